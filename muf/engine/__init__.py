@@ -1,0 +1,1 @@
+"""Uncertain quantities and their propagation. Nothing here knows about microwaves."""

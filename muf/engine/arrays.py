@@ -1,0 +1,71 @@
+"""Array types, and the small array helpers that several modules share."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Real = NDArray[np.float64]
+Complex = NDArray[np.complex128]
+Index = NDArray[np.int64]
+
+
+def inexact(value: Any) -> Array:
+    """`value` in double precision, real or complex."""
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"expected numbers, found {type(value).__name__} ({array.dtype})")
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def as_pairs(array: Array) -> Real:
+    """Real numbers on a new last axis: the real and imaginary part, or the one real value."""
+    if np.iscomplexobj(array):
+        return np.ascontiguousarray(array).view(float).reshape(*np.shape(array), 2)
+    return np.asarray(array)[..., None]
+
+
+def from_pairs(pairs: Array) -> Array:
+    """Undo `as_pairs`."""
+    return (np.ascontiguousarray(pairs).view(complex) if pairs.shape[-1] == 2 else pairs)[..., 0]
+
+
+def real_size(array: Array) -> int:
+    return array.size * (2 if np.iscomplexobj(array) else 1)
+
+
+def collapse(array: Array, first_axis: int = 0) -> Array:
+    """Shrink to length 1 every axis, from `first_axis` on, along which the array is constant."""
+    for axis in range(first_axis, array.ndim):
+        if array.shape[axis] > 1:
+            head = array.take([0], axis=axis)
+            if (array == head).all():
+                array = head
+    return array
+
+
+def digest(*parts: Any) -> str:
+    """A short name for some content (text, bytes and numeric arrays) that is the same on every machine."""
+    state = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, str):
+            data = part.encode()
+        elif isinstance(part, bytes):
+            data = part
+        else:
+            pairs = as_pairs(inexact(part)) + 0.0  # adding zero turns -0.0 into 0.0
+            data = repr(pairs.shape).encode() + np.where(np.isnan(pairs), np.nan, pairs).astype("<f8").tobytes()
+        state.update(len(data).to_bytes(8, "little"))
+        state.update(data)
+    return state.hexdigest()[:24]
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Batched `numpy.linalg.solve`, in which a singular system gives NaN and leaves the others alone."""
+    try:
+        return np.linalg.solve(matrix, right)
+    except np.linalg.LinAlgError:
+        bad = ~np.isfinite(np.linalg.slogdet(matrix)[1])[..., None, None]
+        return np.where(bad, np.nan, np.linalg.solve(np.where(bad, np.eye(matrix.shape[-1]), matrix), right))

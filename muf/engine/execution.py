@@ -1,0 +1,124 @@
+"""Running independent batches on Dask."""
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache, partial
+from itertools import islice
+from typing import Any
+
+from .errors import InputError, suggestion
+
+LOCAL = ("threads", "processes", "sync")
+CONNECT_SECONDS = 5
+CHUNK_REALS = 2**18  # the largest array of one batch: 2 MB, which stays in the cache
+EAGER_REALS = 2**19  # less work than this is done on the spot, since a scheduler would only slow it down
+
+Task = Callable[[Any, Any], Any]
+Consumer = Callable[[Any], None]
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def chunk_length(reals_each: int) -> int:
+    """How many samples or perturbations go into one batch: a power of two, to line up with the blocks of draws."""
+    return 1 << (max(CHUNK_REALS // max(reals_each, 1), 1).bit_length() - 1)
+
+
+@contextmanager
+def connect(scheduler: Any) -> Iterator[Any]:
+    """Open what a `scheduler` setting names, and close it afterwards."""
+    if scheduler == "processes":
+        import multiprocessing
+
+        with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    elif not isinstance(scheduler, str) or scheduler in LOCAL:
+        yield scheduler
+    elif ":" not in scheduler:
+        raise InputError(f"unknown scheduler '{scheduler}'; {suggestion(scheduler, [*LOCAL, 'tcp://HOST:PORT'])}")
+    else:
+        from distributed import Client
+
+        try:
+            client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(f"no Dask scheduler answers at '{scheduler}': {error}") from None
+        with client:
+            yield client
+
+
+def run(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, scheduler: Any, reals: int) -> None:
+    """Call `consume(task(shared, item))` for every item, in any order; `consume` runs in the calling thread.
+
+    `shared` goes to each worker once. `reals` is a rough count of the numbers that all tasks together touch.
+    """
+    if scheduler == "sync" or reals < EAGER_REALS:
+        for item in items:
+            consume(task(shared, item))
+        return
+    scheduler = _active_client() if scheduler is None else scheduler
+    if scheduler in (None, "threads"):
+        import dask.threaded
+
+        with _blas().limit(limits=1), ThreadPoolExecutor(cores()) as pool:
+            _run_locally(dask.threaded.get, partial(task, shared), items, consume, pool)
+    elif isinstance(scheduler, Executor):
+        import dask.multiprocessing
+
+        _run_locally(dask.multiprocessing.get, partial(_on_worker, task, shared), items, consume, scheduler)
+    else:
+        _run_on_cluster(scheduler, task, shared, iter(items), consume)
+
+
+def _active_client() -> Any:
+    if "distributed" not in sys.modules:
+        return None
+    from distributed import default_client
+
+    try:
+        return default_client()
+    except ValueError:
+        return None
+
+
+@cache
+def _blas() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _on_worker(task: Task, shared: Any, item: Any) -> Any:
+    with _blas().limit(limits=1):
+        return task(shared, item)
+
+
+def _run_locally(get: Any, task: Callable[[Any], Any], items: Iterable[Any], consume: Consumer, pool: Executor) -> None:
+    def finished(key: Any, result: Any, graph: Any, state: Any, worker: Any) -> None:
+        consume(result)
+        state["cache"][key] = None  # or Dask would hold every batch until the last is done
+
+    graph = {f"muf-{number}": (partial(task, item),) for number, item in enumerate(items)}
+    get(graph, list(graph), pool=pool, chunksize=1, callbacks=[(None, None, None, finished, None)])
+
+
+def _run_on_cluster(client: Any, task: Task, shared: Any, items: Iterator[Any], consume: Consumer) -> None:
+    import cloudpickle
+    from distributed import as_completed
+
+    def submit(item: Any) -> Any:
+        return client.submit(partial(_on_worker, task, item=item), common, pure=False)
+
+    # A task and not scattered data, so that the scheduler can make it again if its worker dies.
+    common = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), pure=False)
+    in_flight = 2 * max(sum(client.nthreads().values()), 1)
+    running = as_completed([submit(item) for item in islice(items, in_flight)], loop=client.loop)
+    for future in running:
+        result = future.result()
+        running.update([submit(item) for item in islice(items, 1)])
+        consume(result)

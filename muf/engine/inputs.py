@@ -1,0 +1,259 @@
+"""Uncertain inputs: from a distribution, from a covariance and from repeats.
+
+Shared by all: `name` is what budgets show, `origin` the heading that they group by (the name, by default), and `id`
+the identity that carries correlation (the name, by default: two inputs of one name are one source of error).
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .arrays import Array, Index, Real, as_pairs, digest, from_pairs, inexact, real_size
+from .errors import InputError, located, suggestion
+from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
+from .quantity import Quantity
+from .sampling import Ensemble, Node
+from .terms import Term, without_zero_rows
+
+
+@dataclass(frozen=True, eq=False)
+class _Scaled:
+    """Samples of an input whose every element is its nominal value plus a multiple of one draw (two, if complex)."""
+
+    nominal: Array
+    size: Real
+    shape: tuple[int, ...]
+
+    def __call__(self, draws: Real) -> Array:
+        return self.nominal + self.size * from_pairs(draws.reshape(len(draws), *self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class _Combined:
+    """Samples of an input, from its term."""
+
+    nominal: Array
+    variables: Index
+    vectors: Array
+
+    def __call__(self, draws: Real) -> Array:
+        if self.variables.size == len(self.variables):
+            return self.nominal + from_pairs(np.tensordot(draws[:, self.variables.ravel()], as_pairs(self.vectors), 1))
+        return self.nominal + np.einsum("sr...,r...->s...", draws[:, self.variables], self.vectors)
+
+
+def from_term(nominal: xr.DataArray, term: Term, sampler: Any = None) -> Quantity:
+    """An input that is exactly linear in one mechanism."""
+    ensemble, mechanism = Ensemble.from_settings(), term.mechanism
+    values = inexact(nominal.values).copy()
+    sampler = sampler or _Combined(values, term.variables, term.vectors)
+    node = Node(sampler, [Node(mechanism, reals=mechanism.count)], real_size(values)) if ensemble.count else None
+    return Quantity(nominal, {mechanism.id: without_zero_rows(term)}, node, ensemble)
+
+
+def _labelled(value: Any, what: str = "value") -> xr.DataArray:
+    if isinstance(value, Quantity):
+        raise InputError(f"the {what} is already uncertain; to add an error to it, add an input of value 0")
+    try:
+        return (
+            value.copy(data=inexact(value.values)) if isinstance(value, xr.DataArray) else xr.DataArray(inexact(value))
+        )
+    except (TypeError, ValueError):
+        raise InputError(f"the {what} is {value!r}; expected a number or an array of numbers") from None
+
+
+def _check_dof(dof: float) -> float:
+    if not dof > 0:
+        raise InputError(f"dof is {dof}; expected a positive number")
+    return float(dof)
+
+
+def _shown(nominal: xr.DataArray) -> str:
+    return "" if nominal.ndim else f"{nominal.item():.10g}"
+
+
+def typical(variances: Array) -> float:
+    finite = variances[np.isfinite(variances)]
+    return math.sqrt(finite.mean()) if finite.size else math.nan
+
+
+def uncertain(
+    name: str,
+    value: Any,
+    u: Any,
+    distribution: str,
+    *,
+    dof: float = math.inf,
+    origin: str | None = None,
+    id: str | None = None,
+    common: bool | str | Sequence[str] = False,
+) -> Quantity:
+    """An input of any distribution, from its standard uncertainty."""
+    with located(f"input '{name}'"):
+        if distribution not in DISTRIBUTIONS:
+            raise InputError(f"unknown distribution '{distribution}'; {suggestion(distribution, DISTRIBUTIONS)}")
+        nominal, size = _labelled(value), _labelled(u, "uncertainty")
+        if size.dtype.kind == "c" or not (np.isfinite(size.values) & (size.values >= 0)).all():
+            raise InputError(f"the uncertainty is {u}; expected finite real numbers, none negative")
+        try:
+            if not nominal.ndim:
+                nominal = nominal + xr.zeros_like(size)
+            if isinstance(u, xr.DataArray):
+                size = xr.align(size, nominal, join="exact")[0].broadcast_like(nominal).transpose(*nominal.dims)
+            sizes = np.broadcast_to(size.values, nominal.shape).copy()
+        except ValueError:
+            raise InputError(f"the uncertainty (shape {size.shape}) does not fit the value ({nominal.shape})") from None
+        shared = nominal.dims if common is True else [common] if isinstance(common, str) else common or ()
+        for dim in shared:
+            if dim not in nominal.dims:
+                raise InputError(f"no dimension '{dim}'; {suggestion(str(dim), map(str, nominal.dims))}")
+        dof = _check_dof(dof)
+
+    units = np.array([1, 1j]) if nominal.dtype.kind == "c" else np.ones(1)
+    shape = (*(1 if dim in shared else length for dim, length in nominal.sizes.items()), len(units))
+    variables = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), -1, 0)
+    mechanism = Mechanism(
+        id=id or name,
+        name=name,
+        origin=origin or name,
+        distribution=distribution,
+        count=variables.size,
+        dof=dof,
+        size=typical(sizes**2),
+        definition=digest(distribution, _rounded(nominal.values), _rounded(sizes), dof, shape),
+        value=_shown(nominal),
+    )
+    term = Term(mechanism, variables, np.multiply.outer(units, sizes))
+    return from_term(nominal, term, _Scaled(nominal.values.copy(), sizes, shape))
+
+
+def _rounded(values: Array) -> Real:
+    """To 36 bits, so that 0.2 mm and 200 um are one definition whatever their last digit."""
+    mantissa, exponent = np.frexp(as_pairs(values))
+    return np.ldexp(np.rint(mantissa * 2**36), exponent - 36)
+
+
+def normal(name: str, value: Any, u: Any, **options: Any) -> Quantity:
+    """A normally distributed input of standard uncertainty `u`.
+
+    The elements of an array are independent, as are the real and imaginary part of a complex value, each with `u`.
+    Options: `dof`, `origin`, `id`, and `common` (True, or the dimensions along which all elements share one error).
+    """
+    return uncertain(name, value, u, "normal", **options)
+
+
+def _bounded(name: str, value: Any, half_width: Any, distribution: str, options: dict[str, Any]) -> Quantity:
+    width = half_width if isinstance(half_width, xr.DataArray) else np.asarray(half_width)
+    return uncertain(name, value, width / HALF_WIDTHS[distribution], distribution, **options)
+
+
+def rectangular(name: str, value: Any, half_width: Any, **options: Any) -> Quantity:
+    """An input that is uniform within `half_width` of its value. Options as for `normal`."""
+    return _bounded(name, value, half_width, "rectangular", options)
+
+
+def triangular(name: str, value: Any, half_width: Any, **options: Any) -> Quantity:
+    """An input whose density falls linearly to zero at `half_width` from its value. Options as for `normal`."""
+    return _bounded(name, value, half_width, "triangular", options)
+
+
+def arcsine(name: str, value: Any, half_width: Any, **options: Any) -> Quantity:
+    """A U-shaped input: a sine of amplitude `half_width` and unknown phase. Options as for `normal`."""
+    return _bounded(name, value, half_width, "arcsine", options)
+
+
+def matrix_root(covariance: Real) -> Real:
+    """R with R^T R = covariance, for a batch of matrices that may be singular. Unique, so alike on every machine."""
+    scale = np.sqrt(np.abs(np.diagonal(covariance, axis1=-2, axis2=-1)))
+    safe = np.where(scale > 0, scale, 1)
+    values, basis = np.linalg.eigh(covariance / (safe[..., :, None] * safe[..., None, :]))
+    if (values < -1e-6).any():  # certificates round their entries
+        raise InputError("the covariance is not positive semi-definite: it implies a negative variance")
+    values = np.where(values > 1e-14 * values.shape[-1], values, 0)
+    return (basis * np.sqrt(values)[..., None, :]) @ basis.swapaxes(-1, -2) * scale[..., None, :]
+
+
+def from_covariance(
+    name: str, value: Any, covariance: Any, *, dof: float = math.inf, origin: str | None = None, id: str | None = None
+) -> Quantity:
+    """A jointly normal input.
+
+    `covariance` is over the flattened value; a complex element counts as two, real part first. A stack of matrices,
+    whose leading axes are those of the value, describes points that are independent of each other.
+    """
+    with located(f"input '{name}'"):
+        nominal, matrix = _labelled(value), _labelled(covariance, "covariance").values
+        lead = max(matrix.ndim - 2, 0)
+        points = nominal.shape[:lead]
+        width = real_size(nominal.values) // max(math.prod(points), 1)
+        if matrix.shape != (*points, width, width) or np.iscomplexobj(matrix) or not np.isfinite(matrix).all():
+            raise InputError(
+                f"the covariance has shape {matrix.shape}; expected {(*points, width, width)}, real and finite"
+            )
+        diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+        scale = np.sqrt(np.abs(diagonal[..., :, None] * diagonal[..., None, :]))
+        if (np.abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * scale).any():
+            raise InputError("the covariance is not symmetric")
+        root, dof = matrix_root(matrix), _check_dof(dof)
+    vectors = from_pairs(np.moveaxis(root, -2, 0).reshape(width, *as_pairs(nominal.values).shape))
+    variables = np.moveaxis(np.arange(diagonal.size).reshape(diagonal.shape), -1, 0)
+    definition = digest("covariance", _rounded(nominal.values), _rounded(matrix), dof)
+    mechanism = Mechanism(
+        id or name, name, origin or name, "normal", diagonal.size, dof, typical(diagonal), definition, _shown(nominal)
+    )
+    return from_term(nominal, Term(mechanism, variables.reshape(width, *points, *[1] * (nominal.ndim - lead)), vectors))
+
+
+def from_repeats(
+    name: str,
+    repeats: Any,
+    *,
+    dim: str | None = None,
+    origin: str | None = None,
+    id: str | None = None,
+    group: str | None = None,
+) -> Quantity:
+    """The mean of n repeats, with the covariance of that mean and n - 1 degrees of freedom (Type A).
+
+    The repeats lie along `dim`, or along the first axis, or are a list. Inputs that were read together, repeat by
+    repeat, are correlated: make them one array, or give them one `group`.
+    """
+    with located(f"input '{name}'"):
+        if isinstance(repeats, list | tuple) and repeats and isinstance(repeats[0], xr.DataArray):
+            try:
+                repeats = xr.concat(repeats, "repeat", join="exact", coords="minimal", compat="override")
+            except ValueError:
+                raise InputError("the repeats differ in their coordinates") from None
+        stacked = _labelled(repeats, "repeats")
+        if dim is not None and dim not in stacked.dims:
+            raise InputError(f"no dimension '{dim}'; {suggestion(dim, map(str, stacked.dims))}")
+        stacked = stacked.transpose(dim, ...) if dim else stacked
+        count = len(stacked) if stacked.ndim else 1
+        if count < 2:
+            raise InputError(f"{count} repeats have no spread; expected at least 2")
+    values = stacked.values
+    mean = values.mean(axis=0)
+    nominal = stacked[0].drop_vars(stacked.dims[0], errors="ignore").copy(data=mean)
+    nominal = nominal if isinstance(repeats, xr.DataArray) else xr.DataArray(mean)
+    # Helmert contrasts: each repeat against the mean of those before it. They are orthonormal, and span the scatter.
+    before = np.arange(1, count).reshape(-1, *[1] * mean.ndim)
+    scatter = values - mean
+    contrasts = (np.cumsum(scatter, axis=0)[:-1] - before * scatter[1:]) / np.sqrt(before * (before + 1))
+    vectors = contrasts / math.sqrt(count * (count - 1))
+    mechanism = Mechanism(
+        id=id or group or name,
+        name=group or name,
+        origin=origin or group or name,
+        distribution="normal",
+        count=count - 1,
+        dof=count - 1,
+        size=typical((as_pairs(vectors) ** 2).sum(axis=0)),
+        definition=digest("repeats", count if group else _rounded(values)),
+        value="" if group else _shown(nominal),
+        evaluation="A",
+    )
+    return from_term(nominal, Term(mechanism, before - 1, vectors))

@@ -1,0 +1,129 @@
+"""Lining up labelled arguments as plain arrays, and labelling the results."""
+
+import re
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .arrays import Array
+from .errors import InputError
+from .terms import Term, Terms
+
+Dims = tuple[Hashable, ...]
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    """Reorders an argument's axes, and adds those that it lacks with length 1. Leading batch axes stay in front."""
+
+    order: tuple[int, ...]
+    key: tuple[slice | None, ...]
+
+    @staticmethod
+    def between(own: Dims, wanted: Dims) -> "Arrangement":
+        order = tuple(own.index(dim) for dim in wanted if dim in own)
+        return Arrangement(order, tuple(slice(None) if dim in own else None for dim in wanted))
+
+    def __call__(self, array: Array) -> Array:
+        lead = array.ndim - len(self.order)
+        return array.transpose(*range(lead), *(lead + axis for axis in self.order))[(..., *self.key)]
+
+    def terms(self, terms: Terms) -> Terms:
+        if None not in self.key and list(self.order) == sorted(self.order):
+            return terms
+        return {key: Term(term.mechanism, self(term.variables), self(term.vectors)) for key, term in terms.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """`points` are the dimensions treated point by point. `declared` is False if the function said nothing of them."""
+
+    points: Dims
+    sizes: dict[Hashable, int]
+    arrangements: list[Arrangement]
+    arguments: Sequence[xr.DataArray]
+    declared: bool
+
+    @staticmethod
+    def of(arguments: Sequence[xr.DataArray], mixes: Sequence[Hashable] | None) -> "Layout":
+        sizes = {dim: size for argument in arguments for dim, size in argument.sizes.items()}
+        if mixes is not None:
+            points = tuple(dim for dim in sizes if dim not in mixes)
+            wanted = [(*points, *(dim for dim in mixes if dim in argument.dims)) for argument in arguments]
+            _check_grids(arguments, points)
+        elif all(re.fullmatch(r"dim_\d+", str(dim)) for dim in sizes):  # no labels: NumPy's rules hold
+            points, wanted = (), [argument.dims for argument in arguments]
+            sizes = dict(max(arguments, key=lambda argument: argument.ndim).sizes) if arguments else {}
+        else:
+            widest = max(arguments, key=lambda argument: argument.ndim)
+            sizes = dict(widest.sizes) if widest.ndim == len(sizes) else sizes
+            points, every = (), tuple(sizes)
+            starts = [min((every.index(dim) for dim in one.dims), default=len(every)) for one in arguments]
+            wanted = [every[start:] for start in starts]
+            _check_grids(arguments, every)
+        arrangements = [Arrangement.between(one.dims, dims) for one, dims in zip(arguments, wanted, strict=True)]
+        return Layout(points, sizes, arrangements, arguments, mixes is not None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes[dim] for dim in self.points)
+
+    def label(self, result: Array, returns: Dims | None, coords: Mapping[Any, Any]) -> xr.DataArray:
+        """The nominal result with its dimensions, and with those coordinates of the arguments that still apply."""
+        own = returns if returns is not None else () if self.declared else self._guess(result.shape)
+        dims = (*self.points, *own)
+        try:
+            shape = (*self.shape, *result.shape[result.ndim - len(own) :])
+            result = np.broadcast_to(result, shape).reshape([shape[axis] for axis in range(len(dims))])
+        except (ValueError, IndexError):
+            raise InputError(
+                f"the function returned shape {result.shape}, which does not fit the dimensions {dims}: "
+                "name the dimensions that it works on in `mixes`, and those that it gives back in `returns`"
+            ) from None
+        sizes = dict(zip(dims, result.shape, strict=True))
+        kept: dict[Hashable, Any] = {}
+        clashing = set()
+        for argument in self.arguments:
+            for name, coordinate in argument.coords.variables.items():
+                fits = all(sizes.get(dim) == size and dim not in coords for dim, size in coordinate.sizes.items())
+                if fits and (name not in dims or coordinate.dims == (name,)):
+                    other = kept.setdefault(name, coordinate)
+                    if other is not coordinate and not other.equals(coordinate):
+                        clashing.add(name)
+        kept = {name: coordinate for name, coordinate in kept.items() if name not in clashing}
+        kept.update({name: values for name, values in coords.items() if name in dims})
+        return xr.DataArray(np.array(result), dims=dims, coords=kept)
+
+    def _guess(self, shape: tuple[int, ...]) -> Dims:
+        """Names for the axes of an undeclared function's result, where their lengths leave no doubt."""
+        if shape == tuple(self.sizes.values()):
+            return tuple(self.sizes)
+        names: list[Hashable] = []
+        for axis, length in enumerate(shape):
+            matches = [dim for dim, size in self.sizes.items() if size == length and not str(dim).startswith("dim_")]
+            names.append(matches[0] if len(matches) == 1 and shape.count(length) == 1 else f"dim_{axis}")
+        return tuple(names)
+
+
+def _check_grids(arguments: Sequence[xr.DataArray], broadcast: Dims) -> None:
+    """Arguments must agree exactly on shared dimensions: nothing is dropped or interpolated to make them fit."""
+    sizes: dict[Hashable, int] = {}
+    grids: dict[Hashable, Array] = {}
+    for argument in arguments:
+        for dim, size in argument.sizes.items():
+            if dim in argument.coords:
+                grid = argument.coords.variables[dim].values
+                if not np.array_equal(grids.setdefault(dim, grid), grid):
+                    raise InputError(
+                        f"the arguments differ along '{dim}': {_describe(grids[dim])} against {_describe(grid)}. "
+                        "Select the points that they share first"
+                    )
+            if dim in broadcast and sizes.setdefault(dim, size) != size:
+                raise InputError(f"the arguments differ in the length of '{dim}': {sizes[dim]} against {size}")
+
+
+def _describe(grid: Array) -> str:
+    return f"{len(grid)} points from {grid[0]} to {grid[-1]}" if len(grid) else "no points"

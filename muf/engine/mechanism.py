@@ -1,0 +1,91 @@
+"""Sources of error, and their random draws."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Real, digest
+from .errors import InputError
+
+# Half-width over standard uncertainty, for the distributions that have ends.
+HALF_WIDTHS = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "arcsine": math.sqrt(2)}
+DISTRIBUTIONS = ("normal", *HALF_WIDTHS)
+
+# These two fix which random number belongs to which sample. Changing them decorrelates stored results from new ones.
+_BLOCK_DRAWS = 2**15
+_LONGEST_BLOCK = 2**12
+
+
+@dataclass(frozen=True)
+class Mechanism:
+    """One source of error: `count` independent variables of mean 0 and variance 1, whose `dof` count once.
+
+    `definition` is a digest of all that fixes its effect, by which two uses of one `id` are compared. `size` (a
+    typical standard uncertainty), `value` and `evaluation` (Type "A" or "B") only describe it in budgets.
+    """
+
+    id: str
+    name: str
+    origin: str
+    distribution: str
+    count: int
+    dof: float
+    size: float
+    definition: str
+    value: str = ""
+    evaluation: str = "B"
+
+    def check_same(self, other: "Mechanism") -> None:
+        if self.definition != other.definition:
+            raise InputError(
+                f"the id '{self.id}' has two definitions: {self._describe()}, and {other._describe()}. "
+                "Make them equal if they are one source of error, or give each its own name or id"
+            )
+
+    def _describe(self) -> str:
+        value = f"value {self.value}, " if self.value else ""
+        return f"'{self.name}' ({value}{self.distribution}, u {self.size:g}, dof {self.dof:g}, {self.count} variables)"
+
+
+class Draws:
+    """The variables of one mechanism, addressed by sample number: one generator per (seed, id, block of samples)."""
+
+    def __init__(self, mechanism: Mechanism, seed: int, student: bool) -> None:
+        self._mechanism = mechanism
+        self._student = student and mechanism.distribution == "normal" and math.isfinite(mechanism.dof)
+        self._entropy = int(digest(str(seed), mechanism.id), 16)
+        self._length = min(1 << (max(_BLOCK_DRAWS // max(mechanism.count, 1), 1).bit_length() - 1), _LONGEST_BLOCK)
+        self._last: tuple[int, Real] | None = None
+
+    def between(self, start: int, stop: int) -> Real:
+        """Samples `start` to `stop`, as (sample, variable)."""
+        first, last = start // self._length, (stop - 1) // self._length
+        if first == last:
+            if self._last is None or self._last[0] != first:
+                self._last = first, self._blocks(first, 1)
+            blocks = self._last[1]
+        else:
+            blocks = self._blocks(first, last - first + 1)
+        return blocks[start - first * self._length : stop - first * self._length]
+
+    def _blocks(self, first: int, count: int) -> Real:
+        blocks = np.empty((count, self._length, self._mechanism.count))
+        for number, block in enumerate(blocks, first):
+            seed = np.random.SeedSequence(self._entropy, spawn_key=(number,))
+            self._fill(np.random.Generator(np.random.SFC64(seed)), block)
+        return blocks.reshape(count * self._length, self._mechanism.count)
+
+    def _fill(self, generator: np.random.Generator, block: Real) -> None:
+        distribution, dof = self._mechanism.distribution, self._mechanism.dof
+        if distribution == "normal":
+            generator.standard_normal(out=block)
+            if self._student:  # one scale per sample, since all the variables share one estimate of the variance
+                block *= np.sqrt(dof / generator.chisquare(dof, (len(block), 1)))
+            return
+        uniform = generator.uniform(-1, 1, block.shape)
+        if distribution == "arcsine":
+            uniform = np.sin(np.pi / 2 * uniform)
+        elif distribution == "triangular":
+            uniform = np.sign(uniform) * (1 - np.sqrt(1 - np.abs(uniform)))
+        block[...] = HALF_WIDTHS[distribution] * uniform

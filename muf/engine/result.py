@@ -1,0 +1,134 @@
+"""Results made of named quantities, and their tidy table."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from . import statistics
+from .arithmetic import angle, decibels
+from .arrays import Array, as_pairs
+from .errors import suggestion, warn
+from .quantity import Quantity, compute
+from .settings import check_coverage, current
+
+COLUMNS = ("quantity", "part", "nominal", "u_linear", "mc_mean", "u_mc", "low", "high")
+DETAILS = ("dof", "failed")
+BUDGET_PREFIX = "u: "
+
+
+def named(value: Quantity, dims: Sequence[Hashable], names: Sequence[str]) -> Quantity:
+    """Merge `dims`, the first varying slowest, into a last dimension `quantity` with these names."""
+
+    def merge(array: xr.DataArray) -> xr.DataArray:
+        rest = [dim for dim in array.dims if dim not in dims]
+        coords = {name: one.variable for name, one in array.coords.items() if one.dims and set(one.dims) <= set(rest)}
+        values = array.transpose(*rest, *dims).values.reshape(*(array.sizes[dim] for dim in rest), -1)
+        return xr.DataArray(values, coords | {"quantity": list(names)}, (*rest, "quantity"))
+
+    return value._rearranged(merge)
+
+
+def parts_of(value: Quantity) -> dict[str, Quantity]:
+    """The real-valued parts by which a quantity is reported."""
+    if not value.is_complex:
+        return {"value": value}
+    return {"re": value.real, "im": value.imag, "db": decibels(value), "deg": angle(value, deg=True)}
+
+
+class Result:
+    """Named quantities over common coordinates. `result["S21"]` is one of them, and `result.names` lists them."""
+
+    def _make_groups(self) -> Iterator[Quantity]:
+        """The named quantities, a few to each array, along a last dimension `quantity`."""
+        raise NotImplementedError
+
+    @cached_property
+    def _groups(self) -> list[Quantity]:
+        return list(self._make_groups())
+
+    def _fields(self) -> dict[str, Quantity]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, Quantity)}
+
+    @property
+    def names(self) -> list[str]:
+        return [str(name) for group in self._groups for name in group.coords["quantity"].values]
+
+    def __contains__(self, name: Any) -> bool:
+        return name in self.names
+
+    def __getitem__(self, name: str) -> Quantity:
+        for group in self._groups:
+            if name in group.coords["quantity"].values:
+                return group.sel(quantity=name).drop_vars("quantity")
+        raise KeyError(f"no quantity '{name}' in this result; {suggestion(str(name), self.names)}")
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{dim}: {size}" for dim, size in list(self._groups[0].sizes.items())[:-1])
+        names = self.names if len(self.names) < 13 else [*self.names[:12], "..."]
+        return f"<{type(self).__name__} {sizes}; {', '.join(names)}>"
+
+    def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
+        """One row for each point, quantity and part, with the columns of the result files.
+
+        `details` adds `dof`, the number of `failed` samples, and one column "u: ORIGIN" for each origin in the budget.
+        """
+        coverage = check_coverage(current().coverage if coverage is None else coverage)
+        compute(self._fields().values())
+        compute(self._groups)
+        sampled = any(group.sample_count for group in self._groups)
+        frame = pd.concat([_rows(group, coverage, sampled) for group in self._groups], ignore_index=True)
+        origins = [column for column in frame if str(column).startswith(BUDGET_PREFIX)]
+        frame[origins] = frame[origins].mask(frame[origins].isna().mul(frame["u_linear"].notna(), axis=0), 0.0)
+        lost = frame[(frame["failed"] > 0) & np.isfinite(frame["nominal"])]
+        if len(lost):
+            names = list(dict.fromkeys(lost["quantity"]))
+            count = max(group.sample_count for group in self._groups)
+            warn(
+                f"up to {lost['failed'].max()} of {count} samples are not finite or did not converge, in {len(lost)} "
+                f"rows ({', '.join(names[:6])}{', ...' * (len(names) > 6)}). They are left out of the statistics, "
+                "which may then be too narrow"
+            )
+        return frame if details else frame.drop(columns=[*DETAILS, *origins])
+
+
+def _rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:
+    parts = parts_of(group)
+    found = [_figures(part, coverage, sampled) for part in parts.values()]
+    template = group.nominal
+    # A dimension without coordinates is only a count: its labels say which point it is.
+    names = sorted(template.coords, key=lambda name: (name == "quantity", name not in template.dims))
+    columns = {
+        str(name): np.repeat(template[name].variable.set_dims(template.sizes).values.ravel(), len(parts))
+        for name in names
+    }
+    columns["part"] = np.tile(list(parts), template.size)
+    columns |= {name: np.stack([figures[name] for figures in found], axis=-1).ravel() for name in found[0]}
+    return pd.DataFrame(columns)
+
+
+def _figures(value: Quantity, coverage: float, sampled: bool) -> dict[str, Array]:
+    nominal, variances = as_pairs(value.nominal.values), value._variances()
+    dof = statistics.effective_dof(variances, [one.dof for one in value.mechanisms])
+    u = np.sqrt(variances.sum(axis=0))
+    figures = {"nominal": nominal, "u_linear": u}
+    if value.sample_count:
+        summary = value._summary(coverage)
+        figures |= {"mc_mean": summary.mean, "u_mc": summary.u, "low": summary.low, "high": summary.high}
+        failed = summary.failed
+    else:
+        half = statistics.coverage_factor(coverage, dof) * u
+        known = sampled and not value.mechanisms  # an exact quantity beside sampled ones
+        empty = np.full(u.shape, np.nan)
+        with np.errstate(invalid="ignore"):
+            figures |= {"mc_mean": nominal if known else empty, "u_mc": u if known else empty}
+            figures |= {"low": nominal - half, "high": nominal + half}
+        failed = np.zeros(u.shape, np.int64)
+    figures |= {"dof": dof, "failed": failed}
+    origins = np.array([one.origin for one in value.mechanisms])
+    for origin in dict.fromkeys(origins.tolist()):
+        figures[BUDGET_PREFIX + origin] = np.sqrt(variances[origins == origin].sum(axis=0))
+    return figures

@@ -1,0 +1,80 @@
+"""Settings, which hold inside a `with` block and for the current thread alone."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, fields, replace
+from numbers import Integral
+from typing import Any
+
+from .errors import InputError, suggestion
+from .execution import connect
+
+SENSITIVITIES = ("first-order", "full-step")
+TYPE_A_DRAWS = ("normal", "t")
+
+
+@dataclass(frozen=True)
+class Settings:
+    samples: int = 1000
+    seed: int = 0
+    coverage: float = 0.95
+    sensitivity: str = "first-order"
+    type_a_draws: str = "normal"
+    scheduler: Any = None
+    chunk: int | None = None
+    progress: Callable[[int, int], None] | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("samples", 0), ("seed", 0), ("chunk", 1)):
+            value = getattr(self, name)
+            if (name, value) != ("chunk", None) and (not isinstance(value, Integral) or int(value) < least):
+                raise InputError(f"{name} is {value!r}; expected a whole number, {least} or more")
+        if self.samples == 1:
+            raise InputError("samples is 1, which has no spread; expected 0 (first order only), or 2 or more")
+        check_coverage(self.coverage)
+        for name, known in (("sensitivity", SENSITIVITIES), ("type_a_draws", TYPE_A_DRAWS)):
+            if getattr(self, name) not in known:
+                raise InputError(f"{name} is {getattr(self, name)!r}; {suggestion(str(getattr(self, name)), known)}")
+
+
+def check_coverage(coverage: float) -> float:
+    if not 0 < coverage < 1:
+        raise InputError(f"coverage is {coverage}; expected a probability between 0 and 1, such as 0.95")
+    return coverage
+
+
+_DEFAULTS = Settings()
+_current: ContextVar[Settings] = ContextVar("muf_settings", default=_DEFAULTS)
+
+
+def current() -> Settings:
+    return _current.get()
+
+
+@contextmanager
+def settings(**changes: Any) -> Iterator[Settings]:
+    """Change settings inside a `with` block.
+
+    An input keeps the `samples`, `seed` and `type_a_draws` that held when it was made, and hands them to its results.
+
+    samples: Monte Carlo samples (1000); 0 for first order alone.
+    seed: seed of the draws (0).
+    coverage: default probability of an interval (0.95).
+    sensitivity: "first-order" (a small step, scaled up) or "full-step" (one-sided, one standard uncertainty).
+    type_a_draws: "normal" (intervals are widened for degrees of freedom) or "t" (the draws of JCGM 101).
+    scheduler: "threads", "processes", "sync", a Dask scheduler's address or a `distributed.Client`.
+        The default is the active client if there is one, and else threads.
+    chunk: samples or perturbations in one batch; chosen from the data's size by default. It changes no result.
+    progress: called with (samples done, samples in all) during a Monte Carlo run.
+    """
+    known = [field.name for field in fields(Settings)]
+    for name in changes:
+        if name not in known:
+            raise InputError(f"unknown setting '{name}'; {suggestion(name, known)}")
+    chosen = replace(current(), **changes)
+    with ExitStack() as stack:
+        if "scheduler" in changes:
+            chosen = replace(chosen, scheduler=stack.enter_context(connect(chosen.scheduler)))
+        stack.callback(_current.reset, _current.set(chosen))
+        yield chosen

@@ -1,0 +1,136 @@
+"""Quantities in netCDF-4 files, with all their correlation. The layout is described in docs/formats.md."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .arrays import Array, as_pairs, from_pairs
+from .errors import InputError
+from .mechanism import Mechanism
+from .quantity import Quantity, compute
+from .sampling import Ensemble, Node
+from .terms import Term, by_mechanism, first
+
+FORMAT_VERSION = 1
+_PAIR, _ROW, _SAMPLE = "muf_pair", "muf_row", "muf_sample"
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What a file holds: quantities by name, and a description of the result that they make up, as JSON values."""
+
+    description: dict[str, Any]
+    quantities: Mapping[str, Quantity]
+
+
+def write(record: Record, path: Path, writer: str) -> None:
+    import h5netcdf
+
+    compute(record.quantities.values())
+    mechanisms = [first(uses).mechanism for uses in by_mechanism(one._terms for one in record.quantities.values())]
+    numbers = {mechanism.id: number for number, mechanism in enumerate(mechanisms)}
+    with h5netcdf.File(path, "w") as file:
+        file.attrs["muf_format_version"] = FORMAT_VERSION
+        file.attrs["written_by"] = writer
+        _write_json(file, "description", record.description)
+        _write_json(file, "mechanisms", [asdict(mechanism) | {"dof": repr(mechanism.dof)} for mechanism in mechanisms])
+        _write_json(file, "quantities", list(record.quantities))
+        for number, quantity in enumerate(record.quantities.values()):
+            _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers)
+
+
+def _write_json(group: Any, name: str, value: Any) -> None:
+    group.attrs[name] = json.dumps(value)
+
+
+def _write_array(group: Any, name: str, dims: tuple[str, ...], array: Array) -> Any:
+    for dim, length in zip(dims, array.shape, strict=True):
+        if dim not in group.dimensions:
+            group.dimensions[dim] = length
+    if array.dtype.kind in "UO":
+        import h5py
+
+        return group.create_variable(name, dims, h5py.string_dtype(), data=array.astype(str).astype(object))
+    return group.create_variable(name, dims, data=array)
+
+
+def _write_quantity(group: Any, quantity: Quantity, numbers: Mapping[str, int]) -> None:
+    nominal, terms = quantity.nominal, list(quantity._terms.values())
+    dims = tuple(map(str, nominal.dims))
+    _write_array(group, "muf_nominal", (*dims, _PAIR), as_pairs(nominal.values))
+    coords = {}
+    for name, coordinate in nominal.coords.items():
+        values, along = coordinate.values, tuple(map(str, coordinate.dims))
+        if values.dtype.kind in "cbmM":  # netCDF has no such types
+            raw = np.ascontiguousarray(values).reshape(*values.shape, 1).view(np.uint8)
+            _write_array(group, f"muf_bytes_{len(coords)}", (*along, f"muf_bytes_{values.itemsize}_"), raw)
+            coords[str(name)] = {"variable": f"muf_bytes_{len(coords)}", "dims": along, "dtype": values.dtype.str}
+        else:
+            variable = str(name) if str(name).isidentifier() else f"muf_coordinate_{len(coords)}"
+            _write_array(group, variable, along, values)
+            coords[str(name)] = {"variable": variable, "dims": along}
+    _write_json(group, "coordinates", coords)
+    _write_json(group, "ensemble", quantity._ensemble and asdict(quantity._ensemble))
+    _write_json(group, "terms", [[numbers[term.mechanism.id], term.variables.shape] for term in terms])
+    rows = sum(term.rows for term in terms)
+    if rows:
+        _write_array(group, "muf_variables", ("muf_entry",), np.concatenate([t.variables.ravel() for t in terms]))
+        vectors = np.concatenate([term.vectors for term in terms])
+        _write_array(group, "muf_vectors", (_ROW, *dims, _PAIR), as_pairs(vectors))
+    if quantity.sample_count:
+        _write_array(group, "muf_samples", (_SAMPLE, *dims, _PAIR), as_pairs(quantity._samples()))
+
+
+def read(path: Path) -> Record:
+    import h5netcdf
+
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
+            version = file.attrs.get("muf_format_version")
+            if version is None:
+                raise InputError(f"{path}: a netCDF file, but not one that muf saved")
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path}: format version {version} is newer than this muf reads ({FORMAT_VERSION})")
+            listed = json.loads(file.attrs["mechanisms"])
+            mechanisms = [Mechanism(**fields | {"dof": float(fields["dof"])}) for fields in listed]
+            quantities = {
+                name: _read_quantity(file[f"quantity_{number}"], mechanisms)
+                for number, name in enumerate(json.loads(file.attrs["quantities"]))
+            }
+            return Record(json.loads(file.attrs["description"]), quantities)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+        raise InputError(f"{path}: not a whole result file of muf ({error})") from None
+
+
+def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
+    def values(name: str) -> Array:
+        return np.asarray(group.variables[name][...])
+
+    coords = {}
+    for name, entry in json.loads(group.attrs["coordinates"]).items():
+        found = values(entry["variable"])
+        if "dtype" in entry:
+            found = found.view(np.dtype(entry["dtype"]))[..., 0]
+        coords[name] = (tuple(entry["dims"]), found.astype(str) if found.dtype.kind == "O" else found)
+    dims = group.variables["muf_nominal"].dimensions[:-1]
+    nominal = xr.DataArray(from_pairs(values("muf_nominal")), coords, dims)
+    any_rows = "muf_vectors" in group.variables
+    vectors = from_pairs(values("muf_vectors")) if any_rows else np.zeros((0, *nominal.shape), nominal.dtype)
+    variables = values("muf_variables") if any_rows else np.zeros(0, np.int64)
+    terms = {}
+    for number, shape in json.loads(group.attrs["terms"]):
+        size, mechanism = int(np.prod(shape)), mechanisms[number]
+        terms[mechanism.id] = Term(mechanism, variables[:size].reshape(shape), vectors[: shape[0]])
+        variables, vectors = variables[size:], vectors[shape[0] :]
+    ensemble = json.loads(group.attrs["ensemble"])
+    node = Node.of(from_pairs(values("muf_samples"))) if ensemble and ensemble["count"] else None
+    return Quantity(nominal, terms, node, ensemble and Ensemble(**ensemble))
