@@ -1,0 +1,1 @@
+"""Steady-state simulation of circuits of behavioural models."""

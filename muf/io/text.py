@@ -1,0 +1,101 @@
+"""The one way in for text files, whatever their encoding and line ends."""
+
+import codecs
+import hashlib
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
+
+from ..engine.errors import InputError, suggestion
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_opened: ContextVar[dict[Path, str] | None] = ContextVar("muf_opened", default=None)
+
+
+@contextmanager
+def recording() -> Iterator[dict[Path, str]]:
+    """Collect the path and SHA-256 of each file that is read inside the block."""
+    opened: dict[Path, str] = {}
+    token = _opened.set(opened)
+    try:
+        yield opened
+    finally:
+        _opened.reset(token)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        data = path.read_bytes()
+    except FileNotFoundError:
+        near = [one.name for one in path.parent.iterdir()] if path.parent.is_dir() else []
+        hint = suggestion(path.name, near)
+        raise InputError(f"{path}: no such file" + (f"; {hint}" if hint.startswith("did") else "")) from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)})") from None
+    if (opened := _opened.get()) is not None:
+        opened[path] = hashlib.sha256(data).hexdigest()
+    return data
+
+
+def read_text(path: Path) -> str:
+    """The file's text, with plain line ends."""
+    data = read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and len(data) > 3 and data[:200].count(0) > len(data[:200]) / 3:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = "\0" if encoding else data.decode("cp1252", errors="replace")
+    if "\0" in text:
+        raise InputError(f"{path}: this is not a text file, or it is damaged")
+    text = re.sub(r"\r*\n|\r", "\n", text.rstrip("\x1a")).replace("\ufeff", "")
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty")
+    return text.replace("\xa0", " ").replace("\u2212", "-")
+
+
+def number(token: str, path: Path, line: int) -> float:
+    try:
+        if "_" not in token:
+            return float(token)
+    except ValueError:
+        pass
+    raise InputError(f"{path}, line {line}: found '{token[:40]}'; expected a number")
+
+
+@dataclass(frozen=True)
+class NumberLine:
+    line: int
+    tokens: list[str]
+
+
+def split_numbers(text: str) -> list[str]:
+    """The numbers of a line, apart by spaces, semicolons or commas. A comma inside a spaced number is its point."""
+    tokens = text.replace(";", " ").split()
+    if "." not in text and len(tokens) > 1 and not any(t.count(",") > 1 or t.endswith(",") for t in tokens):
+        return [token.replace(",", ".") for token in tokens]
+    return text.replace(";", " ").replace(",", " ").split()
+
+
+def check_last_number(path: Path, text: str, column: list[str], line: int) -> None:
+    """Refuse a file that seems to stop inside its last number: no line end, and fewer digits than all before it."""
+    if len(column) < 4 or not text.endswith(column[-1]):
+        return
+    shapes = [re.sub(r"\d", "0", token.lstrip("+-0123456789")).replace("-", "+").lower() for token in column[-50:]]
+    earlier = set(shapes[:-1])
+    lost_exponent = all("e" in shape for shape in earlier) and "e" not in shapes[-1]
+    if lost_exponent or len(shapes[-1]) < min(map(len, earlier)) - (0 if len(earlier) == 1 else 3):
+        raise InputError(
+            f"{path}, line {line}: the file stops at '{column[-1]}', which looks cut short; "
+            "if the number is whole, end its line"
+        )

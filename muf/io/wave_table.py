@@ -1,0 +1,118 @@
+"""Wave tables: one row for each state, harmonic and port."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..engine.arrays import Array, Index
+from ..engine.errors import InputError, warn
+from ..engine.quantity import Quantity
+from ..engine.result import COLUMNS, DETAILS
+from ..rf import grids
+from ..rf.waves import DIMS, Waves
+from .delimited import Table, read_table
+
+REQUIRED = ("state", "freq_hz", "harmonic", "port", "a_re", "a_im", "b_re", "b_im")
+SUPPLIES = ("v_dc", "i_dc")
+_RESERVED = (*COLUMNS, *DETAILS, "sample", "source", "supply", "wave", "point", "member", "node", "term", "output")
+
+
+def read_wave_table(path: Path) -> Waves:
+    table = read_table(path, REQUIRED, SUPPLIES)
+    keys = table.labels("state"), table.counts("harmonic"), table.counts("port")
+    axes, places = zip(*(np.unique(key, return_inverse=True) for key in keys), strict=True)
+    rows = _arrange(table, axes, places)
+    fundamentals = table.numbers("freq_hz")[rows] / axes[1][:, None]
+    odd = ~np.isclose(fundamentals, fundamentals[:, :1, :1], rtol=2e-6, atol=0) | (fundamentals <= 0)
+    if odd.any():
+        row = rows[odd][0]
+        raise table.error(
+            row,
+            f"freq_hz is {table.columns['freq_hz'][row]} for harmonic {keys[1][row]} of state {keys[0][row]}; "
+            "expected that harmonic's own frequency, a multiple of the state's positive fundamental",
+        )
+    along: dict[str, object] = {"state": axes[0]}
+    for name in table.columns:
+        if name not in (*REQUIRED, *SUPPLIES):
+            along[name] = ("state", _label(table, name, rows))
+    along["freq_hz"] = ("state", grids.cluster(fundamentals[:, 0, 0]))
+    coords = along | {"harmonic": axes[1], "port": axes[2]}
+    a, b = (Quantity(xr.DataArray(table.complex_numbers(wave)[rows], coords, DIMS)) for wave in "ab")
+    v_dc, i_dc = _supplies(table, rows, axes[2], along)
+    return Waves(a, b, v_dc, i_dc, source=str(path))
+
+
+def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -> Index:
+    """The row of each (state, harmonic, port), which must all be there, once."""
+    shape = tuple(len(axis) for axis in axes)
+    flat = np.ravel_multi_index(places, shape)
+    order = np.argsort(flat, kind="stable")
+
+    def describe(position: int) -> str:
+        state, harmonic, port = (axis[at] for axis, at in zip(axes, np.unravel_index(position, shape), strict=True))
+        return f"state {state}, harmonic {harmonic}, port {port}"
+
+    twice = np.flatnonzero(np.diff(flat[order]) == 0)
+    if len(twice):
+        first, second = order[twice[0] : twice[0] + 2]
+        raise table.error(second, f"{describe(flat[second])} is also on line {table.lines[first]}")
+    if len(flat) < np.prod(shape):
+        missing = int(np.append(flat[order] != np.arange(len(flat)), True).argmax())
+        raise InputError(
+            f"{table.path}: there is no row for {describe(missing)}; every state needs the same harmonics and ports. "
+            "Is the file cut short?"
+        )
+    return order.reshape(shape)
+
+
+def _label(table: Table, name: str, rows: Index) -> Array:
+    if name.lower() in _RESERVED:
+        raise InputError(f"{table.path}: the column '{name}' has a name that results use; rename this label")
+    if name.lower().replace("_", "").replace(" ", "") in ("vdc", "idc"):
+        warn(f"{table.path}: the column '{name}' is read as a label; DC readings are named v_dc and i_dc")
+    values = table.labels(name)[rows]
+    differs = values != values[:, :1, :1]
+    if differs.any():
+        row = rows[differs][0]
+        raise table.error(
+            row, f"'{name}' changes within state {table.columns['state'][row]}; a column of another name than "
+            f"{', '.join((*REQUIRED, *SUPPLIES))} is a label, with one value for each state",
+        )  # fmt: skip
+    return values[:, 0, 0]
+
+
+def _supplies(table: Table, rows: Index, ports: Array, along: dict[str, object]) -> list[Quantity | None]:
+    absent = np.full(len(table.lines), np.nan)
+    values = np.array([table.numbers(name, optional=True) if name in table.columns else absent for name in SUPPLIES])
+    values = values[:, rows]
+    given = ~np.isnan(values)
+    stray = (given & (values != values[:, :, :1]) & (values != 0)).any(axis=0)
+    if stray.any():
+        raise table.error(rows[stray][0], "a DC reading stands on a harmonic's row; expected it on the fundamental's")
+    supplied = given[:, :, 0].any(axis=(0, 1))
+    missing = ~given[:, :, 0] & supplied
+    if missing.any():
+        which, state, port = np.argwhere(missing)[0]
+        raise table.error(
+            rows[state, 0, port],
+            f"{SUPPLIES[which]} is missing; a port with DC readings needs v_dc and i_dc in every state",
+        )
+    if not supplied.any():
+        return [None, None]
+    coords = along | {"supply": ports[supplied]}
+    return [Quantity(xr.DataArray(one[:, 0, supplied], coords, ("state", "supply"))) for one in values]
+
+
+def wave_table_text(waves: Waves, title: str = "") -> str:
+    """The nominal waves as a wave table, below an optional comment."""
+    a, b = waves.a.nominal, waves.b.nominal
+    columns = {name: a[name] for name in ("state", *waves.labels)}
+    columns |= {"freq_hz": a["freq_hz"] * a["harmonic"], "harmonic": a["harmonic"], "port": a["port"]}
+    columns |= {"a_re": a.real, "a_im": a.imag, "b_re": b.real, "b_im": b.imag}
+    for name in SUPPLIES if waves.v_dc is not None else ():
+        readings = getattr(waves, name).nominal.rename(supply="port").reindex(port=a["port"])
+        columns[name] = readings.where(a["harmonic"] == a["harmonic"][0].item())
+    frame = pd.DataFrame({name: one.variable.set_dims(a.sizes).values.ravel() for name, one in columns.items()})
+    return (f"# {title}\n" if title else "") + frame.to_csv(index=False, float_format="%.12g", lineterminator="\n")

@@ -1,0 +1,114 @@
+"""What a circuit needs from a behavioural model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arrays import Array, Complex, Real
+from ..engine.errors import InputError, warn
+from ..engine.propagation import apply
+from ..engine.quantity import Quantity
+from ..rf import grids
+from ..rf.reference import Reference
+from ..rf.waves import Waves
+
+
+class Response(NamedTuple):
+    """Scattered waves (batch, case, harmonic, port), and the supplies' voltages and currents (batch, case, supply)."""
+
+    b: Complex
+    v_dc: Real
+    i_dc: Real
+
+
+@dataclass(frozen=True, eq=False)
+class Device:
+    """A model at one fundamental frequency.
+
+    `respond(a, *parameters)` is plain NumPy: `a` is (batch, case, harmonic, port), and each parameter has the same
+    leading batch axis. `doubts(a)` takes nominal waves (case, harmonic, port), and gives each reason why the model
+    should not be trusted with them, beside the cases that it concerns.
+    """
+
+    parameters: tuple[Quantity, ...]
+    respond: Callable[..., Response]
+    doubts: Callable[[Complex], list[tuple[Array, str]]]
+    harmonics: int
+    ports: int
+    supplies: tuple[int, ...]
+
+    def operands(self, tag: object) -> list[Quantity]:
+        """The parameters, with dimensions of their own so that they line up with nothing else."""
+        renamed = []
+        for number, parameter in enumerate(self.parameters):
+            dims = [f"parameter {tag}.{number}.{axis}" for axis in range(parameter.ndim)]
+            renamed.append(parameter._rearranged(lambda array, dims=dims: xr.DataArray(array.values, dims=dims)))  # type: ignore[misc]
+        return renamed
+
+
+class Model(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def reference(self) -> Reference: ...
+
+    @property
+    def fundamentals(self) -> Real:
+        """The frequencies at which it can be driven, rising."""
+
+    def device(self, freq_hz: float) -> Device: ...
+
+
+def with_one_batch_axis(arrays: Sequence[Array], ranks: Sequence[int]) -> tuple[tuple[int, ...], list[Array]]:
+    """The common leading shape of arrays that have these ranks of their own, and the arrays with it as one axis."""
+    cores = [array.shape[array.ndim - rank :] for array, rank in zip(arrays, ranks, strict=True)]
+    lead = np.broadcast_shapes(*(array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks, strict=True)))
+    count = int(np.prod(lead))
+    return lead, [
+        np.broadcast_to(array, (*lead, *core)).reshape(count, *core) for array, core in zip(arrays, cores, strict=True)
+    ]
+
+
+def fundamental(model: Model, freq_hz: float | None) -> float:
+    """The one of the model's fundamentals that `freq_hz` means."""
+    known = model.fundamentals
+    if freq_hz is None and len(known) > 1:
+        raise InputError(f"model '{model.name}' has several fundamentals ({grids.describe(known)}): set freq_hz")
+    if freq_hz is None:
+        return float(known[0])
+    return float(known[grids.locate(np.array([freq_hz]), known, "the request", f"model '{model.name}'")[0]])
+
+
+def _respond(respond: Callable[..., Response], ranks: list[int], *arrays: Array) -> tuple[Array, ...]:
+    lead, flat = with_one_batch_axis(arrays, ranks)
+    return tuple(part.reshape(*lead, *part.shape[1:]) for part in respond(*flat))
+
+
+def predict(model: Model, incident: Waves) -> Waves:
+    """The model's scattered waves and DC readings for the incident waves of these states, of one fundamental."""
+    found = np.unique(grids.cluster(incident.freq_hz))
+    if len(found) > 1:
+        raise InputError(f"{incident.source} has several fundamentals ({grids.describe(found)}); predict one at a time")
+    device = model.device(fundamental(model, float(found[0])))
+    wanted = list(range(1, device.harmonics + 1)), list(range(1, device.ports + 1))
+    if (incident.harmonics, incident.ports) != wanted:
+        raise InputError(
+            f"{incident.source} has the harmonics {incident.harmonics} and ports {incident.ports}, "
+            f"but model '{model.name}' needs {wanted[0]} and {wanted[1]}"
+        )
+    for cases, doubt in device.doubts(incident.a.nominal.values):
+        warn(f"model '{model.name}': {doubt}, in {cases.sum()} of {len(cases)} states")
+    operands: list[Any] = [incident.a, *device.operands(0)]
+    supply = ("state", "supply")
+    b, v_dc, i_dc = apply(
+        _respond, device.respond, [one.ndim for one in operands], *operands,
+        mixes=[dim for one in operands for dim in one.dims],
+        returns=[incident.a.dims, supply, supply],
+        coords={"supply": list(device.supplies)},
+    )  # fmt: skip
+    v_dc, i_dc = (v_dc, i_dc) if device.supplies else (None, None)
+    return Waves(incident.a, b, v_dc, i_dc, model.reference, f"the prediction of model '{model.name}'")

@@ -1,0 +1,189 @@
+"""X-parameters (Verspecht and Root, doi:10.1109/MMW.2006.1638289). With the phase of A11 taken out:
+
+B_pk = XF_pk + sum over (q, l) other than (1, 1) of XS_pk,ql A_ql + XT_pk,ql conj(A_ql)
+I_p  = XI_p + sum of Re(XY_p,ql A_ql)
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs
+from ..engine.errors import InputError, suggestion, warn
+from ..engine.propagation import apply
+from ..engine.quantity import Quantity
+from ..engine.result import Result, named
+from ..rf.reference import Reference
+from ..rf.waves import Waves, named_supplies
+from . import drive_table, interpolation, operating_points, protocol
+from .operating_points import OperatingPoints
+
+SMALL = 0.15  # of the largest fundamental wave; beyond it, the second-order terms that the model leaves out show
+_LEAST_TONE = 0.005  # of the strongest tone; a wave that varies less only follows the others through the mismatch
+
+
+def _waves(harmonics: int, ports: int) -> list[str]:
+    """Suffixes such as "21", in the order in which (harmonic, port) arrays flatten."""
+    return [f"{port}{harmonic}" for harmonic in range(1, harmonics + 1) for port in range(1, ports + 1)]
+
+
+def _basis(chosen: Sequence[int], a: Complex) -> Real:
+    """1, then Re and Im of each small wave."""
+    small = as_pairs(a.reshape(*a.shape[:-2], -1)[..., chosen])
+    return np.concatenate([np.ones((*a.shape[:-2], 1)), small.reshape(*a.shape[:-2], -1)], axis=-1)
+
+
+def _conventional(coefficients: Real, waves: int) -> tuple[Complex, Complex, Complex, Real, Complex]:
+    """XF (wave), XS and XT (input, wave), XI (supply) and XY (input, supply), from the real table."""
+    scattered = from_pairs(coefficients[..., : 2 * waves].reshape(*coefficients.shape[:-1], waves, 2))
+    currents = coefficients[..., 2 * waves :]
+    by_re, by_im = scattered[..., 1::2, :], scattered[..., 2::2, :]
+    xy = currents[..., 1::2, :] - 1j * currents[..., 2::2, :]
+    return scattered[..., 0, :], (by_re - 1j * by_im) / 2, (by_re + 1j * by_im) / 2, currents[..., 0, :], xy
+
+
+def _doubts(
+    axis: Real, inputs: Sequence[str], respond: partial[protocol.Response], a: Complex
+) -> list[tuple[Array, str]]:
+    found = drive_table.outside_range(axis, a)
+    sizes = np.abs(a).reshape(len(a), -1)
+    large = np.maximum(sizes[:, 0], np.abs(respond(a[None]).b[0, :, 0]).max(axis=-1))
+    for suffix, size in list(zip(_waves(*a.shape[1:]), sizes.T, strict=True))[1:]:
+        ratio = size / large
+        if f"A{suffix}" not in inputs and (ratio > 0.01).any():
+            found.append((ratio > 0.01, f"A{suffix} is not an input of the model, so its effect is missing"))
+        elif (ratio > SMALL).any():
+            problem = f"A{suffix} is no longer small: it reaches {np.nanmax(ratio):.2f} of the largest wave"
+            found.append((ratio > SMALL, f"{problem}, and X-parameters hold from 0 to about {SMALL}"))
+    return found
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class XParameters(Result):
+    """X-parameters at each operating point, whose labels and `freq_hz` are the coordinates along `point`.
+
+    `model["XF21"]`, `["XS21_22"]` (B21 from A22), `["XT21_22"]`, `["XI2"]` and `["XY2_21"]` are the coefficients, and
+    `["A11"]` the drive at which they hold. `held_out_nmse_db` is the error on states that were left out of the fit.
+    """
+
+    coefficients: Quantity
+    drive: Quantity
+    v_dc: Quantity
+    harmonics: int
+    ports: int
+    inputs: tuple[str, ...]
+    name: str = "x-parameters"
+    held_out_nmse_db: dict[str, float] = field(default_factory=dict)
+    reference: Reference = field(default_factory=Reference)
+
+    @property
+    def fundamentals(self) -> Real:
+        return np.unique(self.drive.coords["freq_hz"].values)
+
+    @property
+    def _supplies(self) -> tuple[int, ...]:
+        return tuple(self.v_dc.coords["supply"].values.tolist()) if self.v_dc.sizes["supply"] else ()
+
+    def _make_groups(self) -> Iterator[Quantity]:
+        waves, small = _waves(self.harmonics, self.ports), [name[1:] for name in self.inputs]
+        returns = [["wave"], ["input", "wave"], ["input", "wave"], ["supply"], ["input", "supply"]]
+        xf, xs, xt, xi, xy = apply(
+            _conventional, self.coefficients, len(waves), mixes=["term", "output"], returns=returns
+        )
+        yield named(self.drive, [], ["A11"])
+        yield named(xf, ["wave"], [f"XF{wave}" for wave in waves])
+        for letter, value in (("XS", xs), ("XT", xt)) if small else ():
+            yield named(value, ["wave", "input"], [f"{letter}{wave}_{one}" for wave in waves for one in small])
+        if self._supplies:
+            yield named_supplies("v", self.v_dc)
+            yield named(xi, ["supply"], [f"XI{port}" for port in self._supplies])
+            if small:
+                yield named(xy, ["supply", "input"], [f"XY{port}_{one}" for port in self._supplies for one in small])
+
+    def device(self, freq_hz: float) -> protocol.Device:
+        sweep = np.flatnonzero(self.drive.coords["freq_hz"].values == freq_hz)
+        parameters = tuple(one.isel(point=sweep) for one in (self.coefficients, self.drive, self.v_dc))
+        coefficients, axis, v_dc = (one.nominal.values for one in parameters)
+        chosen = [_waves(self.harmonics, self.ports).index(name[1:]) for name in self.inputs]
+        respond = partial(drive_table.respond, partial(_basis, chosen), interpolation.stencil_size(axis))
+        nominal = partial(respond, coefficients=coefficients[None], axis=axis[None], v_dc=v_dc[None])
+        doubts = partial(_doubts, axis, self.inputs, nominal)
+        return protocol.Device(parameters, respond, doubts, self.harmonics, self.ports, self._supplies)
+
+    def predict(self, incident: Waves) -> Waves:
+        """The scattered waves and DC readings that the model gives for these states' incident waves."""
+        return protocol.predict(self, incident)
+
+
+def fit_x_parameters(
+    waves: Waves,
+    *,
+    group_by: str | Sequence[str] | None = None,
+    inputs: Sequence[str] | None = None,
+    name: str = "x-parameters",
+) -> XParameters:
+    """Extract X-parameters from corrected waves: at each drive, small tones at several phases on each other wave.
+
+    group_by: the label, or labels, that mark one operating point; found from |A11| if absent.
+    inputs: the small waves that had tones, such as ["A21", "A22"]; all by default.
+    """
+    drive_table.check_waves(waves)
+    every = [f"A{suffix}" for suffix in _waves(len(waves.harmonics), len(waves.ports))]
+    for one in inputs or ():
+        if one not in every[1:]:
+            raise InputError(f"inputs: {waves.source} has no small wave '{one}'; {suggestion(one, every[1:])}")
+    small = [one for one in every[1:] if inputs is None or one in inputs]
+    chosen = [every.index(one) for one in small]
+    points = operating_points.find(waves, group_by, 1 + 2 * len(chosen))
+    _check_tones(waves, points, chosen, small)
+    _check_bias(waves)
+    table = drive_table.fit(name, waves, points, partial(_basis, chosen))
+    return XParameters(
+        table.coefficients,
+        table.drive,
+        table.v_dc,
+        len(waves.harmonics),
+        len(waves.ports),
+        tuple(small),
+        name,
+        table.held_out_nmse_db,
+        waves.reference,
+    )
+
+
+def _check_tones(waves: Waves, points: OperatingPoints, chosen: list[int], names: list[str]) -> None:
+    """Refuse an operating point at which some small wave does not vary, in both parts, independently of the others."""
+    from scipy.linalg import qr
+
+    columns = _basis(chosen, drive_table.normalised(waves.a.nominal.values)[0])[:, 1:]
+    noise = waves.a.budget().contributions.values[[one.count >= waves.a.nominal.size for one in waves.a.mechanisms]]
+    noise = np.sqrt((noise**2).sum(axis=0)).reshape(len(columns), -1, 2)[:, chosen].reshape(columns.shape)
+    for point, (members, count) in enumerate(zip(points.members, points.counts, strict=True)):
+        varied = columns[members[:count]] - columns[members[:count]].mean(axis=0)
+        strength = np.zeros(columns.shape[1])
+        if len(chosen):
+            triangle, order = qr(varied / np.sqrt(count), mode="r", pivoting=True)
+            strength[order[: len(np.diagonal(triangle))]] = np.abs(np.diagonal(triangle))
+        floor = max(_LEAST_TONE * strength.max(initial=0), 1e-7 * points.drive[point])
+        weak = strength < np.maximum(floor, 2 * noise[members].mean(axis=0))
+        if weak.any():
+            missing = ", ".join(dict.fromkeys(names[column // 2] for column in np.flatnonzero(weak)))
+            raise InputError(
+                f"{waves.source} cannot fix the X-parameters at {points.describe(point)}, which has {count} states: "
+                f"it lacks a small tone on {missing}. Measure one, well above the noise, at three or more phases, "
+                "or name the waves that have tones in `inputs`"
+            )
+
+
+def _check_bias(waves: Waves) -> None:
+    if waves.v_dc is None:
+        return
+    volts = waves.v_dc.nominal
+    for port, values in zip(volts["supply"].values, volts.values.T, strict=True):
+        if np.ptp(values) > max(0.05 * np.abs(values).max(), 0.05):
+            warn(
+                f"the supply at port {port} ranges from {values.min():.3g} to {values.max():.3g} V in {waves.source}, "
+                "but the model takes the bias as set by the drive alone"
+            )

@@ -1,0 +1,39 @@
+"""What a run found, and what it was made from: all that a report says."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+
+import pandas as pd
+
+from ..engine.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The results of a study, by name. `run["calibration"]` is one of them.
+
+    tables: each result's `table(details=True)`.
+    warnings: reasons for doubt, each starting with the study key that it concerns.
+    notes: assumptions that the study made by leaving something out.
+    inputs: the SHA-256 of each file that was read, by its path from the study's folder.
+    settings: samples, seed, coverage, sensitivity and type_a_draws.
+    study: the text of the study file.
+    """
+
+    title: str
+    results: Mapping[str, Result]
+    tables: Mapping[str, pd.DataFrame]
+    warnings: tuple[str, ...]
+    notes: tuple[str, ...]
+    inputs: Mapping[str, str]
+    settings: Mapping[str, int | float | str]
+    study: str
+    version: str
+    started: datetime
+
+    def __getitem__(self, name: str) -> Result:
+        return self.results[name]
+
+    def __repr__(self) -> str:
+        return f"<Run '{self.title}': {', '.join(self.results)}; {len(self.warnings)} warnings>"

@@ -1,0 +1,1 @@
+"""S-parameters and waves: their containers and their algebra."""

@@ -1,0 +1,80 @@
+"""Matching frequency grids. Nothing is ever interpolated."""
+
+import numpy as np
+
+from ..engine.arrays import Array, Index, Real
+from ..engine.errors import InputError
+
+_ROUNDING = 1e-6  # files round their frequencies; this much of a frequency is the same frequency
+
+
+def hertz(freq_hz: float) -> str:
+    scale, unit = next(((s, u) for s, u in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if abs(freq_hz) >= s), (1, "Hz"))
+    return f"{freq_hz / scale:.9g} {unit}"
+
+
+def describe(grid: Array) -> str:
+    points = np.unique(grid)
+    if len(points) <= 3:
+        return ", ".join(hertz(point) for point in points)
+    return f"{len(points)} points from {hertz(points[0])} to {hertz(points[-1])}"
+
+
+def bands(grid: Real, chosen: Array, most: int = 6) -> str:
+    """The runs of chosen frequencies, in words."""
+    edges = np.flatnonzero(np.diff(np.concatenate([[False], chosen, [False]]))).reshape(-1, 2)
+    while len(edges) > most:  # close the narrowest gaps
+        gaps = edges[1:, 0] - edges[:-1, 1]
+        kept = gaps > gaps.min()
+        edges = np.column_stack([edges[np.r_[True, kept], 0], edges[np.r_[kept, True], 1]])
+    return ", ".join(
+        hertz(grid[start])
+        if stop == start + 1
+        else f"{'' if chosen[start:stop].all() else 'parts of '}{hertz(grid[start])} to {hertz(grid[stop - 1])}"
+        for start, stop in edges
+    )
+
+
+def find(wanted: Array, grid: Real) -> Index:
+    """The position of each wanted frequency in the rising `grid`, or -1."""
+    nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, wanted)
+    spacing = np.diff(grid, prepend=-np.inf, append=np.inf)
+    tolerance = np.minimum(_ROUNDING * grid, 0.01 * np.minimum(spacing[1:], spacing[:-1]))
+    return np.where(np.abs(grid[nearest] - wanted) <= tolerance[nearest], nearest, -1)
+
+
+def locate(wanted: Array, grid: Real, wanted_by: str, grid_of: str) -> Index:
+    """As `find`, but every frequency must be there."""
+    positions = find(wanted, grid)
+    if (positions < 0).any():
+        missing = np.unique(wanted[positions < 0])
+        raise InputError(
+            f"{wanted_by} ({describe(wanted)}) has {len(missing)} frequencies, from {hertz(missing[0])} on, that are "
+            f"not in {grid_of} ({describe(grid)}). Nothing is interpolated: measure both at the same frequencies"
+        )
+    return positions
+
+
+def check_same(grid: Real, other: Real, name: str, other_name: str) -> None:
+    if len(grid) != len(other) or (find(other, grid) != np.arange(len(grid))).any():
+        raise InputError(
+            f"{other_name} ({describe(other)}) is not on the frequencies of {name} ({describe(grid)}); "
+            "is one of them cut short, or from another sweep?"
+        )
+
+
+def cluster(freq_hz: Real) -> Real:
+    """Each frequency, with those that differ from it only by rounding made equal."""
+    points, inverse = np.unique(freq_hz, return_inverse=True)
+    new = np.diff(points, prepend=-np.inf) > _ROUNDING * points
+    return points[new][np.cumsum(new) - 1][inverse]
+
+
+def check_rising(freq_hz: Real, name: str) -> None:
+    if freq_hz.ndim != 1 or not len(freq_hz) or not (np.isfinite(freq_hz) & (freq_hz >= 0)).all():
+        raise InputError(f"{name}: expected one or more finite frequencies, none negative")
+    falls = np.flatnonzero(np.diff(freq_hz) <= 0)
+    if len(falls):
+        raise InputError(
+            f"{name}: {hertz(freq_hz[falls[0] + 1])} follows {hertz(freq_hz[falls[0]])}; expected rising frequencies"
+        )

@@ -1,0 +1,62 @@
+"""S-parameters, raw or corrected."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arrays import Real
+from ..engine.errors import InputError
+from ..engine.quantity import Quantity, as_quantity
+from ..engine.result import Result, named
+from . import grids
+from .reference import Reference
+
+DIMS = ("freq_hz", "to_port", "from_port")
+PORTS = DIMS[1:]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SParameters(Result):
+    """`s` is (freq_hz, to_port, from_port), and `result["S21"]` one element of it.
+
+    `source` names the data in messages. `switch_free` marks raw data from all four waves, which need no switch terms.
+    """
+
+    s: Quantity
+    reference: Reference = field(default_factory=Reference)
+    source: str = "the S-parameters"
+    switch_free: bool = False
+
+    @staticmethod
+    def from_arrays(freq_hz: Any, s: Any, **fields: Any) -> "SParameters":
+        """From an array or quantity of shape (frequency, port, port), or (frequency) for one port."""
+        grid, values = np.atleast_1d(np.asarray(freq_hz, float)), as_quantity(s)
+        name = fields.get("source", "the S-parameters")
+        grids.check_rising(grid, name)
+        ports = values.shape[-1] if values.ndim == 3 else 1
+        if values.shape not in ((len(grid),), (len(grid), ports, ports)):
+            raise InputError(f"{name}: found shape {values.shape}; expected ({len(grid)}, ports, ports)")
+        numbers = np.arange(1, ports + 1)
+        coords = dict(zip(DIMS, (grid, numbers, numbers), strict=True))
+        labelled = values._rearranged(lambda array: xr.DataArray(array.values.reshape(-1, ports, ports), coords, DIMS))
+        return SParameters(labelled if labelled.is_complex else labelled + 0j, **fields)
+
+    @property
+    def freq_hz(self) -> Real:
+        return self.s.coords["freq_hz"].values
+
+    @property
+    def ports(self) -> int:
+        return self.s.sizes["to_port"]
+
+    def _make_groups(self) -> Iterator[Quantity]:
+        numbers = range(1, self.ports + 1)
+        between = "_" if self.ports > 9 else ""
+        yield named(self.s, PORTS, [f"S{to}{between}{source}" for to in numbers for source in numbers])
+
+    def _require_ports(self, ports: int, role: str) -> None:
+        if self.ports != ports:
+            raise InputError(f"{self.source} has {self.ports} port(s), but {role} needs {ports}")

@@ -1,0 +1,78 @@
+"""What `muf run` shows in a terminal: a progress bar, the warnings and a short summary."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+from ..report.contents import Run
+from ..rf.grids import hertz
+from . import runner
+
+# The first of each set that a result has is shown.
+_HEADLINES = (
+    [
+        ("pout_dbm", "value"),
+        ("ereff", "re"),
+        ("S21", "db"),
+        ("S11", "db"),
+        ("XF21", "db"),
+        ("B21", "db"),
+        ("B11", "db"),
+    ],
+    [("gain_db", "value")],
+    [("pae_pct", "value")],
+)
+
+
+@contextmanager
+def progress_bar() -> Iterator[runner.Progress]:
+    console = Console(stderr=True)
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("starting", total=None)
+
+        def tell(what: str, done: int, total: int) -> None:
+            bar.tasks[0].total, bar.tasks[0].finished_time = total or None, None  # `update` cannot unset a total
+            bar.update(task, description=what, completed=done)
+
+        yield tell
+
+
+def _where(row: "pd.Series[float]") -> str:
+    keys = list(row.index[: list(row.index).index("quantity")])
+    shown = ["state"] if "state" in keys else keys
+    return ", ".join(hertz(row[key]) if key == "freq_hz" else f"{key} {row[key]}" for key in shown)
+
+
+def show(run: Run) -> None:
+    for warning in run.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+    samples, coverage = run.settings["samples"], float(run.settings["coverage"])
+    table = Table("result", "quantity", "at", "value", "u", f"{coverage * 100:g}% interval", box=box.SIMPLE_HEAD)
+    for name, frame in run.tables.items():
+        for choices in _HEADLINES:
+            matches = (frame[(frame["quantity"] == one) & (frame["part"] == part)] for one, part in choices)
+            rows = next((rows for rows in matches if np.isfinite(rows["nominal"]).any()), None)
+            if rows is None:
+                continue
+            rows = rows[np.isfinite(rows["nominal"])]
+            row = rows.iloc[len(rows) // 2]
+            u = row["u_mc"] if samples and np.isfinite(row["u_mc"]) else row["u_linear"]
+            digits = int(np.clip(1 - np.floor(np.log10(u)), 0, 9)) if 0 < u < np.inf else 4
+            label = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
+            value, spread, low, high = (f"{one:.{digits}f}" for one in (row["nominal"], u, row["low"], row["high"]))
+            table.add_row(*map(Text, (name, label, _where(row), value, spread, f"{low} to {high}")))
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else 140)
+    console.print(Text(run.title, "bold"), table)
+    method = (
+        f"{samples} Monte Carlo samples, seed {run.settings['seed']}" if samples else "first order, with no samples"
+    )
+    console.print(f"The middle point of each result; uncertainties from {method}.")
