@@ -89,7 +89,7 @@ def multiline_trl(
         raise InputError("the lines do not differ in phase at any frequency; is one measurement given for all of them?")
     terms, gamma = apply(
         trl_solver.solve, raw_lines, raw_reflects, lengths, branches,
-        mixes=PORTS, returns=[["term"], []], coords={"term": list(TERMS)},
+        mixes=PORTS, returns=[("term",), ()], coords={"term": list(TERMS)},
     )  # fmt: skip
     _warn_of(grid, found, np.isfinite(terms.nominal.values).all(axis=-1), reflects)
 

@@ -14,7 +14,7 @@ from ..rf.matrices import Matrix, cascade_matrix
 from .trl_solver import Branches, Pencil, a_squared, fit_gamma, reflections, thru_factors
 
 LEAST_PHASE_DEG = 20.0
-MOST_MISFIT = 0.1
+MOST_MISFIT = 0.04
 
 _PHASE_SCATTER = 0.3  # radians by which a line's round trip may miss its stated length
 _FIRST_DOUBT, _LATER_DOUBT = 0.2, 0.04  # relative doubt of the user's estimate of beta, and of one carried along

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.arithmetic import nearest_root
-from ..engine.arrays import Complex, Real
+from ..engine.arrays import Array, Complex, Real
 from ..rf.matrices import Matrix, cascade_matrix, stacked, unscaled_cascade
 
 
@@ -35,7 +35,7 @@ class Branches:
     ratios: Complex
     logs: Complex
     reflects: Complex
-    a: Complex
+    a: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,7 @@ def _weighted(weights: Any, values: Any) -> Complex:
     return sum(products, next(products))
 
 
-def reflections(boxes: Boxes, reflect: Complex) -> tuple[Complex, Complex]:
+def reflections(boxes: Boxes, reflect: Complex) -> tuple[Array, Array]:
     """a G and b G, for a raw reflect (..., 2, 2) of reflection G."""
     stripped = boxes.strip(unscaled_cascade(Matrix.of(reflect)))
     return stripped.m12 / stripped.m22, -stripped.m21 / stripped.m22

@@ -5,20 +5,17 @@ their real and imaginary parts, since models depend on conj(A). A case stops cha
 answer does not depend on what else is in the batch. A case that does not converge is NaN.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs, solve
-from ..models.protocol import Response
+from ..models.protocol import Respond, Response
 from .network import Embedding
 
 _TOLERANCE = 1e-12  # of the largest wave
 _CHORD_STEPS, _NEWTON_STEPS = 20, 25
 _SOURCE_STEPS = np.geomspace(1 / 32, 1, 6), np.geomspace(1 / 1000, 1, 60)
-
-Devices = Callable[[Complex], Response]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +38,11 @@ def _largest(waves: Complex) -> Real:
     return np.abs(waves).max(axis=(-2, -1))
 
 
-def _imbalance(devices: Devices, embedding: Embedding, waves: Complex) -> Complex:
+def _imbalance(devices: Respond, embedding: Embedding, waves: Complex) -> Complex:
     return waves - embedding.incident(devices(waves).b)
 
 
-def _jacobian(devices: Devices, embedding: Embedding, waves: Complex) -> Real:
+def _jacobian(devices: Respond, embedding: Embedding, waves: Complex) -> Real:
     """By central differences. The trial waves of each case ride along as further cases."""
     batch, cases, count = *waves.shape[:2], 2 * waves.shape[-2] * waves.shape[-1]
     step = 1e-6 * _largest(waves)
@@ -56,7 +53,7 @@ def _jacobian(devices: Devices, embedding: Embedding, waves: Complex) -> Real:
     return np.moveaxis(found[:count] - found[count:], 0, -1) / (2 * step[..., None, None])
 
 
-def _newton(devices: Devices, embedding: Embedding, waves: Complex, active: Array) -> Complex:
+def _newton(devices: Respond, embedding: Embedding, waves: Complex, active: Array) -> Complex:
     """Solve the active cases, halving a step that makes the imbalance worse."""
     imbalance = _imbalance(devices, embedding, waves)
     for _ in range(_NEWTON_STEPS):
@@ -77,7 +74,7 @@ def _newton(devices: Devices, embedding: Embedding, waves: Complex, active: Arra
     return np.where(active[..., None, None], np.nan, waves)
 
 
-def solve_nominal(devices: Devices, embedding: Embedding) -> Start:
+def solve_nominal(devices: Respond, embedding: Embedding) -> Start:
     """Raise the sources from a small signal, so that the solution is the one that a power sweep would reach."""
     solution = np.full((1, *embedding.drive.shape[-3:]), np.nan, complex)
     for levels in _SOURCE_STEPS:
@@ -96,7 +93,7 @@ def solve_nominal(devices: Devices, embedding: Embedding) -> Start:
     return Start(solution[0], solve(jacobian, np.broadcast_to(np.eye(jacobian.shape[-1]), jacobian.shape)))
 
 
-def solve_near(devices: Devices, embedding: Embedding, start: Start, batch: int) -> Response:
+def solve_near(devices: Respond, embedding: Embedding, start: Start, batch: int) -> Response:
     """Solve perturbed circuits from the nominal solution: with its Jacobian, then with their own if that is too slow."""
     waves = origin = np.broadcast_to(start.waves, (batch, *start.waves.shape))
     limit = _TOLERANCE * _largest(start.waves)

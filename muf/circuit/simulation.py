@@ -14,7 +14,7 @@ from ..engine.errors import InputError, warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity, as_quantity
 from ..engine.result import Result
-from ..models.protocol import Device, Model, Response, fundamental, with_one_batch_axis
+from ..models.protocol import Device, Model, Respond, Response, fundamental, with_one_batch_axis
 from ..rf.reference import Reference
 from ..rf.waves import named_waves
 from . import harmonic_balance, metrics
@@ -47,17 +47,27 @@ class Simulation(Result):
 
 
 @dataclass(frozen=True, eq=False)
-class _Instance:
-    """One use of a model: its ports in the network, and its share of the circuit's parameters."""
+class _Uses:
+    """One model: its share of the circuit's parameters, and the ports of each of its instances."""
 
-    respond: Callable[..., Response]
-    ports: slice
+    bind: Callable[..., Respond]
     parameters: slice
+    instances: list[slice]
 
 
-def _all_devices(instances: Sequence[_Instance], parameters: Sequence[Array], waves: Complex) -> Response:
-    responses = [one.respond(waves[..., one.ports], *parameters[one.parameters]) for one in instances]
-    return Response(*(np.concatenate(parts, axis=-1) for parts in zip(*responses, strict=True)))
+def _bind_all(models: Sequence[_Uses], parameters: Sequence[Array]) -> Respond:
+    bound = [(model.bind(*parameters[model.parameters]), model.instances) for model in models]
+
+    def respond(waves: Complex) -> Response:
+        b, supplies = np.empty(waves.shape, complex), []
+        for function, instances in bound:  # all instances of a model in one call, as further cases
+            found = function(np.concatenate([waves[..., ports] for ports in instances], axis=1))
+            for ports, *parts in zip(instances, *(np.split(one, len(instances), axis=1) for one in found), strict=True):
+                b[..., ports] = parts[0]
+                supplies.append(parts[1:])
+        return Response(b, *(np.concatenate(parts, axis=-1) for parts in zip(*supplies, strict=True)))
+
+    return respond
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +75,7 @@ class _Circuit:
     """The circuit as a plain function of its loads (..., load, harmonic) and its models' parameters."""
 
     network: Network
-    instances: list[_Instance]
+    models: list[_Uses]
     ranks: list[int]
     drive_dbm: Real
     has_dc: bool
@@ -74,15 +84,17 @@ class _Circuit:
 
     def embedding(self, loads: Complex) -> Embedding:
         gamma = np.repeat(loads, len(self.drive_dbm), axis=-2)
-        emitted = np.zeros((*gamma.shape[-2:], 1))
+        emitted = np.zeros((*gamma.shape[-2:], 1), complex)
         emitted[:, 0, 0] = np.tile(10 ** ((self.drive_dbm - 30) / 20), loads.shape[-2])
-        return self.network.embed({_SOURCE: np.zeros((1, 1)), _LOAD: gamma[..., None, None]}, {_SOURCE: emitted})
+        return self.network.embed(
+            {_SOURCE: np.zeros((1, 1), complex), _LOAD: gamma[..., None, None]}, {_SOURCE: emitted}
+        )
 
     def __call__(self, loads: Complex, *parameters: Array) -> tuple[Real, Complex, Complex]:
         assert self.start is not None
         lead, (batched_loads, *flat) = with_one_batch_axis([loads, *parameters], [2, *self.ranks])
         embedding = self.embedding(loads if loads.ndim == 2 else batched_loads)
-        devices = partial(_all_devices, self.instances, flat)
+        devices = _bind_all(self.models, flat)
         response = harmonic_balance.solve_near(devices, embedding.of_devices(), self.start, len(batched_loads))
         cases = (*lead, loads.shape[-2], len(self.drive_dbm))
         incident = embedding.incident(response.b).reshape(*cases, loads.shape[-1], -1)
@@ -119,28 +131,28 @@ def simulate_chain(
     ports = [(_SOURCE, 1), *((stage, port) for stage in stages for port in (1, 2)), (_LOAD, 1)]
     network = Network(dict.fromkeys(stages, 2), {_SOURCE: 1, _LOAD: 1}, list(pairwise(ports))[::2])
     parameters: list[Quantity] = []
-    shares = {}
+    models = []
     for key, device in devices.items():
-        shares[key] = slice(len(parameters), len(parameters) + len(device.parameters))
-        parameters += device.operands(len(shares))
-    instances = [
-        _Instance(devices[id(one)].respond, network.span(name), shares[id(one)]) for name, one in stages.items()
-    ]
+        instances = [network.span(name) for name, model in stages.items() if id(model) == key]
+        models.append(_Uses(device.bind, slice(len(parameters), len(parameters) + len(device.parameters)), instances))
+        parameters += device.operands(len(models))
     has_dc = all(device.supplies for device in devices.values())
     if not has_dc and any(device.supplies for device in devices.values()):
         warn("some models of the chain have no DC readings, so there is no efficiency or PAE")
-    circuit = _Circuit(network, instances, [one.ndim for one in parameters], drives, has_dc)
+    circuit = _Circuit(network, models, [one.ndim for one in parameters], drives, has_dc)
 
     with np.errstate(all="ignore"):
         nominals = [one.nominal.values for one in parameters]
-        nominal_devices = partial(_all_devices, instances, [one[None] for one in nominals])
+        nominal_devices = _bind_all(models, [one[None] for one in nominals])
         start = harmonic_balance.solve_nominal(nominal_devices, circuit.embedding(gamma.nominal.values).of_devices())
         circuit = replace(circuit, start=start)
         b21 = circuit(gamma.nominal.values, *nominals)[2][..., 0, 1]
         circuit = replace(circuit, am_pm=np.nan_to_num(metrics.phase_from_lowest_drive(b21, drives)))
         where = partial(_cases_in_words, gamma.coords["load"].values.tolist(), drives)
+        scattered = nominal_devices(start.waves[None]).b[0]
         for stage, model in stages.items():
-            for cases, doubt in devices[id(model)].doubts(start.waves[..., network.span(stage)]):
+            own = network.span(stage)
+            for cases, doubt in devices[id(model)].doubts(start.waves[..., own], scattered[..., own]):
                 warn(f"model '{model.name}' ({stage}): {doubt}; {where(cases)}")
 
     names = [*metrics.RF_METRICS, *(metrics.DC_METRICS if has_dc else ())]
@@ -199,7 +211,7 @@ def _loads(loads: Mapping[str, Sequence[Any]] | None, harmonics: int) -> Quantit
     return stack(rows, "load", [str(name) for name in loads]).transpose("load", "harmonic")
 
 
-def _cases_in_words(loads: Sequence[str], drives: Real, chosen: Array) -> str:
+def _cases_in_words(loads: Sequence[str], drives: Real, chosen: Any) -> str:
     parts = []
     for load, row in zip(loads, chosen.reshape(len(loads), -1), strict=True):
         if row.any():

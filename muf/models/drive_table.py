@@ -6,6 +6,7 @@ The outputs are real too: Re and Im of each normalised B, by harmonic and then p
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ from ..engine.errors import InputError, warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..rf.waves import Waves, phase_turns, wave_names
-from . import interpolation
+from . import interpolation, smoothing
 from .operating_points import OperatingPoints
-from .protocol import Response
+from .protocol import Respond, Response
 
 Basis = Callable[[Complex], Real]
 
@@ -117,7 +118,7 @@ def fit(name: str, waves: Waves, points: OperatingPoints, basis: Basis) -> Table
     a, b, v_dc, i_dc = (
         one.drop_vars(["state", "freq_hz", *waves.labels]).isel(state=members) for one in (waves.a, waves.b, v_dc, i_dc)
     )
-    design, outputs, _ = _system(basis, *(one.nominal.values for one in (a, b, i_dc)), points.weights)
+    design, outputs, _ = _system(basis, a.nominal.values, b.nominal.values, i_dc.nominal.values, points.weights)
     whitening = fitting.whitener(design)
     found = apply(
         _regress, basis, a, b, i_dc, weights, whitening,
@@ -164,25 +165,62 @@ def _held_out(orthonormal: Real, residuals: Real, outputs: Real, waves: Array, s
     }
 
 
-def respond(basis: Basis, size: int, a: Complex, coefficients: Real, axis: Real, v_dc: Real) -> Response:
-    """Evaluate each table of the batch on its own axis. `size` is the number of nodes of the interpolation."""
-    harmonics = np.arange(1, a.shape[-2] + 1)
-    turns = phase_turns(a, harmonics)
-    a = a * turns.conj()
-    drive = a[..., 0, 0].real
-    held = np.clip(drive, *interpolation.reach(axis))
-    nodes, weights = interpolation.weights_at(axis, held, size)
-    batch = np.arange(len(axis))[:, None, None]
-    rows = coefficients[batch, nodes]
-    local = (weights[..., None, :] @ rows.reshape(*nodes.shape, -1)).reshape(*drive.shape, *rows.shape[-2:])
-    # The large waves are interpolated as gains. Past the table the gain is held, and below it harmonic k falls as |A11|^k.
-    count = 2 * a.shape[-2] * a.shape[-1]
-    gains = ((weights / axis[batch, nodes])[..., None, :] @ rows[..., 0, :count])[..., 0, :]
-    large = drive[..., None] * np.minimum(drive / held, 1)[..., None] ** (harmonics - 1)
-    local[..., 0, :count] = gains * np.repeat(large, 2 * a.shape[-1], axis=-1)
-    outputs = (basis(a)[..., None, :] @ local)[..., 0, :]
-    b = from_pairs(outputs[..., :count].reshape(*a.shape, 2)) * turns
-    return Response(b, (weights[..., None] * v_dc[batch, nodes]).sum(axis=-2), outputs[..., count:])
+def _as_gains(coefficients: Real, axis: Real, waves: int) -> Real:
+    """The table as (..., point, column), with the large waves divided by the drive: they then tend to constants."""
+    columns = coefficients.reshape(*coefficients.shape[:-2], -1).copy()
+    columns[..., : 2 * waves] /= axis[..., None]
+    return columns
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluator:
+    """Evaluates each table of a batch on its own axis. `size` is the number of nodes of the interpolation."""
+
+    basis: Basis
+    waves: int
+    size: int
+    smoother: smoothing.Smoother | None
+
+    @staticmethod
+    def of(basis: Basis, waves: int, coefficients: Quantity, drive: Quantity) -> "Evaluator":
+        """Make the choices that the nominal table, of one fundamental, settles."""
+        axis = drive.nominal.values
+        gains = _as_gains(coefficients.nominal.values, axis, waves)
+        noise = np.hypot(
+            _as_gains(independent_u(coefficients), axis, waves),
+            gains * (np.arange(gains.shape[-1]) < 2 * waves) * (independent_u(drive) / axis)[:, None],
+        )
+        return Evaluator(basis, waves, interpolation.stencil_size(axis), smoothing.choose(axis, gains, noise))
+
+    def __call__(self, coefficients: Real, axis: Real, v_dc: Real) -> Respond:
+        columns = _as_gains(coefficients, axis, self.waves)
+        return partial(self._respond, self.smoother(columns) if self.smoother else columns, axis, v_dc)
+
+    def _respond(self, columns: Real, axis: Real, v_dc: Real, a: Complex) -> Response:
+        harmonics, count = np.arange(1, a.shape[-2] + 1), 2 * self.waves
+        turns = phase_turns(a, harmonics)
+        a = a * turns.conj()
+        drive = a[..., 0, 0].real
+        held = np.clip(drive, *interpolation.reach(axis))
+        nodes, weights = interpolation.weights_at(axis, held, self.size)
+        batch, terms = np.arange(len(axis))[:, None, None], self.basis(a)
+        local = (weights[..., None, :] @ columns[batch, nodes]).reshape(*terms.shape, -1)
+        # Beyond the table the gain is held, and below it harmonic k falls as |A11|^k.
+        large = drive[..., None] * np.minimum(drive / held, 1)[..., None] ** (harmonics - 1)
+        local[..., 0, :count] *= np.repeat(large, 2 * a.shape[-1], axis=-1)
+        outputs = (terms[..., None, :] @ local)[..., 0, :]
+        b = from_pairs(outputs[..., :count].reshape(*a.shape, 2)) * turns
+        return Response(b, (weights[..., None] * v_dc[batch, nodes]).sum(axis=-2), outputs[..., count:])
+
+
+def independent_u(value: Quantity) -> Real:
+    """The part of the standard uncertainty that is independent along the first dimension; of the real part."""
+    each = [
+        term.variance().real
+        for term in value._terms.values()
+        if term.rows and len(np.unique(term.variables[0].reshape(term.variables.shape[1], -1)[:, 0])) > len(value) / 2
+    ]
+    return np.sqrt(sum(each, np.zeros(value.shape)))
 
 
 def outside_range(axis: Real, a: Complex) -> list[tuple[Array, str]]:

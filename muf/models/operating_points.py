@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -78,7 +79,7 @@ def _levels(drive_dbm: Real, least_states: int) -> Real:
     gaps = np.diff(drive_dbm[order])
     sizes = np.append(np.sort(gaps)[::-1], 0)
     cuts, clearest = np.zeros(len(gaps), bool), 1.0
-    for larger, smaller in zip(sizes[: len(drive_dbm) // least_states], sizes[1:], strict=False):
+    for larger, smaller in pairwise(sizes[: len(drive_dbm) // least_states + 1]):
         trial = gaps >= larger
         # Below this floor, gaps come from rounding and noise, and their ratios mean nothing.
         contrast = larger / max(smaller, _LEAST_SPACING_DB / 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -24,29 +25,35 @@ class Response(NamedTuple):
     i_dc: Real
 
 
+Respond = Callable[[Complex], Response]
+
+
 @dataclass(frozen=True, eq=False)
 class Device:
     """A model at one fundamental frequency.
 
-    `respond(a, *parameters)` is plain NumPy: `a` is (batch, case, harmonic, port), and each parameter has the same
-    leading batch axis. `doubts(a)` takes nominal waves (case, harmonic, port), and gives each reason why the model
-    should not be trusted with them, beside the cases that it concerns.
+    `bind(*parameters)` takes plain arrays with one leading batch axis, and gives the function from incident waves
+    (batch, case, harmonic, port) to the response. `doubts(a, b)` takes nominal waves (case, harmonic, port), and gives
+    each reason why the model should not be trusted with them, beside the cases that it concerns.
     """
 
     parameters: tuple[Quantity, ...]
-    respond: Callable[..., Response]
-    doubts: Callable[[Complex], list[tuple[Array, str]]]
+    bind: Callable[..., Respond]
+    doubts: Callable[[Complex, Complex], list[tuple[Array, str]]]
     harmonics: int
     ports: int
     supplies: tuple[int, ...]
 
     def operands(self, tag: object) -> list[Quantity]:
         """The parameters, with dimensions of their own so that they line up with nothing else."""
-        renamed = []
-        for number, parameter in enumerate(self.parameters):
-            dims = [f"parameter {tag}.{number}.{axis}" for axis in range(parameter.ndim)]
-            renamed.append(parameter._rearranged(lambda array, dims=dims: xr.DataArray(array.values, dims=dims)))  # type: ignore[misc]
-        return renamed
+        return [
+            one._rearranged(partial(_anonymous, f"parameter {tag}.{place}"))
+            for place, one in enumerate(self.parameters)
+        ]
+
+
+def _anonymous(prefix: str, array: xr.DataArray) -> xr.DataArray:
+    return xr.DataArray(array.values, dims=[f"{prefix}.{axis}" for axis in range(array.ndim)])
 
 
 class Model(Protocol):
@@ -83,9 +90,9 @@ def fundamental(model: Model, freq_hz: float | None) -> float:
     return float(known[grids.locate(np.array([freq_hz]), known, "the request", f"model '{model.name}'")[0]])
 
 
-def _respond(respond: Callable[..., Response], ranks: list[int], *arrays: Array) -> tuple[Array, ...]:
+def _respond(bind: Callable[..., Respond], ranks: list[int], *arrays: Array) -> tuple[Array, ...]:
     lead, flat = with_one_batch_axis(arrays, ranks)
-    return tuple(part.reshape(*lead, *part.shape[1:]) for part in respond(*flat))
+    return tuple(part.reshape(*lead, *part.shape[1:]) for part in bind(*flat[1:])(flat[0]))
 
 
 def predict(model: Model, incident: Waves) -> Waves:
@@ -100,15 +107,15 @@ def predict(model: Model, incident: Waves) -> Waves:
             f"{incident.source} has the harmonics {incident.harmonics} and ports {incident.ports}, "
             f"but model '{model.name}' needs {wanted[0]} and {wanted[1]}"
         )
-    for cases, doubt in device.doubts(incident.a.nominal.values):
-        warn(f"model '{model.name}': {doubt}, in {cases.sum()} of {len(cases)} states")
     operands: list[Any] = [incident.a, *device.operands(0)]
     supply = ("state", "supply")
     b, v_dc, i_dc = apply(
-        _respond, device.respond, [one.ndim for one in operands], *operands,
+        _respond, device.bind, [one.ndim for one in operands], *operands,
         mixes=[dim for one in operands for dim in one.dims],
         returns=[incident.a.dims, supply, supply],
         coords={"supply": list(device.supplies)},
     )  # fmt: skip
+    for cases, doubt in device.doubts(incident.a.nominal.values, b.nominal.values):
+        warn(f"model '{model.name}': {doubt}, in {cases.sum()} of {len(cases)} states")
     v_dc, i_dc = (v_dc, i_dc) if device.supplies else (None, None)
     return Waves(incident.a, b, v_dc, i_dc, model.reference, f"the prediction of model '{model.name}'")

@@ -17,7 +17,7 @@ from ..engine.quantity import Quantity
 from ..engine.result import Result, named
 from ..rf.reference import Reference
 from ..rf.waves import Waves, named_supplies
-from . import drive_table, interpolation, operating_points, protocol
+from . import drive_table, operating_points, protocol
 from .operating_points import OperatingPoints
 
 SMALL = 0.15  # of the largest fundamental wave; beyond it, the second-order terms that the model leaves out show
@@ -44,12 +44,10 @@ def _conventional(coefficients: Real, waves: int) -> tuple[Complex, Complex, Com
     return scattered[..., 0, :], (by_re - 1j * by_im) / 2, (by_re + 1j * by_im) / 2, currents[..., 0, :], xy
 
 
-def _doubts(
-    axis: Real, inputs: Sequence[str], respond: partial[protocol.Response], a: Complex
-) -> list[tuple[Array, str]]:
+def _doubts(axis: Real, inputs: Sequence[str], a: Complex, b: Complex) -> list[tuple[Array, str]]:
     found = drive_table.outside_range(axis, a)
     sizes = np.abs(a).reshape(len(a), -1)
-    large = np.maximum(sizes[:, 0], np.abs(respond(a[None]).b[0, :, 0]).max(axis=-1))
+    large = np.maximum(sizes[:, 0], np.abs(b[:, 0]).max(axis=-1))
     for suffix, size in list(zip(_waves(*a.shape[1:]), sizes.T, strict=True))[1:]:
         ratio = size / large
         if f"A{suffix}" not in inputs and (ratio > 0.01).any():
@@ -105,12 +103,11 @@ class XParameters(Result):
     def device(self, freq_hz: float) -> protocol.Device:
         sweep = np.flatnonzero(self.drive.coords["freq_hz"].values == freq_hz)
         parameters = tuple(one.isel(point=sweep) for one in (self.coefficients, self.drive, self.v_dc))
-        coefficients, axis, v_dc = (one.nominal.values for one in parameters)
-        chosen = [_waves(self.harmonics, self.ports).index(name[1:]) for name in self.inputs]
-        respond = partial(drive_table.respond, partial(_basis, chosen), interpolation.stencil_size(axis))
-        nominal = partial(respond, coefficients=coefficients[None], axis=axis[None], v_dc=v_dc[None])
-        doubts = partial(_doubts, axis, self.inputs, nominal)
-        return protocol.Device(parameters, respond, doubts, self.harmonics, self.ports, self._supplies)
+        waves = _waves(self.harmonics, self.ports)
+        basis = partial(_basis, [waves.index(name[1:]) for name in self.inputs])
+        bind = drive_table.Evaluator.of(basis, len(waves), parameters[0], parameters[1])
+        doubts = partial(_doubts, parameters[1].nominal.values, self.inputs)
+        return protocol.Device(parameters, bind, doubts, self.harmonics, self.ports, self._supplies)
 
     def predict(self, incident: Waves) -> Waves:
         """The scattered waves and DC readings that the model gives for these states' incident waves."""
@@ -158,8 +155,7 @@ def _check_tones(waves: Waves, points: OperatingPoints, chosen: list[int], names
     from scipy.linalg import qr
 
     columns = _basis(chosen, drive_table.normalised(waves.a.nominal.values)[0])[:, 1:]
-    noise = waves.a.budget().contributions.values[[one.count >= waves.a.nominal.size for one in waves.a.mechanisms]]
-    noise = np.sqrt((noise**2).sum(axis=0)).reshape(len(columns), -1, 2)[:, chosen].reshape(columns.shape)
+    noise = drive_table.independent_u(waves.a).reshape(len(columns), -1)[:, chosen].repeat(2, axis=1)
     for point, (members, count) in enumerate(zip(points.members, points.counts, strict=True)):
         varied = columns[members[:count]] - columns[members[:count]].mean(axis=0)
         strength = np.zeros(columns.shape[1])

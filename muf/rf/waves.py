@@ -42,7 +42,7 @@ class Waves(Result):
     """Incident and scattered waves `a` and `b`, (state, harmonic, port), and the DC supplies, (state, supply).
 
     The coordinates along `state` are its labels and its fundamental, `freq_hz`. `supply` holds the ports that have DC
-    readings. `result["B21"]` is the wave scattered from port 2 at harmonic 1, and `result["i2_dc"]` that port's current.
+    readings. `result["B21"]` is the wave scattered from port 2 at harmonic 1, and `result["i2_dc"]` its current.
     """
 
     a: Quantity

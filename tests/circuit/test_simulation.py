@@ -1,0 +1,136 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import optimize
+from virtual import network, tickled
+
+import muf
+from muf.bench.amplifier import Amplifier
+from muf.circuit.network import Network
+
+DRIVES = np.array([-21.0, -17.3, -13, -11.5])
+METER_DB = 10 / np.log(10) * 0.024
+
+
+def with_meter(waves, name="meter"):
+    size = np.sqrt(muf.normal(name, 1, 0.024))
+    return replace(waves, a=waves.a * size, b=waves.b * size)
+
+
+@pytest.fixture(scope="module")
+def waves():
+    return tickled(np.arange(-24.0, 0), below_db=30)
+
+
+@pytest.fixture(scope="module")
+def model(waves):
+    return muf.fit_x_parameters(with_meter(waves), group_by="level", name="amp")
+
+
+@pytest.mark.parametrize("stages", [1, 2])
+def test_chain_against_the_device_itself(model, stages):
+    found = muf.simulate_chain([model] * stages, DRIVES)
+    gain_db, pae_pct = Amplifier().chain(stages, DRIVES)
+    np.testing.assert_allclose(found["gain_db"].nominal[0], gain_db, atol=2e-3)
+    np.testing.assert_allclose(found["pae_pct"].nominal[0], pae_pct, rtol=1e-3)
+    np.testing.assert_allclose(found["A11"].nominal[0], 10 ** ((DRIVES - 30) / 20), rtol=1e-12)
+    np.testing.assert_array_equal(found["A21"].nominal, 0)
+    b21 = found["B21"].nominal[0]
+    np.testing.assert_allclose(found["am_pm_deg"].nominal[0], np.angle(b21 / b21[0], deg=True), atol=1e-12)
+    np.testing.assert_allclose(
+        found["efficiency_pct"].nominal, 100 * abs(b21.values[None]) ** 2 / found["pdc_w"].nominal
+    )
+
+
+def test_a_linear_chain_into_a_load_agrees_with_scikit_rf():
+    s, gamma = np.array([[0.1 - 0.05j, 0.02j], [1.5 + 1j, 0.3j]]), 0.1 + 0.05j
+    a = tickled(np.arange(-30.0, 1, 5), harmonics=1).a.nominal.values
+    model = muf.fit_x_parameters(muf.Waves.from_arrays(1e9, a, a @ s.T))
+    found = muf.simulate_chain([model] * 3, [-20], loads={"z": [gamma]})
+    stage = network([1e9], s)
+    (s11, s12), (s21, s22) = (stage**stage**stage).s[0]
+    transducer = abs(s21) ** 2 * (1 - abs(gamma) ** 2) / abs(1 - s22 * gamma) ** 2
+    reflection = s11 + s12 * s21 * gamma / (1 - s22 * gamma)
+    assert found["gain_db"].nominal.item() == pytest.approx(10 * np.log10(transducer), abs=1e-9)
+    assert found["power_gain_db"].nominal.item() == pytest.approx(
+        10 * np.log10(transducer / (1 - abs(reflection) ** 2))
+    )
+    assert (found["B11"] / found["A11"]).nominal.item() == pytest.approx(reflection, abs=1e-10)
+
+
+def test_samples_agree_with_a_general_root_finder_even_far_from_the_nominal(waves):
+    """The load moves so far that the nominal Jacobian no longer converges."""
+    with muf.settings(samples=6):
+        model = muf.fit_x_parameters(waves, group_by="level")
+        gamma = muf.normal("load", 0.1 + 0j, 1.5)
+        found = muf.simulate_chain([model], -6, loads={"wild": [gamma, 0.1]})
+    device = model.device(1e9)
+    for sample, load in enumerate(gamma.samples.values):
+        respond = device.bind(*(one._samples()[sample][None] for one in device.parameters))
+
+        def scattered(x, respond=respond):
+            return respond(np.array([[10**-1.8, x[0] + 1j * x[1]], [0, x[2] + 1j * x[3]]])[None, None]).b[0, 0, :, 1]
+
+        root = optimize.root(lambda x, load=load: x - (scattered(x) * [load, 0.1]).view(float), np.zeros(4), tol=1e-13)
+        assert found["B21"].samples[sample].item() == pytest.approx(scattered(root.x)[0], rel=1e-9)
+
+
+def test_the_meter_enters_by_the_compression(model):
+    found = muf.simulate_chain([model] * 2, DRIVES)["pout_dbm"]
+    above, below = (Amplifier().chain(2, DRIVES + step)[0] for step in (0.01, -0.01))
+    np.testing.assert_allclose(found.budget()["meter"][0], METER_DB * abs(above - below) / 0.02, rtol=0.02)
+    np.testing.assert_allclose(found.u("monte-carlo"), found.u(), rtol=0.08)
+    assert found.u()[0, 0] < METER_DB / 50
+
+
+def test_two_models_of_one_meter_add_and_of_two_meters_do_not(waves, model):
+    same, other = (muf.fit_x_parameters(with_meter(waves, name), group_by="level") for name in ("meter", "other"))
+    joint = muf.simulate_chain([model, same], -12)["gain_db"].budget()
+    apart = muf.simulate_chain([model, other], -12)["gain_db"].budget()
+    assert joint["meter"].item() == pytest.approx((apart["meter"] + apart["other"]).item(), rel=1e-5)
+
+
+def test_noise_on_dense_drives_does_not_set_the_slope():
+    noise, drives = 2e-6, np.arange(-21.0, -12)
+    noisy = tickled(np.linspace(-24, -10, 57), below_db=20, noise=noise)
+    with muf.settings(samples=0):
+        a, b = (muf.normal(name, wave.nominal, noise) for name, wave in (("a", noisy.a), ("b", noisy.b)))
+        model = muf.fit_x_parameters(with_meter(replace(noisy, a=a, b=b)), group_by="level")
+        found = muf.simulate_chain([model], drives)
+    above, truth, below = (Amplifier().chain(1, drives + step)[0] for step in (0.01, 0, -0.01))
+    errors = found["gain_db"].budget()["meter"].values[0] / METER_DB - abs(above - below) / 0.02
+    # A curve through every point has the slope noise of a central difference over 0.25 dB.
+    scatter = (20 * np.log10(abs(model["XF21"] / model["A11"]))).u().values[12:45:4]
+    assert np.sqrt(np.mean((errors / (scatter / np.sqrt(2) / 0.25)) ** 2)) < 0.25
+    assert (abs(found["gain_db"].nominal - truth) < 3 * found["gain_db"].u()).all()
+
+
+def test_results_do_not_depend_on_the_chunk_or_on_other_cases(model):
+    with muf.settings(chunk=7, scheduler="sync"):
+        alone = muf.simulate_chain([model] * 2, DRIVES[2])["pae_pct"].samples
+    among = muf.simulate_chain([model] * 2, DRIVES)["pae_pct"].samples
+    np.testing.assert_allclose(alone[:, 0, 0], among[:, 0, 2], rtol=1e-10)
+
+
+def test_strain_is_named(model):
+    with pytest.warns(
+        muf.MufWarning, match=r"'amp' \(stage 2\): \|A11\| is 3.\d+ dBm, outside .* into matched at -5 dBm"
+    ):
+        muf.simulate_chain([model] * 2, [-15, -5])
+    with pytest.warns(muf.MufWarning, match=r"A22 is no longer small.*into open at -2 dBm"):
+        muf.simulate_chain([model], -2, loads={"fine": [0, 0], "open": [0, 3]})
+    with pytest.raises(muf.InputError, match="load 'z' has no reflection at harmonic 2"):
+        muf.simulate_chain([model], -10, loads={"z": [0.1]})
+
+
+def test_samples_that_fail_are_counted(model):
+    found = muf.simulate_chain([model], -10, loads={"z": [np.sqrt(muf.normal("square", 0.01, 0.01)), 0]})
+    assert 120 < found["gain_db"].failures().item() < 200  # a sixth of the squares are negative
+    with pytest.warns(muf.MufWarning, match="samples are not finite or did not converge"):
+        assert np.isfinite(found.table().query("quantity == 'gain_db'")["u_mc"]).all()
+
+
+def test_a_floating_port_is_named():
+    with pytest.raises(muf.InputError, match="port 2 of 'amp' has 0 connections"):
+        Network({"amp": 2}, {"source": 1}, [(("source", 1), ("amp", 1))])
