@@ -1,0 +1,94 @@
+"""Figures of a fixed layout, and their encoding as images. No text of the user's ever goes into one."""
+
+import base64
+import io
+import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+# Okabe and Ito's colours, which stay apart in the common kinds of colour blindness.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
+INK, GREY, DOUBT = "#1c2430", "#8a929e", "#f6dcdc"
+
+_STYLE: dict[str, Any] = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "muf",
+    "path.simplify": False,
+    "text.parse_math": False,
+    "text.hinting": "no_hinting",
+    "font.size": 9.5,
+    "font.sans-serif": ["DejaVu Sans"],
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.edgecolor": GREY,
+    "axes.linewidth": 0.6,
+    "axes.xmargin": 0.03,
+    "axes.formatter.limits": (-4, 5),
+    "axes.formatter.offset_threshold": 5,
+    "grid.color": "#e4e7eb",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.2,
+    "xtick.bottom": False,
+    "ytick.left": False,
+    "xtick.major.pad": 1,
+    "ytick.major.pad": 0,
+    "xtick.labelsize": 8.5,
+    "ytick.labelsize": 8.5,
+}
+_WIDTH, _LEFT, _RIGHT, _BOTTOM, _TOP, _GAP = 4.4, 0.78, 0.14, 0.42, 0.16, 0.12  # inches
+_RASTER_DPI = 200
+_styling = threading.RLock()
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Matplotlib takes its SVG options from rcParams alone. Set them for a while, whatever the user's own are."""
+    with _styling, matplotlib.style.context(["default", _STYLE]):
+        yield
+
+
+def stacked_axes(*heights: float) -> list[Axes]:
+    """A new figure's axes, from the top down, with these heights in inches. Only the last has x labels."""
+    total = sum(heights) + _GAP * (len(heights) - 1) + _BOTTOM + _TOP
+    figure, width, top = Figure(figsize=(_WIDTH, total)), _WIDTH - _LEFT - _RIGHT, total - _TOP
+    found: list[Axes] = []
+    for number, height in enumerate(heights, 1):
+        box = (_LEFT / _WIDTH, (top - height) / total, width / _WIDTH, height / total)
+        ax = figure.add_axes(box, sharex=found[0] if found else None)
+        ax.tick_params(labelbottom=number == len(heights))
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.yaxis.set_major_locator(MaxNLocator(6 if height > 1.2 else 4, steps=[1, 2, 5, 10]))
+        # Placed by hand, since Matplotlib would lay out every tick to place them.
+        ax.xaxis.set_label_coords(0.5, -0.24 / height)
+        ax.yaxis.set_label_coords(-(_LEFT - 0.16) / width, 0.5)
+        ax.set_title("", y=1)
+        found.append(ax)
+        top -= height + _GAP
+    return found
+
+
+def square_axes() -> Axes:
+    return stacked_axes(_WIDTH - _LEFT - _RIGHT)[0]
+
+
+def _shortened(path: re.Match[str]) -> str:
+    """Coordinates to 0.01 pt, and no repeated "L", which SVG implies after "M"."""
+    return re.sub(r"(?<=\.\d\d)\d+|L ", "", path[0])
+
+
+def image(ax: Axes) -> str:
+    """The whole figure of `ax`, as a data URI."""
+    figure, buffer = ax.figure, io.StringIO()
+    assert isinstance(figure, Figure)
+    figure.savefig(buffer, format="svg", dpi=_RASTER_DPI, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    svg = buffer.getvalue()
+    svg = svg[svg.index("<svg") :].replace("'DejaVu Sans'", "Helvetica, Arial")
+    svg = re.sub(r' d="[^"]*"', _shortened, svg)
+    return "data:image/svg+xml;base64," + base64.b64encode(" ".join(svg.split()).encode()).decode()

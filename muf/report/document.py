@@ -1,0 +1,70 @@
+"""What a section of the report is made of. Every string is plain text, which the templates escape."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Key:
+    """One entry of a legend. `mark` is "solid", "dashed" or "area"."""
+
+    label: str
+    colour: str
+    mark: str = "solid"
+
+
+@dataclass(frozen=True)
+class Plot:
+    """`image` is a data URI. The words stay outside it, where the browser has a font for every script and can wrap."""
+
+    title: str
+    image: str
+    keys: Sequence[Key] = ()
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A figure, and a lesser one to go under it."""
+
+    text: str
+    detail: str = ""
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first `words` columns hold words, and the rest numbers. `totals` are rows that sum the others up."""
+
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str | Cell]]
+    totals: Sequence[Sequence[str | Cell]] = ()
+    words: int = 1
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class Part:
+    title: str
+    text: str = ""
+    plots: Sequence[Plot] = ()
+    tables: Sequence[Table] = ()
+
+
+@dataclass(frozen=True)
+class Headline:
+    """One value that stands for a result in the summary."""
+
+    quantity: str
+    where: str
+    value: Cell
+    largest_origin: str
+
+
+@dataclass(frozen=True)
+class Section:
+    name: str
+    kind: str
+    facts: dict[str, str]
+    headline: Headline
+    parts: Sequence[Part]

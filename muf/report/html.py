@@ -1,0 +1,28 @@
+"""The self-contained HTML report."""
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from . import canvas, rounding, sections
+from .contents import Run
+
+
+def render(run: Run) -> str:
+    """One page that needs no other file, no network and no script."""
+    with canvas.styled(), np.errstate(all="ignore"):
+        built = [sections.build(run, name) for name in run.results]
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html").render(
+        run=run,
+        sections=built,
+        coverage=rounding.probability(float(run.settings["coverage"])),
+        samples=int(run.settings["samples"]),
+        started=run.started.strftime("%Y-%m-%d %H:%M:%S %Z").strip(),
+        counted=rounding.counted,
+    )

@@ -1,0 +1,173 @@
+"""Drawing on Matplotlib axes, from plain arrays. Values that are not finite leave gaps."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+from ..engine.arrays import Array, Complex, Real
+from .canvas import COLOURS, DOUBT, GREY, INK
+from .rounding import plain
+
+_MARKED = 25  # points; a curve with no more shows where they are
+_RASTERISED = 2500  # points; a curve with more is embedded as pixels, every point drawn, to bound the file's size
+_WIDE_RANGE = 15  # largest over median, beyond which a linear scale hides the typical interval
+_SMITH_GRID = (0.2, 0.5, 1, 2, 5)
+
+
+def finite(values: Array) -> Array:
+    return np.where(np.isfinite(values), values, np.nan)
+
+
+def _separated(rows: Array) -> Array:
+    """Rows joined into one path that has a gap after each, which is far smaller in SVG than an element for each."""
+    return np.column_stack([rows, np.full(len(rows), np.nan)]).ravel()
+
+
+def _strokes(ax: Axes, x: Real, low: Real, high: Real, **style: Any) -> None:
+    if len(x):
+        ends = _separated(np.column_stack([x, x])), _separated(np.column_stack([low, high]))
+        ax.plot(*ends, snap=False, rasterized=len(x) > _RASTERISED, **style)
+
+
+def _alone(y: Real) -> Array:
+    known = np.pad(np.isfinite(y), 1)
+    return known[1:-1] & ~known[:-2] & ~known[2:]
+
+
+def dots(ax: Axes, x: Real, y: Real, colour: str, size: float) -> None:
+    _strokes(ax, x, y, y, color=colour, linewidth=size, solid_capstyle="round")
+
+
+def curve(ax: Axes, x: Real, y: Real, colour: str, joined: bool = True, dashed: bool = False) -> None:
+    """A line, or else dots. A point that has no neighbour is always a dot."""
+    y = finite(y)
+    if joined:
+        ax.plot(x, y, color=colour, linestyle="--" if dashed else "-", rasterized=len(x) > _RASTERISED)
+    marked = _alone(y) if joined and len(x) > _MARKED else np.isfinite(y)
+    dots(ax, x[marked], y[marked], colour, 3.5 if len(x) <= _MARKED else 2.0)
+
+
+def band(ax: Axes, x: Real, low: Real, high: Real, colour: str, joined: bool = True, edged: bool = False) -> None:
+    """The area between two curves, or else a bar at each point."""
+    known = np.isfinite(low) & np.isfinite(high)
+    if not (high[known] > low[known]).any():
+        return
+    low, high = np.where(known, low, np.nan), np.where(known, high, np.nan)
+    if joined:
+        fill, edge = (colour, 0.13 if edged else 0.25), colour if edged else "none"
+        ax.fill_between(x, low, high, facecolor=fill, edgecolor=edge, linewidth=0.6, rasterized=len(x) > _RASTERISED)
+    bars = _alone(low) if joined else known
+    width = 2.0 if len(x) <= _MARKED else 1.0
+    _strokes(ax, x[bars], low[bars], high[bars], color=colour, alpha=0.5, linewidth=width, solid_capstyle="butt")
+
+
+def on_one_turn(x: Real, degrees: Real, low: Real, high: Real) -> list[Real]:
+    """A phase and its band, with a gap at each wrap. The turn is from 0 to 360 if that spans much less."""
+    degrees = finite(degrees)
+    known = degrees[np.isfinite(degrees)]
+    if len(known) and np.ptp(known % 360) < min(np.ptp(known) - 1, 180):
+        shift = 360.0 * (degrees < 0)
+        degrees, low, high = degrees + shift, low + shift, high + shift
+    wraps = np.flatnonzero(np.abs(np.diff(degrees)) > 180) + 1
+    return [np.insert(np.asarray(values, float), wraps, np.nan) for values in (x, degrees, low, high)]
+
+
+def limit_to(ax: Axes, values: Real) -> bool:
+    """Fit the y axis to these values, if the rest of what is drawn would squash them. Returns whether it did."""
+    values = values[np.isfinite(values)]
+    if len(values) < 2 or not 1e-9 * np.abs(values).max() < np.ptp(values) < 0.4 * np.ptp(ax.get_ylim()):
+        return False
+    ax.set_ylim(values.min() - 0.25 * np.ptp(values), values.max() + 0.25 * np.ptp(values))
+    return True
+
+
+def _ticks_in_full(ax: Axes) -> None:
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: plain(value, 3)))
+    ax.yaxis.set_minor_locator(NullLocator())
+
+
+def deviation_scale(ax: Axes, deviations: Real) -> bool:
+    """Centre the y axis on zero. Returns whether it had to be logarithmic away from zero, to show all the sizes."""
+    sizes = np.abs(deviations[np.isfinite(deviations) & (deviations != 0)])
+    if not len(sizes):
+        return False
+    compressed = bool(sizes.max() > _WIDE_RANGE * np.median(sizes))
+    if compressed:
+        least, most = np.floor(np.log10(np.median(sizes))), np.ceil(np.log10(sizes.max()))
+        ax.set_yscale("symlog", linthresh=10**least, linscale=0.5 * (most - least))
+        ax.yaxis.set_major_locator(FixedLocator([-(10**most), -(10**least), 0, 10**least, 10**most]))
+    reach = 1.5 * 10**most if compressed else 1.15 * sizes.max()
+    ax.set_ylim(-reach, reach)
+    _ticks_in_full(ax)
+    return compressed
+
+
+def logarithmic_scale(ax: Axes, least: float, most: float) -> None:
+    """Whole decades that take in these positive values."""
+    low, high = np.floor(np.log10(least) - 0.02), np.ceil(np.log10(most) + 0.02)
+    ax.set_ylim(10**low, 10**high)
+    ax.set_yscale("log", nonpositive="mask")
+    ax.yaxis.set_major_locator(FixedLocator((10 ** np.arange(high, low - 0.5, -np.ceil((high - low) / 6))).tolist()))
+    _ticks_in_full(ax)
+
+
+def shade(ax: Axes, x: Real, chosen: Array) -> None:
+    """Mark the chosen points of a rising `x`, each as far as halfway to its neighbours."""
+    edges = np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]])
+    runs = edges[np.flatnonzero(np.diff(np.pad(chosen, 1)))].reshape(-1, 2)
+    spans = [(start, stop - start) for start, stop in runs]
+    ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=DOUBT, linewidth=0.8, zorder=0)
+
+
+def smith_grid(ax: Axes, radius: float) -> None:
+    """Circles of constant resistance and reactance, in the square that reaches `radius` from the match."""
+    along = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 61))
+    impedances = [r + 1j * (1 + r) * along for r in _SMITH_GRID]
+    outwards = np.tan(np.linspace(0, np.pi / 2, 61))
+    impedances += [(1 + x) * outwards + 1j * sign * x for x in _SMITH_GRID for sign in (1, -1)] + [outwards + 0j]
+    z = np.array(impedances)
+    lines, rim = _separated((z - 1) / (z + 1)), np.exp(2j * np.pi * np.linspace(0, 1, 121))
+    ax.plot(lines.real, lines.imag, color="#d3d7dd", linewidth=0.6)
+    ax.plot(rim.real, rim.imag, color=GREY, linewidth=0.8)
+    for r in _SMITH_GRID:
+        if abs(place := (r - 1) / (r + 1)) < 0.9 * radius:
+            ax.text(place + 0.01 * radius, 0.01 * radius, f"{r:g}", color=GREY, fontsize=7, va="bottom", zorder=1)
+    ax.grid(False)
+    ax.set(xlim=(-radius, radius), ylim=(-radius, radius), xlabel="Real part", ylabel="Imaginary part")
+
+
+def locus(ax: Axes, values: Complex, outlines: Complex, colour: str, joined: bool = True) -> None:
+    """A path in the complex plane, with a square at its start, and closed outlines of shape (point, vertex)."""
+    known = np.isfinite(values)
+    curve(ax, np.where(known, values.real, np.nan), np.where(known, values.imag, np.nan), colour, joined)
+    for outline in outlines[np.isfinite(outlines).all(axis=1)]:
+        ax.fill(outline.real, outline.imag, facecolor=(colour, 0.25), edgecolor=INK, linewidth=0.5, zorder=3)
+    if joined and known.sum() > 1:
+        start = values[known][0]
+        ax.plot(start.real, start.imag, "s", color=colour, markerfacecolor="white", markersize=4, zorder=4)
+
+
+def histogram(ax: Axes, deviations: Real, u: float, sampled: Sequence[float], linear: Sequence[float]) -> int:
+    """Finite samples less the estimate, the first-order normal density, and each method's interval.
+
+    Returns how many samples lie beyond the axis, which a few wild ones must not stretch.
+    """
+    low, high = np.quantile(deviations, [0.01, 0.99])
+    reach = (high - low) or np.ptp(deviations)
+    low, high = max(low - reach, deviations.min()), min(high + reach, deviations.max())
+    counts, edges = np.histogram(deviations, int(np.clip(np.sqrt(len(deviations)), 5, 60)), (low, high))
+    ax.stairs(counts, edges, fill=True, color=COLOURS[0], alpha=0.35)
+    if u > 0:
+        z = np.linspace(-4, 4, 121)
+        density = np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * u)
+        ax.plot(z * u, density * len(deviations) * (edges[1] - edges[0]), color=INK)
+        if density.max() * len(deviations) * (edges[1] - edges[0]) > 3 * counts.max():
+            ax.set_ylim(0, 3 * counts.max())
+    for ends, colour, style in ((sampled, COLOURS[0], "-"), (linear, INK, "--")):
+        for end in filter(np.isfinite, ends):
+            ax.axvline(end, color=colour, linestyle=style, linewidth=1)
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: plain(value, 3)))
+    return len(deviations) - int(counts.sum())

@@ -1,0 +1,27 @@
+"""One builder for each kind of result. A new kind needs a file here and a line in `_BUILDERS`."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ...calibration.correction import Calibration
+from ...circuit.simulation import Simulation
+from ...models.xparameters import XParameters
+from ...rf.sparameters import SParameters
+from ...rf.waves import Waves
+from ..contents import Run
+from ..document import Section
+from . import calibration, circuit, general, sparameters, waves, xparameters
+
+_BUILDERS: dict[type, Callable[[Run, str, Any], Section]] = {
+    Calibration: calibration.build,
+    SParameters: sparameters.build,
+    Waves: waves.build,
+    XParameters: xparameters.build,
+    Simulation: circuit.build,
+}
+
+
+def build(run: Run, name: str) -> Section:
+    result = run.results[name]
+    builder = next((_BUILDERS[kind] for kind in type(result).__mro__ if kind in _BUILDERS), general.build)
+    return builder(run, name, result)

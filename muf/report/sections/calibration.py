@@ -1,0 +1,136 @@
+"""A calibration: its lines, its judgement of itself, and its error terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...calibration.correction import Calibration
+from ...calibration.trl import _MOST_LENGTH_ERROR_DEG
+from ...calibration.trl_branches import LEAST_PHASE_DEG, MOST_MISFIT
+from ...engine.arrays import Array, Real
+from ...rf import grids
+from .. import canvas, charts, plots, sweeps, tables
+from ..contents import Run
+from ..document import Key, Part, Plot, Section
+from ..view import Measure, View, magnitude, phase
+from .common import section
+
+
+@dataclass(frozen=True)
+class _Diagnostic:
+    title: str
+    unit: str
+    meaning: str = ""
+    least: float | None = None
+    most: float | None = None
+
+
+_DIAGNOSTICS = {
+    "effective_phase_deg": _Diagnostic(
+        "Effective phase difference",
+        "deg",
+        "That of one pair of lines that would be as well conditioned as the whole set.",
+        least=LEAST_PHASE_DEG,
+    ),
+    "misfit": _Diagnostic(
+        "Misfit of the lines", "Ratio", "Zero for lines that fit one model, as any two lines do.", most=MOST_MISFIT
+    ),
+    "length_error_deg": _Diagnostic(
+        "Phase error of the worst line", "deg", "Against what its stated length gives.", most=_MOST_LENGTH_ERROR_DEG
+    ),
+}
+_EREFF = Measure("ereff", "re", "Effective permittivity")
+_LOSS = Measure("gamma", "re", "Line loss", "dB/m", scale=20 / np.log(10))
+_ABSOLUTE = (
+    (
+        Measure("wave_scale", "value", "Wave scale"),
+        "Power calibration",
+        "The size of the error term e10 at the connector, which turns readings into waves in √W.",
+    ),
+    (
+        Measure("wave_phase_deg", "value", "Wave phase", "deg", wraps=True),
+        "Phase calibration",
+        "The phase of the error term e10 at the connector, which relates the harmonics to the fundamental.",
+    ),
+)
+
+
+def _diagnostics(calibration: Calibration) -> list[tuple[_Diagnostic, Real]]:
+    found = calibration.diagnostics
+    if found is None:
+        return []
+    names = found["diagnostic"].values.tolist()
+    return [(_DIAGNOSTICS.get(name, _Diagnostic(name, "Value")), found.sel(diagnostic=name).values) for name in names]
+
+
+def doubtful(calibration: Calibration) -> Array:
+    """By frequency: whether there is no solution, or a diagnostic is beyond its limit."""
+    found = np.asarray(~np.isfinite(calibration.terms.nominal.values).all(axis=-1))
+    for diagnostic, values in _diagnostics(calibration):
+        if diagnostic.least is not None:
+            found |= values < diagnostic.least
+        if diagnostic.most is not None:
+            found |= values > diagnostic.most
+    return found
+
+
+def _diagnostic_plot(view: View, diagnostic: _Diagnostic, values: Real) -> Plot:
+    (ax,) = canvas.stacked_axes(1.6)
+    plots.curve(ax, view.sweep.x, values, canvas.COLOURS[0])
+    keys = []
+    for word, limit in (("lower", diagnostic.least), ("upper", diagnostic.most)):
+        if limit is not None:
+            ax.axhline(limit, color=canvas.INK, linestyle="--", linewidth=1)
+            ax.update_datalim([(view.sweep.x[0], 0), (view.sweep.x[0], limit)])
+            keys.append(Key(f"{word} limit, {limit:g}", canvas.INK, "dashed"))
+    ax.autoscale(axis="y")
+    ax.set_ylabel(diagnostic.unit)
+    keys += charts.frame([ax], view.sweep)
+    return Plot(diagnostic.title, canvas.image(ax), keys, diagnostic.meaning)
+
+
+def _error_terms(view: View, calibration: Calibration) -> tuple[list[Measure], list[Plot]]:
+    """The terms' magnitudes, and a plot for each family of them, such as match_1 and match_2."""
+    families: dict[str, list[Measure]] = {}
+    for term in calibration.terms.coords["term"].values.tolist():
+        family = "tracking" if term == "transmission" else term.rstrip("_12")
+        families.setdefault(family, []).append(magnitude(term))
+    found = [
+        plot
+        for family, measures in families.items()
+        for plot in charts.curves(view, *measures, title=family.replace("_", " ").capitalize())
+    ]
+    if "match" in families:
+        found.append(charts.smith(view, *(one.name for one in families["match"]), title="Match of the error boxes"))
+    return [measure for measures in families.values() for measure in measures], found
+
+
+def _absolute(whole: View, in_doubt: Array, measure: Measure, title: str, text: str) -> Part:
+    """The power or the phase term, which is known only at the frequencies of its own step."""
+    freq_hz, grid = (whole.quantity(one).coords["freq_hz"].values for one in (measure.name, whole.result.names[0]))
+    view = whole.along(sweeps.over_frequency(freq_hz, in_doubt[grids.find(freq_hz, grid)]))
+    point = view.representative(measure)
+    found = [tables.values(view, [measure])]
+    if view.trace(measure).uncertain.any():
+        found.append(tables.by_origin(view, [measure], point))
+    return Part(title, text, charts.curves(view, measure) + charts.budget(view, measure, point), found)
+
+
+def build(run: Run, name: str, calibration: Calibration) -> Section:
+    freq_hz, in_doubt = calibration.freq_hz, doubtful(calibration)
+    view = View(run, name, sweeps.over_frequency(freq_hz, in_doubt))
+    lines = [measure for measure in (_EREFF, _LOSS) if measure.name in view]
+    terms, term_plots = _error_terms(view, calibration)
+    facts = {"Method": calibration.method, "Frequencies": grids.describe(freq_hz)}
+    if in_doubt.any():
+        facts["In doubt at"] = grids.bands(freq_hz, in_doubt)
+    parts = [
+        Part("Lines", plots=[plot for measure in lines for plot in charts.curves(view, measure)]),
+        Part("Diagnostics", plots=[_diagnostic_plot(view, *one) for one in _diagnostics(calibration)]),
+        Part("Error terms", plots=term_plots),
+        *(_absolute(view, in_doubt, *step) for step in _ABSOLUTE if step[0].name in view),
+    ]
+    values = [tables.values(view, lines, caption="The lines")] if lines else []
+    values += [tables.values(view, terms[at : at + 4], caption="Error terms") for at in range(0, len(terms), 4)]
+    transmission = [magnitude("transmission"), phase("transmission")] if "transmission" in view else terms[:2]
+    return section(view, "Calibration", facts, parts, [*lines, *transmission], values)

@@ -1,0 +1,91 @@
+"""What every section has: its reference, budgets, the comparison of methods, failures and values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .. import charts, rounding, tables
+from ..document import Headline, Part, Section, Table
+from ..view import Measure, View
+
+
+def section(
+    view: View,
+    kind: str,
+    facts: dict[str, str],
+    parts: Sequence[Part],
+    budgeted: Sequence[Measure],
+    values: Sequence[Table],
+) -> Section:
+    """Put a builder's own `parts` among the common ones.
+
+    All of `budgeted` are in the table by origin, and the first two are plotted. The first that has an uncertainty
+    is taken apart by mechanism, and stands for the result in the summary.
+    """
+    uncertain = [measure for measure in budgeted if view.trace(measure).uncertain.any()]
+    main = (uncertain or budgeted)[0]
+    point = view.representative(main)
+    if reference := getattr(view.result, "reference", None):
+        facts = facts | {
+            "Reference impedance": reference.impedance,
+            "Wave definition": reference.waves,
+            "Reference plane": reference.plane,
+        }
+    if uncertain:
+        analysis = [_budgets(view, uncertain, point), _comparison(view, uncertain[:2], point)]
+    else:
+        analysis = [
+            Part("Uncertainty budget", "No stated uncertainty reaches these quantities, so there is no budget.")
+        ]
+    everything = [*_failures(view), *parts, *analysis, Part("Values", tables=values)]
+    filled = [part for part in everything if part.text or part.plots or part.tables]
+    return Section(view.name, kind, facts, _headline(view, main, point), filled)
+
+
+def _headline(view: View, measure: Measure, point: int) -> Headline:
+    trace = view.trace(measure)
+    largest = "none"
+    if trace.u_linear[point] > 0:
+        origin = max(trace.origins, key=lambda origin: trace.origins[origin][point])
+        largest = f"{origin} ({rounding.percent((trace.origins[origin][point] / trace.u_linear[point]) ** 2)})"
+    where = view.sweep.describe(point) + ", where the calibration is in doubt" * view.sweep.in_doubt(point)
+    return Headline(measure.heading, where, tables.value(trace, point), largest)
+
+
+def _budgets(view: View, measures: Sequence[Measure], point: int) -> Part:
+    return Part(
+        "Uncertainty budget",
+        plots=[plot for measure in measures[:2] for plot in charts.budget(view, measure, point)],
+        tables=[tables.by_origin(view, measures, point), tables.by_mechanism(view, measures[0], point)],
+    )
+
+
+def _comparison(view: View, measures: Sequence[Measure], point: int) -> Part:
+    title = "Monte Carlo against first order"
+    if not view.samples:
+        return Part(
+            title, "No Monte Carlo samples were drawn, so there is no histogram: the intervals are first-order."
+        )
+    ranges = []
+    for measure in measures:
+        trace = view.trace(measure)
+        both = trace.uncertain & (trace.u_linear > 0) & np.isfinite(trace.u_mc)
+        if both.any():
+            ratios = trace.u_mc[both] / trace.u_linear[both]
+            ends = dict.fromkeys(rounding.plain(end, 3) for end in (ratios.min(), ratios.max()))
+            ranges.append(f"{' to '.join(ends)} ({measure.label})")
+    text = (
+        f"Over all points, the ratio of Monte Carlo to first-order standard uncertainty is {' and '.join(ranges)}. "
+        f"Sampling alone scatters this ratio about 1, with a standard deviation near "
+        f"{rounding.plain((2 * view.samples - 2) ** -0.5, 2)}."
+    )
+    histograms = [plot for measure in measures for plot in charts.histogram(view, measure, point)]
+    return Part(title, text if ranges else "", histograms)
+
+
+def _failures(view: View) -> list[Part]:
+    text = (
+        "Some Monte Carlo samples were not finite or did not converge. They are left out of the statistics, so the "
+        "intervals of these quantities may be too narrow."
+    )
+    return [Part("Failed samples", text, tables=[table]) for table in tables.failures(view)]

@@ -1,0 +1,35 @@
+"""Any result that has no builder of its own: its first few quantities, against frequency or in order."""
+
+import numpy as np
+
+from ...engine.result import Result
+from .. import charts, sweeps, tables
+from ..contents import Run
+from ..document import Part, Section
+from ..sweeps import Sweep
+from ..view import Measure, View, magnitude, phase
+from .common import section
+
+_MOST_QUANTITIES = 4
+
+
+def build(run: Run, name: str, result: Result) -> Section:
+    names = result.names[:_MOST_QUANTITIES]
+    first = result[names[0]].nominal
+    if first.dims == ("freq_hz",):
+        sweep = sweeps.over_frequency(first["freq_hz"].values)
+    else:
+        x = np.arange(1.0, first.size + 1)
+        sweep = Sweep(x, "Point", sweeps.lines_by(x), lambda point: f"point {point + 1}", joined=False)
+    view = View(run, name, sweep)
+    names = [one for one in names if view.quantity(one).shape == first.shape]
+    measures = [
+        measure
+        for one in names
+        for measure in ([magnitude(one), phase(one)] if view.quantity(one).is_complex else [Measure(one, "value", one)])
+    ]
+    cut = f"{len(names)} of {len(result.names)} quantities are shown; {name}.csv has all."
+    curves = [plot for measure in measures for plot in charts.curves(view, measure)]
+    parts = [Part("Quantities", cut if len(names) < len(result.names) else "", curves)]
+    facts = {"Points": f"{first.size:,}"}
+    return section(view, type(result).__name__, facts, parts, measures[:4], [tables.values(view, measures)])

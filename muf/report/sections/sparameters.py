@@ -1,0 +1,56 @@
+"""A device's S-parameters."""
+
+import numpy as np
+
+from ...calibration.correction import Calibration
+from ...engine.arrays import Array
+from ...rf import grids
+from ...rf.sparameters import SParameters
+from .. import charts, sweeps, tables
+from ..contents import Run
+from ..document import Part, Section
+from ..view import View, magnitude, phase
+from .calibration import doubtful
+from .common import section
+
+_MOST_PORTS = 6
+
+
+def _doubtful(run: Run, result: SParameters) -> Array | None:
+    """The doubts of the calibration that corrected this device, if one did."""
+    for other in run.results.values():
+        if isinstance(other, Calibration) and other.reference == result.reference:
+            places = grids.find(result.freq_hz, other.freq_hz)
+            return (places >= 0) & doubtful(other)[places]
+    return None
+
+
+def build(run: Run, name: str, result: SParameters) -> Section:
+    view = View(run, name, sweeps.over_frequency(result.freq_hz, _doubtful(run, result)))
+    matrix = np.reshape(result.names, (result.ports, result.ports))[:_MOST_PORTS, :_MOST_PORTS]
+    columns: list[list[str]] = matrix.T.tolist()
+    if result.ports > 2:
+        figures = {f", driven at port {port}": column for port, column in enumerate(columns, 1)}
+    else:
+        figures = {one: [one] for column in columns for one in column}
+    curves = [
+        plot
+        for words, names in figures.items()
+        for kind, part in (("Magnitude", magnitude), ("Phase", phase))
+        for plot in charts.curves(view, *map(part, names), title=kind + words if len(names) > 1 else "")
+    ]
+    cut = f"Ports 1 to {_MOST_PORTS} are shown; {name}.csv has all {result.ports}." * (result.ports > _MOST_PORTS)
+    parts = [
+        Part("Magnitude and phase", cut, curves),
+        Part("Reflections", plots=[charts.smith(view, one, title=one) for one in matrix.diagonal().tolist()]),
+    ]
+    leading = columns[0][1::-1]  # S21 and S11
+    values = [
+        tables.values(view, [part(one) for one in column for part in (magnitude, phase)], caption=", ".join(column))
+        for whole in columns
+        for column in (whole[:3], whole[3:])
+        if column
+    ]
+    facts = {"Ports": str(result.ports), "Frequencies": grids.describe(result.freq_hz)}
+    budgeted = [part(one) for one in leading for part in (magnitude, phase)]
+    return section(view, "S-parameters", facts, parts, budgeted, values)

@@ -1,0 +1,73 @@
+"""How a result's points lie along an axis, and fall into lines."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..engine.arrays import Array, Index, Real
+from ..rf import grids
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """The positions of some of the flattened points, in order of rising x. The only line of a sweep needs no label."""
+
+    label: str
+    points: Index
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`x` holds a value for each of the flattened points, and `describe` puts one point into words.
+
+    joined: whether neighbours along a line are joined, or are separate dots.
+    focus: how far along the first line the representative point lies, from 0 to 1.
+    doubtful: the points at which the calibration is in doubt, if it is anywhere.
+    """
+
+    x: Real
+    label: str
+    lines: Sequence[Line]
+    describe: Callable[[int], str]
+    joined: bool = True
+    focus: float = 0.5
+    doubtful: Array | None = None
+
+    def in_doubt(self, point: int) -> bool:
+        return self.doubtful is not None and bool(self.doubtful[point])
+
+
+def lines_by(x: Real, labels: Sequence[str] | None = None) -> list[Line]:
+    """One line for each distinct label, in order of first appearance."""
+    order = np.argsort(x, kind="stable")
+    if labels is None:
+        return [Line("", order)]
+    codes, names = pd.factorize(np.array(labels, object))
+    return [Line(name if len(names) > 1 else "", order[codes[order] == code]) for code, name in enumerate(names)]
+
+
+def by_fundamental(x: Real, freq_hz: Real) -> list[Line]:
+    return lines_by(x, [grids.hertz(one) for one in grids.cluster(freq_hz)])
+
+
+def frequency_axis(freq_hz: Real) -> tuple[Real, str]:
+    scale, unit = next(((s, u) for s, u in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if freq_hz.max() >= s), (1, "Hz"))
+    return freq_hz / scale, f"Frequency ({unit})"
+
+
+def over_frequency(freq_hz: Real, doubtful: Array | None = None) -> Sweep:
+    x, label = frequency_axis(freq_hz)
+    marked = doubtful if doubtful is not None and doubtful.any() else None
+    return Sweep(x, label, lines_by(x), lambda point: grids.hertz(freq_hz[point]), doubtful=marked)
+
+
+def dbm(wave: Array) -> Real:
+    with np.errstate(divide="ignore"):
+        return 20 * np.log10(np.abs(wave)) + 30
+
+
+def spread(points: Index, most: int) -> Index:
+    """At most this many of the points, evenly spaced, with both ends."""
+    return points[np.linspace(0, len(points) - 1, min(most, len(points))).round().astype(int)]

@@ -1,0 +1,132 @@
+"""The report's kinds of table, each from a view of a result."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..engine import statistics
+from . import rounding
+from .document import Cell, Table
+from .sweeps import spread
+from .view import Measure, Trace, View
+
+_MOST_ROWS = 240
+_MOST_MECHANISMS = 10
+_MOST_FAILURES = 20
+_NEGLIGIBLE = 1e-6  # of the combined uncertainty; the digits of a smaller share are those of rounding error
+_DOUBT_MARK = " †"
+
+
+def value(trace: Trace, point: int) -> Cell:
+    u = trace.u_linear[point]
+    if not np.isfinite(trace.nominal[point]):
+        return Cell(rounding.plain(trace.nominal[point]))
+    return Cell(
+        rounding.with_uncertainty(trace.nominal[point], u), rounding.interval(trace.low[point], trace.high[point], u)
+    )
+
+
+def values(view: View, measures: Sequence[Measure], per_line: int = 11, caption: str = "") -> Table:
+    """Evenly spaced points of each line."""
+    sweep = view.sweep
+    per_line = max(min(per_line, _MOST_ROWS // len(sweep.lines)), 1)
+    points = np.concatenate([spread(line.points, per_line) for line in sweep.lines])[:_MOST_ROWS]
+    rows: list[list[str | Cell]] = [
+        [sweep.describe(point) + _DOUBT_MARK * sweep.in_doubt(point), *(value(view.trace(m), point) for m in measures)]
+        for point in points
+    ]
+    notes = []
+    if len(points) < len(sweep.x):
+        notes.append(f"{len(points)} of {len(sweep.x):,} points, evenly spaced; {view.name}.csv has every point.")
+    if any(map(sweep.in_doubt, points)):
+        notes.append("† The calibration is in doubt here, and the stated uncertainty may not cover the error.")
+    caption = f"{caption or 'Estimates'}, with {rounding.probability(view.coverage)} intervals"
+    return Table(caption, ["Point", *(measure.heading for measure in measures)], rows, note=" ".join(notes))
+
+
+def _share(u: float, total: float) -> float:
+    return float(u / total) ** 2 if 0 < total < np.inf else np.nan
+
+
+def _contribution(u: float, total: float) -> Cell:
+    text = "≈ 0" if 0 < u <= _NEGLIGIBLE * total else rounding.uncertainty(u)
+    return Cell(text, rounding.percent(_share(u, total)))
+
+
+def by_origin(view: View, measures: Sequence[Measure], point: int) -> Table:
+    traces = [view.trace(measure) for measure in measures]
+    origins = dict.fromkeys(origin for trace in traces for origin in trace.origins)
+    found = {
+        origin: [(t.origins[origin][point] if origin in t.origins else 0.0, t.u_linear[point]) for t in traces]
+        for origin in origins
+    }
+    ranked = sorted(found, key=lambda origin: [-np.nan_to_num(_share(*pair)) for pair in found[origin]])
+    rows: list[list[str | Cell]] = [[origin, *(_contribution(*pair) for pair in found[origin])] for origin in ranked]
+    dof, u = (np.array([getattr(trace, field)[point] for trace in traces]) for field in ("dof", "u_linear"))
+    factors, share = statistics.coverage_factor(view.coverage, dof), rounding.probability(view.coverage)
+    totals: list[list[str | Cell]] = [
+        ["Combined standard uncertainty", *map(rounding.uncertainty, u)],
+        ["Effective degrees of freedom", *map(rounding.degrees_of_freedom, dof)],
+        [f"Coverage factor for {share}", *(f"{factor:.2f}" for factor in factors)],
+        ["Expanded uncertainty", *map(rounding.uncertainty, factors * u)],
+    ]
+    if view.samples:
+        totals.append(["Monte Carlo standard deviation", *(rounding.uncertainty(t.u_mc[point]) for t in traces)])
+    estimates = [value(trace, point) for trace in traces]
+    units = [" dBm" * (measure.unit == "dBm") for measure in measures]  # the column's heading says dB
+    totals.append(
+        ["Estimate and interval", *(Cell(c.text + u, c.detail) for c, u in zip(estimates, units, strict=True))]
+    )
+    return Table(
+        f"By origin, at {view.sweep.describe(point)}",
+        ["Origin", *(measure.of_spread(measure.label) for measure in measures)],
+        rows,
+        totals,
+        note="Under each standard uncertainty is its share of the variance.",
+    )
+
+
+def by_mechanism(view: View, measure: Measure, point: int) -> Table:
+    """The largest contributions, and the others summed in squares."""
+    quantity = view.at(measure, point)
+    sizes, mechanisms = quantity.budget().contributions.values, quantity.mechanisms
+    total = float(np.sqrt((sizes**2).sum()))
+    order = np.argsort(-sizes, kind="stable")
+    listed = [place for place in order[:_MOST_MECHANISMS] if sizes[place] > _NEGLIGIBLE * total]
+
+    def figures(u: float) -> list[str]:
+        cell = _contribution(u, total)
+        return [cell.text, cell.detail]
+
+    rows = []
+    for place in listed:
+        one = mechanisms[place]
+        stated = [f"{one.evaluation}, {one.distribution}", rounding.uncertainty(one.size)]
+        rows.append([one.name, one.origin, *stated, rounding.degrees_of_freedom(one.dof), *figures(sizes[place])])
+    if len(rest := order[len(listed) :]):
+        rows.append([f"others ({len(rest)})", *[""] * 4, *figures(np.sqrt((sizes[rest] ** 2).sum()))])
+    contribution = measure.of_spread("Contribution")
+    return Table(
+        f"By mechanism: {measure.label} at {view.sweep.describe(point)}",
+        ["Mechanism", "Origin", "Type, distribution", "u of input", "Degrees of freedom", contribution, "Share"],
+        rows,
+        [["Combined", *[""] * 4, *figures(total)]],
+        words=3,
+        note="The u of an input is in that input's own unit, and is a typical value where the input has many elements.",
+    )
+
+
+def failures(view: View) -> list[Table]:
+    """The quantities that have a value but lost samples; nothing if none did."""
+    lost = pd.concat([table[(table["failed"] > 0) & np.isfinite(table["nominal"])] for table in view.tables])
+    if lost.empty:
+        return []
+    by_part = lost.groupby(["quantity", "part"], sort=False)["failed"].agg(["size", "max"])
+    worst = by_part.groupby("quantity", sort=False).max().sort_values("max", ascending=False, kind="stable")
+    rows = [
+        [str(name), f"{points:,}", f"{most:,} of {view.samples:,}"]
+        for name, points, most in worst.head(_MOST_FAILURES).itertuples()
+    ]
+    note = f"And {len(worst) - len(rows)} more quantities, with no more failures each." * (len(worst) > len(rows))
+    return [Table("Failed samples", ["Quantity", "Points affected", "Most at one point"], rows, note=note)]
