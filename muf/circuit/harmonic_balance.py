@@ -94,7 +94,7 @@ def solve_nominal(devices: Respond, embedding: Embedding) -> Start:
 
 
 def solve_near(devices: Respond, embedding: Embedding, start: Start, batch: int) -> Response:
-    """Solve perturbed circuits from the nominal solution: with its Jacobian, then with their own if that is too slow."""
+    """Solve perturbed circuits from the nominal solution: with its Jacobian, or their own if that is too slow."""
     waves = origin = np.broadcast_to(start.waves, (batch, *start.waves.shape))
     limit = _TOLERANCE * _largest(start.waves)
     solvable = np.broadcast_to(np.isfinite(limit), waves.shape[:2])

@@ -93,10 +93,10 @@ def _amplifier(nvna: Nvna, study: schema.Study) -> Files:
     device, drives = Amplifier(), np.linspace(-22, -2, 81)
     sent = nvna.small_tones(drives, harmonics=2, phases=4)
     a, b, current = nvna.drive(device, _HARMONICS, sent.reshape(-1, 2, 2))
-    raw = (nvna.noise(one, study.dut["waves"].noise or 0) for one in nvna.read_waves(_HARMONICS, a, b, connected=False))
+    a, b = (nvna.noise(one, study.dut["waves"].noise or 0) for one in nvna.read_waves(_HARMONICS, a, b, connected=False))
     v_dc: Real = np.tile([0, device.supply_v], (len(a), 1))
     i_dc = np.column_stack([0 * current, nvna.generator.normal(current, 1e-6)])
-    waves = Waves.from_arrays(_HARMONICS[0], *raw, v_dc, i_dc, labels={"drive_dbm": drives.repeat(sent.shape[1])})
+    waves = Waves.from_arrays(_HARMONICS[0], a, b, v_dc, i_dc, labels={"drive_dbm": drives.repeat(sent.shape[1])})
     levels = np.array(study.circuit["two_stages"].drive_dbm)
     gain_db, pae_pct = device.chain(2, levels)
     return _absolute_steps(nvna, study.calibration) | {

@@ -100,9 +100,10 @@ def test_noise_on_dense_drives_does_not_set_the_slope():
         found = muf.simulate_chain([model], drives)
     above, truth, below = (Amplifier().chain(1, drives + step)[0] for step in (0.01, 0, -0.01))
     errors = found["gain_db"].budget()["meter"].values[0] / METER_DB - abs(above - below) / 0.02
-    # A curve through every point has the slope noise of a central difference over 0.25 dB.
+    # In units of a central difference's noise over 0.25 dB, a curve through every point has a slope noise of 1. The
+    # smoother's kernel (15/32)(3 - 10 x^2 + 7 x^4) over +-1.5 dB has 0.29, and nine points scatter by a quarter.
     scatter = (20 * np.log10(abs(model["XF21"] / model["A11"]))).u().values[12:45:4]
-    assert np.sqrt(np.mean((errors / (scatter / np.sqrt(2) / 0.25)) ** 2)) < 0.25
+    assert np.sqrt(np.mean((errors / (scatter / np.sqrt(2) / 0.25)) ** 2)) < 0.29 * 1.5
     assert (abs(found["gain_db"].nominal - truth) < 3 * found["gain_db"].u()).all()
 
 
