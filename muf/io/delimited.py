@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,15 +11,20 @@ from pathlib import Path
 import numpy as np
 
 from ..engine.arrays import Array, Complex, Index, Real
-from ..engine.errors import InputError, suggestion
+from ..engine.errors import InputError, suggestion, warn
 from .text import check_last_number, number, read_text
 
 _HEADER_WITHIN = 50  # lines of title and comments that may stand above it
+_COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Text cells by column, and the file's line number of each row."""
+    """Text cells by column, and the file's line number of each row.
+
+    `decimal_commas` says that 1,234 is a fraction. A comma that cannot mark thousands is always a decimal one.
+    """
 
     path: Path
     columns: dict[str, list[str]]
@@ -30,7 +36,12 @@ class Table:
 
     def _pointed(self, name: str) -> list[str]:
         cells = self.columns[name]
-        return [cell.replace(",", ".") for cell in cells] if self.decimal_commas else cells
+        commas = [cell for cell in cells if "," in cell]
+        if not commas or (not self.decimal_commas and all(_THOUSANDS.fullmatch(cell) for cell in commas)):
+            return cells
+        if any("." in cell for cell in cells):
+            return cells
+        return [cell.replace(",", ".") if _COMMA_NUMBER.fullmatch(cell) else cell for cell in cells]
 
     def numbers(self, name: str, optional: bool = False) -> Real:
         """A column of finite numbers. If `optional`, empty cells are NaN."""
@@ -47,7 +58,8 @@ class Table:
         bad = np.isinf(values) if optional else ~np.isfinite(values)
         if bad.any():
             row = int(bad.argmax())
-            raise self.error(row, f"the column '{name}' holds '{cells[row]}'; expected a finite number")
+            found = f"holds '{cells[row]}'" if cells[row] else "is empty"
+            raise self.error(row, f"the column '{name}' {found}; expected a finite number")
         return values
 
     def complex_numbers(self, name: str) -> Complex:
@@ -107,7 +119,7 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
     """Read a table that has at least the required columns. The known ones are found in any case of letters."""
-    text = read_text(path)
+    text = unicodedata.normalize("NFC", read_text(path, has_names=True))
     lines = text.split("\n")
     try:
         place, delimiter, names = _find_header(path, lines, required)
@@ -117,7 +129,7 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         rows, numbers = [], []
         for row in reader:
             cells = [cell.strip() for cell in row]
-            if not any(cells) or (cells[0][:1] in ("#", "!") and len(cells) < width):
+            if not any(cells) or (_is_marked(cells) and (len(cells) < width or not any(cells[1:]))):
                 continue
             # Only optional cells may be left off the end of a row.
             if any(cells[width:]) or any(name not in optional for name in names[len(cells) : width]):
@@ -131,6 +143,11 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         raise InputError(f"{path}: not a readable table ({error})") from None
     if not rows:
         raise InputError(f"{path}: there are no rows below the header")
+    marked = [line for row, line in zip(rows, numbers, strict=True) if _is_marked(row)]
+    if 0 < len(marked) < len(rows):  # if all are, the mark is part of their names
+        warn(f"{path}, line {marked[0]}: {len(marked)} row(s) that start with # or ! are skipped as comments")
+        numbers = [line for row, line in zip(rows, numbers, strict=True) if not _is_marked(row)]
+        rows = [row for row in rows if not _is_marked(row)]
     columns: dict[str, list[str]] = {}
     for name, column in zip(names[:width], zip(*rows, strict=False), strict=False):
         if name in columns:
@@ -138,7 +155,19 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         if name:  # a column without a name is a row number that another program added
             columns[name] = list(column)
     last = max(column for column in range(width) if rows[-1][column])
-    if names[last] in (*required, *optional) and names[last].endswith(("_re", "_im", "_dbm", "_dc")):
+    if names[last] in (*required, *optional) and names[last].endswith(("_re", "_im", "_dbm", "_dc", "_deg")):
         check_last_number(path, text, [row[last] for row in rows if row[last]], numbers[-1])
-    pointed = any("." in cell for name in required if name != "load" for cell in columns[name])
-    return Table(path, columns, numbers, decimal_commas=not pointed)
+    numeric = [columns[name] for name in required if name not in ("load", "state")]
+    return Table(path, columns, numbers, _has_decimal_commas(numeric, delimiter))
+
+
+def _is_marked(cells: list[str]) -> bool:
+    return cells[0].startswith(("#", "!"))
+
+
+def _has_decimal_commas(columns: list[list[str]], delimiter: str) -> bool:
+    if any("." in cell for column in columns for cell in column):
+        return False
+    return delimiter == ";" or any(
+        _COMMA_NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell) for column in columns for cell in column
+    )

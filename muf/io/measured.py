@@ -2,6 +2,8 @@
 
 import glob
 import math
+import os
+import re
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -20,11 +22,13 @@ def find_files(files: Files, folder: Path = Path()) -> list[Path]:
     """The paths that `files` names, relative to `folder`. A name that is no file may be a pattern."""
     found = []
     for one in [files] if isinstance(files, str | PathLike) else files:
+        if re.search(r"[\x00-\x1f]", str(one)):
+            raise InputError(f"the path {str(one)!r} holds a control character; write / for each backslash")
         path = folder / one
-        if not path.exists() and "\\" in str(one):  # written on Windows
+        if not os.path.exists(path) and "\\" in str(one):  # written on Windows
             one = str(one).replace("\\", "/")
             path = folder / one
-        if path.exists() or not glob.has_magic(str(one)):
+        if os.path.exists(path) or not glob.has_magic(str(one)):
             found.append(path)
             continue
         matches = sorted(glob.glob(str(one), root_dir=folder))
@@ -33,7 +37,7 @@ def find_files(files: Files, folder: Path = Path()) -> list[Path]:
         found += [folder / match for match in matches]
     if not found:
         raise InputError("the list of files is empty")
-    resolved = [path.resolve() for path in found]
+    resolved = [os.path.realpath(path) for path in found]
     for path, real in zip(found, resolved, strict=True):
         if resolved.count(real) > 1:
             raise InputError(f"{path} is listed twice; a repeat is a measurement of its own")

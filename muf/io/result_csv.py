@@ -1,6 +1,7 @@
 """A result's tidy tables, as CSV."""
 
 import csv
+import re
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +26,9 @@ def _coordinates(table: pd.DataFrame) -> list[str]:
 
 
 def _as_text(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{text}" if text.startswith(("=", "+", "-", "@", "\t", "\r")) else text
+    """A spreadsheet would run a cell that starts like a formula. A name such as -3dB can call nothing, and stays."""
+    risky = text.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"[-+][\w .+-]*", text)
+    return f"'{text}" if risky else text
 
 
 def _cells(column: "pd.Series[Any]") -> list[str]:

@@ -9,7 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
-from ..engine.errors import InputError, suggestion
+from ..engine.errors import InputError, suggestion, warn
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,16 +46,19 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
-def read_text(path: Path) -> str:
-    """The file's text, with plain line ends."""
+def read_text(path: Path, *, has_names: bool = False) -> str:
+    """The file's text, with plain line ends. If it `has_names` that reach the results, a guessed encoding is told."""
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and len(data) > 3 and data[:200].count(0) > len(data[:200]) / 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
         text = "\0" if encoding else data.decode("cp1252", errors="replace")
+        if has_names and "\0" not in text:
+            line = len(data[: error.start + 1].splitlines())
+            warn(f"{path}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8")
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file, or it is damaged")
     text = re.sub(r"\r*\n|\r", "\n", text.rstrip("\x1a")).replace("\ufeff", "")
@@ -88,14 +91,46 @@ def split_numbers(text: str) -> list[str]:
 
 
 def check_last_number(path: Path, text: str, column: list[str], line: int) -> None:
-    """Refuse a file that seems to stop inside its last number: no line end, and fewer digits than all before it."""
+    """Look for a file that stops inside its last number: it has no line end, and is unlike the numbers above it.
+
+    Most writers drop trailing zeros, so a short number proves nothing and only earns a warning. The file is refused
+    where the column shows a writer that pads every number to one width.
+    """
     if len(column) < 4 or not text.endswith(column[-1]):
         return
-    shapes = [re.sub(r"\d", "0", token.lstrip("+-0123456789")).replace("-", "+").lower() for token in column[-50:]]
-    earlier = set(shapes[:-1])
-    lost_exponent = all("e" in shape for shape in earlier) and "e" not in shapes[-1]
-    if lost_exponent or len(shapes[-1]) < min(map(len, earlier)) - (0 if len(earlier) == 1 else 3):
-        raise InputError(
-            f"{path}, line {line}: the file stops at '{column[-1]}', which looks cut short; "
-            "if the number is whole, end its line"
-        )
+    *earlier, last = (token.lower().replace(",", ".") for token in column[-200:])
+    stop = f"{path}, line {line}: the file stops at '{column[-1]}'"
+    if _breaks_fixed_format(earlier, last):
+        raise InputError(f"{stop}, which is cut short; if the number is whole, end its line")
+    if _looks_short(earlier, last):
+        warn(f"{stop}, which may be cut short; if the number is whole, end its line")
+
+
+def _shape(token: str) -> str:
+    """What follows the whole part, with every digit a zero: '.000e+00'."""
+    return re.sub(r"\d", "0", token.lstrip("+-0123456789")).replace("-", "+")
+
+
+def _figures(token: str) -> str:
+    return re.sub(r"\D", "", token.partition("e")[0]).lstrip("0")
+
+
+def _breaks_fixed_format(earlier: list[str], last: str) -> bool:
+    shape = _shape(earlier[0])
+    # Spreadsheets and people pad to a few decimals too, and not in every cell.
+    fixed = shape.startswith(".000000") and all(_shape(token) == shape for token in earlier)
+    if not (fixed and any(token.partition("e")[0].endswith("0") for token in earlier)):
+        return False
+    # Some such writers keep the count of significant figures instead, and some write zero bare.
+    whole = "e" not in last and {len(_figures(token)) for token in earlier} == {len(_figures(last))}
+    return not whole and bool(_figures(last)) and shape != _shape(last) and shape.startswith(_shape(last))
+
+
+def _looks_short(earlier: list[str], last: str) -> bool:
+    shapes = {_shape(token) for token in earlier}
+    if len(_shape(last)) < min(map(len, shapes)) - (0 if len(shapes) == 1 else 3):
+        return True
+    try:  # a number that lost its exponent, or part of it, is far larger than its neighbours
+        return any("e-" in token for token in earlier) and abs(float(last)) > 30 * max(abs(float(t)) for t in earlier)
+    except ValueError:
+        return False

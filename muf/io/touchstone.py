@@ -1,5 +1,6 @@
 """Touchstone files. scikit-rf parses them, once we have checked every line and can name a faulty one."""
 
+import cmath
 import io
 import re
 from collections.abc import Sequence
@@ -7,13 +8,20 @@ from pathlib import Path
 
 import numpy as np
 
-from ..engine.errors import InputError, warn
+from ..engine.errors import InputError, suggestion, warn
 from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
 from .text import NumberLine, check_last_number, number, read_text, split_numbers
 
 _UNITS, _FORMATS, _PARAMETERS = ("hz", "khz", "mhz", "ghz"), ("ri", "ma", "db"), ("s", "y", "z", "g", "h")
 _NOISE_NUMBERS = 5
+_CHOICES = {"[two-port data order]": ("12_21", "21_12"), "[matrix format]": ("full", "lower", "upper")}
+_USED = ("[number of ports]", *_CHOICES, "[reference]", "[mixed-mode order]")
+_SKIPPED = ("[noise data]", "[begin information]", "[end]")
+_KEYWORDS = (
+    *_USED, *_SKIPPED,
+    "[version]", "[number of frequencies]", "[number of noise frequencies]", "[network data]", "[end information]",
+)  # fmt: skip
 
 
 def ports_in_name(path: Path) -> int | None:
@@ -24,11 +32,11 @@ def ports_in_name(path: Path) -> int | None:
 def _option_line(path: Path, line: int, text: str) -> str:
     """The options in the order that scikit-rf expects; the format allows any."""
     words = text.lower().replace(";", " ").split()
-    unit, parameter, form, ohms = "ghz", "s", "ma", 50.0
+    unit, parameter, form, ohms = "ghz", "s", "ma", "50"
     while words:
         word = words.pop(0).strip(",")
         if word == "r" and words:
-            ohms = number(words.pop(0).strip(",").replace(",", "."), path, line)
+            ohms = _impedance(words.pop(0).strip(","), path, line)
         elif word in _UNITS + _FORMATS + _PARAMETERS:
             unit, form = word if word in _UNITS else unit, word if word in _FORMATS else form
             parameter = word if word in _PARAMETERS else parameter
@@ -36,42 +44,70 @@ def _option_line(path: Path, line: int, text: str) -> str:
             raise InputError(f"{path}, line {line}: unknown option '{word[:40]}'; expected such as '# GHz S RI R 50'")
     if parameter != "s":
         raise InputError(f"{path}, line {line}: the file holds {parameter.upper()}-parameters; expected S-parameters")
-    return f"# {unit} s {form} r {ohms!r}"
+    return f"# {unit} s {form} r {ohms}"
+
+
+def _impedance(token: str, path: Path, line: int) -> str:
+    """A checked reference impedance. scikit-rf writes complex ones, which the format does not have."""
+    try:
+        ohms = complex(token.replace(",", "."))
+    except ValueError:
+        ohms = cmath.nan
+    if not cmath.isfinite(ohms) or ohms.real < 0:
+        raise InputError(f"{path}, line {line}: the reference impedance is '{token[:40]}'; expected a number of ohms")
+    return repr(ohms if ohms.imag else ohms.real)
+
+
+def _keyword(path: Path, line: int, content: str) -> tuple[str, str]:
+    name, _, value = " ".join(content.lower().split()).partition("]")
+    name, value = f"{name}]", value.strip()
+    if name not in _KEYWORDS:
+        raise InputError(f"{path}, line {line}: unknown keyword '{name[:40]}'; {suggestion(name, _KEYWORDS)}")
+    if name in _CHOICES and value not in _CHOICES[name]:
+        raise InputError(f"{path}, line {line}: {name} is '{value[:40]}'; expected {' or '.join(_CHOICES[name])}")
+    if name == "[reference]":
+        value = " ".join(_impedance(token, path, line) for token in value.split())
+    return name, value
 
 
 def read_touchstone(path: Path) -> SParameters:
     text = read_text(path)
-    options, keywords, data, impedances = None, {}, [], False
+    keywords: dict[str, str] = {}
+    options, data, impedances = None, [], False
     section = "[network data]"
     for line, whole in enumerate(text.split("\n"), 1):
         content = whole.partition("!")[0].strip()
         impedances |= whole.strip().lower().startswith("! port impedance")
+        if section == "[begin information]" and not content.lower().startswith("[end information]"):
+            continue
         if content.startswith("#"):
             options = options or _option_line(path, line, content[1:])
         elif content.startswith("["):
-            section, _, value = content.lower().partition("]")
-            section += "]"
-            keywords[section] = value.strip()
+            section, value = _keyword(path, line, content)
+            keywords[section] = value
         elif content and section == "[reference]" and not _has_all_references(keywords):
-            keywords[section] += f" {content}"
-        elif content and section not in ("[noise data]", "[begin information]", "[end]"):
-            if tokens := split_numbers(content):
-                data.append(NumberLine(line, tokens))
+            keywords[section] += "".join(f" {_impedance(token, path, line)}" for token in content.split())
+        elif section not in _SKIPPED and (tokens := split_numbers(content)):
+            data.append(NumberLine(line, tokens))
     if not data:
         raise InputError(f"{path}: the file holds no data, only a header")
     if options is None:
         warn(f"{path} has no option line, and is read as NIST's tools write such files: '# GHz S RI R 50'")
     ports = ports_in_name(path)
     if "[number of ports]" in keywords:
-        ports = int(keywords["[number of ports]"]) if keywords["[number of ports]"].isdecimal() else None
+        ports = int(keywords["[number of ports]"]) if re.fullmatch(r"\d{1,4}", keywords["[number of ports]"]) else None
     if not ports:
         raise InputError(f"{path}: neither its name (.s2p) nor a [Number of Ports] line gives the number of ports")
     triangular = keywords.get("[matrix format]", "full") != "full"
-    records = _records(path, data, 1 + (ports * (ports + 1) if triangular else 2 * ports**2))
+    records = _records(
+        path, data, 1 + (ports * (ports + 1) if triangular else 2 * ports**2), "[version]" not in keywords
+    )
     check_last_number(path, text, [record.tokens[-1] for record in records], data[-1].line)
     stated = keywords.get("[number of frequencies]", str(len(records)))
     if stated != str(len(records)):
         raise InputError(f"{path}: found {len(records)} frequencies, but its header says {stated}; is it cut short?")
+    if "[mixed-mode order]" in keywords:
+        warn(f"{path} holds mixed-mode parameters: its ports are modes, and not the analyser's ports")
     if triangular:
         keywords["[two-port data order]"] = "12_21"  # symmetric, and scikit-rf fills only this order correctly
     return _parse(path, options or "# ghz s ri r 50", keywords | {"[number of ports]": str(ports)}, records, impedances)
@@ -81,13 +117,21 @@ def _has_all_references(keywords: dict[str, str]) -> bool:
     return str(len(keywords["[reference]"].split())) == keywords.get("[number of ports]")
 
 
-def _records(path: Path, data: Sequence[NumberLine], width: int) -> list[NumberLine]:
-    """Join the lines of each frequency, and check the numbers, their count and the order of frequencies."""
+def _records(path: Path, data: Sequence[NumberLine], width: int, whole_pairs: bool) -> list[NumberLine]:
+    """Join the lines of each frequency, and check the numbers, their count and the order of frequencies.
+
+    With `whole_pairs` an odd count of numbers starts a frequency, so that three one-port lines are not one two-port.
+    """
     records: list[NumberLine] = []
     last = -np.inf
     for place, row in enumerate(data):
         values = [number(token, path, row.line) for token in row.tokens]
         if records and len(records[-1].tokens) < width:
+            if whole_pairs and len(row.tokens) % 2 and place < len(data) - 1:
+                raise InputError(
+                    f"{path}, line {records[-1].line}: found {len(records[-1].tokens)} numbers for this frequency; "
+                    f"expected {width}"
+                )
             records[-1].tokens.extend(row.tokens)
         elif values[0] > last and 0 <= values[0] < np.inf:
             records.append(NumberLine(row.line, list(row.tokens)))
@@ -112,11 +156,10 @@ def _parse(
 ) -> SParameters:
     from skrf.io.touchstone import Touchstone
 
-    used = ("[number of ports]", "[two-port data order]", "[matrix format]", "[reference]", "[mixed-mode order]")
     header = [
         "[Version] 2.0",
         options,
-        *(f"{key} {keywords[key]}" for key in used if key in keywords),
+        *(f"{key} {keywords[key]}" for key in _USED if key in keywords),
         "[Network Data]",
     ]
     if "[reference]" in keywords and not _has_all_references(keywords):
@@ -126,14 +169,16 @@ def _parse(
     try:
         with np.errstate(all="ignore"):
             parsed = Touchstone(stream)
-    except (ValueError, IndexError, TypeError) as error:
+    except (ValueError, LookupError, TypeError) as error:
         raise InputError(f"{path}: not a valid Touchstone header ({error})") from None
     bad = ~np.isfinite(parsed.s).all(axis=(1, 2))
     if bad.any():
         warn(f"{path}, line {records[bad.argmax()].line}: a reading is not a number; {bad.sum()} frequencies are lost")
-    ohms = tuple(dict.fromkeys(parsed.z0[0].real.tolist()))
-    ohms = ohms if len(ohms) == 1 else tuple(parsed.z0[0].real.tolist())
-    reference = Reference(f"{', '.join(f'{one:g}' for one in ohms)} ohm, as the file says", ohms=ohms)
+    each = np.asarray(parsed.z0[0], complex).tolist()
+    each = each[:1] if len(set(each)) == 1 else each
+    words = ", ".join(f"{one if one.imag else one.real:g}" for one in each)
+    ohms = () if any(one.imag for one in each) else tuple(one.real for one in each)
+    reference = Reference(f"{words} ohm, as the file says", ohms=ohms)
     if impedances:
         reference = Reference("the port impedances in the file's comments")
     values = np.where(np.isfinite(parsed.s), parsed.s, np.nan)

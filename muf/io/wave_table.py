@@ -9,7 +9,7 @@ import xarray as xr
 from ..engine.arrays import Array, Index
 from ..engine.errors import InputError, warn
 from ..engine.quantity import Quantity
-from ..engine.result import COLUMNS, DETAILS
+from ..engine.result import BUDGET_PREFIX, COLUMNS, DETAILS
 from ..rf import grids
 from ..rf.waves import DIMS, Waves
 from .delimited import Table, read_table
@@ -21,7 +21,7 @@ _RESERVED = (*COLUMNS, *DETAILS, "sample", "source", "supply", "wave", "point", 
 
 def read_wave_table(path: Path) -> Waves:
     table = read_table(path, REQUIRED, SUPPLIES)
-    keys = table.labels("state"), table.counts("harmonic"), table.counts("port")
+    keys = _states(table), table.counts("harmonic"), table.counts("port")
     axes, places = zip(*(np.unique(key, return_inverse=True) for key in keys), strict=True)
     rows = _arrange(table, axes, places)
     fundamentals = table.numbers("freq_hz")[rows] / axes[1][:, None]
@@ -44,6 +44,14 @@ def read_wave_table(path: Path) -> Waves:
     return Waves(a, b, v_dc, i_dc, source=str(path))
 
 
+def _states(table: Table) -> Array:
+    names = table.columns["state"]
+    if "" in names:
+        raise table.error(names.index(""), "the state has no name; every row needs one")
+    values = table.labels("state")
+    return values if len(np.unique(values)) == len(set(names)) else np.array(names)  # 1.1 is not 1.10
+
+
 def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -> Index:
     """The row of each (state, harmonic, port), which must all be there, once."""
     shape = tuple(len(axis) for axis in axes)
@@ -58,7 +66,7 @@ def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -
     if len(twice):
         first, second = order[twice[0] : twice[0] + 2]
         raise table.error(second, f"{describe(flat[second])} is also on line {table.lines[first]}")
-    if len(flat) < np.prod(shape):
+    if len(flat) < np.prod(shape, dtype=float):
         missing = int(np.append(flat[order] != np.arange(len(flat)), True).argmax())
         raise InputError(
             f"{table.path}: there is no row for {describe(missing)}; every state needs the same harmonics and ports. "
@@ -68,7 +76,7 @@ def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -
 
 
 def _label(table: Table, name: str, rows: Index) -> Array:
-    if name.lower() in _RESERVED:
+    if name.lower() in _RESERVED or name.startswith((BUDGET_PREFIX, "muf_")):
         raise InputError(f"{table.path}: the column '{name}' has a name that results use; rename this label")
     if name.lower().replace("_", "").replace(" ", "") in ("vdc", "idc"):
         warn(f"{table.path}: the column '{name}' is read as a label; DC readings are named v_dc and i_dc")

@@ -42,4 +42,11 @@ def read_wnp(path: Path, ports: int) -> WaveSweep:
         warn(f"{path}, line {rows[bad.argmax()].line}: a reading is not a number; {bad.sum()} frequencies are lost")
     pairs = np.where(np.isfinite(values), values, np.nan)[:, 1:].reshape(len(rows), ports, ports, 2, 2)
     waves = from_pairs(pairs).swapaxes(1, 2)
+    with np.errstate(all="ignore"):
+        undriven = np.linalg.det(np.nan_to_num(waves[..., 0])) == 0
+    if (undriven := undriven & ~bad).any():
+        warn(
+            f"{path}, line {rows[undriven.argmax()].line}: the incident waves do not drive each port in turn; "
+            f"{undriven.sum()} frequencies are lost"
+        )
     return WaveSweep(values[:, 0] * 1e9, waves[..., 0], waves[..., 1], str(path))
