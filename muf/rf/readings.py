@@ -6,12 +6,13 @@ Every mechanism here is identified by the readings' content, so a file that is u
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..engine.arithmetic import stack
-from ..engine.arrays import Array, Real, digest
+from ..engine.arrays import Array, Index, Real, digest
 from ..engine.errors import InputError, warn
 from ..engine.inputs import from_repeats, normal
 from ..engine.propagation import apply
@@ -19,9 +20,10 @@ from ..engine.quantity import Quantity
 from . import grids
 from .matrices import ratios
 from .sparameters import PORTS, SParameters
-from .waves import Waves, phase_turns
+from .waves import Waves
 
 NOISE, REPEATABILITY = "receiver noise", "repeatability"
+_UNDRIVEN = 1e-2  # of the strongest incident fundamental; below it, the phase of A11 is that of leakage and noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +56,7 @@ def measurement(
 
     The scatter of repeats already holds their noise, so noise is added only as far as the scatter falls short of it.
     `align` shifts each state of a wave table in time, to the phase of A11 in the first repeat, before averaging.
+    Where port 1 is not driven, the strongest incident fundamental takes the place of A11.
     """
     _check_alike(repeats)
     exact = [_observed(one, 0, name) for one in repeats]
@@ -71,35 +74,53 @@ def measurement(
     # One group for the waves and the supplies, which were read together.
     options = {"group": f"{name} repeats", "origin": REPEATABILITY, "id": f"repeats:{content(*repeats)}"}
     order = np.argsort([content(one) for one in repeats], kind="stable")
-    mean = from_repeats(name, [exact[place].nominal for place in order], **options)
+    mean = _mean(name, [exact[place] for place in order], options)
     if any(noise):
         from_noise = sum(noisy[1:], noisy[0]) / len(noisy)
-        shortfall = 1 - np.nansum(mean.u() ** 2) / np.nansum(from_noise.u() ** 2)
-        if shortfall > 0:
-            mean = mean + math.sqrt(shortfall) * (from_noise - from_noise.nominal)
+        seen, expected = (np.nansum(np.abs(one.u().values) ** 2) for one in (mean, from_noise))
+        if seen < expected:
+            mean = mean + math.sqrt(1 - seen / expected) * (from_noise - from_noise.nominal)
     found = _rebuilt(head, mean, source)
     if isinstance(found, Waves) and found.v_dc is not None:
         v_dc, i_dc = (
-            from_repeats(name, [getattr(repeats[place], key).nominal for place in order], **options)
+            _mean(name, [_on_grid_of(found.v_dc, getattr(repeats[place], key)) for place in order], options)
             for key in ("v_dc", "i_dc")
         )
         return replace(found, v_dc=v_dc, i_dc=i_dc)
     return found
 
 
+def _mean(name: str, repeats: Sequence[Quantity], options: dict[str, Any]) -> Quantity:
+    head = repeats[0].nominal
+    stacked = xr.DataArray([one.nominal.values for one in repeats], head.coords, ("_repeats", *head.dims))
+    return from_repeats(name, stacked, **options)
+
+
 def _check_alike(repeats: Sequence[Reading]) -> None:
     head = repeats[0]
     for other in repeats[1:]:
-        if isinstance(head, Waves) and isinstance(other, Waves):
-            same = head.a.nominal.coords.equals(other.a.nominal.coords) and head.names == other.names
-        else:
-            same = type(head) is type(other) and _ports(head) == _ports(other)
-            if same:
-                grids.check_same(head.freq_hz, other.freq_hz, head.source, other.source)
-        if not same:
-            raise InputError(
-                f"{other.source} is no repeat of {head.source}: they differ in format, ports, states or labels"
-            )
+        if difference := _difference(head, other):
+            raise InputError(f"{other.source} is no repeat of {head.source}: they differ in {difference}")
+        if not isinstance(head, Waves):
+            grids.check_same(head.freq_hz, other.freq_hz, head.source, other.source)
+        if isinstance(head, SParameters) and isinstance(other, SParameters) and head.reference != other.reference:
+            warn(f"{other.source} and {head.source} state different reference impedances, and are averaged as they are")
+
+
+def _difference(head: Reading, other: Reading) -> str | None:
+    if type(head) is not type(other):
+        return "format"
+    if not (isinstance(head, Waves) and isinstance(other, Waves)):
+        return None if _ports(head) == _ports(other) else "the number of ports"
+    ours, theirs = head.a.coords, other.a.coords
+    if ours["state"].size != theirs["state"].size:
+        return f"the number of states, {theirs['state'].size} and {ours['state'].size}; is one of them cut short?"
+    for name in dict.fromkeys(["state", "harmonic", "port", *head.labels, *other.labels]):
+        if name not in ours or name not in theirs or ours[name].values.tolist() != theirs[name].values.tolist():
+            return f"the column '{name}'"
+    if not np.array_equal(*grids.cluster(np.concatenate([head.freq_hz, other.freq_hz])).reshape(2, -1)):
+        return f"frequency, {grids.describe(other.freq_hz)} and {grids.describe(head.freq_hz)}"
+    return None if head.names == other.names else "their DC readings"
 
 
 def _ports(reading: Reading) -> int:
@@ -122,17 +143,23 @@ def _observed(reading: Reading, noise: float, name: str) -> Quantity:
 
 
 def _on_grid_of(head: Quantity, other: Quantity) -> Quantity:
-    return other.assign_coords(freq_hz=head.coords["freq_hz"].values) if "freq_hz" in head.dims else other
+    grid = head.coords["freq_hz"]
+    return other.assign_coords(freq_hz=(grid.dims, grid.values))
 
 
-def _shift_to(target: Array, waves: Array, harmonics: Array) -> Array:
-    turns = phase_turns(target[..., 0], harmonics) / phase_turns(waves[..., 0], harmonics)
-    return waves * turns[..., None]
+def _shift_to(target: Array, waves: Array, drive: Array, harmonics: Index) -> Array:
+    """`target` and `waves` are (..., harmonic, port, wave). `drive` is 1 at the wave whose phase is to agree."""
+    wanted, found = ((one * drive).sum(axis=(-3, -2, -1), keepdims=True) for one in (target, waves))
+    return waves * np.exp(1j * np.angle(wanted * found.conj()) * harmonics[:, None, None])
 
 
 def _aligned(target: xr.DataArray, waves: Quantity) -> Quantity:
     dims = ("harmonic", "port", "wave")
-    return apply(_shift_to, target, waves, target["harmonic"].values, mixes=dims, returns=dims)
+    sizes = np.abs(target.values[:, 0, :, 0])
+    ports = np.where(sizes[:, 0] >= _UNDRIVEN * sizes.max(axis=1), 0, sizes.argmax(axis=1))
+    drive = xr.zeros_like(target, float)
+    drive.values[np.arange(len(ports)), 0, ports, 0] = 1
+    return apply(_shift_to, target, waves, drive, target["harmonic"].values, mixes=dims, returns=dims)
 
 
 def _rebuilt(head: Reading, observed: Quantity, source: str) -> SParameters | Waves:
