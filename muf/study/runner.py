@@ -1,6 +1,7 @@
 """Running a study file, and writing its results."""
 
 import os
+import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -51,15 +52,20 @@ def run_study(
             yield
 
     with text.recording() as opened:
-        study, source = schema.read_study(path)
+        with _collecting(found, "reading"):
+            study, source = schema.read_study(path)
         overrides = {name: value for name, value in (("samples", samples), ("seed", seed)) if value is not None}
         chosen = study.uncertainty.model_dump() | overrides
+        _check_scheduler(scheduler)
         execution = {} if scheduler is None else {"scheduler": scheduler}
         with settings(**chosen, **execution):
             with located(str(path)):
                 results = stages.build(study, Sources(path.parent), stage, notes)
+            _check_memory(chosen["samples"], results)
             if out is not None:
                 _check_outputs(Path(out), _file_names(results, report), opened)
+                if not report and Path(out, "report.html").exists():
+                    found.append(f"report: {Path(out, 'report.html')} is from an earlier run, and is left as it was")
             with stage("uncertainty"), settings(progress=lambda done, total: tell("Monte Carlo", done, total)):
                 if 0 < chosen["samples"] * (1 - chosen["coverage"]) / 2 < _TAIL_SAMPLES:
                     warn(
@@ -113,9 +119,27 @@ def _file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
         yield "report.html"
 
 
+def _check_memory(samples: int, results: Mapping[str, Result]) -> None:
+    """All samples of the results are kept, so a count with a few zeros too many would only fail hours later."""
+    each = sum(field.nominal.nbytes for one in results.values() for field in one._fields().values() if field.mechanisms)
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**40
+    if samples * each > memory:
+        raise InputError(
+            f"samples is {samples}, but this machine's {memory / 1e9:.3g} GB of memory hold at most "
+            f"{memory // each} samples of this study's results"
+        )
+
+
+def _check_scheduler(scheduler: Any) -> None:
+    """Dask's client meets a malformed address with a long wait and a traceback."""
+    address = r"((tcp|tls|wss?|ucxx?)://)?[^/\s]*:\d{1,5}|inproc://\S+"
+    if isinstance(scheduler, str) and ":" in scheduler and not re.fullmatch(address, scheduler):
+        raise InputError(f"the scheduler's address is '{scheduler}'; expected such as 'tcp://HOST:8786'")
+
+
 def _check_outputs(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
     """Before the long part of the work, so that it is not lost."""
-    nearest = next(folder for folder in (out, *out.absolute().parents) if folder.exists())
+    nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         raise InputError(f"cannot write the results to {out}: {nearest} is not a writable folder; choose another --out")
     for target in (out / name for name in names):
@@ -133,7 +157,8 @@ def _write(run: Run, out: Path, report: bool, tell: Progress) -> None:
             result_csv.write_values(run.tables[name], scratch / f"{name}.csv")
             result_csv.write_budget(run.tables[name], scratch / f"{name}.budget.csv")
             if isinstance(result, SParameters):
-                comments = [f"{run.title}: {name}, by muf {run.version}", f"Uncertainties are in {name}.csv"]
+                # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
+                comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
                 atomic.write_text(scratch / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
         if report:
             from ..report.html import render

@@ -16,6 +16,7 @@ from . import values
 from .values import Value
 
 RESERVED_NAMES = ("calibration", "report")
+_WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 
 
 def _listed(given: Any) -> Any:
@@ -34,7 +35,14 @@ def _noise(given: Any) -> float:
 
 
 def _switch_files(given: Any) -> Any:
+    if isinstance(given, dict) and "both" in given:
+        raise InputError("unknown key 'both'; expected one two-port file, or both `forward` and `reverse`")
     return given if isinstance(given, dict) else {"both": given}
+
+
+def _whole(given: Any) -> Any:
+    """TOML reads 1e5 as a float."""
+    return int(given) if isinstance(given, float) and given.is_integer() else given
 
 
 Names = Annotated[list[str], BeforeValidator(_listed), Field(min_length=1)]
@@ -50,9 +58,9 @@ class Section(BaseModel):
 
 
 class Uncertainty(Section):
-    samples: int = Field(1000, ge=0)
-    seed: int = Field(0, ge=0)
-    coverage: float = Field(0.95, gt=0, lt=1)
+    samples: Annotated[int, BeforeValidator(_whole)] = Field(default=1000, ge=0)
+    seed: int = Field(default=0, ge=0)
+    coverage: float = Field(default=0.95, gt=0, lt=1)
     sensitivity: Literal["first-order", "full-step"] = "first-order"
     type_a_draws: Literal["normal", "t"] = "normal"
 
@@ -79,11 +87,13 @@ class Power(Section):
     readings: str
     reading_is: Literal["incident", "absorbed"]
     factor: Ratio = Value(1.0)
+    noise: Noise | None = None
 
 
 class Phase(Section):
     measured: Names
     reference: str
+    noise: Noise | None = None
 
 
 class MultilineTrl(Section):
@@ -131,16 +141,27 @@ class Study(Section):
 
 def read_study(path: Path) -> tuple[Study, str]:
     """The checked study, and its text."""
-    text = read_text(path)
+    text = read_text(path, has_names=True)
     with located(str(path)):
         try:
-            study = Study.model_validate(tomllib.loads(text))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
-            raise InputError(f"not valid TOML: {error}") from None
+            study = Study.model_validate(_parse_toml(text))
         except ValidationError as error:
             raise InputError(_explain(min(error.errors(), key=_urgency))) from None
         _check_names(study)
     return study, text
+
+
+def _parse_toml(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause, lines = str(error), text.rstrip("\n").split("\n")
+    if "end of document" in cause:
+        cause = cause.replace("end of document", f"line {len(lines)}, the last") + "; is the file cut short?"
+    elif (place := re.search(r"at line (\d+)", cause)) and int(place[1]) <= len(lines):
+        line = lines[int(place[1]) - 1].strip()
+        cause += f": {line[:100]}" + ("; in a path, write / for each backslash" if "\\" in line else "")
+    raise InputError(f"not valid TOML: {cause}")
 
 
 def _urgency(problem: Any) -> int:
@@ -161,7 +182,8 @@ def _keys_at(place: tuple[Any, ...]) -> list[str]:
 
 def _explain(problem: Any) -> str:
     place, kind, found = problem["loc"], problem["type"], problem["input"]
-    key = ".".join(str(step) for step in place if isinstance(step, str) and step != "both")
+    key = ".".join(str(step) for step in place if isinstance(step, str))
+    key = key.replace("calibration.switch_terms.both", "calibration.switch_terms")
     if kind == "extra_forbidden":
         return f"unknown key '{key}'; {suggestion(place[-1], _keys_at(place[:-1]))}"
     if kind == "missing":
@@ -177,11 +199,15 @@ def _explain(problem: Any) -> str:
 def _check_names(study: Study) -> None:
     if not (study.calibration or study.dut):
         raise InputError("there is nothing to do; expected a [calibration] or a [dut.NAME]")
+    if study.uncertainty.samples == 1:
+        raise InputError("uncertainty.samples is 1, which has no spread; expected 0 (first order only), or 2 or more")
     taken = dict.fromkeys(RESERVED_NAMES, "is reserved")
     for section in ("dut", "model", "circuit"):
         for name in getattr(study, section):
-            if not re.fullmatch(r"\w[\w .+-]{0,99}", name) or name.endswith((".", " ", ".budget")):
+            if not re.fullmatch(r"\w[\w .+-]{0,99}", name) or name.lower().endswith((".", " ", ".budget")):
                 raise InputError(f"{section}.'{name}': this names files, so expected letters, digits, '_' and '-'")
+            if _WINDOWS_DEVICES.fullmatch(name):
+                raise InputError(f"{section}.{name}: this names files, and Windows reserves it")
             if name.casefold() in taken:  # some file systems ignore case
                 raise InputError(f"{section}.{name}: this name {taken[name.casefold()]}")
             taken[name.casefold()] = f"is also that of {section}.{name}"

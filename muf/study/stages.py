@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
+
 from ..calibration.absolute import calibrate_phase, calibrate_power
 from ..calibration.correction import Calibration
 from ..calibration.trl import Line, Reflect, SwitchTerms, multiline_trl
@@ -13,6 +15,7 @@ from ..engine.result import Result
 from ..io import tables
 from ..models.xparameters import fit_x_parameters
 from ..rf.sparameters import SParameters
+from ..rf.waves import Waves
 from . import schema
 from .sources import Sources
 
@@ -69,7 +72,7 @@ def _measurements(study: schema.Study) -> Iterator[tuple[str, list[str], float |
                 yield _switch_key(direction), files, None
         for name, step in (("power", section.power), ("phase", section.phase)):
             if step:
-                yield f"calibration.{name}", step.measured, section.noise
+                yield f"calibration.{name}", step.measured, section.noise if step.noise is None else step.noise
     for name, dut in study.dut.items():
         yield f"dut.{name}", dut.measured, dut.noise
 
@@ -83,6 +86,7 @@ def _calibrate(section: schema.MultilineTrl, sources: Sources, notes: list[str])
     if power := section.power:
         key = "calibration.power"
         measured = sources.waves(key, "power step")
+        _check_noise(key, measured, power.noise, section.noise)
         with located(key):
             readings = tables.read_power_readings(sources.path(power.readings))
             factor = power.factor.quantity("meter factor", "power calibration", f"{key}.factor", sources.content(key))
@@ -92,9 +96,21 @@ def _calibrate(section: schema.MultilineTrl, sources: Sources, notes: list[str])
     if phase := section.phase:
         key = "calibration.phase"
         measured = sources.waves(key, "phase step", align=False)
+        _check_noise(key, measured, phase.noise, section.noise)
         with located(key):
             calibration = calibrate_phase(calibration, measured, tables.read_comb(sources.path(phase.reference)))
     return calibration
+
+
+def _check_noise(key: str, measured: Waves, own: float | None, inherited: float | None) -> None:
+    """The calibration's noise is chosen for ratios near 1, and raw waves may be on quite another scale."""
+    sizes = np.maximum(*(np.abs(wave.nominal.values) for wave in (measured.a, measured.b)))
+    size = np.median(sizes.max(axis=(1, 2)))
+    if own is None and inherited and inherited > 0.1 * size:
+        warn(
+            f"the calibration's noise, {inherited:g}, also covers {measured.source}, whose waves are only about "
+            f"{size:.2g}; if theirs is smaller, set {key}.noise"
+        )
 
 
 def _multiline_trl(section: schema.MultilineTrl, sources: Sources, notes: list[str]) -> Calibration:

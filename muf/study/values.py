@@ -3,6 +3,7 @@
 import cmath
 import math
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -27,6 +28,7 @@ _TEXT = re.compile(
     rf"(?:\s*(?:±|\+/?-)\s*(?P<u>{_UNSIGNED})\s*(?P<close>\))?\s*(?P<u_unit>{_UNIT})?)?"
 )
 _TABLE_KEYS = ("value", "u", "half_width", "distribution", "dof", "origin", "id")
+_FRACTIONS = {"%": 1e-2, "percent": 1e-2, "ppm": 1e-6}
 _EXAMPLES = {"m": '"13.004(3) mm" or "200 ± 20 um"', "Hz": '"1.5 GHz"', "": '"1 ± 0.02", "0.1+0.2j" or "0.5 @ 30 deg"'}
 
 
@@ -61,21 +63,21 @@ def _registry() -> Any:
 def _scale(found: str | None, unit: str) -> float:
     if not found or found == unit:
         return 1.0
-    import pint
+    if not unit and found in _FRACTIONS:
+        return _FRACTIONS[found]
+    # To pint a mil is an angle, and a radian per second is one hertz.
+    if unit and found.isalpha() and (unit != "Hz" or found.lower().endswith(("hz", "hertz"))):
+        import pint
 
-    try:
-        one, two = (_registry().Quantity(size, found).to(unit or "dimensionless").magnitude for size in (1.0, 2.0))
-        if math.isclose(two, 2 * one) and (unit or found in ("%", "percent", "ppm")):
-            return float(one)
-    except (pint.PintError, ValueError, AttributeError, TypeError):
-        pass
+        with suppress(pint.PintError, ValueError, AttributeError, TypeError):
+            return float(_registry().Quantity(1.0, "thou" if found in ("mil", "mils") else found).to(unit).magnitude)
     raise InputError(
         f"found the unit '{found}'; expected " + (f"one that converts to {unit}" if unit else "none, or %")
     )
 
 
 def _from_text(text: str, unit: str) -> Value:
-    cleaned = text.strip()
+    cleaned = re.sub(r"^\(([^()±]*\dj)\)", r"\1", text.strip())  # as Python prints a complex number
     found = _TEXT.fullmatch(cleaned) if len(cleaned) < 200 else None
     if not found or (found["concise"] and found["u"]) or cleaned.startswith("(") != bool(found["close"]):
         raise InputError(f"cannot read '{text[:60]}'; expected a value such as {_EXAMPLES.get(unit, _EXAMPLES[''])}")
@@ -91,10 +93,10 @@ def _from_text(text: str, unit: str) -> Value:
         turn = float(found["angle"])
         value = cmath.rect(float(found["size"]), turn if found["angle_unit"] == "rad" else math.radians(turn))
     else:
-        value = complex(found["complex"].replace(" ", "")) if found["complex"] else float(found["real"])
-    if found["u_unit"] == "%" and not found["close"] and found["unit"] != "%":
+        value = complex("".join(found["complex"].split())) if found["complex"] else float(found["real"])
+    if found["u_unit"] in _FRACTIONS and not found["close"] and found["unit"] not in _FRACTIONS:
         value *= _scale(found["unit"], unit)
-        return Value(value, abs(value) * u / 100)
+        return Value(value, abs(value) * u * _FRACTIONS[found["u_unit"]])
     return Value(
         value * _scale(found["unit"] or found["u_unit"], unit), u * _scale(found["u_unit"] or found["unit"], unit)
     )
@@ -118,7 +120,7 @@ def _from_table(table: dict[str, Any], unit: str) -> Value:
     u = base.u
     if widths:
         given = table[widths[0]]
-        relative = isinstance(given, str) and given.strip().endswith("%")
+        relative = isinstance(given, str) and given.strip().endswith(tuple(_FRACTIONS))
         u = abs(base.value) * exact(given, "") if relative else exact(given, unit)
         if u < 0:
             raise InputError(f"{widths[0]} is {given}; expected zero or more")
@@ -129,19 +131,25 @@ def _from_table(table: dict[str, Any], unit: str) -> Value:
         if not (isinstance(table.get(key, "text"), str) and table.get(key, "text")):
             raise InputError(f"{key} is {table[key]!r}; expected text")
     u /= HALF_WIDTHS[distribution] if "half_width" in table else 1
-    return Value(base.value, u, distribution, dof, table.get("origin"), table.get("id"))
+    return Value(base.value, u, distribution, float(dof), table.get("origin"), table.get("id"))
 
 
 def parse(given: Any, unit: str, allow_complex: bool = False) -> Value:
     """`unit` is the SI unit that the key has, or "" for none."""
-    if isinstance(given, dict):
-        found = _from_table(given, unit)
-    elif isinstance(given, str):
-        found = _from_text(given, unit)
-    elif isinstance(given, int | float) and not isinstance(given, bool):
-        found = Value(float(given))
-    else:
-        raise InputError(f"found {given!r}; expected a number, or text such as {_EXAMPLES.get(unit, _EXAMPLES[''])}")
+    try:
+        if isinstance(given, dict):
+            found = _from_table(given, unit)
+        elif isinstance(given, str):
+            found = _from_text(given, unit)
+        elif isinstance(given, int | float) and not isinstance(given, bool):
+            found = Value(float(given))
+        else:
+            example = _EXAMPLES.get(unit, _EXAMPLES[""])
+            raise InputError(f"found {given!r}; expected a number, or text such as {example}")
+    except InputError:
+        raise
+    except (OverflowError, ValueError):  # a number beyond the range of floats
+        found = Value(math.inf)
     if not (cmath.isfinite(found.value) and math.isfinite(found.u)):
         raise InputError(f"found {given!r}; expected a finite value")
     if isinstance(found.value, complex) and not allow_complex:
