@@ -3,34 +3,29 @@
 from collections.abc import Sequence
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
 
 from ..engine import statistics
-from ..engine.arrays import Index, Real
-from ..engine.covariance import covariance
-from . import canvas, ellipses, plots, rounding
+from ..engine.arrays import Real
+from . import canvas, plots, rounding
 from .canvas import COLOURS, DOUBT, GREY, INK
 from .document import Key, Plot
-from .ellipses import Ellipses
-from .sweeps import Line, Sweep, spread
+from .sweeps import Line, Sweep
 from .view import Measure, View
 
 _MOST_FIGURES = 3  # for one set of curves
-_MOST_ELLIPSES = 12  # on one locus
 _BUDGET_DEPTH = 1e-3  # of the typical combined uncertainty; the axis goes no further down for a small origin
-_WIDEST_CHART = 3.0
 
 
-def _label(name: str, line: Line, several_names: bool) -> str:
+def curve_label(name: str, line: Line, several_names: bool) -> str:
     return ", ".join(filter(None, [name if several_names else "", line.label]))
 
 
-def _sentences(*sentences: str) -> str:
-    return " ".join(filter(None, sentences))
+def sentences(*found: str) -> str:
+    return " ".join(filter(None, found))
 
 
-def _left_out(shown: int, total: int, view: View) -> str:
+def left_out(shown: int, total: int, view: View) -> str:
     return f"The first {shown} of {total} curves are drawn; {view.name}.csv has the rest." if total > shown else ""
 
 
@@ -52,7 +47,7 @@ def curves(view: View, *measures: Measure, title: str = "") -> list[Plot]:
     """Measures of one unit with their coverage bands, and below them the bands as deviations from the estimates."""
     series = [(measure, line) for measure in measures for line in view.sweep.lines]
     shown = series[: _MOST_FIGURES * len(COLOURS)]
-    note = _left_out(len(shown), len(series), view)
+    note = left_out(len(shown), len(series), view)
     return [
         _curves(view, shown[start : start + len(COLOURS)], title or measures[0].label, len(measures) > 1, note)
         for start in range(0, len(shown), len(COLOURS))
@@ -69,7 +64,7 @@ def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, name
         y, low, high = (plots.finite(values[line.points]) for values in (trace.nominal, trace.low, trace.high))
         missing += int(np.isnan(y).sum())
         if uncertain:
-            deviations += [low - y, high - y]
+            deviations.append(np.concatenate([low - y, high - y]))
             plots.band(axes[1], x, low - y, high - y, colour, sweep.joined, edged=True)
         if sweep.doubtful is not None and not measure.wraps:
             sound += [values[~sweep.doubtful[line.points]] for values in (y, low, high)]
@@ -78,19 +73,19 @@ def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, name
         if sweep.joined or len(x) < 200:  # among more dots the bars would merge, and the strip below has them
             plots.band(axes[0], x, low, high, colour, sweep.joined)
         plots.curve(axes[0], x, y, colour, sweep.joined)
-        keys += [Key(label, colour)] if (label := _label(measure.label, line, named)) else []
+        keys += [Key(label, colour)] if (label := curve_label(measure.label, line, named)) else []
     axes[0].set_ylabel(unit or "Value")
     clipped = bool(sound) and plots.limit_to(axes[0], np.concatenate(sound))
-    compressed = uncertain and plots.deviation_scale(axes[1], np.concatenate(deviations))
+    compressed = uncertain and plots.deviation_scale(axes[1], deviations)
     if uncertain:
         axes[1].set_ylabel(f"{rounding.probability(view.coverage)} interval")
     keys += frame(axes, sweep)
-    note = _sentences(
+    note = sentences(
         note,
         f"Not drawn: {rounding.counted(missing, 'point')} with no finite value." if missing else "",
         "Values in doubt run off the scale." if clipped else "",
         "The lower scale is logarithmic beyond its inner ticks." if compressed else "",
-        "" if uncertain else "No uncertainty reaches this quantity.",
+        "" if uncertain else f"{view.why_not_uncertain(measure for measure, _ in series)}.",
     )
     return Plot(title, canvas.image(axes[0]), keys, note)
 
@@ -128,56 +123,8 @@ def budget(view: View, measure: Measure, point: int) -> list[Plot]:
         *(Key(origin, colour) for origin, _, colour in drawn),
         *frame([ax], sweep),
     ]
-    title = f"{_label(measure.label, line, True)}, by origin"
+    title = f"{curve_label(measure.label, line, True)}, by origin"
     return [Plot(title, canvas.image(ax), keys, f"Too small to draw: {', '.join(below)}." if below else "")]
-
-
-def regions(view: View, name: str, points: Index) -> Ellipses:
-    """Coverage ellipses at these points. Of the two parts' degrees of freedom, the fewer count."""
-    flat = view.quantity(name)._rearranged(lambda array: xr.DataArray(array.values.ravel()[points], dims="point"))
-    matrices = covariance(flat).transpose("point", "part", "part_2").values
-    return Ellipses.of(flat.nominal.values, matrices, flat.dof().values.min(axis=-1), view.coverage)
-
-
-def smith(view: View, *names: str, title: str) -> Plot:
-    """Reflections on a Smith chart, with coverage ellipses."""
-    series = [(name, line) for name in names for line in view.sweep.lines]
-    shown, doubtful = series[: len(COLOURS)], view.sweep.doubtful
-    # A chart has no axis to shade, so the doubtful points would pass for sound ones.
-    hidden = np.zeros(len(view.sweep.x), bool) if doubtful is None or doubtful.all() else doubtful
-    loci = [np.where(hidden, np.nan, view.quantity(name).nominal.values.ravel())[line.points] for name, line in shown]
-    found = [regions(view, name, spread(line.points[~hidden[line.points]], _MOST_ELLIPSES)) for name, line in shown]
-    every, major = (
-        np.concatenate([values[np.isfinite(values)] for values in loci]),
-        np.concatenate([one.major for one in found]),
-    )
-    largest = np.abs(every).max(initial=0) + (np.median(major[major > 0]) if (major > 0).any() else 0)
-    radius = next((one for one in (0.25, 0.5) if largest < 0.8 * one), min(1.08 * max(largest, 1), _WIDEST_CHART))
-    factor = ellipses.magnification(major, radius)
-
-    ax = canvas.square_axes()
-    plots.smith_grid(ax, radius)
-    for values, one, colour in zip(loci, found, COLOURS, strict=False):
-        plots.locus(ax, values, one.outlines(factor)[one.major > 0], colour, view.sweep.joined)
-    labels = [_label(name, line, len(names) > 1) for name, line in shown]
-    count = max(int((~hidden[line.points]).sum()) for _, line in shown)
-    where = "each point" if count <= _MOST_ELLIPSES else f"{_MOST_ELLIPSES} of {count:,} points"
-    size = "true to scale" if factor == 1 else f"magnified {factor:,.0f} times"
-    lost, outside = int(np.isnan(major).sum()), int((np.maximum(abs(every.real), abs(every.imag)) > radius).sum())
-    note = _sentences(
-        f"{rounding.probability(view.coverage)} coverage ellipses at {where}, {size}." if (major > 0).any() else "",
-        "No uncertainty reaches this quantity." if (major == 0).all() else "",
-        f"No ellipse at {rounding.counted(lost, 'point')}, for want of a value or of {ellipses.LEAST_DOF:g} degrees "
-        "of freedom." * bool(lost),
-        "The square marks the start of the sweep." if view.sweep.joined and count > 1 else "",
-        f"Not drawn: {rounding.counted(int(hidden.sum()), 'point')} in doubt." if hidden.any() else "",
-        "The calibration is in doubt at every point." if doubtful is not None and doubtful.all() else "",
-        "Only the centre of the chart is shown." if radius < 1 else "",
-        f"Beyond the frame: {rounding.counted(outside, 'point')}." if outside else "",
-        _left_out(len(shown), len(series), view),
-    )
-    keys = [Key(label, colour) for label, colour in zip(labels, COLOURS, strict=False) if label]
-    return Plot(title, canvas.image(ax), keys, note)
 
 
 def histogram(view: View, measure: Measure, point: int) -> list[Plot]:

@@ -89,17 +89,19 @@ def _ticks_in_full(ax: Axes) -> None:
     ax.yaxis.set_minor_locator(NullLocator())
 
 
-def deviation_scale(ax: Axes, deviations: Real) -> bool:
+def deviation_scale(ax: Axes, curves: Sequence[Real]) -> bool:
     """Centre the y axis on zero. Returns whether it had to be logarithmic away from zero, to show all the sizes."""
-    sizes = np.abs(deviations[np.isfinite(deviations) & (deviations != 0)])
-    if not len(sizes):
+    sizes = [np.abs(one[known]) for one in curves if (known := np.isfinite(one) & (one != 0)).any()]
+    if not sizes:
         return False
-    compressed = bool(sizes.max() > _WIDE_RANGE * np.median(sizes))
+    largest = max(one.max() for one in sizes)
+    typical = max(min(np.median(one) for one in sizes), 1e-6 * largest)
+    compressed = bool(largest > _WIDE_RANGE * typical)
     if compressed:
-        least, most = np.floor(np.log10(np.median(sizes))), np.ceil(np.log10(sizes.max()))
+        least, most = np.floor(np.log10(typical)), np.ceil(np.log10(largest))
         ax.set_yscale("symlog", linthresh=10**least, linscale=0.5 * (most - least))
         ax.yaxis.set_major_locator(FixedLocator([-(10**most), -(10**least), 0, 10**least, 10**most]))
-    reach = 1.5 * 10**most if compressed else 1.15 * sizes.max()
+    reach = 1.5 * 10**most if compressed else 1.15 * largest
     ax.set_ylim(-reach, reach)
     _ticks_in_full(ax)
     return compressed
@@ -122,10 +124,10 @@ def shade(ax: Axes, x: Real, chosen: Array) -> None:
     ax.broken_barh(spans, (0, 1), transform=ax.get_xaxis_transform(), color=DOUBT, linewidth=0.8, zorder=0)
 
 
-def smith_grid(ax: Axes, radius: float) -> None:
-    """Circles of constant resistance and reactance, in the square that reaches `radius` from the match."""
+def smith_grid(ax: Axes, radius: float, centre: complex = 0j) -> None:
+    """Circles of constant resistance and reactance, in the square that reaches `radius` from `centre`."""
     along = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 61))
-    impedances = [r + 1j * (1 + r) * along for r in _SMITH_GRID]
+    impedances: list[Array] = [r + 1j * (1 + r) * along for r in _SMITH_GRID]
     outwards = np.tan(np.linspace(0, np.pi / 2, 61))
     impedances += [(1 + x) * outwards + 1j * sign * x for x in _SMITH_GRID for sign in (1, -1)] + [outwards + 0j]
     z = np.array(impedances)
@@ -133,10 +135,12 @@ def smith_grid(ax: Axes, radius: float) -> None:
     ax.plot(lines.real, lines.imag, color="#d3d7dd", linewidth=0.6)
     ax.plot(rim.real, rim.imag, color=GREY, linewidth=0.8)
     for r in _SMITH_GRID:
-        if abs(place := (r - 1) / (r + 1)) < 0.9 * radius:
+        if abs((place := (r - 1) / (r + 1)) - centre) < 0.9 * radius:
             ax.text(place + 0.01 * radius, 0.01 * radius, f"{r:g}", color=GREY, fontsize=7, va="bottom", zorder=1)
-    ax.grid(False)
-    ax.set(xlim=(-radius, radius), ylim=(-radius, radius), xlabel="Real part", ylabel="Imaginary part")
+    ax.grid(centre != 0)  # few of the circles cross a close-up
+    ax.locator_params(nbins=5)
+    ax.set(xlim=(centre.real - radius, centre.real + radius), xlabel="Real part")
+    ax.set(ylim=(centre.imag - radius, centre.imag + radius), ylabel="Imaginary part")
 
 
 def locus(ax: Axes, values: Complex, outlines: Complex, colour: str, joined: bool = True) -> None:
@@ -144,7 +148,7 @@ def locus(ax: Axes, values: Complex, outlines: Complex, colour: str, joined: boo
     known = np.isfinite(values)
     curve(ax, np.where(known, values.real, np.nan), np.where(known, values.imag, np.nan), colour, joined)
     for outline in outlines[np.isfinite(outlines).all(axis=1)]:
-        ax.fill(outline.real, outline.imag, facecolor=(colour, 0.25), edgecolor=INK, linewidth=0.5, zorder=3)
+        ax.fill(outline.real, outline.imag, facecolor=(colour, 0.12), edgecolor=INK, linewidth=0.5, zorder=3)
     if joined and known.sum() > 1:
         start = values[known][0]
         ax.plot(start.real, start.imag, "s", color=colour, markerfacecolor="white", markersize=4, zorder=4)

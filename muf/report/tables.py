@@ -28,8 +28,10 @@ def value(trace: Trace, point: int) -> Cell:
 
 
 def values(view: View, measures: Sequence[Measure], per_line: int = 11, caption: str = "") -> Table:
-    """Evenly spaced points of each line."""
+    """Evenly spaced points of each line, about `per_line` of them."""
     sweep = view.sweep
+    longest = max(len(line.points) for line in sweep.lines)
+    per_line = longest if longest <= 1.5 * per_line else per_line  # not worth leaving out so few
     per_line = max(min(per_line, _MOST_ROWS // len(sweep.lines)), 1)
     points = np.concatenate([spread(line.points, per_line) for line in sweep.lines])[:_MOST_ROWS]
     rows: list[list[str | Cell]] = [

@@ -134,6 +134,12 @@ class View:
             )  # fmt: skip
         return self._traces[measure]
 
+    def why_not_uncertain(self, measures: Iterable[Measure]) -> str:
+        """Tell an exact quantity from an uncertain one whose dB or phase is singular."""
+        if any((self.quantity(measure.name).u() != 0).any() for measure in measures):
+            return "First order gives no uncertainty here, as when an estimate is zero or has no value"
+        return "No stated uncertainty has any effect here"
+
     def representative(self, measure: Measure) -> int:
         """The point nearest the sweep's focus, preferring one with an uncertainty and a sound calibration."""
         trace = self.trace(measure)

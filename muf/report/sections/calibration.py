@@ -1,6 +1,6 @@
 """A calibration: its lines, its judgement of itself, and its error terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from ...calibration.trl import _MOST_LENGTH_ERROR_DEG
 from ...calibration.trl_branches import LEAST_PHASE_DEG, MOST_MISFIT
 from ...engine.arrays import Array, Real
 from ...rf import grids
-from .. import canvas, charts, plots, sweeps, tables
+from .. import canvas, charts, plots, smith, sweeps, tables
 from ..contents import Run
 from ..document import Key, Part, Plot, Section
 from ..view import Measure, View, magnitude, phase
@@ -101,14 +101,15 @@ def _error_terms(view: View, calibration: Calibration) -> tuple[list[Measure], l
         for plot in charts.curves(view, *measures, title=family.replace("_", " ").capitalize())
     ]
     if "match" in families:
-        found.append(charts.smith(view, *(one.name for one in families["match"]), title="Match of the error boxes"))
+        found += smith.charts(view, *(one.name for one in families["match"]), title="Match of the error boxes")
     return [measure for measures in families.values() for measure in measures], found
 
 
 def _absolute(whole: View, in_doubt: Array, measure: Measure, title: str, text: str) -> Part:
     """The power or the phase term, which is known only at the frequencies of its own step."""
     freq_hz, grid = (whole.quantity(one).coords["freq_hz"].values for one in (measure.name, whole.result.names[0]))
-    view = whole.along(sweeps.over_frequency(freq_hz, in_doubt[grids.find(freq_hz, grid)]))
+    sweep = sweeps.over_frequency(freq_hz, in_doubt[grids.find(freq_hz, grid)])
+    view = whole.along(replace(sweep, joined=len(freq_hz) == len(grid)))
     point = view.representative(measure)
     found = [tables.values(view, [measure])]
     if view.trace(measure).uncertain.any():

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...circuit.simulation import Simulation
 from ...rf import grids
-from .. import charts, rounding, sweeps, tables
+from .. import charts, rounding, smith, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section
 from ..sweeps import Sweep
@@ -37,7 +37,7 @@ def build(run: Run, name: str, circuit: Simulation) -> Section:
     view.derive("B11/A11", view.quantity("B11") / view.quantity("A11"))
     metrics = [measure for measure in _METRICS if measure.name in view]
     curves = [plot for measure in metrics for plot in charts.curves(view, measure)]
-    curves.append(charts.smith(view, "B11/A11", title="Input reflection, B11/A11"))
+    curves += smith.charts(view, "B11/A11", title="Input reflection, B11/A11")
 
     levels = " to ".join(dict.fromkeys(rounding.plain(end) for end in (drives.min(), drives.max())))
     facts = {

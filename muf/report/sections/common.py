@@ -34,9 +34,7 @@ def section(
     if uncertain:
         analysis = [_budgets(view, uncertain, point), _comparison(view, uncertain[:2], point)]
     else:
-        analysis = [
-            Part("Uncertainty budget", "No stated uncertainty reaches these quantities, so there is no budget.")
-        ]
+        analysis = [Part("Uncertainty budget", f"{view.why_not_uncertain(budgeted)}, so there is no budget.")]
     everything = [*_failures(view), *parts, *analysis, Part("Values", tables=values)]
     filled = [part for part in everything if part.text or part.plots or part.tables]
     return Section(view.name, kind, facts, _headline(view, main, point), filled)
@@ -72,7 +70,9 @@ def _comparison(view: View, measures: Sequence[Measure], point: int) -> Part:
         both = trace.uncertain & (trace.u_linear > 0) & np.isfinite(trace.u_mc)
         if both.any():
             ratios = trace.u_mc[both] / trace.u_linear[both]
-            ends = dict.fromkeys(rounding.plain(end, 3) for end in (ratios.min(), ratios.max()))
+            ends = dict.fromkeys(
+                f"{end:.2f}" if end < 100 else rounding.plain(end, 3) for end in (ratios.min(), ratios.max())
+            )
             ranges.append(f"{' to '.join(ends)} ({measure.label})")
     text = (
         f"Over all points, the ratio of Monte Carlo to first-order standard uncertainty is {' and '.join(ranges)}. "

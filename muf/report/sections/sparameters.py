@@ -6,7 +6,7 @@ from ...calibration.correction import Calibration
 from ...engine.arrays import Array
 from ...rf import grids
 from ...rf.sparameters import SParameters
-from .. import charts, sweeps, tables
+from .. import charts, smith, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section
 from ..view import View, magnitude, phase
@@ -40,9 +40,10 @@ def build(run: Run, name: str, result: SParameters) -> Section:
         for plot in charts.curves(view, *map(part, names), title=kind + words if len(names) > 1 else "")
     ]
     cut = f"Ports 1 to {_MOST_PORTS} are shown; {name}.csv has all {result.ports}." * (result.ports > _MOST_PORTS)
+    reflections = matrix.diagonal().tolist()
     parts = [
         Part("Magnitude and phase", cut, curves),
-        Part("Reflections", plots=[charts.smith(view, one, title=one) for one in matrix.diagonal().tolist()]),
+        Part("Reflections", plots=[plot for one in reflections for plot in smith.charts(view, one, title=one)]),
     ]
     leading = columns[0][1::-1]  # S21 and S11
     values = [

@@ -4,7 +4,7 @@ import numpy as np
 
 from ...models.xparameters import XParameters
 from ...rf import grids
-from .. import charts, rounding, sweeps, tables
+from .. import charts, rounding, smith, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section, Table
 from ..sweeps import Sweep
@@ -48,9 +48,9 @@ def build(run: Run, name: str, model: XParameters) -> Section:
     # The response to the load at the fundamental, or else to whichever small wave the model has.
     tone = "21" if "A21" in model.inputs else next((one[1:] for one in model.inputs), None)
     pair = [magnitude(f"{letter}{out}1_{tone}") for letter in ("XS", "XT")] if tone else []
-    small = charts.curves(view, *pair, title=f"Response of B{out}1 to A{tone}") if pair else []
+    small = [plot for measure in pair for plot in charts.curves(view, measure)]
     if "XS21_21" in view:
-        small.append(charts.smith(view, "XS21_21", title="Output match under drive, XS21_21"))
+        small += smith.charts(view, "XS21_21", title="Output match, XS21_21")
 
     facts = {
         "Operating points": f"{len(view.sweep.x):,}",
