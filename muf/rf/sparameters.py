@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Real
+from ..engine.arrays import Complex, Real
 from ..engine.errors import InputError
 from ..engine.quantity import Quantity, as_quantity
 from ..engine.result import Result, named
@@ -31,8 +31,10 @@ class SParameters(Result):
     switch_free: bool = False
 
     @staticmethod
-    def from_arrays(freq_hz: Any, s: Any, **fields: Any) -> "SParameters":
+    def from_arrays(freq_hz: Any, s: Any, *, ohms: Any = None, **fields: Any) -> "SParameters":
         """From an array or quantity of shape (frequency, port, port), or (frequency) for one port."""
+        if ohms is not None:
+            fields["reference"] = fields.get("reference", Reference()).at(ohms)
         grid, values = np.atleast_1d(np.asarray(freq_hz, float)), as_quantity(s)
         name = fields.get("source", "the S-parameters")
         grids.check_rising(grid, name)
@@ -51,6 +53,16 @@ class SParameters(Result):
     @property
     def ports(self) -> int:
         return self.s.sizes["to_port"]
+
+    @property
+    def ohms(self) -> Complex:
+        """Each port's reference impedance."""
+        if not self.reference.ohms:
+            raise InputError(
+                f"the reference impedance of {self.source} is no known number: it is {self.reference.impedance}. "
+                "Give a TRL calibration a kit, `line_impedance` or `capacitance`"
+            )
+        return np.broadcast_to(np.array(self.reference.ohms, complex), self.ports)
 
     def _make_groups(self) -> Iterator[Quantity]:
         numbers = range(1, self.ports + 1)

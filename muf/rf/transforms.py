@@ -1,0 +1,60 @@
+"""Changes of reference at one port, each a 2 x 2 matrix that takes the old waves (a, b) to the new ones."""
+
+import numpy as np
+
+from ..engine.arrays import Array, Complex, solve
+from .matrices import Matrix
+
+WAVE_AXES = ("new_wave", "old_wave")
+
+
+def impedance_change(old: Array, new: Array) -> Complex:
+    """Between the power waves of two impedances, through V and I."""
+    matrix = Matrix(np.conj(old) + new, old - new, np.conj(old - new), old + np.conj(new))
+    return matrix.scaled(1 / (2 * np.sqrt(old.real * new.real))).array()
+
+
+def from_travelling(line: Array, new: Array) -> Complex:
+    """From the travelling waves of a line, V = a + b and I = (a - b)/Z0 up to a scale, to power waves.
+
+    They are power waves themselves only if Z0 is real. The scale is that of Marks and Williams' pseudo-waves.
+    """
+    ratio, mirrored = new / line, np.conj(new) / line
+    matrix = Matrix(1 + ratio, 1 - ratio, 1 - mirrored, 1 + mirrored)
+    return matrix.scaled(np.abs(line) / (2 * np.sqrt(line.real * new.real))).array()
+
+
+def along_line(gamma: Array, distance: Array) -> Complex:
+    """To a plane `distance` nearer to the device."""
+    factor = np.exp(-gamma * distance)
+    return Matrix(factor, np.zeros(()), np.zeros(()), 1 / factor).array()
+
+
+def through_fixture(s: Complex) -> Complex:
+    """To the far side of a two-port (..., 2, 2) whose port 1 faces the analyser."""
+    fixture = Matrix.of(s)
+    return Matrix(-fixture.det(), fixture.m22, -fixture.m11, np.ones(())).scaled(1 / fixture.m12).array()
+
+
+def product(*matrices: Complex) -> Complex:
+    """Of 2 x 2 matrices: the last acts first."""
+    total = Matrix.of(matrices[0])
+    for matrix in matrices[1:]:
+        total = total @ Matrix.of(matrix)
+    return total.array()
+
+
+def inverse(matrix: Complex) -> Complex:
+    elements = Matrix.of(matrix)
+    return elements.adjugate().scaled(1 / elements.det()).array()
+
+
+def transform_network(s: Complex, matrices: Complex) -> Complex:
+    """S-parameters (..., port, port) in the new waves; `matrices` is (..., port, 2, 2)."""
+    identity = np.eye(s.shape[-1])
+    a, b = (matrices[..., row, :1] * identity + matrices[..., row, 1:] * s for row in (0, 1))
+    if s.shape[-1] == 1:
+        return b / a
+    if s.shape[-1] == 2:
+        return Matrix.of(b).over(Matrix.of(a)).array()
+    return solve(a.swapaxes(-1, -2), b.swapaxes(-1, -2)).swapaxes(-1, -2)
