@@ -59,20 +59,34 @@ def _write_array(group: Any, name: str, dims: tuple[str, ...], array: Array) -> 
     return group.create_variable(name, dims, data=array)
 
 
+def _plain(label: Any, name: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    if label is not None and not isinstance(label, str | int | float):
+        raise InputError(f"cannot save the coordinate '{name}': found {label!r}; expected text or numbers")
+    return label
+
+
 def _write_quantity(group: Any, quantity: Quantity, numbers: Mapping[str, int]) -> None:
     nominal, terms = quantity.nominal, list(quantity._terms.values())
-    dims = tuple(map(str, nominal.dims))
+    # A slash would make a group of a dimension.
+    stored = {dim: f"muf_dim_{axis}" if "/" in str(dim) else str(dim) for axis, dim in enumerate(nominal.dims)}
+    dims = tuple(stored.values())
+    if dims != tuple(map(str, stored)):
+        _write_json(group, "dimensions", list(map(str, stored)))
     _write_array(group, "muf_nominal", (*dims, _PAIR), as_pairs(nominal.values))
-    coords = {}
+    coords: dict[str, dict[str, Any]] = {}
     for name, coordinate in nominal.coords.items():
         values, along = coordinate.values, tuple(map(str, coordinate.dims))
-        if values.dtype.kind in "cbmM":  # netCDF has no such types
+        axes = tuple(stored[dim] for dim in coordinate.dims)
+        if values.dtype.kind == "O" and not all(isinstance(one, str) for one in values.flat):
+            coords[str(name)] = {"objects": [_plain(one, name) for one in values.flat], "dims": along}
+        elif values.dtype.kind in "cbmM":  # netCDF has no such types
             raw = np.ascontiguousarray(values).reshape(*values.shape, 1).view(np.uint8)
-            _write_array(group, f"muf_bytes_{len(coords)}", (*along, f"muf_bytes_{values.itemsize}_"), raw)
+            _write_array(group, f"muf_bytes_{len(coords)}", (*axes, f"muf_bytes_{values.itemsize}_"), raw)
             coords[str(name)] = {"variable": f"muf_bytes_{len(coords)}", "dims": along, "dtype": values.dtype.str}
         else:
             variable = str(name) if str(name).isidentifier() else f"muf_coordinate_{len(coords)}"
-            _write_array(group, variable, along, values)
+            _write_array(group, variable, axes, values)
             coords[str(name)] = {"variable": variable, "dims": along}
     _write_json(group, "coordinates", coords)
     _write_json(group, "ensemble", quantity._ensemble and asdict(quantity._ensemble))
@@ -115,14 +129,21 @@ def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
     def values(name: str) -> Array:
         return np.asarray(group.variables[name][...])
 
+    numbers = from_pairs(values("muf_nominal"))
+    listed = group.attrs.get("dimensions")
+    dims = json.loads(listed) if listed else group.variables["muf_nominal"].dimensions[:-1]
+    sizes = dict(zip(dims, numbers.shape, strict=True))
     coords = {}
     for name, entry in json.loads(group.attrs["coordinates"]).items():
-        found = values(entry["variable"])
-        if "dtype" in entry:
-            found = found.view(np.dtype(entry["dtype"]))[..., 0]
-        coords[name] = (tuple(entry["dims"]), found.astype(str) if found.dtype.kind == "O" else found)
-    dims = group.variables["muf_nominal"].dimensions[:-1]
-    nominal = xr.DataArray(from_pairs(values("muf_nominal")), coords, dims)
+        if "objects" in entry:
+            found = np.array(entry["objects"], object).reshape([sizes[dim] for dim in entry["dims"]])
+        elif "dtype" in entry:
+            found = values(entry["variable"]).view(np.dtype(entry["dtype"]))[..., 0]
+        else:
+            found = values(entry["variable"])
+            found = found.astype(str) if found.dtype.kind == "O" else found
+        coords[name] = (tuple(entry["dims"]), found)
+    nominal = xr.DataArray(numbers, coords, dims)
     any_rows = "muf_vectors" in group.variables
     vectors = from_pairs(values("muf_vectors")) if any_rows else np.zeros((0, *nominal.shape), nominal.dtype)
     variables = values("muf_variables") if any_rows else np.zeros(0, np.int64)
