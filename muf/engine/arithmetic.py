@@ -14,10 +14,12 @@ import xarray as xr
 
 from . import terms
 from .arrays import Array, as_pairs
-from .errors import InputError, suggestion
-from .propagation import apply, propagate
+from .calling import map_leaves
+from .errors import InputError
+from .layout import Arrangement
+from .propagation import apply, broadcastable, propagate
 from .quantity import Quantity, as_quantity
-from .sensitivity import Operand, expand, through_jacobians
+from .sensitivity import Operand, check_fits, expand, through_jacobians
 from .terms import Term
 
 Push = Callable[..., Array]  # (deviation of one argument, nominal result, *nominal arguments) -> result's deviation
@@ -57,16 +59,32 @@ _PUSHES: dict[Any, tuple[Push, ...]] = {
 }
 
 
+_BASES: dict[Any, int] = {np.log10: 10, np.log2: 2}
+# These only move elements, so they are exact and keep noise cheap.
+_MOVES = {
+    *(np.flip, np.flipud, np.fliplr, np.roll, np.fft.fftshift, np.fft.ifftshift, np.take, np.diagonal),
+    *(np.reshape, np.ravel, np.transpose, np.swapaxes, np.moveaxis, np.squeeze, np.expand_dims),
+    *(np.tile, np.repeat, np.broadcast_to),
+}
+# An axis that survives one of these is still on its own grid.
+_KEEP_LABELS = {
+    *(np.cumsum, np.cumprod, np.gradient, np.round, np.around, np.sinc, np.nan_to_num, np.copy),
+    *(np.zeros_like, np.ones_like, np.sum, np.mean, np.nansum, np.nanmean, np.average, np.median, np.std, np.var),
+    *(np.prod, np.max, np.min, np.ptp, np.trapezoid, np.linalg.norm),
+}
+
+
 def _elementwise(function: Callable[..., Array], pushes: Sequence[Push], *arguments: Quantity, extra: Any = ()) -> Any:
     """`function(*arguments, *extra)`, whose derivative for each argument is in `pushes`."""
-    sizes = {dim: size for argument in arguments for dim, size in argument.sizes.items()}
+    dims = tuple(dict.fromkeys(dim for argument in arguments for dim in argument.dims))
     moving = [push for push, argument in zip(pushes, arguments, strict=True) if argument._ensemble]
 
     def linear(operands: Sequence[Operand], results: Sequence[Array]) -> list[dict[str, Term]]:
         (result,) = results
-        values = [one.nominal.variable.set_dims(sizes).transpose(*sizes).values for one in arguments]
+        values = [Arrangement.between(one.dims, dims)(one._nominal.values) for one in arguments]
 
         def pushed(position: int, term: Term) -> Term:
+            check_fits(term.rows, result.nbytes)
             vectors = np.asarray(moving[position](term.vectors, result, *values), result.dtype)
             shape = (term.rows, *result.shape)
             if vectors is term.vectors and vectors.shape == shape:
@@ -119,18 +137,8 @@ def decibels(value: Quantity) -> Quantity:
 
 
 def _labelled(inputs: Sequence[Any]) -> list[Quantity]:
-    """Give plain arrays the last dimensions of the labelled arguments, as NumPy's broadcasting would."""
-    sizes = {dim: size for one in inputs if isinstance(one, Quantity | xr.DataArray) for dim, size in one.sizes.items()}
-    labelled = []
-    for one in inputs:
-        if not isinstance(one, Quantity | xr.DataArray) and np.ndim(one):
-            rank = np.ndim(one)
-            if sizes and rank > len(sizes):
-                raise InputError(f"an array of shape {np.shape(one)} has more axes than {tuple(sizes)}: label it")
-            array = xr.DataArray(np.asarray(one), dims=tuple(sizes)[-rank:] if sizes else None)
-            one = array.squeeze([dim for dim in array.dims if array.sizes[dim] == 1 and dim in sizes])
-        labelled.append(as_quantity(one))
-    return labelled
+    """Give unlabelled arrays the last dimensions of the labelled arguments, as NumPy's broadcasting would."""
+    return broadcastable([as_quantity(one) for one in inputs])
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], keywords: dict[str, Any]) -> Any:
@@ -138,7 +146,7 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], keywords: di
     if any(not isinstance(out, Quantity) for out in keywords.pop("out", ())):
         raise TypeError("a plain array cannot hold an uncertain result: write `a = a + x`")
     if method != "__call__":
-        return propagate(getattr(ufunc, method))(*inputs, **keywords)
+        return _positional(getattr(ufunc, method), inputs, keywords)
     if all(types.endswith("?") or "O" in types for types in ufunc.types):
         raise TypeError(f"np.{ufunc.__name__} of an uncertain quantity has no one answer; apply it to .nominal")
     if ufunc.signature or keywords:
@@ -149,11 +157,11 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], keywords: di
         return angle(arguments[1] + 1j * head)
     if head.is_complex and ufunc is np.sqrt:
         return _elementwise(nearest_root, _PUSHES[ufunc], head, extra=[np.sqrt(head.nominal)])
-    if head.is_complex and ufunc in (np.log, np.log10):
+    if head.is_complex and ufunc in (np.log, *_BASES):
         natural = _elementwise(_nearest_log, _PUSHES[np.log], head, extra=[_phase_of(head)])
-        return natural if ufunc is np.log else natural / math.log(10)
-    if head.is_complex and ufunc is np.power and not _whole(arguments[1]):
-        return _elementwise(_nearest_power, _PUSHES[ufunc], *arguments, extra=[_phase_of(head)])
+        return natural if ufunc is np.log else natural / math.log(_BASES[ufunc])
+    if head.is_complex and ufunc in (np.power, np.float_power) and not _whole(arguments[1]):
+        return _elementwise(_nearest_power, _PUSHES[np.power], *arguments, extra=[_phase_of(head)])
     if ufunc in _PUSHES:
         return _elementwise(ufunc, _PUSHES[ufunc], *arguments)
     return propagate(ufunc, mixes=())(*arguments)
@@ -164,18 +172,25 @@ def _whole(exponent: Quantity) -> bool:
 
 
 def _positional(function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
-    """A NumPy function whose arguments' axes count by position. With one quantity, its labels carry over."""
+    """A NumPy function, whose arguments' axes count by position.
+
+    Labels are dropped unless they are known to hold still: a spectrum or a sorted array is not on its input's grid.
+    """
+    leaves: list[Any] = []
+    map_leaves((arguments, keywords), leaves.append)
+    alone = sum(isinstance(one, Quantity | xr.DataArray) for one in leaves) == 1
+    if alone and arguments and isinstance(arguments[0], Quantity):
+        if function in _MOVES:
+            return arguments[0]._rearranged(lambda a: xr.DataArray(function(a.values, *arguments[1:], **keywords)))
+        if function in _KEEP_LABELS:
+            return propagate(function)(*arguments, **keywords)
 
     def unlabelled(one: Any) -> Any:
-        if isinstance(one, list | tuple):
-            return [unlabelled(item) for item in one]
         if isinstance(one, Quantity):
             return one._rearranged(lambda array: xr.DataArray(array.values))
         return one.values if isinstance(one, xr.DataArray) else one
 
-    if sum(isinstance(one, Quantity) for one in arguments) == 1 and function not in (np.transpose, np.swapaxes):
-        return propagate(function)(*arguments, **keywords)
-    return propagate(function)(*unlabelled(arguments), **keywords)
+    return propagate(function)(*map_leaves(arguments, unlabelled), **map_leaves(keywords, unlabelled))
 
 
 def _sum_last(values: Array, count: int) -> Array:
@@ -185,8 +200,9 @@ def _sum_last(values: Array, count: int) -> Array:
 def total(value: Quantity, dim: Hashable | Sequence[Hashable] | None) -> Quantity:
     dims = value.dims if dim is None else tuple(dim) if isinstance(dim, list | tuple) else (dim,)
     for name in dims:
-        if name not in value.dims:
-            raise InputError(f"no dimension '{name}'; {suggestion(str(name), map(str, value.dims))}")
+        value._check_dim(name)
+    if len(set(dims)) < len(dims):
+        raise InputError(f"the dimensions {dims} name one twice")
     pointwise = value.ndim - len(dims)
 
     def linear(operands: Sequence[Operand], results: Sequence[Array]) -> list[dict[str, Term]]:
@@ -203,7 +219,9 @@ def _stack_last(*values: Array) -> Array:
 
 def stack(values: Sequence[Any], dim: str, labels: Sequence[Any] | None = None) -> Quantity:
     """Join quantities or numbers along a new last dimension."""
-    arguments = [as_quantity(value) for value in values]
+    arguments = _labelled(list(values))
+    if not arguments or (labels is not None and len(labels) != len(arguments)):
+        raise InputError(f"found {len(arguments)} values to stack; expected at least one, and one for each label")
     places = [place for place, argument in enumerate(arguments) if argument._ensemble]
 
     def linear(operands: Sequence[Operand], results: Sequence[Array]) -> list[dict[str, Term]]:
@@ -223,21 +241,49 @@ def stack(values: Sequence[Any], dim: str, labels: Sequence[Any] | None = None) 
     return apply(_stack_last, *arguments, returns=[dim], coords=coords, linear=linear)
 
 
-def _reduction(name: str, a: Quantity, axis: int | Sequence[int] | None = None) -> Quantity:
+def _reduction(name: str, a: Quantity, axis: int | Sequence[int] | None = None, *more: Any, **options: Any) -> Quantity:
+    if more or options:
+        return _positional(getattr(np, name), (a, axis, *more), options)
     dims = None if axis is None else [a.dims[one] for one in np.atleast_1d(axis)]
     return getattr(a, name)(dims)
+
+
+def _where(condition: Any, *choices: Any) -> Quantity:
+    if isinstance(condition, Quantity):
+        raise TypeError("an uncertain condition is neither true nor false; test its .nominal")
+    pushes = [lambda v, *_: v, lambda v, y, c, *_: np.where(c, v, 0), lambda v, y, c, *_: np.where(c, 0, v)]
+    return _elementwise(np.where, pushes, *_labelled([condition, *choices]))
+
+
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Quantity:
+    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    limits = [-np.inf if low is None else low, np.inf if high is None else high]
+    return propagate(np.clip, mixes=())(*_labelled([a, *limits]))
+
+
+def _diff(a: Quantity, n: int = 1, axis: int = -1, **options: Any) -> Quantity:
+    return _positional(np.diff, (a, n, axis), options) if options else a.diff(a.dims[axis], n)
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.real: lambda val: _elementwise(np.real, _PUSHES[np.real], val),
     np.imag: lambda val: _elementwise(np.imag, _PUSHES[np.imag], val),
     np.angle: angle,
+    np.where: _where,
+    np.clip: _clip,
+    np.diff: _diff,
     np.sum: partial(_reduction, "sum"),
     np.mean: partial(_reduction, "mean"),
     np.shape: lambda a: a.shape,
     np.ndim: lambda a: a.ndim,
-    np.size: lambda a: a.nominal.size,
+    np.size: lambda a, axis=None: np.size(a.nominal.values, axis),
     np.iscomplexobj: lambda x: x.is_complex,
+    np.isrealobj: lambda x: not x.is_complex,
+}
+_DECISIONS = {
+    *(np.allclose, np.isclose, np.array_equal, np.any, np.all, np.iscomplex, np.isreal, np.unique),
+    *(np.argmax, np.argmin, np.nanargmax, np.nanargmin, np.argsort, np.searchsorted, np.digitize),
+    *(np.nonzero, np.flatnonzero, np.argwhere, np.count_nonzero, np.linalg.matrix_rank),
 }
 
 
@@ -251,6 +297,6 @@ def call_function(function: Callable[..., Any], arguments: Sequence[Any], keywor
         return _unwrap(*arguments, **keywords)
     if function in _FUNCTIONS:
         return _FUNCTIONS[function](*arguments, **keywords)
-    if function in (np.allclose, np.isclose, np.array_equal, np.any, np.all, np.argmax, np.argmin, np.argsort):
+    if function in _DECISIONS:
         raise TypeError(f"np.{function.__name__} of an uncertain quantity has no one answer; apply it to .nominal")
     return _positional(function, arguments, keywords)

@@ -13,7 +13,9 @@ Index = NDArray[np.int64]
 
 
 def inexact(value: Any) -> Array:
-    """`value` in double precision, real or complex."""
+    """`value` in double precision, real or complex. A masked element becomes NaN."""
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, inexact(value.data))
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"expected numbers, found {type(value).__name__} ({array.dtype})")

@@ -1,6 +1,6 @@
 """Uncertainty budgets."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,7 +39,7 @@ class Budget:
         fields = {"origin": "origin", "id": "id", "value": "value", "distribution": "distribution"}
         fields |= {"u_input": "size", "dof": "dof", "evaluation": "evaluation"}
         details = {name: ("source", [getattr(one, field) for one in mechanisms]) for name, field in fields.items()}
-        return Budget((variances**0.5).assign_coords(source=labels, **details))
+        return Budget((variances**0.5).assign_coords({"source": labels, **details}))
 
     @property
     def sources(self) -> list[str]:
@@ -51,11 +51,14 @@ class Budget:
 
     def __getitem__(self, source: str) -> xr.DataArray:
         if source not in self.sources:
-            raise KeyError(f"no source '{source}' in this budget; {suggestion(source, self.sources)}")
+            raise KeyError(f"no source '{source}' in this budget; {suggestion(str(source), self.sources)}")
         return self.contributions.isel(source=self.sources.index(source), drop=True)
 
     def __contains__(self, source: Any) -> bool:
         return source in self.sources
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.sources)
 
     def __len__(self) -> int:
         return self.contributions.sizes["source"]

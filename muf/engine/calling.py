@@ -3,14 +3,14 @@
 import copy
 import dataclasses
 import types
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array, as_pairs, from_pairs, inexact
+from .arrays import Array, Real, as_pairs, from_pairs, inexact
 from .errors import InputError
 
 
@@ -32,6 +32,12 @@ def result_parts(result: Any) -> list[Any]:
     if isinstance(result, dict):
         return list(result.values())
     return list(result) if isinstance(result, tuple | list) else [result]
+
+
+def precision(result: Any) -> float:
+    """The relative spacing of the coarsest numbers that a function returned."""
+    kinds = [np.asarray(part).dtype for part in result_parts(result)]
+    return float(max(np.finfo(kind).eps for kind in (np.dtype(float), *kinds) if kind.kind in "fc"))
 
 
 def like_result(result: Any, parts: Sequence[Any]) -> Any:
@@ -79,10 +85,17 @@ class Call:
         return self.function(*map_leaves(self.arguments, fill), **map_leaves(self.keywords, fill))
 
     def __call__(self, *batches: Array) -> list[Array]:
+        if self.style != "loop":
+            try:
+                return self.at_once(batches)
+            except (ArithmeticError, ValueError):  # one bad row must not take the others with it
+                if not self.protect:
+                    raise
+        rows = [self._row([batch[row, ...] for batch in batches]) for row in range(len(batches[0]))]
+        return [np.stack(column) for column in zip(*rows, strict=True)]
+
+    def at_once(self, batches: Sequence[Array]) -> list[Array]:
         count = len(batches[0])
-        if self.style == "loop":
-            rows = [self._row([batch[row, ...] for batch in batches]) for row in range(count)]
-            return [np.stack(column) for column in zip(*rows, strict=True)]
         if self.style == "padded":
             batches = tuple(one.reshape(count, *[1] * (self.rank + 1 - one.ndim), *one.shape[1:]) for one in batches)
         parts = zip(result_parts(self.once(batches)), self.results, strict=True)
@@ -120,63 +133,95 @@ def frozen(function: Callable[..., Any]) -> Callable[..., Any]:
     return twin
 
 
-def check_unchanged(call: Call, nominals: Sequence[Array]) -> None:
-    with np.errstate(all="ignore"):
-        parts = result_parts(call.once(nominals))
-    pairs = zip(parts, call.results, strict=True)
-    if not all(np.allclose(part, result, rtol=1e-12, atol=0, equal_nan=True) for part, result in pairs):
-        raise InputError(
-            f"{_name(call)} no longer gives the nominal value that it gave when it was propagated, so its samples "
-            "would be wrong. It must depend on its arguments alone: pass in whatever it reads from outside"
-        )
-
-
 def _name(call: Call) -> str:
     return f"the function '{getattr(call.function, '__name__', call.function)}'"
 
 
-def _trial_rows(nominals: Sequence[Array], variances: Sequence[Array], count: int) -> Iterator[Array]:
+def trial_size(nominal: Array, variance: Array) -> Real:
+    """How far trial runs move each real value. Never zero: samples can vary where the first order sees nothing."""
+    size = np.nan_to_num(np.sqrt(as_pairs(variance)), posinf=0)
+    magnitude = np.nan_to_num(np.abs(nominal), posinf=0)[..., None]
+    unknown = np.where(magnitude > 0, 1e-3 * magnitude, size.max(initial=0) or 1e-3)
+    return np.where(size > 0, np.maximum(size, 1e-8 * magnitude), unknown)
+
+
+def _trial_rows(nominals: Sequence[Array], sizes: Sequence[Real], count: int) -> list[Array]:
+    """The first row stays near the nominal value. The next two go as far out as samples do, one to each side."""
     generator = np.random.default_rng(0)
-    for nominal, variance in zip(nominals, variances, strict=True):
-        size = np.nan_to_num(np.sqrt(as_pairs(variance)), posinf=0)
-        yield nominal + from_pairs(0.1 * size * generator.uniform(-1, 1, (count, *size.shape)))
+    trials = []
+    for nominal, size in zip(nominals, sizes, strict=True):
+        steps = generator.uniform(-1, 1, (count, *size.shape))
+        steps[0] = np.copysign(0.05, steps[0]) + 0.05 * steps[0]
+        steps[1:2] += 4
+        steps[2:3] -= 4
+        steps[3:] *= 4
+        trials.append(nominal + from_pairs(size * steps))
+    return trials
 
 
 def _agree(found: Sequence[Array], expected: Sequence[Array], nominals: Sequence[Array]) -> bool:
-    return all(
-        np.isclose(one, other, 1e-13, 1e-7 * np.nan_to_num(np.abs(other - nominal)).max(axis=0), equal_nan=True).all()
-        for one, other, nominal in zip(found, expected, nominals, strict=True)
-    )
+    for one, other, nominal in zip(found, expected, nominals, strict=True):
+        change = np.nan_to_num(np.abs(other - nominal), posinf=0)
+        if not np.isclose(one, other, 1e-13, 1e-7 * (change + np.median(change, axis=0)), equal_nan=True).all():
+            return False
+    return True
 
 
-def batched(call: Call, nominals: Sequence[Array], variances: Sequence[Array]) -> Call:
+def watch(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Callable[[], None]:
+    """A check to run before the samples are computed, which refuses a function that has changed in the meantime.
+
+    It looks beside the nominal value too: where that is zero, a changed factor would not show.
+    """
+    with np.errstate(all="ignore"):
+        return partial(_check_unchanged, call, nominals, sizes, call(*_nominal_and_trial(nominals, sizes)))
+
+
+def _nominal_and_trial(nominals: Sequence[Array], sizes: Sequence[Real]) -> list[Array]:
+    trials = _trial_rows(nominals, sizes, 1)
+    return [np.concatenate([nominal[None], trial]) for nominal, trial in zip(nominals, trials, strict=True)]
+
+
+def _check_unchanged(call: Call, nominals: Sequence[Array], sizes: Sequence[Real], expected: Sequence[Array]) -> None:
+    with np.errstate(all="ignore"):
+        if not _agree(call(*_nominal_and_trial(nominals, sizes)), expected, call.results):
+            raise InputError(
+                f"{_name(call)} no longer gives the values that it gave when it was propagated, so its samples "
+                "would be wrong. It must depend on its arguments alone: pass in whatever it reads from outside"
+            )
+
+
+def batched(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Call:
     """The quickest style of call that gives what the function gives row by row.
 
-    `x.sum()` or `x[0]` would act on the batch axis, and give a wrong uncertainty with no error.
+    `x.sum()`, `x[0]` or `if x.max() > 1` would act on the batch axis, and give a wrong uncertainty with no error.
     """
     lengths = {length for array in (*nominals, *call.results) for length in array.shape}
-    trials = list(_trial_rows(nominals, variances, min(set(range(2, len(lengths) + 3)) - lengths)))
+    trials = _trial_rows(nominals, sizes, min(set(range(7, len(lengths) + 8)) - lengths))
     looped = replace(call, style="loop")
+    # Once more without the far rows, which may all be cut off or not finite, and so hide a difference.
+    near = _trial_rows(nominals, [0.02 * size for size in sizes], len(trials[0]))
     with np.errstate(all="ignore"):
-        expected = looped(*trials)
+        expected = [*looped(*near), *looped(*trials)]
         for style in ("leading", "padded"):
             candidate = replace(call, style=style)
             try:
-                if _agree(candidate(*trials), expected, call.results):
+                if _agree([*candidate.at_once(near), *candidate(*trials)], expected, call.results * 2):
                     return candidate
             except Exception:  # whatever the function makes of a batch, the loop is still right
                 continue
     return looped
 
 
-def check_pointwise(call: Call, nominals: Sequence[Array], variances: Sequence[Array], dims: Sequence[Any]) -> None:
+def check_pointwise(call: Call, nominals: Sequence[Array], sizes: Sequence[Real], dims: Sequence[Any]) -> None:
     """Refuse a function that mixes a dimension which it was declared not to."""
-    trials = list(_trial_rows(nominals, variances, 1))
+    if isinstance(call.function, np.ufunc) and not call.function.signature:
+        return
+    trials = _trial_rows(nominals, sizes, 1)
     for axis, dim in enumerate(dims):
         length = call.results[0].shape[axis]
-        if length < 2:
-            continue
-        for moved in (np.arange(length) < length // 2, np.arange(length) >= length // 2):
+        # Any two points differ in some bit of their positions, so one of these moves the first and not the second.
+        bits = [(np.arange(length) >> bit) % 2 for bit in range(max(length - 1, 0).bit_length())]
+        for moved in (bit == side for bit in bits for side in (0, 1)):
             batches = [
                 np.where(moved.reshape(-1, *[1] * (nominal.ndim - axis - 1)), trial, nominal)
                 if nominal.shape[axis] == length
@@ -186,5 +231,5 @@ def check_pointwise(call: Call, nominals: Sequence[Array], variances: Sequence[A
             with np.errstate(all="ignore"):
                 for found, result in zip(call(*batches), call.results, strict=True):
                     change = np.nan_to_num(np.abs(found[0] - result) - 1e-13 * np.abs(result))
-                    if change.compress(~moved, axis).max() > 1e-7 * max(change.max(), 0):
+                    if change.compress(~moved, axis).max(initial=0) > 1e-7 * change.max(initial=0):
                         raise InputError(f"{_name(call)} mixes the points along '{dim}': name it in `mixes`")

@@ -12,7 +12,7 @@ from .arithmetic import stack
 from .arrays import Real
 from .errors import InputError, suggestion, warn
 from .layout import Arrangement, Layout
-from .quantity import Quantity, compute, method_named
+from .quantity import Quantity, as_quantity, compute, method_named
 from .terms import Term
 
 
@@ -39,6 +39,9 @@ def correlation(
 
 def _paired(x: Quantity, y: Quantity | None, across: str | Sequence[str]) -> tuple[Quantity, Quantity]:
     dims: list[Any] = [across] if isinstance(across, str) else list(across)
+    if isinstance(y, str):
+        raise InputError(f"found '{y}' for the second quantity; write method='{y}' or across='{y}'")
+    x, y = as_quantity(x), None if y is None else as_quantity(y)
     if y is None:
         y, dims = x, dims or ([] if x.is_complex else list(x.dims))
     for dim in dims:
@@ -60,7 +63,10 @@ def _covariance(x: Quantity, y: Quantity, method: str) -> xr.DataArray:
     layout = Layout.of([x.nominal, y.nominal], own[0] + own[1])
     points = math.prod(layout.shape)
     sizes = [math.prod(layout.sizes[dim] for dim in dims) for dims in own]
-    if method_named(method) == "monte-carlo":
+    sampled = method_named(method) == "monte-carlo"
+    if not (x.size and y.size):
+        found = np.zeros(0)
+    elif sampled:
         found = _from_samples(x, y, layout.arrangements, points)
     else:
         found = np.zeros((points, *sizes))

@@ -32,15 +32,16 @@ def chunk_length(reals_each: int) -> int:
 @contextmanager
 def connect(scheduler: Any) -> Iterator[Any]:
     """Open what a `scheduler` setting names, and close it afterwards."""
+    scheduler = getattr(scheduler, "scheduler_address", scheduler)  # a cluster
     if scheduler == "processes":
         import multiprocessing
 
         with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
             yield pool
-    elif not isinstance(scheduler, str) or scheduler in LOCAL:
+    elif scheduler is None or scheduler in LOCAL or hasattr(scheduler, "submit"):
         yield scheduler
-    elif ":" not in scheduler:
-        raise InputError(f"unknown scheduler '{scheduler}'; {suggestion(scheduler, [*LOCAL, 'tcp://HOST:PORT'])}")
+    elif not isinstance(scheduler, str) or ":" not in scheduler:
+        raise InputError(f"unknown scheduler '{scheduler}'; {suggestion(str(scheduler), [*LOCAL, 'tcp://HOST:PORT'])}")
     else:
         from distributed import Client
 

@@ -9,6 +9,7 @@ import xarray as xr
 from .arrays import Array, Real, digest, solve
 from .errors import InputError
 from .inputs import from_term, matrix_root, typical
+from .layout import Layout
 from .mechanism import Mechanism
 from .propagation import apply
 from .quantity import Quantity, as_quantity
@@ -59,8 +60,9 @@ def residual_error(name: str, like: xr.DataArray, whitening: Real, residuals: Qu
     root = matrix_root(unexplained.swapaxes(1, 2) @ unexplained)
     fits, count, outputs = like.shape
     vectors = np.einsum("fti,fjo->ijfto", whitening, root).reshape(count * outputs, *like.shape)
-    # Single precision, so that the same fit on another machine is the same mechanism.
-    content = digest(like.values.astype(np.float32), declared.astype(np.float32))
+    # Single precision, so that the same fit on another machine is the same mechanism. The scatter is part of it, since
+    # two sets of readings can agree in their coefficients to that precision.
+    content = digest(*(array.astype(np.float32) for array in (like.values, declared, unexplained)))
     mechanism = Mechanism(
         id=f"fit:{content}",
         name=name,
@@ -73,7 +75,7 @@ def residual_error(name: str, like: xr.DataArray, whitening: Real, residuals: Qu
         evaluation="A",
     )
     variables = np.arange(mechanism.count).reshape(fits, -1).T[:, :, None, None]
-    return from_term(xr.zeros_like(like), Term(mechanism, variables, vectors))
+    return from_term(xr.zeros_like(like), Term(mechanism, variables, vectors), ensemble=residuals._ensemble)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +101,10 @@ def least_squares(name: str, design: Any, observed: Any) -> Quantity:
             f"fit '{name}': found shapes {design.shape} and {observed.shape}; "
             "expected real arrays of (reading, term) and (reading)"
         )
+    if not (np.isfinite(design.nominal.values).all() and np.isfinite(observed.nominal.values).all()):
+        raise InputError(f"fit '{name}': some values are not finite; leave those readings out")
+    if design.dims[0] == observed.dims[0]:
+        Layout.of([design.nominal, observed.nominal], ())  # refuses readings whose coordinates differ
     design = design._rearranged(lambda array: xr.DataArray(array.values, dims=("reading", "term")))
     observed = observed._rearranged(lambda array: xr.DataArray(array.values, dims="reading"))
     whitening = whitener(design.nominal.values)

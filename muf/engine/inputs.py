@@ -2,10 +2,11 @@
 
 Shared by all: `name` is what budgets show, `origin` the heading that they group by (the name, by default), and `id`
 the identity that carries correlation (the name, by default: two inputs of one name are one source of error).
+`dims` and `coords` label a plain array, as they do in `xarray.DataArray`.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ import xarray as xr
 
 from .arrays import Array, Index, Real, as_pairs, digest, from_pairs, inexact, real_size
 from .errors import InputError, located, suggestion
+from .layout import unnamed
 from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
 from .quantity import Quantity
 from .sampling import Ensemble, Node
@@ -46,9 +48,9 @@ class _Combined:
         return self.nominal + np.einsum("sr...,r...->s...", draws[:, self.variables], self.vectors)
 
 
-def from_term(nominal: xr.DataArray, term: Term, sampler: Any = None) -> Quantity:
+def from_term(nominal: xr.DataArray, term: Term, sampler: Any = None, ensemble: Ensemble | None = None) -> Quantity:
     """An input that is exactly linear in one mechanism."""
-    ensemble, mechanism = Ensemble.from_settings(), term.mechanism
+    ensemble, mechanism = ensemble or Ensemble.from_settings(), term.mechanism
     values = inexact(nominal.values).copy()
     sampler = sampler or _Combined(values, term.variables, term.vectors)
     node = Node(sampler, [Node(mechanism, reals=mechanism.count)], real_size(values)) if ensemble.count else None
@@ -64,6 +66,26 @@ def _labelled(value: Any, what: str = "value") -> xr.DataArray:
         )
     except (TypeError, ValueError):
         raise InputError(f"the {what} is {value!r}; expected a number or an array of numbers") from None
+
+
+def _with_labels(value: xr.DataArray, dims: Any, coords: Any) -> xr.DataArray:
+    """`value` under these labels. A scalar is repeated along the coordinates."""
+    if dims is None and coords is None:
+        return value
+    if not all(map(unnamed, value.dims)):
+        raise InputError(f"the value already has the dimensions {value.dims}; leave out `dims` and `coords`")
+    try:
+        if dims is None and isinstance(coords, Mapping):
+            dims = [name for name, one in coords.items() if not isinstance(one, tuple) and np.ndim(one)]
+        return xr.DataArray(value.values if value.ndim else value.item(), coords, dims)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"`dims` and `coords` do not fit the value of shape {value.shape}: {error}") from None
+
+
+def _check_names(name: Any, *optional: Any) -> None:
+    for text in (name, *(one for one in optional if one is not None)):
+        if not isinstance(text, str):
+            raise InputError(f"found {text!r} for a name, origin or id; expected text. The name comes first")
 
 
 def _check_dof(dof: float) -> float:
@@ -91,12 +113,15 @@ def uncertain(
     origin: str | None = None,
     id: str | None = None,
     common: bool | str | Sequence[str] = False,
+    dims: Any = None,
+    coords: Any = None,
 ) -> Quantity:
     """An input of any distribution, from its standard uncertainty."""
     with located(f"input '{name}'"):
+        _check_names(name, origin, id)
         if distribution not in DISTRIBUTIONS:
             raise InputError(f"unknown distribution '{distribution}'; {suggestion(distribution, DISTRIBUTIONS)}")
-        nominal, size = _labelled(value), _labelled(u, "uncertainty")
+        nominal, size = _with_labels(_labelled(value), dims, coords), _labelled(u, "uncertainty")
         if size.dtype.kind == "c" or not (np.isfinite(size.values) & (size.values >= 0)).all():
             raise InputError(f"the uncertainty is {u}; expected finite real numbers, none negative")
         try:
@@ -141,13 +166,18 @@ def normal(name: str, value: Any, u: Any, **options: Any) -> Quantity:
     """A normally distributed input of standard uncertainty `u`.
 
     The elements of an array are independent, as are the real and imaginary part of a complex value, each with `u`.
-    Options: `dof`, `origin`, `id`, and `common` (True, or the dimensions along which all elements share one error).
+    Options: `dof` (of the one estimate of `u` that all elements share), `origin`, `id`, `dims`, `coords`, and `common`
+    (True, or the dimensions along which all elements share one error).
     """
     return uncertain(name, value, u, "normal", **options)
 
 
 def _bounded(name: str, value: Any, half_width: Any, distribution: str, options: dict[str, Any]) -> Quantity:
-    width = half_width if isinstance(half_width, xr.DataArray) else np.asarray(half_width)
+    with located(f"input '{name}'"):
+        checked = _labelled(half_width, "half-width")
+        if checked.dtype.kind == "c" or not (np.isfinite(checked.values) & (checked.values >= 0)).all():
+            raise InputError(f"the half-width is {half_width}; expected finite real numbers, none negative")
+    width = checked if isinstance(half_width, xr.DataArray) else checked.values
     return uncertain(name, value, width / HALF_WIDTHS[distribution], distribution, **options)
 
 
@@ -178,7 +208,15 @@ def matrix_root(covariance: Real) -> Real:
 
 
 def from_covariance(
-    name: str, value: Any, covariance: Any, *, dof: float = math.inf, origin: str | None = None, id: str | None = None
+    name: str,
+    value: Any,
+    covariance: Any,
+    *,
+    dof: float = math.inf,
+    origin: str | None = None,
+    id: str | None = None,
+    dims: Any = None,
+    coords: Any = None,
 ) -> Quantity:
     """A jointly normal input.
 
@@ -186,7 +224,8 @@ def from_covariance(
     whose leading axes are those of the value, describes points that are independent of each other.
     """
     with located(f"input '{name}'"):
-        nominal, matrix = _labelled(value), _labelled(covariance, "covariance").values
+        _check_names(name, origin, id)
+        nominal, matrix = _with_labels(_labelled(value), dims, coords), _labelled(covariance, "covariance").values
         lead = max(matrix.ndim - 2, 0)
         points = nominal.shape[:lead]
         width = real_size(nominal.values) // max(math.prod(points), 1)
@@ -198,6 +237,8 @@ def from_covariance(
         scale = np.sqrt(np.abs(diagonal[..., :, None] * diagonal[..., None, :]))
         if (np.abs(matrix - matrix.swapaxes(-1, -2)) > 1e-6 * scale).any():
             raise InputError("the covariance is not symmetric")
+        if (np.abs(matrix) > 1.001 * scale).any():  # beside a variance of zero, the eigenvalues would not show it
+            raise InputError("the covariance is not positive semi-definite: it implies a correlation beyond 1")
         root, dof = matrix_root(matrix), _check_dof(dof)
     vectors = from_pairs(np.moveaxis(root, -2, 0).reshape(width, *as_pairs(nominal.values).shape))
     variables = np.moveaxis(np.arange(diagonal.size).reshape(diagonal.shape), -1, 0)
@@ -216,16 +257,19 @@ def from_repeats(
     origin: str | None = None,
     id: str | None = None,
     group: str | None = None,
+    dims: Any = None,
+    coords: Any = None,
 ) -> Quantity:
     """The mean of n repeats, with the covariance of that mean and n - 1 degrees of freedom (Type A).
 
     The repeats lie along `dim`, or along the first axis, or are a list. Inputs that were read together, repeat by
-    repeat, are correlated: make them one array, or give them one `group`.
+    repeat, are correlated: make them one array, or give them one `group`. `dims` and `coords` label the mean.
     """
     with located(f"input '{name}'"):
+        _check_names(name, origin, id, group)
         if isinstance(repeats, list | tuple) and repeats and isinstance(repeats[0], xr.DataArray):
             try:
-                repeats = xr.concat(repeats, "repeat", join="exact", coords="minimal", compat="override")
+                repeats = xr.concat(repeats, "repeat", join="exact", coords="different", compat="equals")
             except ValueError:
                 raise InputError("the repeats differ in their coordinates") from None
         stacked = _labelled(repeats, "repeats")
@@ -235,10 +279,13 @@ def from_repeats(
         count = len(stacked) if stacked.ndim else 1
         if count < 2:
             raise InputError(f"{count} repeats have no spread; expected at least 2")
-    values = stacked.values
-    mean = values.mean(axis=0)
-    nominal = stacked[0].drop_vars(stacked.dims[0], errors="ignore").copy(data=mean)
-    nominal = nominal if isinstance(repeats, xr.DataArray) else xr.DataArray(mean)
+        values = stacked.values
+        mean = values.mean(axis=0)
+        of_one_repeat = [label for label, coordinate in stacked.coords.items() if stacked.dims[0] in coordinate.dims]
+        nominal = stacked.drop_vars(of_one_repeat)[0].copy(data=mean)
+        nominal = _with_labels(nominal if isinstance(repeats, xr.DataArray) else xr.DataArray(mean), dims, coords)
+        if nominal.shape != mean.shape:
+            raise InputError(f"`dims` and `coords` do not fit the mean of shape {mean.shape}")
     # Helmert contrasts: each repeat against the mean of those before it. They are orthonormal, and span the scatter.
     before = np.arange(1, count).reshape(-1, *[1] * mean.ndim)
     scatter = values - mean

@@ -15,6 +15,18 @@ from .terms import Term, Terms
 Dims = tuple[Hashable, ...]
 
 
+def unnamed(dim: Hashable) -> bool:
+    """Whether this is a name that xarray makes up for an axis that was given none."""
+    return re.fullmatch(r"dim_\d+", str(dim)) is not None
+
+
+def by_position(arguments: Sequence[xr.DataArray]) -> list[bool]:
+    """Which arguments have no labels to line them up by, so that NumPy's broadcasting holds for them."""
+    bare = [all(unnamed(dim) and dim not in one.coords for dim in one.dims) for one in arguments]
+    named = {dim for one, is_bare in zip(arguments, bare, strict=True) if not is_bare for dim in one.dims}
+    return [is_bare and not named.issuperset(one.dims) for one, is_bare in zip(arguments, bare, strict=True)]
+
+
 @dataclass(frozen=True)
 class Arrangement:
     """Reorders an argument's axes, and adds those that it lacks with length 1. Leading batch axes stay in front."""
@@ -54,16 +66,18 @@ class Layout:
             points = tuple(dim for dim in sizes if dim not in mixes)
             wanted = [(*points, *(dim for dim in mixes if dim in argument.dims)) for argument in arguments]
             _check_grids(arguments, points)
-        elif all(re.fullmatch(r"dim_\d+", str(dim)) for dim in sizes):  # no labels: NumPy's rules hold
-            points, wanted = (), [argument.dims for argument in arguments]
-            sizes = dict(max(arguments, key=lambda argument: argument.ndim).sizes) if arguments else {}
         else:
-            widest = max(arguments, key=lambda argument: argument.ndim)
-            sizes = dict(widest.sizes) if widest.ndim == len(sizes) else sizes
+            loose = by_position(arguments)
+            named = [one for one, is_loose in zip(arguments, loose, strict=True) if one.ndim and not is_loose]
+            sizes = {dim: size for one in named for dim, size in one.sizes.items()}
+            widest = max(named or arguments, key=lambda argument: argument.ndim, default=xr.DataArray(0))
+            sizes = dict(widest.sizes) if widest.ndim >= len(sizes) else sizes
             points, every = (), tuple(sizes)
-            starts = [min((every.index(dim) for dim in one.dims), default=len(every)) for one in arguments]
-            wanted = [every[start:] for start in starts]
-            _check_grids(arguments, every)
+            wanted = [
+                one.dims if is_loose or not one.ndim else every[min(map(every.index, one.dims)) :]
+                for one, is_loose in zip(arguments, loose, strict=True)
+            ]
+            _check_grids(named, every)
         arrangements = [Arrangement.between(one.dims, dims) for one, dims in zip(arguments, wanted, strict=True)]
         return Layout(points, sizes, arrangements, arguments, mixes is not None)
 
@@ -75,6 +89,8 @@ class Layout:
         """The nominal result with its dimensions, and with those coordinates of the arguments that still apply."""
         own = returns if returns is not None else () if self.declared else self._guess(result.shape)
         dims = (*self.points, *own)
+        if len(set(dims)) < len(dims):
+            raise InputError(f"the result would have the dimensions {dims}; give each a name of its own")
         try:
             shape = (*self.shape, *result.shape[result.ndim - len(own) :])
             result = np.broadcast_to(result, shape).reshape([shape[axis] for axis in range(len(dims))])
@@ -103,7 +119,7 @@ class Layout:
             return tuple(self.sizes)
         names: list[Hashable] = []
         for axis, length in enumerate(shape):
-            matches = [dim for dim, size in self.sizes.items() if size == length and not str(dim).startswith("dim_")]
+            matches = [dim for dim, size in self.sizes.items() if size == length and not unnamed(dim)]
             names.append(matches[0] if len(matches) == 1 and shape.count(length) == 1 else f"dim_{axis}")
         return tuple(names)
 

@@ -13,7 +13,7 @@ from . import calling, sampling
 from .arrays import Array, inexact, real_size
 from .calling import Call, Slot
 from .errors import InputError
-from .layout import Arrangement, Dims, Layout
+from .layout import Arrangement, Dims, Layout, by_position
 from .quantity import Quantity
 from .sampling import Node
 from .sensitivity import Operand, Stage, result_terms
@@ -21,6 +21,7 @@ from .settings import current
 from .terms import Terms, variance
 
 _EAGER_REALS = 32  # samples of results this small are computed at once, which keeps no graph alive
+_WITH_BRANCH = (np.angle, np.arctan2, np.sqrt, np.log, np.log2, np.log10, np.power, np.unwrap)
 
 Names = Sequence[Hashable]
 Linear = Callable[[Sequence[Operand], Sequence[Array]], Sequence[Terms]]
@@ -37,7 +38,8 @@ def propagate(
 
     The function gets plain arrays, lined up by dimension name, with leading batch axes. It returns an array, or a
     tuple, dict or dataclass of arrays, and each becomes a quantity. Arguments that are no quantity or DataArray pass
-    through. A function that cannot take batch axes still gives the right answer, from a slower loop.
+    through, and arrays without dimension names broadcast as in NumPy. A function that cannot take batch axes still
+    gives the right answer, from a slower loop.
 
     mixes: the dimensions that the function works across. They come last, in this order, in each argument that has
         them. All others are treated point by point, which keeps independent noise cheap; `()` is an elementwise
@@ -50,8 +52,13 @@ def propagate(
 
     @functools.wraps(function)
     def lifted(*arguments: Any, **keywords: Any) -> Any:
-        if function in (np.angle, np.arctan2, np.sqrt, np.log) and any(isinstance(one, Quantity) for one in arguments):
+        if function in _WITH_BRANCH and any(isinstance(one, Quantity) for one in arguments):
             return function(*arguments, **keywords)  # the quantity's own form keeps the nominal branch
+        if mixes is not None and not len(mixes):
+            found = iter(broadcastable(_labelled_leaves((arguments, keywords))))
+            arguments, keywords = calling.map_leaves(
+                (arguments, keywords), lambda leaf: next(found) if isinstance(leaf, Quantity | xr.DataArray) else leaf
+            )
         call = Call(calling.frozen(function), arguments, keywords, protect=True)
         return _lift(call, mixes, returns, coords or {}, None)
 
@@ -73,6 +80,44 @@ def apply(
     return _lift(Call(function, arguments, {}, protect=False), mixes, returns, coords or {}, linear)
 
 
+def broadcastable(values: Sequence[Any]) -> list[Any]:
+    """Name the axes of unlabelled quantities and DataArrays so that they line up from the last, as in NumPy.
+
+    By their made-up names, a vector would run down a matrix's columns, and make an outer product with a named one.
+    """
+    arrays = [one._nominal if isinstance(one, Quantity) else one for one in values]
+    loose = by_position(arrays)
+    if not any(loose) or len({(array.dims, array.shape) for array in arrays if array.ndim}) < 2:
+        return list(values)
+    shapes = [array.shape for array, is_loose in zip(arrays, loose, strict=True) if is_loose]
+    named = [array for array, is_loose in zip(arrays, loose, strict=True) if not is_loose]
+    sizes = {dim: size for array in named for dim, size in array.sizes.items()}
+    try:
+        shape = np.broadcast_shapes(tuple(sizes.values()), *shapes)
+    except ValueError:
+        shape = None
+    if shape is None or (sizes and shape != tuple(sizes.values())):
+        raise InputError(
+            f"unlabelled arrays of shape {', '.join(map(str, shapes))} do not broadcast"
+            + (f" to {sizes}: name their dimensions" if sizes else " together")
+        )
+    dims = tuple(sizes) or tuple(f"dim_{axis}" for axis in range(len(shape)))
+
+    def label(array: xr.DataArray) -> xr.DataArray:
+        return xr.DataArray(np.broadcast_to(array.values, shape), array.coords, dims)
+
+    return [
+        one if not is_loose else one._rearranged(label) if isinstance(one, Quantity) else label(one)
+        for one, is_loose in zip(values, loose, strict=True)
+    ]
+
+
+def _labelled_leaves(tree: Any) -> list[Any]:
+    leaves: list[Any] = []
+    calling.map_leaves(tree, leaves.append)
+    return [leaf for leaf in leaves if isinstance(leaf, Quantity | xr.DataArray)]
+
+
 @dataclass(frozen=True, eq=False)
 class _OnSamples:
     call: Call
@@ -87,7 +132,7 @@ def _lift(call: Call, mixes: Names | None, returns: Any, coords: Mapping[Any, An
     layout, call, uncertain, arrangements = _bind(call, (mixes,) if isinstance(mixes, str) else mixes)
     ensemble = sampling.common_ensemble(quantity._ensemble for quantity in uncertain)
     operands = [
-        Operand(arrange(quantity.nominal.values), arrange.terms(quantity._terms))
+        Operand(arrange(quantity._nominal.values), arrange.terms(quantity._terms))
         for quantity, arrange in zip(uncertain, arrangements, strict=True)
     ]
     nominals = [operand.nominal for operand in operands]
@@ -100,20 +145,22 @@ def _lift(call: Call, mixes: Names | None, returns: Any, coords: Mapping[Any, An
 
     results = [nominal.values for nominal in labelled]
     call = replace(call, results=tuple(results))
+    check = None
     if call.protect:
-        variances = [variance(operand.terms, operand.nominal) for operand in operands]
-        call = calling.batched(call, nominals, variances)
-        calling.check_pointwise(call, nominals, variances, layout.points)
+        sizes = [calling.trial_size(one.nominal, variance(one.terms, one.nominal)) for one in operands]
+        call = calling.batched(call, nominals, sizes)
+        calling.check_pointwise(call, nominals, sizes, layout.points)
+        check = calling.watch(call, nominals, sizes) if ensemble.count else None
     full_step = current().sensitivity == "full-step"
     if linear and not full_step:
         with np.errstate(all="ignore"):
             terms = linear(operands, results)
     else:
-        terms = result_terms(Stage(call, nominals, results, len(layout.points), call.protect, full_step), operands)
+        stage = Stage(call, nominals, results, len(layout.points), call.protect, full_step, calling.precision(result))
+        terms = result_terms(stage, operands)
 
     nodes: Sequence[Node | None] = [None] * len(results)
     if ensemble.count:
-        check = functools.partial(calling.check_unchanged, call, nominals) if call.protect else None
         nodes = sample_nodes(_OnSamples(call, arrangements), uncertain, results, ensemble, check)
     quantities = [Quantity(*fields, ensemble) for fields in zip(labelled, terms, nodes, strict=True)]
     return calling.like_result(result, quantities)
@@ -139,10 +186,8 @@ def sample_nodes(
 
 def _bind(call: Call, mixes: Names | None) -> tuple[Layout, Call, list[Quantity], list[Arrangement]]:
     """Replace the labelled arguments: exact ones by arrays, uncertain ones by slots."""
-    leaves: list[Any] = []
-    calling.map_leaves((call.arguments, call.keywords), leaves.append)
-    labelled = [leaf for leaf in leaves if isinstance(leaf, Quantity | xr.DataArray)]
-    layout = Layout.of([leaf.nominal if isinstance(leaf, Quantity) else leaf for leaf in labelled], mixes)
+    labelled = _labelled_leaves((call.arguments, call.keywords))
+    layout = Layout.of([leaf._nominal if isinstance(leaf, Quantity) else leaf for leaf in labelled], mixes)
     pending = iter(layout.arrangements)
     uncertain: list[Quantity] = []
     arrangements: list[Arrangement] = []
@@ -156,7 +201,7 @@ def _bind(call: Call, mixes: Names | None) -> tuple[Layout, Call, list[Quantity]
                 uncertain.append(leaf)
                 arrangements.append(arrange)
                 return Slot(len(uncertain) - 1)
-            return arrange((leaf.nominal if isinstance(leaf, Quantity) else leaf).values.copy())
+            return arrange((leaf._nominal if isinstance(leaf, Quantity) else leaf).values.copy())
         if isinstance(leaf, np.ndarray):
             ranks.append(leaf.ndim)
             return leaf.copy()  # the caller may change it before the samples are computed

@@ -1,8 +1,10 @@
 """The uncertain quantity."""
 
+import math
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -72,6 +74,10 @@ class Quantity(NDArrayOperatorsMixin):
         return self._nominal.ndim
 
     @property
+    def size(self) -> int:
+        return self._nominal.size
+
+    @property
     def sizes(self) -> Mapping[Hashable, int]:
         return self._nominal.sizes
 
@@ -94,6 +100,7 @@ class Quantity(NDArrayOperatorsMixin):
     @property
     def samples(self) -> xr.DataArray:
         """The Monte Carlo samples along a first dimension `sample`. They are computed on first use, and kept."""
+        self._check_free("sample")
         return xr.DataArray(self._samples(), dims=("sample", *self.dims), coords=self._nominal.coords)
 
     def _samples(self) -> Array:
@@ -107,7 +114,13 @@ class Quantity(NDArrayOperatorsMixin):
 
     # Statistics
 
+    def _check_free(self, *names: str) -> None:
+        for name in names:
+            if name in self.dims:
+                raise InputError(f"this statistic adds a dimension '{name}', which the quantity has: rename that first")
+
     def _by_part(self, pairs: Array, lead: tuple[str, ...] = ()) -> xr.DataArray:
+        self._check_free(*lead, *["part"] * self.is_complex)
         if not self.is_complex:
             return xr.DataArray(pairs[..., 0], dims=(*lead, *self.dims), coords=self._nominal.coords)
         found = xr.DataArray(pairs, dims=(*lead, *self.dims, "part"), coords=self._nominal.coords)
@@ -158,6 +171,8 @@ class Quantity(NDArrayOperatorsMixin):
         coverage = check_coverage(current().coverage if coverage is None else coverage)
         if method_named(method) == "monte-carlo":
             summary = self._reported(self._summary(coverage, shortest))
+            if self.sample_count and (self.sample_count + 1) * (1 - coverage) < 2 - 1e-9:
+                warn(f"{self.sample_count} samples cannot reach the ends of a {100 * coverage:g}% interval")
             return self._by_part(summary.low), self._by_part(summary.high)
         variances = self._variances()
         dof = statistics.effective_dof(variances, [one.dof for one in self.mechanisms])
@@ -201,6 +216,10 @@ class Quantity(NDArrayOperatorsMixin):
     def transpose(self, *dims: Any) -> "Quantity":
         return self._rearranged(lambda array: array.transpose(*dims))
 
+    @property
+    def T(self) -> "Quantity":
+        return self.transpose()
+
     def squeeze(self, dim: Any = None, drop: bool = False) -> "Quantity":
         return self._rearranged(lambda array: array.squeeze(dim, drop=drop))
 
@@ -236,9 +255,17 @@ class Quantity(NDArrayOperatorsMixin):
 
     def __array__(self, *arguments: Any, **keywords: Any) -> Array:
         raise TypeError(
-            "a plain array would lose this quantity's uncertainty. Use .nominal for its value and muf.propagate for "
-            "a function of it; in arithmetic with a DataArray, write the quantity first or wrap that in muf.Quantity"
+            "a plain array would lose this quantity's uncertainty. Use .nominal for its value, muf.stack to join "
+            "several and muf.propagate for a function of it"
         )
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            # `DataArray * quantity` asks for this and never defers: it would hide the quantity inside a DataArray.
+            if name == "variable":
+                raise TypeError("in arithmetic with a DataArray, write the quantity first or wrap that in muf.Quantity")
+            return object.__getattribute__(self, name)
 
     def __bool__(self) -> bool:
         raise TypeError("an uncertain quantity is neither true nor false; test its .nominal")
@@ -269,7 +296,41 @@ class Quantity(NDArrayOperatorsMixin):
 
     def mean(self, dim: Hashable | Sequence[Hashable] | None = None) -> "Quantity":
         summed = self.sum(dim)
-        return summed / (self._nominal.size // summed._nominal.size)
+        return summed / math.prod(size for name, size in self.sizes.items() if name not in summed.dims)
+
+    def _check_dim(self, dim: Hashable) -> None:
+        if dim not in self.dims:
+            raise InputError(f"no dimension '{dim}'; {suggestion(str(dim), map(str, self.dims))}")
+
+    def _picked(self, dim: Hashable, positions: Any) -> "Quantity":
+        """These positions along `dim`, without the coordinates along it."""
+        along = [name for name, coordinate in self._nominal.coords.items() if dim in coordinate.dims]
+        return self._rearranged(lambda array: array.drop_vars(along).isel({dim: positions}))
+
+    def diff(self, dim: Hashable, n: int = 1) -> "Quantity":
+        """Each point less the one before it, `n` times over. It keeps the coordinates of the later points."""
+        self._check_dim(dim)
+        if n < 0:
+            raise InputError(f"the order of a difference is {n}; expected 0 or more")
+        return (self.isel({dim: slice(1, None)}) - self._picked(dim, slice(-1))).diff(dim, n - 1) if n else self
+
+    def interp(self, coords: Mapping[Any, Any] | None = None, **named: Any) -> "Quantity":
+        """Linear interpolation onto new coordinates, one dimension after another. It never extrapolates."""
+        found = self
+        for dim, wanted in {**(coords or {}), **named}.items():
+            self._check_dim(dim)
+            grid = inexact(self._nominal[dim].values) if dim in self._nominal.coords else np.zeros(0)
+            order, new = np.argsort(grid), inexact(wanted)
+            grid = grid[order]
+            if len(grid) < 2 or not (np.diff(grid) > 0).all():
+                raise InputError(f"interpolation along '{dim}' needs a coordinate of two or more different values")
+            if new.ndim > 1 or not ((new >= grid[0]) & (new <= grid[-1])).all():
+                raise InputError(f"cannot interpolate '{dim}' at {new}; expected values from {grid[0]} to {grid[-1]}")
+            upper = np.clip(np.searchsorted(grid, new), 1, len(grid) - 1)
+            share = xr.DataArray((new - grid[upper - 1]) / (grid[upper] - grid[upper - 1]), dims=[dim] * new.ndim)
+            below, above = found._picked(dim, order[upper - 1]), found._picked(dim, order[upper])
+            found = (below * (1 - share) + above * share).assign_coords({dim: new})
+        return found
 
     def __format__(self, spec: str) -> str:
         """A scalar as `13.0040(30)`, or in any format of the `uncertainties` package."""
@@ -278,7 +339,8 @@ class Quantity(NDArrayOperatorsMixin):
         from uncertainties import ufloat
 
         pairs = zip(as_pairs(self._nominal.values), self.u().values.ravel(), strict=True)
-        parts = [format(ufloat(value, u), spec or ".2uS") if u > 0 else f"{value:.10g}" for value, u in pairs]
+        plain = spec if re.fullmatch(r"[^uSLP%]*[efgEFG]", spec) else ".10g"
+        parts = [format(value, plain) if u == 0 else format(ufloat(value, u), spec or ".2uS") for value, u in pairs]
         return parts[0] if len(parts) == 1 else f"{parts[0]} + {parts[1]}j".replace("+ -", "- ")
 
     def __repr__(self) -> str:

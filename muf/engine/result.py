@@ -81,7 +81,7 @@ class Result:
         compute(self._groups)
         sampled = any(group.sample_count for group in self._groups)
         frame = pd.concat([_rows(group, coverage, sampled) for group in self._groups], ignore_index=True)
-        origins = [column for column in frame if str(column).startswith(BUDGET_PREFIX)]
+        origins = [str(column) for column in frame if str(column).startswith(BUDGET_PREFIX)]
         frame[origins] = frame[origins].mask(frame[origins].isna().mul(frame["u_linear"].notna(), axis=0), 0.0)
         lost = frame[(frame["failed"] > 0) & np.isfinite(frame["nominal"])]
         if len(lost):

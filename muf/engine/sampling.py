@@ -74,6 +74,11 @@ class Node:
         samples.flags.writeable = False
         return Node(samples, reals=real_size(samples[:1]))
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As a flat list, since pickle and deepcopy would recurse along a long chain."""
+        number = {node: position for position, node in enumerate(_in_order([self]))}
+        return _rebuild, ([(one.source, [number[p] for p in one.parents], one.reals, one.check) for one in number],)
+
     @property
     def stored(self) -> Array | None:
         return self.source if isinstance(self.source, np.ndarray) else None
@@ -82,6 +87,13 @@ class Node:
     def at_hand(self) -> bool:
         """Whether its samples need nothing but stored values and draws."""
         return all(isinstance(parent.source, Mechanism) for parent in self.parents)
+
+
+def _rebuild(entries: Sequence[tuple[Any, ...]]) -> Node:
+    nodes: list[Node] = []
+    for source, parents, reals, check in entries:
+        nodes.append(Node(source, [nodes[position] for position in parents], reals, check))
+    return nodes[-1]
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from . import execution
 from .arrays import Array, Index, Real, as_pairs, from_pairs, real_size
 from .errors import InputError, warn
 from .settings import current
-from .terms import PADDING, Alignment, Term, Terms, align, by_mechanism, compact, first, tidy, variance
+from .terms import PADDING, Alignment, Term, Terms, align, by_mechanism, compact, first, once_each, tidy, variance
 
 _STEP = 1e-4  # in standard uncertainties; a central difference then errs by 1e-8 of the function's curvature
 _LEAST_CHANGE = 1e-7  # of an input's value: a smaller step would be lost in its rounding
@@ -31,6 +31,7 @@ class Stage:
     """A function of batches of the operands, and its nominal results. The first `pointwise` axes are never mixed.
 
     `careful` is for functions of unknown make, whose differences are checked for rounding and for jumps.
+    `precision` is the relative spacing of the numbers that it returns.
     """
 
     function: Callable[..., Sequence[Array]]
@@ -39,6 +40,7 @@ class Stage:
     pointwise: int
     careful: bool = False
     full_step: bool = False
+    precision: float = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +66,13 @@ def result_terms(stage: Stage, operands: Sequence[Operand]) -> list[dict[str, Te
     """The terms of each of the stage's results."""
     expansions = expand(operands, stage.pointwise)
     rows = sum(expansion.rows for expansion in expansions)
-    _check_fits(rows, sum(result.nbytes for result in stage.results))
+    check_fits(rows, sum(result.nbytes for result in stage.results))
     values = sum(_core_reals(operand.nominal, stage.pointwise) for operand in operands)
-    if rows > 1.5 * values and not stage.full_step:
+    if rows > 1.5 * values > 0 and not stage.full_step and all(result.size for result in stage.results):
         return through_jacobians(_jacobians(stage, operands), expansions, stage.results, stage.pointwise)
     starts = np.cumsum([0] + [expansion.rows for expansion in expansions]).tolist()
-    responses = _respond(stage, _MechanismRows(stage, expansions, starts), rows)
+    whole = [once_each(expansion.alignment.variables) if stage.full_step else None for expansion in expansions]
+    responses = _respond(stage, _MechanismRows(stage, expansions, starts, whole), rows)
     return [
         {
             first(expansion.uses).mechanism.id: expansion.term(response[start : start + expansion.rows])
@@ -79,7 +82,7 @@ def result_terms(stage: Stage, operands: Sequence[Operand]) -> list[dict[str, Te
     ]
 
 
-def _check_fits(rows: int, bytes_each: int) -> None:
+def check_fits(rows: int, bytes_each: int) -> None:
     if rows * bytes_each > _LARGEST_BYTES:
         raise InputError(
             f"this step needs {rows} perturbation vectors of {bytes_each / 1e6:.3g} MB each, because it mixes points "
@@ -93,27 +96,45 @@ def _core_reals(array: Array, pointwise: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class _MechanismRows:
-    """Builds the operands' deviations for a range of the results' rows, so that no expansion is held whole."""
+    """Builds the operands' deviations for a range of the results' rows, so that no expansion is held whole.
+
+    Two rows may hold one variable at some point, as in `x / x[0]`. Small steps add up, but a full step has to move
+    it in both at once: `whole` then has that mechanism's variables with each left in one row only.
+    """
 
     stage: Stage
     expansions: list[Expansion]
     starts: list[int]
+    whole: list[Index | None]
 
     def __call__(self, start: int, stop: int) -> dict[int, Array]:
         deviations: dict[int, Array] = {}
-        for expansion, offset in zip(self.expansions, self.starts, strict=False):
-            if offset >= stop or offset + expansion.rows <= start:
+        pointwise = self.stage.pointwise
+        overlapping = [one.shape[1:] for one in self.whole if one is not None]
+
+        def rows_of(position: int) -> Array:
+            if position not in deviations:
+                nominal = self.stage.nominals[position]
+                points = np.broadcast_shapes(nominal.shape[:pointwise], *overlapping)
+                deviations[position] = np.zeros((stop - start, *points, *nominal.shape[pointwise:]), nominal.dtype)
+            return deviations[position]
+
+        for expansion, offset, whole in zip(self.expansions, self.starts, self.whole, strict=False):
+            low, high = max(start - offset, 0), min(stop - offset, expansion.rows)
+            if low >= high:
                 continue
             for position, term in expansion.uses.items():
-                target = expansion.alignment.targets[position]
-                row, place = np.nonzero((target >= max(start - offset, 0)) & (target < stop - offset))
-                if not len(row):
+                if whole is not None:
+                    for number in range(low, high):
+                        variable = whole[number][(..., *[None] * (term.vectors.ndim - whole.ndim))]
+                        moved = np.where(term.variables == variable, term.vectors, 0)
+                        rows_of(position)[number + offset - start] = moved.sum(axis=0)
                     continue
-                if position not in deviations:
-                    nominal = self.stage.nominals[position]
-                    deviations[position] = np.zeros((stop - start, *nominal.shape), nominal.dtype)
-                where = _places(term, place, self.stage.pointwise)
-                deviations[position][(target[row, place] + offset - start, *where)] = term.vectors[(row, *where)]
+                target = expansion.alignment.targets[position]
+                row, place = np.nonzero((target >= low) & (target < high))
+                if len(row):
+                    where = _places(term, place, pointwise)
+                    rows_of(position)[(target[row, place] + offset - start, *where)] = term.vectors[(row, *where)]
         return deviations
 
 
@@ -245,28 +266,52 @@ def _respond_to_range(
         if stage.full_step:
             moved = _evaluate(stage, deviations, np.ones(count))
             return rows[0], [one - result for one, result in zip(moved, stage.results, strict=True)], False
-        change = _largest_change([(one, stage.nominals[position]) for position, one in deviations.items()], count)
-        step = np.clip(_LEAST_CHANGE / change, _STEP, 1)
-        responses, jumped = _central(stage, deviations, step)
-        if stage.careful:
-            # A small effect on a large result drowns in rounding: balance that against curvature, and try again.
-            change = _largest_change(list(zip(responses, stage.results, strict=True)), count)
-            better = np.minimum(np.cbrt(np.finfo(float).eps / change), 0.05)
-            if (better > 3 * step).any():
-                responses, _ = _central(stage, deviations, np.where(better > 3 * step, better, step))
+        change = _change_by_point(stage, deviations, count)
+        step = np.clip(_LEAST_CHANGE / change.reshape(count, -1).max(axis=1, initial=0), _STEP, 1)
+        responses = _central(stage, deviations, step)
+        jumped = stage.careful and _refine(stage, deviations, change, step, responses)
     return rows[0], responses, jumped
 
 
-def _largest_change(changes: Sequence[tuple[Array, Array]], count: int) -> Real:
-    """For each row, the largest ratio of a change to the value that it changes."""
-    largest = np.zeros(count)
-    for change, value in changes:
-        ratio = np.abs(as_pairs(change)) / np.abs(value)[..., None]
-        largest = np.fmax(largest, np.fmax.reduce(ratio.reshape(count, -1), axis=1, initial=0))
+def _change_by_point(stage: Stage, deviations: dict[int, Array], count: int) -> Real:
+    """(row, *points): the largest ratio of a deviation to the value that it changes."""
+    largest = np.zeros((count, *[1] * stage.pointwise))
+    for position, deviation in deviations.items():
+        ratio = np.abs(deviation) / np.abs(stage.nominals[position])
+        largest = np.fmax(largest, np.fmax.reduce(ratio, tuple(range(1 + stage.pointwise, ratio.ndim)), initial=0))
     return largest
 
 
-def _by_row(step: Real, array: Array) -> Real:
+def _refine(stage: Stage, deviations: dict[int, Array], change: Real, step: Real, responses: list[Array]) -> bool:
+    """Improve `responses` by longer steps, element by element, and tell whether the function jumps.
+
+    A small effect on a large value drowns in rounding. The longer step is taken where it agrees with the shorter to
+    within that rounding, since its curvature then does no harm. A jump is a change that does not grow with the step.
+    """
+    values = (*stage.nominals, *stage.results)
+    noise = max(1e-11, 64 * stage.precision) * max(np.abs(one[np.isfinite(one)]).max(initial=0) for one in values)
+    jumped, active = False, step < 1  # each row decides for itself, so that the chunk it is in makes no difference
+    while active.any():
+        longer, unsettled = np.minimum(100 * step, 1), np.zeros_like(active)
+        for number, (found, result) in enumerate(zip(_central(stage, deviations, longer), stage.results, strict=True)):
+            response, short, long, wanted = responses[number], *(_by_row(one, found) for one in (step, longer, active))
+            moved = change.reshape(change.shape + (1,) * (found.ndim - change.ndim))
+            blur = np.where(moved > 0, 4 * stage.precision / (short * moved), 0)  # the inputs' step is rounded too
+            rounding = 4 * stage.precision * np.abs(result) / short
+            rounding = rounding + np.where(blur > 0.5, np.inf, blur * np.abs(response))
+            near, far = np.abs(response) * short, np.abs(found) * long
+            jumped |= bool(np.any(wanted & (long > 20 * short) & (near > noise) & (far < 5 * near) & (near < 5 * far)))
+            better = wanted & (np.abs(found - response) <= rounding)
+            responses[number] = np.where(better, found, response)
+            # A response of zero is real if the same row reaches other elements there; if not, it may have been lost.
+            lost = ~found.any(axis=tuple(range(change.ndim, found.ndim)), keepdims=True) & (moved > 0)
+            coarse = (found != 0) & (rounding * short / long > 1e-7 * np.abs(found))
+            unsettled |= (better & (lost | coarse)).any(axis=tuple(range(1, found.ndim)))
+        step, active = longer, unsettled & (longer < 1)
+    return jumped
+
+
+def _by_row(step: Array, array: Array) -> Array:
     return step.reshape(-1, *[1] * (array.ndim - 1))
 
 
@@ -281,14 +326,6 @@ def _evaluate(stage: Stage, deviations: dict[int, Array], step: Real) -> Sequenc
     )
 
 
-def _central(stage: Stage, deviations: dict[int, Array], step: Real) -> tuple[list[Array], bool]:
-    sides = list(zip(_evaluate(stage, deviations, step), _evaluate(stage, deviations, -step), strict=True))
-    jumped = stage.careful and any(_jumps(*pair, result) for pair, result in zip(sides, stage.results, strict=True))
-    return [(up - down) * _by_row(0.5 / step, up) for up, down in sides], jumped
-
-
-def _jumps(up: Array, down: Array, nominal: Array) -> bool:
-    """Whether one side of a difference crossed a branch cut: it moved by the value's own size, and the other hardly."""
-    ahead, behind = np.abs(up - nominal), np.abs(down - nominal)
-    large, small = np.maximum(ahead, behind), np.minimum(ahead, behind)
-    return bool(np.any((large > 1e3 * small) & (large > np.abs(nominal)) & (np.abs(nominal) > 1e-9)))
+def _central(stage: Stage, deviations: dict[int, Array], step: Real) -> list[Array]:
+    sides = zip(_evaluate(stage, deviations, step), _evaluate(stage, deviations, -step), strict=True)
+    return [(up - down) * _by_row(0.5 / step, up) for up, down in sides]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, fields, replace
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from .errors import InputError, suggestion
@@ -39,8 +39,8 @@ class Settings:
 
 
 def check_coverage(coverage: float) -> float:
-    if not 0 < coverage < 1:
-        raise InputError(f"coverage is {coverage}; expected a probability between 0 and 1, such as 0.95")
+    if not isinstance(coverage, Real) or not 0 < coverage < 1:
+        raise InputError(f"coverage is {coverage!r}; expected a probability between 0 and 1, such as 0.95")
     return coverage
 
 

@@ -12,6 +12,7 @@ rows hold different variables, except for padding (variable -1, vector 0); so a 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -87,6 +88,10 @@ def align(uses: Mapping[int, Term], pointwise: int) -> Alignment:
 
     points = np.broadcast_shapes(*(term.variables.shape[1 : 1 + pointwise] for term in uses.values()))
     size = math.prod(points)
+    if not size:
+        shapes = [(term.rows, math.prod(term.variables.shape[1 + pointwise :])) for term in uses.values()]
+        unused = {position: np.full(shape, PADDING) for position, shape in zip(uses, shapes, strict=True)}
+        return Alignment(np.zeros((0, *points), np.int64), unused)
     patterns, shapes = [], []
     for term in uses.values():
         mixed = term.variables.shape[1 + pointwise :]
@@ -141,6 +146,18 @@ def tidy(mechanism: Mechanism, variables: Index, vectors: Array) -> Term:
     return without_zero_rows(Term(mechanism, variables, vectors))
 
 
+def once_each(variables: Index) -> Index | None:
+    """`variables` with padding wherever an earlier row holds the same variable; None if that is nowhere."""
+    order = np.argsort(variables, axis=0, kind="stable")
+    ordered = np.take_along_axis(variables, order, axis=0)
+    repeated = (ordered[1:] == ordered[:-1]) & (ordered[1:] != PADDING)
+    if not repeated.any():
+        return None
+    found = variables.copy()
+    np.put_along_axis(found, order[1:], np.where(repeated, PADDING, ordered[1:]), axis=0)
+    return found
+
+
 def without_zero_rows(term: Term) -> Term:
     used = term.vectors.any(axis=tuple(range(1, term.vectors.ndim)))
     return term if used.all() else Term(term.mechanism, term.variables[used], term.vectors[used])
@@ -161,7 +178,8 @@ def _merge_repeated(variables: Index, vectors: Array) -> tuple[Index, Array]:
     where = np.nonzero(repeated)
     place = tuple(where[axis] if variables.shape[axis] > 1 else slice(None) for axis in range(1, variables.ndim))
     vectors = vectors if vectors.flags.writeable and vectors.base is None else vectors.copy()
-    np.add.at(vectors, (leader[where], *place), vectors[(order[where], *place)])
+    leaders: Any = (leader[where], *place)
+    np.add.at(vectors, leaders, vectors[(order[where], *place)])
     vectors[(order[where], *place)] = 0
     variables = variables.copy()
     variables[(order[where], *where[1:])] = PADDING
