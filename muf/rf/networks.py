@@ -1,0 +1,154 @@
+"""Cascading, de-embedding and renormalising S-parameters."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arrays import Complex
+from ..engine.errors import InputError, warn
+from ..engine.propagation import apply
+from ..engine.quantity import Quantity
+from . import grids, transforms
+from .derived import expect, warn_near_zero
+from .matrices import Matrix
+from .reference import Reference
+from .sparameters import PORTS, SParameters
+
+
+def port_ohms(network: SParameters, port: int) -> complex | None:
+    return complex(network.ohms[port - 1]) if network.reference.ohms else None
+
+
+def check_same_impedance(one: SParameters, port: int, other: SParameters, other_port: int) -> None:
+    """Refuse two ports whose reference impedances differ, and warn of two that cannot be compared."""
+    ours, theirs = port_ohms(one, port), port_ohms(other, other_port)
+    if ours is None or theirs is None:
+        if ours != theirs or one.reference.impedance != other.reference.impedance:
+            warn(
+                f"the reference impedance of {one.source} is {one.reference.impedance}, and that of {other.source} "
+                f"is {other.reference.impedance}. They are taken to be equal; any difference is not in the uncertainty"
+            )
+    elif abs(ours - theirs) > 1e-9 * abs(ours):
+        raise InputError(
+            f"port {port} of {one.source} refers to {Reference().at(ours).impedance}, but port {other_port} of "
+            f"{other.source} to {Reference().at(theirs).impedance}; renormalise one of them first"
+        )
+
+
+def _on_grid(network: SParameters, of: SParameters) -> Quantity:
+    places = grids.locate(of.freq_hz, network.freq_hz, of.source, network.source)
+    return network.s.isel(freq_hz=places).assign_coords(freq_hz=of.freq_hz)
+
+
+def _reference(base: Reference, ports: list[tuple[SParameters, int]], plane: str) -> Reference:
+    """With the impedance of each of these ports, which is a number only if all of them are."""
+    if unknown := [network.reference.impedance for network, _ in ports if not network.reference.ohms]:
+        return replace(base, impedance=unknown[0], ohms=(), plane=plane)
+    return replace(base.at([port_ohms(*one) for one in ports]), plane=plane)
+
+
+def _across_junction(ohms: complex | None) -> Complex:
+    """The power wave that leaves a port of impedance Z is the one that enters a port of conj(Z), not of Z."""
+    if ohms is None or not ohms.imag:
+        return np.eye(2, dtype=complex)
+    return transforms.impedance_change(np.array(ohms.conjugate()), np.array(ohms))
+
+
+def _joined(left: Complex, right: Complex, junction: Complex) -> Complex:
+    """Port 2 of a two-port to port 1 of a one-port or two-port. No transmission is divided by, so any may be zero."""
+    changes = np.array([transforms.inverse(junction), np.eye(2)])[: right.shape[-1]]
+    first, right = Matrix.of(left), transforms.transform_network(right, changes)
+    loop = 1 / (1 - first.m22 * right[..., 0, 0])
+    reflection = first.m11 + first.m12 * first.m21 * right[..., 0, 0] * loop
+    if right.shape[-1] == 1:
+        return reflection[..., None, None]
+    second = Matrix.of(right)
+    output = second.m22 + second.m21 * second.m12 * first.m22 * loop
+    return Matrix(reflection, first.m12 * second.m12 * loop, first.m21 * second.m21 * loop, output).array()
+
+
+def cascade(*networks: SParameters) -> SParameters:
+    """Join port 2 of each two-port to port 1 of the next. The last may be a one-port, and the result then is too.
+
+    The result has the frequencies of the network that has fewest, and all the others must have those.
+    """
+    if len(networks) < 2:
+        raise InputError(f"found {len(networks)} network(s) to cascade; expected two or more")
+    for place, network in enumerate(networks, 1):
+        expect(network, SParameters, "a cascade")
+        if place < len(networks) or network.ports != 1:
+            network._require_ports(2, f"place {place} of a cascade of {len(networks)}")
+    first, last = networks[0], networks[-1]
+    coarsest = min(networks, key=lambda network: len(network.freq_hz))
+    s = _on_grid(first, coarsest)
+    for before, network in pairwise(networks):
+        check_same_impedance(before, 2, network, 1)
+        junction = _across_junction(port_ohms(network, 1) and port_ohms(before, 2))
+        right = _on_grid(network, coarsest).drop_vars(PORTS).rename(to_port="to_next", from_port="from_next")
+        numbers = dict.fromkeys(PORTS, np.arange(1, network.ports + 1))
+        s = apply(_joined, s, right, junction, mixes=(*PORTS, "to_next", "from_next"), returns=PORTS, coords=numbers)
+    ports = [(first, 1), (last, 2)][: last.ports]
+    reference = _reference(first.reference, ports, f"the outer ports of a cascade of {len(networks)} networks")
+    return SParameters(s, reference, f"the cascade that starts with {first.source}")
+
+
+def _without_fixture(s: Complex, fixture: Complex, junction: Complex, port: int) -> Complex:
+    change = transforms.product(junction, transforms.through_fixture(fixture))
+    each = [change if number == port else np.eye(2) for number in range(1, s.shape[-1] + 1)]
+    return transforms.transform_network(s, np.stack(np.broadcast_arrays(*each), axis=-3))
+
+
+def deembed(network: SParameters, left: SParameters | None = None, right: SParameters | None = None) -> SParameters:
+    """Remove the two-port fixture `left` from port 1, and `right` from port 2.
+
+    Port 1 of each fixture faces the analyser, on both sides. A fixture may have more frequencies than the network.
+    """
+    expect(network, SParameters, "de-embedding")
+    fixtures = {port: one for port, one in ((1, left), (2, right)) if one is not None}
+    if not fixtures:
+        raise InputError("there is nothing to de-embed; expected `left`, `right` or both")
+    if network.ports > 2 or (network.ports == 1 and right is not None):
+        raise InputError(
+            f"{network.source} has {network.ports} port(s); expected a two-port, or a one-port with `left` alone"
+        )
+    s, ports = network.s, [(network, port) for port in range(1, network.ports + 1)]
+    for port, fixture in fixtures.items():
+        expect(fixture, SParameters, "de-embedding")
+        fixture._require_ports(2, "a fixture")
+        check_same_impedance(network, port, fixture, 1)
+        own = _on_grid(fixture, network)
+        through = own.sel(to_port=2, from_port=1) * own.sel(to_port=1, from_port=2)
+        if (blocked := through.nominal.values == 0).any():
+            where = grids.bands(network.freq_hz, blocked)
+            raise InputError(f"{fixture.source} does not transmit both ways at {where}, so it cannot be removed")
+        warn_near_zero(through, f"the transmission of {fixture.source} is zero", "the result there means little")
+        own = own.rename(to_port="to_fixture", from_port="from_fixture")
+        junction = _across_junction(port_ohms(network, port) and port_ohms(fixture, 2))
+        s = apply(_without_fixture, s, own, junction, port, mixes=(*PORTS, "to_fixture", "from_fixture"), returns=PORTS)
+        if network.reference.ohms:
+            ports[port - 1] = (fixture, 2)
+    where = " and ".join(f"port {port}" for port in fixtures)
+    plane = f"behind the fixture at {where}; before de-embedding, {network.reference.plane}"
+    return SParameters(s, _reference(network.reference, ports, plane), f"{network.source} (de-embedded)")
+
+
+def transformed(network: SParameters, matrices: Complex) -> Quantity:
+    """The network's matrix in other variables, given one exact 2 x 2 matrix on (a, b) for each port."""
+    labelled = xr.DataArray(matrices, dims=("port", *transforms.WAVE_AXES))
+    return apply(transforms.transform_network, network.s, labelled, mixes=(*PORTS, *labelled.dims), returns=PORTS)
+
+
+def renormalise(network: SParameters, ohms: Any) -> SParameters:
+    """Refer the network to the power waves of another impedance, real or complex: one value, or one for each port."""
+    expect(network, SParameters, "renormalising")
+    old, reference = network.ohms, network.reference.at(ohms)
+    if np.size(ohms) not in (1, network.ports):
+        raise InputError(
+            f"found {np.size(ohms)} impedances for {network.source}; expected one, or one for each of its "
+            f"{network.ports} port(s)"
+        )
+    new = np.broadcast_to(np.array(reference.ohms, complex), network.ports)
+    return SParameters(transformed(network, transforms.impedance_change(old, new)), reference, network.source)
