@@ -1,0 +1,166 @@
+"""Z, Y and T parameters, losses, stability and group delay."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arithmetic import angle, decibels, stack
+from ..engine.arrays import Array, Complex, Real
+from ..engine.errors import InputError, suggestion, warn
+from ..engine.propagation import apply
+from ..engine.quantity import Quantity
+from ..engine.result import named
+from . import grids
+from .derived import Derived, chosen_names, expect, near_zero, warn_near_zero
+from .matrices import Matrix, cascade_matrix, stacked
+from .networks import transformed
+from .sparameters import PORTS, SParameters
+
+_MATRICES = {
+    "z": "V = Z I, in ohms, with the currents flowing into the ports.",
+    "y": "I = Y V, in siemens, with the currents flowing into the ports.",
+    "t": "(b1, a1) = T (a2, b2).",
+}
+_STABILITY = ["k", "delta", "mu", "mu_prime", "max_gain_db"]
+_UNRELIABLE = "first order does not describe {} there"
+_STEEP = np.pi / 2  # of phase between neighbours; beyond pi the turns would be miscounted without a trace
+
+
+def current_and_voltage(ohms: Complex) -> Complex:
+    """(..., 2, 2), which takes power waves (a, b) to RMS (I, V)."""
+    one = np.ones(ohms.shape)
+    return Matrix(one, -one, np.conj(ohms), ohms).scaled(1 / np.sqrt(ohms.real)).array()
+
+
+def _determinant(s: Complex, rows: Complex) -> Complex:
+    """Of the matrix that gives rows[port] . (a, b) from a."""
+    return np.linalg.det(rows[:, :1] * np.eye(len(rows)) + rows[:, 1:] * s)
+
+
+def _cascade_matrix(s: Complex) -> Complex:
+    return cascade_matrix(Matrix.of(s)).array()
+
+
+def convert(network: SParameters, to: str) -> Derived:
+    """The network's "z", "y" or "t" parameters, named such as `Z21`. Z and Y need a known reference impedance."""
+    expect(network, SParameters, "a conversion")
+    kind = str(to).lower()
+    if kind not in _MATRICES:
+        raise InputError(f"cannot convert to '{to}'; {suggestion(kind, _MATRICES)}")
+    if kind == "t":
+        network._require_ports(2, "a T matrix")
+        values, divisor = apply(_cascade_matrix, network.s, mixes=PORTS, returns=PORTS), network["S21"]
+    else:
+        matrices = current_and_voltage(network.ohms)[:, :: 1 if kind == "z" else -1]
+        values = transformed(network, matrices)
+        divisor = apply(_determinant, network.s, matrices[:, 0] / np.abs(matrices[:, 0]), mixes=PORTS)
+    letter = kind.upper()
+    warn_near_zero(
+        divisor, f"{network.source} has no {letter} matrix", "its values and uncertainties there mean little"
+    )
+    names = [letter + name[1:] for name in network.names]
+    return Derived(kind, (named(values, PORTS, names),), network.reference, (_MATRICES[kind],))
+
+
+def _vswr(size: Real, exists: Array) -> Real:
+    return np.where(exists & (size < 1), (1 + size) / (1 - size), np.nan)
+
+
+def losses(network: SParameters) -> Derived:
+    """`vswr1` and `return_loss1_db` for each port, and `insertion_loss21_db` for each path."""
+    expect(network, SParameters, "a loss")
+    names = np.reshape(network.names, (network.ports, network.ports))
+    found: dict[str, Quantity] = {}
+    for port, name in enumerate(names.diagonal().tolist(), 1):
+        size = abs(network[name])
+        found[f"vswr{port}"] = apply(_vswr, size, size.nominal < 1)
+        found[f"return_loss{port}_db"] = -decibels(network[name])
+        warn_near_zero(1 - size, f"|{name}| is 1", _UNRELIABLE.format("the VSWR"))
+        warn_near_zero(network[name], f"{name} is zero", _UNRELIABLE.format("the VSWR or the return loss"))
+    for name in names.T[~np.eye(network.ports, dtype=bool)].tolist():
+        found[f"insertion_loss{name[1:]}_db"] = -decibels(network[name])
+        warn_near_zero(network[name], f"{name} is zero", _UNRELIABLE.format("the insertion loss"))
+    notes = (
+        "A loss is -20 log10 |S|, between terminations of the reference impedance.",
+        "The VSWR is (1 + |S|) / (1 - |S|), and has no value where |S| is 1 or more.",
+    )
+    return Derived("losses", tuple(named(one, [], [name]) for name, one in found.items()), network.reference, notes)
+
+
+def _stability_terms(s: Complex) -> tuple[Complex, Real, Real]:
+    """The determinant, and K's numerator and denominator."""
+    m = Matrix.of(s)
+    det = m.det()
+    return det, 1 - abs(m.m11) ** 2 - abs(m.m22) ** 2 + abs(det) ** 2, 2 * abs(m.m12 * m.m21)
+
+
+def _stability(s: Complex, stable: Array) -> Real:
+    m, (det, above, below) = Matrix.of(s), _stability_terms(s)
+    mu = (1 - abs(m.m11) ** 2) / (abs(m.m22 - det * m.m11.conj()) + below / 2)
+    mu_prime = (1 - abs(m.m22) ** 2) / (abs(m.m11 - det * m.m22.conj()) + below / 2)
+    # MAG in a form that holds for S12 = 0. It meets MSG at K = 1, and a sample beyond that stays with MSG.
+    held = np.maximum(above, below)
+    divisor = np.where(stable, held + np.sqrt(held**2 - below**2), below)
+    return stacked(above / below, abs(det), mu, mu_prime, 10 * np.log10(2 * abs(m.m21) ** 2 / divisor))
+
+
+def stability(network: SParameters) -> Derived:
+    """A two-port's `k`, `delta` (|det S|), `mu`, `mu_prime` and `max_gain_db`.
+
+    `stable` is 1 where the estimate has K > 1 and |det S| < 1. The gain is the maximum available gain there, and the
+    maximum stable gain elsewhere.
+    """
+    expect(network, SParameters, "stability")
+    network._require_ports(2, "stability")
+    det, above, below = _stability_terms(network.s.nominal.values)
+    stable = xr.DataArray((above > below) & (abs(det) < 1), {"freq_hz": network.freq_hz})
+    values = apply(_stability, network.s, stable, mixes=PORTS, returns=["quantity"], coords={"quantity": _STABILITY})
+    warn_near_zero(values.sel(quantity="k") - 1, "K is 1", _UNRELIABLE.format("the maximum gain"))
+    warn_near_zero(network["S12"] * network["S21"], "S12 S21 is zero", _UNRELIABLE.format("K or the stable gain"))
+    note = (
+        "The maximum gain is the maximum available gain where the estimate is unconditionally stable (K > 1 and "
+        "|det S| < 1), and the maximum stable gain |S21/S12| elsewhere."
+    )
+    return Derived("stability", (values, named(Quantity(stable), [], ["stable"])), network.reference, (note,))
+
+
+def group_delay(network: SParameters, parameters: str | Sequence[str] | None = None, *, aperture: int = 2) -> Derived:
+    """The group delay in seconds, named such as `delay21_s`; by default that of S21, or of a one-port's S11.
+
+    aperture: the even number of frequency steps across which the phase is differenced. It narrows at the ends.
+    """
+    expect(network, SParameters, "group delay")
+    default = network.names[network.ports if network.ports > 1 else 0]
+    names, freq_hz = chosen_names(network, default if parameters is None else parameters), network.freq_hz
+    if len(freq_hz) < 2:
+        raise InputError(f"{network.source} has one frequency; a group delay needs two or more")
+    if aperture % 2 or not 2 <= aperture <= max(len(freq_hz) - 1, 2):
+        raise InputError(
+            f"the aperture is {aperture}; expected an even number of frequency steps, "
+            f"from 2 to {max((len(freq_hz) - 1) // 2 * 2, 2)}"
+        )
+    places, half = np.arange(len(freq_hz)), int(aperture) // 2
+    low, high = np.maximum(places - half, 0), np.minimum(places + half, places[-1])
+    delays = []
+    for name in names:
+        value = network[name]
+        phase = angle(value)
+        steps = np.angle(value.nominal.values[1:] * value.nominal.values[:-1].conj())
+        turns = np.r_[0, np.cumsum(np.nan_to_num(np.rint((steps - np.diff(phase.nominal.values)) / (2 * np.pi))))]
+        phase = phase + np.where(value.nominal.values == 0, np.nan, 2 * np.pi * turns)
+        change = phase._picked("freq_hz", high) - phase._picked("freq_hz", low)
+        delays.append(change.assign_coords(freq_hz=freq_hz) / (-2 * np.pi * (freq_hz[high] - freq_hz[low])))
+        warn_near_zero(value, f"{name} is zero", "it has no phase there, and the group delay nearby means little")
+        if (steep := (np.abs(steps) > _STEEP) & ~near_zero(value)[1:]).any():
+            warn(
+                f"the phase of {name} moves by more than 90 degrees in one step at {grids.bands(freq_hz[1:], steep)}, "
+                "so whole turns may be missing from its group delay; measure in finer steps"
+            )
+    width = grids.hertz(float(np.median(freq_hz[high] - freq_hz[low])))
+    note = (
+        f"The delay is -d(phase)/d(omega) across {aperture} frequency steps (typically {width}), and across fewer at "
+        "the ends of the sweep. The smoothing that this brings is not in the uncertainty."
+    )
+    values = stack(delays, "quantity", [f"delay{name[1:]}_s" for name in names])
+    return Derived("group-delay", (values,), network.reference, (note,))
