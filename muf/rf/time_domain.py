@@ -1,0 +1,275 @@
+"""The time-domain response, and gating. Both are linear maps across frequency, so both expand independent noise."""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arithmetic import stack
+from ..engine.arrays import Array, Complex, Real, digest
+from ..engine.errors import InputError, suggestion, warn
+from ..engine.inputs import normal
+from ..engine.propagation import apply
+from ..engine.quantity import Quantity, as_quantity
+from ..engine.settings import settings
+from . import grids
+from .derived import Derived, check_affordable, chosen_names, elements, expect
+from .sparameters import PORTS, SParameters
+
+DC_ORIGIN = "DC extrapolation"
+MODES = ("low-pass", "band-pass")
+WINDOWS: dict[str, Any] = {
+    "kaiser": partial(np.kaiser, beta=6),
+    "hann": np.hanning,
+    "hamming": np.hamming,
+    "blackman": np.blackman,
+    "rectangular": np.ones,
+}
+_FEWEST_POINTS = 201
+_EVEN, _QUADRATIC = np.array([4, -1, 0]) / 3, np.array([3, -3, 1])  # weights of the three lowest frequencies, for DC
+_DISTORTED = 0.01
+
+
+def seconds(time_s: float) -> str:
+    units = ((1, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns"))
+    scale, unit = next(((s, u) for s, u in units if abs(time_s) >= s), (1e-12, "ps"))
+    return f"{time_s / scale:.4g} {unit}"
+
+
+def _step_of(network: SParameters, role: str) -> float:
+    expect(network, SParameters, role)
+    freq_hz = network.freq_hz
+    if len(freq_hz) < 4:
+        raise InputError(f"{network.source} has {len(freq_hz)} frequencies; {role} needs four or more")
+    even = np.linspace(freq_hz[0], freq_hz[-1], len(freq_hz))
+    if (grids.find(freq_hz, even) != np.arange(len(even))).any():
+        steps = np.diff(freq_hz)
+        raise InputError(
+            f"{network.source} has frequency steps from {grids.hertz(steps.min())} to {grids.hertz(steps.max())}; "
+            f"{role} needs equal steps, and nothing is interpolated"
+        )
+    return float(even[-1] - even[0]) / (len(even) - 1)
+
+
+def _check_span(start: float, stop: float, step_hz: float) -> None:
+    reach = 0.5 / step_hz
+    if not -reach * (1 + 1e-6) <= start < stop <= reach * (1 + 1e-6):
+        raise InputError(
+            f"the times run from {seconds(start)} to {seconds(stop)}; expected a start before the stop, and both "
+            f"within ±{seconds(reach)}, beyond which steps of {grids.hertz(step_hz)} repeat the response"
+        )
+
+
+def _check_finite(values: Quantity, source: str) -> None:
+    bad = ~np.isfinite(values.nominal.values).all(axis=-1)
+    if bad.any():
+        where = grids.bands(values.coords["freq_hz"].values, bad)
+        raise InputError(f"{source} has no finite value at {where}, and every frequency counts in the time domain")
+
+
+def _vectors(value: Quantity) -> int:
+    """How many perturbation vectors there are once the first dimension is mixed."""
+    return sum(term.rows * term.variables.shape[1] for term in value._terms.values())
+
+
+def _weighted(values: Array, weights: Array) -> Array:
+    """values @ weights, as one matrix product whatever the batch axes."""
+    return (values.reshape(-1, len(weights)) @ weights).reshape(*values.shape[:-1], -1)
+
+
+def _sampled_like(value: Quantity) -> AbstractContextManager[Any]:
+    """A new input has to be drawn as the data were, whatever the settings are by now."""
+    if (ensemble := value._ensemble) is None:
+        return settings()
+    return settings(samples=ensemble.count, seed=ensemble.seed, type_a_draws="t" if ensemble.student else "normal")
+
+
+def _extrapolated(name: str, value: Quantity) -> Quantity:
+    """The real part is even in frequency. How far a free parabola disagrees, beyond noise, is the method's error."""
+    lowest = value.isel(freq_hz=slice(3)).real
+    estimate, gap = ((lowest * weights).sum() for weights in (_EVEN, _QUADRATIC - _EVEN))
+    found, explained = abs(gap.nominal.item()), gap.u().item()
+    if found <= 2 * explained + 1e-12:
+        return estimate
+    u = math.sqrt(found**2 - explained**2)
+    identity = f"dc:{digest(lowest.nominal.values, np.array(u))}"
+    with _sampled_like(value):
+        return estimate + normal(f"{name} at DC", 0.0, u, origin=DC_ORIGIN, id=identity)
+
+
+def _at_dc(values: Quantity, dc: Any) -> tuple[Quantity, str]:
+    """(quantity), and the note that says where it is from."""
+    names = values.coords["quantity"].values.tolist()
+    if values.coords["freq_hz"].values[0] == 0:
+        if dc is not None:
+            raise InputError("`dc` is given, but the data have a value at 0 Hz; leave it out")
+        return values.isel(freq_hz=0).drop_vars("freq_hz").real, "The value at DC is the real part of that in the data."
+    if dc is None:
+        each = [_extrapolated(name, values.sel(quantity=name).drop_vars("quantity")) for name in names]
+        how = "extrapolated from the real parts at the two lowest frequencies, as a + b f^2"
+    else:
+        each, how = [as_quantity(one) for one in (dc if isinstance(dc, list | tuple) else [dc])], "as given"
+        if len(each) != len(names) or any(one.ndim or one.is_complex or not np.isfinite(one.nominal) for one in each):
+            raise InputError(f"`dc` needs one finite real value for each of {', '.join(names)}")
+    listed = ", ".join(f"{name} = {one}" for name, one in zip(names, each, strict=True))
+    return stack(each, "quantity", names), f"DC is not measured. It is {how}: {listed}."
+
+
+def _low_pass_weights(count: int, cycles: Real, window: str) -> Complex:
+    """(harmonic from 0 to `count`, time), for the impulse and then the step. `cycles` is time times frequency step."""
+    taper = WINDOWS[window](2 * count + 1)[count:, None] * np.r_[1, np.full(count, 2)][:, None]
+    k = np.arange(1, count + 1)[:, None]
+    turning = np.exp(2j * np.pi * k * cycles)
+    impulse = np.vstack([np.ones(len(cycles)), turning]) / taper.sum()
+    step = np.vstack([cycles + 0.5, (turning - (-1.0) ** k) / (2j * np.pi * k)])
+    return np.hstack([taper * impulse, taper * step])
+
+
+def _low_pass(s: Complex, dc: Real, weights: Complex) -> tuple[Real, Real]:
+    both = _weighted(s.real, weights[1:].real) - _weighted(s.imag, weights[1:].imag) + dc[..., None] * weights[0].real
+    impulse, step = np.split(both, 2, axis=-1)
+    return impulse, step
+
+
+def time_domain(
+    network: SParameters,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    start: float | None = None,
+    stop: float | None = None,
+    points: int | None = None,
+    window: str = "kaiser",
+    mode: str | None = None,
+    dc: Any = None,
+) -> Derived:
+    """The response over `time_s`: such as `impulse11` and, in low-pass mode, `step11`. S = 1 gives a height of 1.
+
+    parameters: those driven at port 1 by default.
+    start, stop, points: the times, in seconds. By default, all that the frequency step can tell apart.
+    window: "kaiser" (beta 6), "hann", "hamming", "blackman" or "rectangular".
+    mode: "low-pass", the default where the frequencies are all the multiples of their step, or "band-pass".
+    dc: for low-pass mode, the value at 0 Hz, a number or quantity; a list for several parameters. Without it the
+        value is extrapolated, and the result's notes say so.
+    """
+    step_hz, freq_hz = _step_of(network, "the time domain"), network.freq_hz
+    names = chosen_names(network, network.names[:: network.ports] if parameters is None else parameters)
+    if window not in WINDOWS:
+        raise InputError(f"unknown window '{window}'; {suggestion(str(window), WINDOWS)}")
+    if mode is not None and mode not in MODES:
+        raise InputError(f"unknown mode '{mode}'; {suggestion(str(mode), MODES)}")
+    harmonic = freq_hz[0] == 0 or abs(freq_hz[0] / step_hz - 1) < 1e-4
+    low_pass = harmonic if mode is None else mode == "low-pass"
+    if low_pass and not harmonic:
+        raise InputError(
+            f"{network.source} starts at {grids.hertz(freq_hz[0])} in steps of {grids.hertz(step_hz)}; low-pass mode "
+            "needs a start at 0 Hz or at one step"
+        )
+    if dc is not None and not low_pass:
+        raise InputError("`dc` is given, but the response is band-pass, which has no use for it")
+    start, stop = -0.5 / step_hz if start is None else start, 0.5 / step_hz if stop is None else stop
+    _check_span(start, stop, step_hz)
+    band_hz = freq_hz[-1] - (0 if low_pass else freq_hz[0])
+    needed = math.ceil(2 * band_hz * (stop - start) - 1e-6) + 1
+    points = max(needed, _FEWEST_POINTS) if points is None else points
+    if points < 2:
+        raise InputError(f"points is {points}; expected two or more")
+    if points < needed:
+        warn(f"{points} points can miss a peak between them; this span needs {needed}")
+    values = elements(network, names)
+    _check_finite(values, network.source)
+    remedy = "choose a `start` and `stop`, fewer `points` or fewer `parameters`, to make it {factor} times smaller"
+    check_affordable(max(_vectors(values), len(freq_hz)), values.sample_count, 16 * points * len(names), remedy)
+
+    time_s = np.linspace(start, stop, points)
+    layout: dict[str, Any] = {"mixes": ["freq_hz"], "returns": ["time_s"], "coords": {"time_s": time_s}}
+    notes = [f"Window: {window}. The uncertainty is that of the windowed, band-limited response."]
+    if low_pass:
+        at_dc, note = _at_dc(values, dc)
+        above = values.isel(freq_hz=freq_hz > 0)
+        weights = _low_pass_weights(len(above), time_s * step_hz, window)
+        impulse, step = apply(partial(_low_pass, weights=weights), above, at_dc, **layout)
+        found = {"impulse": impulse, "step": step}
+        notes += [f"Low-pass mode: the step is the integral of the impulse from {seconds(-0.5 / step_hz)}.", note]
+    else:
+        taper = WINDOWS[window](len(freq_hz))[:, None]
+        weights = taper / taper.sum() * np.exp(2j * np.pi * freq_hz[:, None] * time_s)
+        found = {"impulse": apply(partial(_weighted, weights=weights), values, **layout)}
+        why = "" if harmonic else ", since the sweep starts neither at 0 Hz nor at one step"
+        notes.append(f"Band-pass mode{why}: the impulse response is complex, and there is no step response.")
+    groups = tuple(
+        one.assign_coords(quantity=[kind + name[1:] for name in names]).transpose("time_s", "quantity")
+        for kind, one in found.items()
+    )
+    return Derived("time-domain", groups, network.reference, tuple(notes))
+
+
+def _gate_weights(freq_hz: Real, kept_hz: Real, start: float, stop: float) -> Complex:
+    """(frequency in, frequency out): the gate's spectrum, scaled so that a response at its centre passes unchanged.
+
+    The window keeps the ends of the sweep from ringing into its middle, and the scaling undoes it.
+    """
+    offset = kept_hz - freq_hz[:, None]
+    x = offset * (stop - start)
+    shape = np.sinc(x) * (np.sinc((x + 1) / 2) + np.sinc((x - 1) / 2)) * WINDOWS["kaiser"](len(freq_hz))[:, None]
+    return shape / shape.sum(axis=0) * np.exp(-1j * np.pi * offset * (start + stop))
+
+
+def _gated(s: Complex, chosen: Array, weights: Complex, every: int) -> Complex:
+    return np.where(chosen[..., None], _weighted(s, weights), s[..., ::every])
+
+
+def _warn_of_distortion(freq_hz: Real, kept_hz: Real, weights: Complex, start: float, stop: float) -> None:
+    """Try the gate on an echo in its flat top, and on one just clear of its edge."""
+    inside, outside = ((start + stop) / 2 + share * (stop - start) for share in (0.125, 1))
+    passed, leaked = (np.exp(-2j * np.pi * freq_hz * delay) @ weights for delay in (inside, outside))
+    poor = np.maximum(abs(passed - np.exp(-2j * np.pi * kept_hz * inside)), abs(leaked)) > _DISTORTED
+    if poor.any():
+        warn(
+            f"the gate reaches past the ends of the sweep, and can err by more than {_DISTORTED:.0%} of an echo at "
+            f"{grids.bands(kept_hz, poor)}. That is not in the uncertainty; a wider gate narrows these bands"
+        )
+
+
+def gate(
+    network: SParameters,
+    start: float,
+    stop: float,
+    parameters: str | Sequence[str] | None = None,
+    *,
+    every: int = 1,
+) -> SParameters:
+    """Keep the response between two times, in seconds.
+
+    The gate is one half at `start` and `stop`, flat over the middle half of that span, and has cosine edges.
+
+    parameters: those to gate, all by default. The others pass unchanged.
+    every: give the result at every so many frequencies. A gated response is smooth, so this saves memory at no loss.
+    """
+    step_hz, freq_hz = _step_of(network, "gating"), network.freq_hz
+    names = chosen_names(network, network.names if parameters is None else parameters)
+    _check_span(start, stop, step_hz)
+    least, most = 4 / (freq_hz[-1] - freq_hz[0]), 0.5 / step_hz
+    if not least * (1 - 1e-6) <= stop - start <= most * (1 + 1e-6):
+        raise InputError(
+            f"the gate is {seconds(stop - start)} wide; this sweep allows no less than {seconds(least)}, and no more "
+            f"than {seconds(most)}"
+        )
+    if every < 1:
+        raise InputError(f"`every` is {every}; expected 1 or more")
+    _check_finite(elements(network, names), network.source)
+    kept_hz = freq_hz[::every]
+    remedy = "keep fewer frequencies, by making `every` {factor} times larger"
+    vectors = max(_vectors(network.s), len(freq_hz))
+    check_affordable(vectors, network.s.sample_count, 16 * len(kept_hz) * network.ports**2, remedy)
+    weights = _gate_weights(freq_hz, kept_hz, start, stop)
+    _warn_of_distortion(freq_hz, kept_hz, weights, start, stop)
+    chosen = xr.DataArray(np.isin(network.names, names).reshape(network.ports, -1), dims=PORTS)
+    kernel = partial(_gated, weights=weights, every=every)
+    s = apply(kernel, network.s, chosen, mixes=["freq_hz"], returns=["freq_hz"], coords={"freq_hz": kept_hz})
+    plane = f"{network.reference.plane}; {', '.join(names)} gated from {seconds(start)} to {seconds(stop)}"
+    return SParameters(s.transpose(*network.s.dims), replace(network.reference, plane=plane), network.source)
