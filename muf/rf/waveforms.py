@@ -1,0 +1,152 @@
+"""Voltage and current waveforms, and the terminations and powers that waves measure in place."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arithmetic import stack
+from ..engine.arrays import Complex, Index, Real
+from ..engine.errors import InputError, warn
+from ..engine.propagation import apply
+from ..engine.quantity import Quantity
+from ..engine.result import named
+from .derived import Derived, check_affordable, expect, near_zero
+from .figures import current_and_voltage
+from .reference import RELATIVE_WAVES, Reference
+from .waves import Waves, phase_turns
+
+_AXES = ("cycle", "time_s")
+
+
+def check_fundamental(waves: Waves, ports: Sequence[int], role: str) -> None:
+    expect(waves, Waves, role)
+    if 1 not in waves.harmonics or not set(ports) <= set(waves.ports):
+        raise InputError(
+            f"{waves.source} has ports {waves.ports} and harmonics {waves.harmonics}; "
+            f"{role} needs the fundamental at port {' and '.join(map(str, ports))}"
+        )
+
+
+def _places(waves: Waves, states: Any) -> Index:
+    known = [str(state) for state in waves.a.coords["state"].values.tolist()]
+    wanted = known if states is None else list(dict.fromkeys(map(str, np.atleast_1d(states).tolist())))
+    places = {state: place for place, state in enumerate(known)}
+    if not wanted or (missing := [state for state in wanted if state not in places]):
+        found = f"has no state {missing[0]}" if wanted else "was given an empty list of states"
+        raise InputError(f"{waves.source} {found}; its {len(known)} states run from {known[0]} to {known[-1]}")
+    return np.array([places[state] for state in wanted])
+
+
+def _reference(waves: Waves, ohms: Any) -> Reference:
+    known = waves.reference
+    if known.waves == RELATIVE_WAVES:
+        raise InputError(f"{waves.source} has no absolute scale; waveforms need a power and a phase calibration")
+    if ohms is None and not known.ohms:
+        raise InputError(
+            f"the reference impedance of {waves.source} is no known number: it is {known.impedance}. "
+            "Calibrate to a known impedance, or state it as `ohms`"
+        )
+    stated = known if ohms is None else known.at(ohms)
+    if known.ohms and stated.ohms != known.ohms:
+        raise InputError(f"`ohms` is {stated.impedance}, but {waves.source} refers to {known.impedance}; leave it out")
+    if len(stated.ohms) not in (1, len(waves.ports)):
+        raise InputError(f"found {len(stated.ohms)} impedances; expected one, or one for each of ports {waves.ports}")
+    return stated
+
+
+def _over_cycle(a: Complex, b: Complex, matrices: Complex, harmonics: Index, cycle: Real) -> tuple[Real, Real]:
+    """Voltage and current (..., cycle, port), from waves (..., harmonic, port)."""
+    turning = np.sqrt(2) * np.exp(2j * np.pi * cycle[:, None] * harmonics)
+    back = phase_turns(a, harmonics).conj()
+    current, voltage = ((turning @ ((row[:, 0] * a + row[:, 1] * b) * back)).real for row in matrices.swapaxes(0, 1))
+    return voltage, current
+
+
+def waveforms(waves: Waves, states: Any = None, *, points: int = 64, ohms: Any = None) -> Derived:
+    """The voltage and current at each port over one period, named `v1`, `i1`, ..., in volts and amperes.
+
+    `i2` against `v2` is the dynamic load line. Time zero is at the peak of A11, and DC is added where it was read.
+
+    states: the values of `state` to take; all by default.
+    points: how many instants; they lie along `cycle`, the fraction of a period.
+    ohms: the waves' reference impedance, where they do not record it.
+    """
+    check_fundamental(waves, [1], "a waveform")
+    reference, places = _reference(waves, ohms), _places(waves, states)
+    if points <= 2 * max(waves.harmonics):
+        raise InputError(f"points is {points}; {max(waves.harmonics)} harmonics need more than twice as many")
+    if taken := set(_AXES) & set(waves.labels):
+        raise InputError(f"{waves.source} has a label '{taken.pop()}', which a waveform needs for its time; rename it")
+    a, b = (one.isel(state=places) for one in (waves.a, waves.b))
+    vectors = sum(term.rows * int(np.prod(term.variables.shape[2:])) for term in a._terms.values())
+    remedy = "choose fewer `states` or `points`, to make it {factor} times smaller"
+    check_affordable(vectors, a.sample_count, 16 * len(places) * points * len(waves.ports), remedy)
+    if (undriven := near_zero(a.sel(harmonic=1, port=1))).any():
+        warn(f"A11 is zero within its uncertainty in {undriven.sum()} state(s), whose time zero is then arbitrary")
+
+    cycle = np.arange(points) / points
+    matrices = current_and_voltage(np.broadcast_to(np.array(reference.ohms, complex), len(waves.ports)))
+    kernel = partial(_over_cycle, matrices=matrices, harmonics=np.array(waves.harmonics), cycle=cycle)
+    both = apply(kernel, a, b, mixes=("harmonic", "port"), returns=("cycle", "port"), coords={"cycle": cycle})
+    supplied = [] if waves.v_dc is None else waves.v_dc.coords["supply"].values.tolist()
+    time_s = xr.DataArray(cycle / waves.freq_hz[places, None], dims=("state", "cycle"))
+    found = []
+    for port in waves.ports:
+        for letter, alternating, steady in zip("vi", both, (waves.v_dc, waves.i_dc), strict=True):
+            value = alternating.sel(port=port).drop_vars("port")
+            if steady is not None and port in supplied:
+                value = value + steady.isel(state=places).sel(supply=port).drop_vars("supply")
+            found.append(named(value.assign_coords(time_s=time_s), [], [f"{letter}{port}"]))
+    notes = [
+        f"Time zero is at the peak of A11, and currents flow into the device. Only harmonics "
+        f"{', '.join(map(str, waves.harmonics))} are in the waveforms and in their uncertainty."
+    ]
+    if without := [str(port) for port in waves.ports if port not in supplied]:
+        notes.append(f"There is no DC reading at port {' or '.join(without)}, so the waveforms there have no DC part.")
+    if not waves.reference.ohms:
+        notes.append(f"The reference impedance is stated to be {reference.impedance}, and counts as exact.")
+    return Derived("waveforms", tuple(found), reference, tuple(notes))
+
+
+def _dbm(watts: Real, flows: Any) -> Real:
+    return np.where(flows, 10 * np.log10(watts) + 30, np.nan)
+
+
+def _net_power(towards: Complex, back: Complex) -> Real:
+    return abs(towards) ** 2 - abs(back) ** 2
+
+
+def terminations(waves: Waves) -> Derived:
+    """What each state's waves measure in place.
+
+    `gamma_in` is B11/A11, and `gamma_load1`, `gamma_load2`, ... are A2k/B2k at each harmonic. `pin_w` and `pout_w`
+    are the fundamental powers delivered to port 1 and to the load, also as `pin_dbm` and `pout_dbm`, and
+    `power_gain_db` is their ratio. Waves with no absolute scale give only the ratios.
+    """
+    check_fundamental(waves, [1, 2], "a termination")
+
+    def wave(letter: str, port: int, harmonic: int = 1) -> Quantity:
+        return getattr(waves, letter).sel(port=port, harmonic=harmonic).drop_vars(["port", "harmonic"])
+
+    pairs = {"gamma_in": (wave("b", 1), wave("a", 1))}
+    pairs |= {f"gamma_load{k}": (wave("a", 2, k), wave("b", 2, k)) for k in waves.harmonics}
+    for name, (_, divisor) in pairs.items():
+        if (weak := near_zero(divisor)).any():
+            warn(f"{name} means little in {weak.sum()} state(s), where the wave that measures it is lost in its noise")
+    reflections = stack([above / below for above, below in pairs.values()], "quantity", list(pairs))
+    watts = {
+        "pin_w": apply(_net_power, wave("a", 1), wave("b", 1)),
+        "pout_w": apply(_net_power, wave("b", 2), wave("a", 2)),
+    }
+    levels = {name.replace("_w", "_dbm"): apply(_dbm, one, one.nominal > 0) for name, one in watts.items()}
+    powers = {"power_gain_db": levels["pout_dbm"] - levels["pin_dbm"]}
+    notes = ["Powers are those delivered at the fundamental, and have no value in dB where they flow the other way."]
+    if waves.reference.waves == RELATIVE_WAVES:
+        notes.append("The waves have no absolute scale, so only ratios are given.")
+    else:
+        powers = watts | levels | powers
+    groups = (reflections, stack(list(powers.values()), "quantity", list(powers)))
+    return Derived("terminations", groups, waves.reference, tuple(notes))
