@@ -1,0 +1,172 @@
+"""Comparing a corrected check standard with its certificate."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arrays import Array, Real, as_pairs
+from ..engine.errors import InputError, warn
+from ..engine.quantity import Quantity
+from ..engine.result import Result
+from ..engine.settings import check_coverage, current
+from ..engine.statistics import coverage_factor
+from . import grids
+from .derived import elements, expect
+from .networks import check_same_impedance
+from .reference import Reference
+from .sparameters import SParameters
+
+STATISTICS = ("en_re", "en_im", "distance", "limit")
+_ROUNDING = 1e-12  # an error or an uncertainty below this is none
+_FLAT = 1e-6  # of an ellipse's major axis; one with a smaller minor axis is a line
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Result):
+    """For each parameter, such as S11: `S11_error` (corrected less certified), the normalised errors `S11_en_re` and
+    `S11_en_im`, the error's Mahalanobis `S11_distance` from zero, and the `S11_limit` within which that passes.
+
+    `error` is (freq_hz, parameter), and `statistics` (freq_hz, parameter, statistic). `left_out` counts the
+    frequencies that only the measurement has, and those that only the certificate has.
+    """
+
+    error: Quantity
+    statistics: xr.DataArray
+    coverage: float
+    left_out: tuple[int, int]
+    reference: Reference = field(default_factory=Reference)
+
+    @property
+    def passed(self) -> xr.DataArray:
+        """(freq_hz, parameter)"""
+        distance, limit = (self.statistics.sel(statistic=name, drop=True) for name in ("distance", "limit"))
+        return distance <= limit
+
+    def _make_groups(self) -> Iterator[Quantity]:
+        verdict = (("freq_hz", "quantity"), np.where(self.passed.values, "pass", "fail"))
+        parameters = self.error.coords["parameter"].values.tolist()
+        found = {name: Quantity(self.statistics.sel(statistic=name, drop=True)) for name in STATISTICS}
+        for name, value in ({"error": self.error} | found).items():
+            names = [f"{parameter}_{name}" for parameter in parameters]
+            yield value.rename(parameter="quantity").assign_coords(quantity=names, verdict=verdict)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Verification: {int(self.passed.sum())} of {self.passed.size} points pass at {self.coverage * 100:g}%; "
+            f"left out: {self.left_out[0]} measured and {self.left_out[1]} certified frequencies>"
+        )
+
+
+def _covariance_test(error: Quantity, coverage: float) -> tuple[Real, Real]:
+    """The Mahalanobis distance of each error from zero, and its limit.
+
+    The limit is Hotelling's. Its degrees of freedom are Welch and Satterthwaite's carried to a matrix, in the
+    coordinates in which the covariance is the identity, so that turning the error's phase changes nothing.
+    """
+    shares = [
+        (np.einsum("r...i,r...j->...ij", *[as_pairs(term.vectors)] * 2), term.mechanism.dof)
+        for term in error._terms.values()
+    ]
+    total = sum((share for share, _ in shares), np.zeros((*error.shape, 2, 2)))
+    known = np.asarray(np.isfinite(total).all(axis=(-2, -1)))
+    variances, axes = np.linalg.eigh(np.where(known[..., None, None], total, 0))
+    floor = np.maximum(_FLAT**2 * variances[..., 1:], _ROUNDING**2)
+    spreads = variances > floor
+    whitening = axes / np.sqrt(np.maximum(variances, floor))[..., None, :]
+    distance = np.linalg.norm((as_pairs(error.nominal.values)[..., None, :] @ whitening)[..., 0, :], axis=-1)
+
+    whitening, rank = whitening * spreads[..., None, :], np.maximum(spreads.sum(axis=-1), 1)
+    doubt = np.zeros(error.shape)
+    for share, dof in shares:
+        if np.isfinite(dof):
+            white = whitening.swapaxes(-1, -2) @ share @ whitening
+            doubt += ((white**2).sum(axis=(-2, -1)) + np.einsum("...ii->...", white) ** 2) / dof
+    held = np.clip(rank * (rank + 1) / doubt, 1, 1e12)
+    ellipse = np.sqrt(held * np.expm1(-2 * np.log1p(-coverage) / (held - 1)))
+    return np.where(known, distance, np.nan), np.where(rank == 2, ellipse, coverage_factor(coverage, held))
+
+
+def _normalised_errors(error: Quantity, coverage: float) -> Real:
+    expanded = coverage_factor(coverage, error.dof().values) * error.u().values
+    return as_pairs(error.nominal.values) / np.maximum(expanded, _ROUNDING)
+
+
+def states_impedance(certificate: SParameters) -> bool:
+    """A table of covariances does not. The test itself then shows a difference that matters."""
+    return bool(certificate.reference.ohms) or certificate.reference.impedance != Reference().impedance
+
+
+def _compared(corrected: SParameters, certificate: SParameters, port: int | None) -> list[str]:
+    """The measurement's parameters that the certificate describes."""
+    stated = states_impedance(certificate)
+    if port is None and corrected.ports == certificate.ports:
+        for number in range(1, corrected.ports + 1) if stated else ():
+            check_same_impedance(corrected, number, certificate, number)
+        return corrected.names
+    if certificate.ports != 1 or port not in range(1, corrected.ports + 1):
+        raise InputError(
+            f"{corrected.source} has {corrected.ports} port(s), {certificate.source} has {certificate.ports}, and "
+            f"`port` is {port or 'not given'}; expected equal numbers of ports, or a one-port certificate and the "
+            "`port` at which that standard was measured"
+        )
+    assert port is not None
+    if stated:
+        check_same_impedance(corrected, port, certificate, 1)
+    return [corrected.names[(port - 1) * (corrected.ports + 1)]]
+
+
+def _warn_of_failures(result: Verification, source: str) -> None:
+    failed: Array = ~result.passed.values
+    freq_hz, names = (result.error.coords[dim].values for dim in result.error.dims)
+    if failed.any():
+        where = [
+            f"{name} at {grids.bands(freq_hz, one)}" for name, one in zip(names, failed.T, strict=True) if one.any()
+        ]
+        warn(
+            f"{source} fails verification at {failed.sum()} of {failed.size} points: {'; '.join(where[:4])}"
+            f"{'; ...' * (len(where) > 4)}. With sound uncertainties, {(1 - result.coverage) * 100:g}% fail on average"
+        )
+
+
+def verify(
+    corrected: SParameters, certificate: SParameters, *, port: int | None = None, coverage: float | None = None
+) -> Verification:
+    """Test whether a corrected check standard agrees with its certificate, at each frequency that both have.
+
+    A point passes if zero lies in the coverage ellipse of the difference, to first order. That allows for both
+    uncertainties, for any mechanism that they share, and for degrees of freedom. A failure gives a warning.
+
+    port: the port of the measurement that a one-port certificate describes.
+    """
+    for one in (corrected, certificate):
+        expect(one, SParameters, "a verification")
+    coverage = check_coverage(current().coverage if coverage is None else coverage)
+    names = _compared(corrected, certificate, port)
+    places = grids.find(corrected.freq_hz, certificate.freq_hz)
+    shared = places >= 0
+    if not shared.any():
+        raise InputError(
+            f"{corrected.source} ({grids.describe(corrected.freq_hz)}) and {certificate.source} "
+            f"({grids.describe(certificate.freq_hz)}) have no frequency in common, and nothing is interpolated"
+        )
+    freq_hz = corrected.freq_hz[shared]
+    certified = elements(certificate, certificate.names).isel(freq_hz=places[shared])
+    error = elements(corrected, names).isel(freq_hz=shared) - certified.assign_coords(freq_hz=freq_hz, quantity=names)
+    error = error.rename(quantity="parameter")
+    if not (error.u() > 0).any():
+        raise InputError(
+            f"the difference of {corrected.source} and {certificate.source} has no uncertainty to be judged by; "
+            "state the certificate's, or the measurement's noise"
+        )
+    with np.errstate(all="ignore"):
+        distance, limit = _covariance_test(error, coverage)
+        found = np.dstack([_normalised_errors(error, coverage), distance, limit])
+    if (few := (error.dof().values < 2 - 1e-6).any(axis=(1, 2))).any():
+        warn(f"the verdict means little at {grids.bands(freq_hz, few)}, where it rests on under 2 degrees of freedom")
+    coords = {"freq_hz": freq_hz, "parameter": names, "statistic": list(STATISTICS)}
+    left_out = int((~shared).sum()), len(certificate.freq_hz) - len(np.unique(places[shared]))
+    result = Verification(error, xr.DataArray(found, coords, list(coords)), coverage, left_out, corrected.reference)
+    _warn_of_failures(result, corrected.source)
+    return result
