@@ -14,9 +14,12 @@ from ..circuit.simulation import Simulation
 from ..engine import storage
 from ..engine.errors import InputError
 from ..engine.quantity import Quantity
+from ..models.kinds import MODEL_KINDS
 from ..models.xparameters import XParameters
+from ..rf.derived import Derived
 from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
+from ..rf.verification import Verification
 from ..rf.waves import Waves
 from .atomic import staged
 
@@ -26,7 +29,10 @@ _KINDS: dict[str, Any] = {
     "waves": Waves,
     "calibration": Calibration,
     "x-parameters": XParameters,
+    **MODEL_KINDS,
     "simulation": Simulation,
+    "derived": Derived,
+    "verification": Verification,
     "reference": Reference,
 }
 
@@ -62,6 +68,8 @@ def _encode(value: Any, place: str, quantities: dict[str, Quantity]) -> dict[str
         value = value.item()
     if value is None or isinstance(value, str | int | float):
         return {"kind": "plain", "value": value}
+    if isinstance(value, complex):
+        return {"kind": "complex", "value": [value.real, value.imag]}
     if isinstance(value, tuple | list):
         items = [_encode(item, f"{place}.{number}", quantities) for number, item in enumerate(value)]
         return {"kind": "tuple" if isinstance(value, tuple) else "list", "items": items}
@@ -82,6 +90,8 @@ def _decode(entry: dict[str, Any], record: storage.Record) -> Any:
     kind = entry["kind"]
     if kind == "plain":
         return entry["value"]
+    if kind == "complex":
+        return complex(*entry["value"])
     if kind in ("quantity", "array"):
         quantity = record.quantities[entry["name"]]
         return quantity if kind == "quantity" else quantity.nominal

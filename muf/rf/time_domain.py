@@ -248,7 +248,7 @@ def gate(
     The gate is one half at `start` and `stop`, flat over the middle half of that span, and has cosine edges.
 
     parameters: those to gate, all by default. The others pass unchanged.
-    every: give the result at every so many frequencies. A gated response is smooth, so this saves memory at no loss.
+    every: give the result at every so many frequencies, to save memory. A narrow gate leaves a smooth response.
     """
     step_hz, freq_hz = _step_of(network, "gating"), network.freq_hz
     names = chosen_names(network, network.names if parameters is None else parameters)

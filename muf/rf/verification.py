@@ -122,7 +122,7 @@ def _warn_of_failures(result: Verification, source: str) -> None:
     freq_hz, names = (result.error.coords[dim].values for dim in result.error.dims)
     if failed.any():
         where = [
-            f"{name} at {grids.bands(freq_hz, one)}" for name, one in zip(names, failed.T, strict=True) if one.any()
+            f"{name} at {grids.bands(freq_hz, one, 2)}" for name, one in zip(names, failed.T, strict=True) if one.any()
         ]
         warn(
             f"{source} fails verification at {failed.sum()} of {failed.size} points: {'; '.join(where[:4])}"

@@ -6,11 +6,13 @@ from typing import Any
 from ...calibration.correction import Calibration
 from ...circuit.simulation import Simulation
 from ...models.xparameters import XParameters
+from ...rf.derived import Derived
 from ...rf.sparameters import SParameters
+from ...rf.verification import Verification
 from ...rf.waves import Waves
 from ..contents import Run
 from ..document import Section
-from . import calibration, circuit, general, sparameters, waves, xparameters
+from . import calibration, circuit, derived, general, sparameters, verification, waves, xparameters
 
 _BUILDERS: dict[type, Callable[[Run, str, Any], Section]] = {
     Calibration: calibration.build,
@@ -18,6 +20,8 @@ _BUILDERS: dict[type, Callable[[Run, str, Any], Section]] = {
     Waves: waves.build,
     XParameters: xparameters.build,
     Simulation: circuit.build,
+    Derived: derived.build,
+    Verification: verification.build,
 }
 
 

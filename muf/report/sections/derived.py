@@ -1,0 +1,128 @@
+"""Quantities derived from S-parameters, and the terminations and powers of waves."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...calibration.correction import Calibration
+from ...engine.arrays import Array, Real
+from ...rf import grids
+from ...rf.derived import Derived
+from ...rf.time_domain import seconds
+from .. import charts, smith, sweeps, tables
+from ..contents import Run
+from ..document import Part, Section
+from ..sweeps import Sweep
+from ..view import Measure, View, magnitude, phase
+from . import general, waveforms
+from .calibration import doubtful
+from .common import section
+
+_MOST_MEASURES, _TABLE_WIDTH = 16, 4
+_TITLES = {
+    "z": "Z parameters",
+    "y": "Y parameters",
+    "t": "T parameters",
+    "losses": "VSWR and losses",
+    "stability": "Stability and gain",
+    "group-delay": "Group delay",
+}
+# A pattern of names, and its label and unit.
+_LABELS = {
+    r"vswr(\d+)": (r"VSWR at port \1", ""),
+    r"return_loss(\d+)_db": (r"Return loss at port \1", "dB"),
+    r"insertion_loss([\d_]+)_db": (r"Insertion loss of S\1", "dB"),
+    r"k": ("K", ""),
+    r"delta": ("|det S|", ""),
+    r"mu": ("μ", ""),
+    r"mu_prime": ("μ\N{PRIME}", ""),
+    r"max_gain_db": ("Maximum gain", "dB"),
+    r"pin_dbm": ("Power into port 1", "dBm"),
+    r"pout_dbm": ("Power into the load", "dBm"),
+    r"power_gain_db": ("Power gain", "dB"),
+}
+
+
+def doubts(run: Run, freq_hz: Real) -> Array | None:
+    """Where the study's calibration is in doubt, of these frequencies."""
+    for other in run.results.values():
+        if isinstance(other, Calibration):
+            places = grids.find(freq_hz, other.freq_hz)
+            return (places >= 0) & doubtful(other)[places]
+    return None
+
+
+def _measures(result: Derived, name: str) -> list[Measure]:
+    """Nothing for a quantity that is not worth a plot."""
+    if result.kind in ("z", "y"):
+        unit, scale = ("ohm", 1.0) if result.kind == "z" else ("mS", 1e3)
+        return [Measure(name, part, f"{part.title()} {name}", unit, scale) for part in ("re", "im")]
+    if result.kind == "t":
+        return [magnitude(name), phase(name)]
+    if result.kind == "group-delay":
+        sizes = np.abs(result[name].nominal.values)
+        scale, unit = waveforms.time_unit(np.median(np.nan_to_num(sizes)))
+        return [Measure(name, "value", f"Group delay of S{name[5:-2]}", unit, scale)]
+    if result.kind == "time-domain":
+        label = re.sub(r"([a-z]+)(.*)", r"\1 response of S\2", name)
+        label = label[0].upper() + label[1:]
+        return [magnitude(name, label) if result[name].is_complex else Measure(name, "value", label)]
+    return [
+        Measure(name, "value", found.expand(label), unit)
+        for pattern, (label, unit) in _LABELS.items()
+        if (found := re.fullmatch(pattern, name))
+    ]
+
+
+def _section(view: View, result: Derived, kind: str, facts: dict[str, str], more: Sequence[Part] = ()) -> Section:
+    every = [measure for name in result.names for measure in _measures(result, name)]
+    # The figure that most readers came for leads.
+    measures = sorted(every, key=lambda one: not re.match("insertion_loss21|max_gain|pout", one.name))[:_MOST_MEASURES]
+    cut = f"Some quantities are not shown; {view.name}.csv has all." * (len(measures) < len(every))
+    curves = [plot for measure in measures for plot in charts.curves(view, measure)]
+    parts = [Part(kind, charts.sentences(*result.notes, cut), curves), *more]
+    values = [tables.values(view, measures[at : at + _TABLE_WIDTH]) for at in range(0, len(measures), _TABLE_WIDTH)]
+    return section(view, kind, facts, parts, measures[:_TABLE_WIDTH], values)
+
+
+def _over_frequency(run: Run, name: str, result: Derived) -> Section:
+    freq_hz = result.values[0].coords["freq_hz"].values
+    facts = {"Frequencies": grids.describe(freq_hz)}
+    if "stable" in result:
+        facts["Unconditionally stable"] = grids.bands(freq_hz, result["stable"].nominal.values > 0) or "nowhere"
+    view = View(run, name, sweeps.over_frequency(freq_hz, doubts(run, freq_hz)))
+    return _section(view, result, _TITLES[result.kind], facts)
+
+
+def _over_time(run: Run, name: str, result: Derived) -> Section:
+    time_s = result.values[0].coords["time_s"].values
+    scale, unit = waveforms.time_unit(np.abs(time_s).max())
+    peak = np.abs(result[result.names[0]].nominal.values).argmax() / (len(time_s) - 1)
+    lines = sweeps.lines_by(time_s)
+    sweep = Sweep(time_s * scale, f"Time ({unit})", lines, lambda point: seconds(time_s[point]), focus=float(peak))
+    facts = {"Times": f"{len(time_s):,} points from {seconds(time_s[0])} to {seconds(time_s[-1])}"}
+    for other in run.results.values():
+        if isinstance(other, Calibration) and (doubted := doubtful(other)).any():
+            facts["Calibration in doubt"] = f"{grids.bands(other.freq_hz, doubted)}; such data affect every time"
+    return _section(View(run, name, sweep), result, "Time domain", facts)
+
+
+def _over_states(run: Run, name: str, result: Derived) -> Section:
+    describe = waveforms.state_names(result.values[0])
+    x, label = np.arange(1.0, len(describe) + 1), "State, in the order of the data"
+    if "pin_dbm" in result and np.isfinite(drive := result["pin_dbm"].nominal.values).all() and np.ptp(drive) > 1:
+        x, label = drive, "Power into port 1 (dBm)"
+    freq_hz = result.values[0].coords["freq_hz"].values
+    view = View(run, name, Sweep(x, label, sweeps.lines_by(x), describe.__getitem__, joined=False, focus=0.75))
+    titles = {"gamma_in": "Input reflection, B11/A11", "gamma_load1": "Load reflection, A21/B21"}
+    drawn = [plot for one, title in titles.items() for plot in smith.charts(view, one, title=title)]
+    parts = [part(one, title) for one in titles for part, title in ((magnitude, f"|{one}|"), (phase, ""))]
+    facts = {"States": f"{len(x):,}", "Fundamental": grids.describe(grids.cluster(freq_hz))}
+    more = [Part("Reflections", plots=drawn, tables=[tables.values(view, parts)])]
+    return _section(view, result, "Terminations and powers", facts, more)
+
+
+def build(run: Run, name: str, result: Derived) -> Section:
+    builders = {"time-domain": _over_time, "terminations": _over_states, "waveforms": waveforms.build}
+    return builders.get(result.kind, _over_frequency if result.kind in _TITLES else general.build)(run, name, result)

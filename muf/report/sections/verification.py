@@ -1,0 +1,89 @@
+"""A check standard against its certificate."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...rf import grids
+from ...rf.verification import Verification
+from .. import canvas, charts, plots, rounding, sweeps
+from ..canvas import COLOURS, INK
+from ..contents import Run
+from ..document import Cell, Key, Part, Plot, Section, Table
+from ..view import Measure, View
+from .common import section
+from .derived import doubts
+
+_MOST_PARAMETERS = 4
+_MOST_ROWS = 240
+
+
+def _margin(view: View, result: Verification, name: str) -> Plot:
+    distance, limit = (result[f"{name}_{one}"].nominal.values for one in ("distance", "limit"))
+    failed, ratio = ~result.passed.sel(parameter=name).values, distance / limit
+    (ax,) = canvas.stacked_axes(1.9)
+    plots.curve(ax, view.sweep.x, ratio, COLOURS[0])
+    plots.dots(ax, view.sweep.x[failed], plots.finite(ratio[failed]), COLOURS[1], 4.5)
+    ax.axhline(1, color=INK, linestyle="--", linewidth=1)
+    ax.set(ylim=(0, 1.1 * np.max(ratio[np.isfinite(ratio)], initial=1)), ylabel="Distance over limit")
+    keys = [
+        Key("limit", INK, "dashed"),
+        *[Key("fail", COLOURS[1])] * int(failed.any()),
+        *charts.frame([ax], view.sweep),
+    ]
+    return Plot(f"{name}: covariance test", canvas.image(ax), keys)
+
+
+def _verdicts(view: View, result: Verification) -> Table:
+    """Every frequency if there is room; failures come before passes for that room."""
+    passed, names = result.passed.values, result.passed["parameter"].values[:_MOST_PARAMETERS]
+    failing, passing = np.flatnonzero(~passed.all(axis=1)), np.flatnonzero(passed.all(axis=1))
+    shown = np.union1d(sweeps.spread(failing, _MOST_ROWS), sweeps.spread(passing, max(_MOST_ROWS - len(failing), 0)))
+    figures = result.statistics.values
+
+    def cell(point: int, place: int) -> Cell:
+        en_re, en_im, distance, limit = (rounding.plain(round(one, 2), 4) for one in figures[point, place].tolist())
+        return Cell("pass" if passed[point, place] else "FAIL", f"{distance} of {limit}; En {en_re}, {en_im}")
+
+    rows: list[list[str | Cell]] = [
+        [view.sweep.describe(point), *(cell(point, place) for place in range(len(names)))] for point in shown
+    ]
+    cut = f"{len(shown)} of {len(passed):,} frequencies are shown, failures by preference; {view.name}.csv has all."
+    note = (
+        "Under each verdict: the Mahalanobis distance and its limit, then the normalised errors of the real and the "
+        "imaginary part."
+    )
+    note = charts.sentences(note, cut * (len(shown) < len(passed) or len(names) < passed.shape[1]))
+    return Table("Verdict at each frequency", ["Frequency", *names], rows, note=note)
+
+
+def build(run: Run, name: str, result: Verification) -> Section:
+    freq_hz, passed = result.error.coords["freq_hz"].values, result.passed.values
+    view = View(run, name, sweeps.over_frequency(freq_hz, doubts(run, freq_hz)))
+    names = result.passed["parameter"].values.tolist()[:_MOST_PARAMETERS]
+    failures, points = int((~passed).sum()), rounding.counted(passed.size, "point")
+    verdict = f"FAIL at {failures:,} of {points}" if failures else f"Pass at {passed.size:,} of {points}"
+    facts = {"Verdict": verdict}
+    if failures:
+        facts["Fails at"] = grids.bands(freq_hz, np.asarray(~passed.all(axis=1)))
+    facts["Frequencies compared"] = grids.describe(freq_hz)
+    facts["Left out"] = "{:,} measured and {:,} certified frequencies, which the other lacks".format(*result.left_out)
+    text = (
+        f"The error is the corrected value less the certified one. A point passes if zero lies in the error's "
+        f"{rounding.probability(result.coverage)} coverage ellipse, which allows for both uncertainties, for what they "
+        f"share and for degrees of freedom. With sound uncertainties, {rounding.probability(1 - result.coverage)} of "
+        "points fail on average, and neighbours tend to fail together. A normalised error, En, is one part's error "
+        "over its expanded uncertainty."
+    )
+    errors = {
+        one: [Measure(f"{one}_error", part, f"{part.title()} error of {one}") for part in ("re", "im")] for one in names
+    }
+    drawn = [
+        plot
+        for one in names
+        for plot in (_margin(view, result, one), *charts.curves(view, *errors[one], title=f"Error of {one}"))
+    ]
+    budgeted = [measure for one in names[:2] for measure in errors[one]]
+    built = section(view, "Verification", facts, [Part("Test", text, drawn)], budgeted, [_verdicts(view, result)])
+    headline = replace(built.headline, quantity=f"Test of {', '.join(names)}", where=grids.describe(freq_hz))
+    return replace(built, headline=replace(headline, value=Cell(verdict)))

@@ -1,0 +1,90 @@
+"""Voltage and current waveforms, and the dynamic load line."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...engine.covariance import covariance
+from ...engine.quantity import Quantity
+from ...rf import grids
+from ...rf.derived import Derived
+from .. import canvas, charts, plots, rounding, sweeps, tables
+from ..canvas import COLOURS
+from ..contents import Run
+from ..document import Key, Part, Plot, Section
+from ..ellipses import Ellipses
+from ..sweeps import Line, Sweep
+from ..view import Measure, View
+from .common import section
+
+_MOST_STATES, _MOST_LABELS, _ELLIPSES = 4, 3, 9
+
+
+def time_unit(time_s: float) -> tuple[float, str]:
+    """The scale and the unit that suit times of this size."""
+    units = ((1.0, "s"), (1e3, "ms"), (1e6, "μs"), (1e9, "ns"))
+    return next((one for one in units if time_s * one[0] >= 1), (1e12, "ps"))
+
+
+def state_names(value: Quantity) -> list[str]:
+    along = {str(name): one.values for name, one in value.coords.items() if one.dims == ("state",)}
+    states, freq_hz = along.pop("state"), grids.cluster(along.pop("freq_hz"))
+    labels = [[f"{name} {one}" for one in found] for name, found in list(along.items())[:_MOST_LABELS]]
+    if np.ptp(freq_hz):
+        labels.append([grids.hertz(one) for one in freq_hz])
+    return [
+        f"state {state}" + f" ({', '.join(rest)})" * bool(rest) for state, *rest in zip(states, *labels, strict=True)
+    ]
+
+
+def _load_line(view: View, port: str, points: int) -> Plot:
+    # Voltage and current as the parts of one complex number have the ellipses of any other.
+    pair = view.quantity(f"v{port}") + 1e3j * view.quantity(f"i{port}")
+    ax, drawn = canvas.square_axes(), False
+    for line, colour in zip(view.sweep.lines, COLOURS, strict=False):
+        one = pair.isel(state=int(line.points[0]) // points)
+        marked = one.isel(cycle=sweeps.spread(np.arange(points + 1), _ELLIPSES)[:-1])
+        matrices = covariance(marked).transpose("cycle", "part", "part_2").values
+        found = Ellipses.of(marked.nominal.values, matrices, marked.dof().values.min(axis=-1), view.coverage)
+        plots.locus(ax, np.resize(one.nominal.values, points + 1), found.outlines()[found.major > 0], colour)
+        drawn |= bool((found.major > 0).any())
+    ax.set(xlabel="Voltage (V)", ylabel="Current (mA)")
+    keys = [Key(line.label, colour) for line, colour in zip(view.sweep.lines, COLOURS, strict=False)]
+    note = f"{rounding.probability(view.coverage)} coverage ellipses, true to scale. " * drawn
+    return Plot(f"Dynamic load line at port {port}", canvas.image(ax), keys, note + "The square marks time zero.")
+
+
+def build(run: Run, name: str, result: Derived) -> Section:
+    first = result.values[0]
+    cycle, states = first.coords["cycle"].values, state_names(first)
+    ports = [one[1:] for one in result.names[::2]]
+    output = ports[:2][-1]
+    by_swing = np.argsort(-np.ptp(result[f"v{output}"].nominal.values, axis=1), kind="stable")
+    shown = sweeps.spread(by_swing, _MOST_STATES)
+    lines = [Line(states[place], place * len(cycle) + np.arange(len(cycle))) for place in shown]
+
+    def describe(point: int) -> str:
+        return f"{states[point // len(cycle)]}, {rounding.plain(360 * cycle[point % len(cycle)], 4)} deg"
+
+    peak = result[f"v{output}"].nominal.values[shown[0]].argmax() / (len(cycle) - 1)
+    x = np.tile(360 * cycle, len(states))
+    view = View(run, name, Sweep(x, "Phase of the fundamental (deg)", lines, describe, focus=float(peak)))
+    measures = [
+        measure
+        for port in sorted(ports, key=lambda port: port != output)
+        for measure in (
+            Measure(f"v{port}", "value", f"Voltage at port {port}", "V"),
+            Measure(f"i{port}", "value", f"Current into port {port}", "mA", 1e3),
+        )
+    ]
+    cut = f"{len(shown)} of {len(states):,} states are drawn, from the largest swing to the smallest."
+    curves = [plot for measure in measures for plot in charts.curves(view, measure)]
+    text = charts.sentences(*result.notes, cut * (len(shown) < len(states)))
+    parts = [Part("Waveforms", text, [*curves, _load_line(view, output, len(cycle))])]
+    facts = {
+        "States": f"{len(states):,}",
+        "Fundamental": grids.describe(grids.cluster(first.coords["freq_hz"].values)),
+        "Points in a period": str(len(cycle)),
+    }
+    values = tables.values(view.along(replace(view.sweep, lines=lines[:1])), measures[:4], per_line=10)
+    return section(view, "Waveforms", facts, parts, measures[:4], [values])
