@@ -9,13 +9,25 @@ from typing import TYPE_CHECKING, Any
 from ._version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from .calibration.absolute import Comb as Comb
     from .calibration.absolute import calibrate_phase as calibrate_phase
     from .calibration.absolute import calibrate_power as calibrate_power
+    from .calibration.absolute import find_path as find_path
+    from .calibration.bench_errors import Bench as Bench
+    from .calibration.bench_errors import Joint as Joint
+    from .calibration.bench_errors import Receivers as Receivers
     from .calibration.correction import Calibration as Calibration
+    from .calibration.kit import Comb as Comb
+    from .calibration.kit import Kit as Kit
+    from .calibration.kit import Meter as Meter
+    from .calibration.lrm import lrm as lrm
+    from .calibration.one_port import one_port as one_port
+    from .calibration.rtl import rtl as rtl
+    from .calibration.solt import solt as solt
+    from .calibration.standards import Standard as Standard
     from .calibration.trl import Line as Line
     from .calibration.trl import Reflect as Reflect
     from .calibration.trl import multiline_trl as multiline_trl
+    from .calibration.unknown_thru import unknown_thru as unknown_thru
     from .circuit.simulation import Simulation as Simulation
     from .circuit.simulation import simulate_chain as simulate_chain
     from .engine.arithmetic import stack as stack
@@ -34,20 +46,62 @@ if TYPE_CHECKING:
     from .engine.propagation import propagate as propagate
     from .engine.quantity import Quantity as Quantity
     from .engine.settings import settings as settings
+    from .io.definitions import read_definition as read_definition
+    from .io.kit_file import read_kit as read_kit
     from .io.measured import read as read
     from .io.saved import load as load
     from .io.saved import save as save
     from .io.tables import read_comb as read_comb
     from .io.tables import read_loads as read_loads
     from .io.tables import read_power_readings as read_power_readings
+    from .models.cardiff import Cardiff as Cardiff
+    from .models.cardiff import fit_cardiff as fit_cardiff
+    from .models.hot_s import fit_hot_s as fit_hot_s
+    from .models.load_dependent import fit_load_dependent_x as fit_load_dependent_x
+    from .models.load_model import LoadModel as LoadModel
+    from .models.own_basis import fit_basis as fit_basis
+    from .models.pade import fit_pade as fit_pade
+    from .models.protocol import Device as Device
+    from .models.protocol import Model as Model
+    from .models.protocol import Response as Response
+    from .models.protocol import predict as predict
+    from .models.qphd import fit_qphd as fit_qphd
+    from .models.validation import Validation as Validation
+    from .models.validation import hold_out as hold_out
+    from .models.validation import validate as validate
     from .models.xparameters import XParameters as XParameters
     from .models.xparameters import fit_x_parameters as fit_x_parameters
+    from .rf.derived import Derived as Derived
+    from .rf.figures import convert as convert
+    from .rf.figures import group_delay as group_delay
+    from .rf.figures import losses as losses
+    from .rf.figures import stability as stability
+    from .rf.from_loads import s_from_loads as s_from_loads
+    from .rf.networks import cascade as cascade
+    from .rf.networks import deembed as deembed
+    from .rf.networks import renormalise as renormalise
     from .rf.sparameters import SParameters as SParameters
+    from .rf.time_domain import gate as gate
+    from .rf.time_domain import time_domain as time_domain
+    from .rf.verification import Verification as Verification
+    from .rf.verification import verify as verify
+    from .rf.waveforms import terminations as terminations
+    from .rf.waveforms import waveforms as waveforms
     from .rf.waves import Waves as Waves
     from .study.runner import run_study as run_study
 
 _PUBLIC = {
-    "calibration.absolute": ["Comb", "calibrate_phase", "calibrate_power"],
+    "calibration.absolute": ["calibrate_phase", "calibrate_power", "find_path"],
+    "calibration.bench_errors": ["Bench", "Joint", "Receivers"],
+    "calibration.kit": ["Comb", "Kit", "Meter"],
+    "calibration.lrm": ["lrm"],
+    "calibration.one_port": ["one_port"],
+    "calibration.rtl": ["rtl"],
+    "calibration.solt": ["solt"],
+    "calibration.standards": ["Standard"],
+    "calibration.unknown_thru": ["unknown_thru"],
+    "io.definitions": ["read_definition"],
+    "io.kit_file": ["read_kit"],
     "calibration.correction": ["Calibration"],
     "calibration.trl": ["Line", "Reflect", "multiline_trl"],
     "circuit.simulation": ["Simulation", "simulate_chain"],
@@ -63,8 +117,24 @@ _PUBLIC = {
     "io.measured": ["read"],
     "io.saved": ["load", "save"],
     "io.tables": ["read_comb", "read_loads", "read_power_readings"],
+    "models.cardiff": ["Cardiff", "fit_cardiff"],
+    "models.hot_s": ["fit_hot_s"],
+    "models.load_dependent": ["fit_load_dependent_x"],
+    "models.load_model": ["LoadModel"],
+    "models.own_basis": ["fit_basis"],
+    "models.pade": ["fit_pade"],
+    "models.protocol": ["Device", "Model", "Response", "predict"],
+    "models.qphd": ["fit_qphd"],
+    "models.validation": ["Validation", "hold_out", "validate"],
     "models.xparameters": ["XParameters", "fit_x_parameters"],
+    "rf.derived": ["Derived"],
+    "rf.figures": ["convert", "group_delay", "losses", "stability"],
+    "rf.from_loads": ["s_from_loads"],
+    "rf.networks": ["cascade", "deembed", "renormalise"],
     "rf.sparameters": ["SParameters"],
+    "rf.time_domain": ["gate", "time_domain"],
+    "rf.verification": ["Verification", "verify"],
+    "rf.waveforms": ["terminations", "waveforms"],
     "rf.waves": ["Waves"],
     "study.runner": ["run_study"],
 }

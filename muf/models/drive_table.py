@@ -1,4 +1,4 @@
-"""Models that are linear in a basis of the incident waves, with coefficients tabulated against the drive |A11|.
+"""Coefficients tabulated against the drive |A11|, and their fit where the other waves are small.
 
 A basis maps phase-normalised incident waves (..., harmonic, port) to real columns (..., term), the first of them 1.
 The outputs are real too: Re and Im of each normalised B, by harmonic and then port, followed by the DC currents.
@@ -6,21 +6,20 @@ The outputs are real too: Re and Im of each normalised B, by harmonic and then p
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..engine import fitting
-from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs
+from ..engine.arrays import Array, Complex, Real, as_pairs
 from ..engine.errors import InputError, warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
-from ..rf.waves import Waves, phase_turns, wave_names
-from . import interpolation, smoothing
+from ..rf.waves import Waves, phase_turns
+from . import interpolation, residual_scatter
 from .operating_points import OperatingPoints
-from .protocol import Respond, Response
+from .validation import Validation
 
 Basis = Callable[[Complex], Real]
 
@@ -32,7 +31,8 @@ class Table:
     coefficients: Quantity
     drive: Quantity
     v_dc: Quantity
-    held_out_nmse_db: dict[str, float]
+    validation: Validation | None
+    scatter: Real  # (point, output): the standard deviation of one state that no declared noise explains
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,20 +104,33 @@ def _less_drift(residuals: Real, slope: Real) -> Real:
 
 
 def _stencils(points: OperatingPoints) -> Array:
-    freq_hz = points.labels["freq_hz"]
-    sweeps = [np.flatnonzero(freq_hz == one) for one in np.unique(freq_hz)]
+    sweeps = points.sweeps
     size = min(interpolation.stencil_size(points.drive[sweep]) for sweep in sweeps)
     return np.concatenate([sweep[interpolation.neighbours(len(sweep), size)] for sweep in sweeps])
 
 
+def gathered(waves: Waves, points: OperatingPoints) -> list[Quantity]:
+    """a, b, v_dc and i_dc, with (point, member) in place of the states."""
+    members = xr.DataArray(points.members, dims=("point", "member"))
+    none = Quantity(xr.DataArray(np.zeros((len(waves.freq_hz), 0)), dims=("state", "supply")))
+    fields = (none if one is None else one for one in (waves.a, waves.b, waves.v_dc, waves.i_dc))
+    return [one.drop_vars(["state", "freq_hz", *waves.labels]).isel(state=members) for one in fields]
+
+
+def labelled(
+    points: OperatingPoints, coefficients: Quantity, drive: Quantity, v_dc: Quantity
+) -> tuple[Quantity, Quantity, Quantity]:
+    """With the points' labels, and the voltages averaged over each point's states."""
+    labels = {label: ("point", values) for label, values in points.labels.items()}
+    weights = xr.DataArray(points.weights, dims=("point", "member"))
+    mean_v = (v_dc * (weights / weights.sum("member"))).sum("member") if v_dc.size else v_dc.isel(member=0)
+    return coefficients.assign_coords(labels), drive.assign_coords(labels), mean_v.assign_coords(labels)
+
+
 def fit(name: str, waves: Waves, points: OperatingPoints, basis: Basis) -> Table:
     """Fit each operating point by least squares, and add the fit's own uncertainty."""
-    members, weights = (xr.DataArray(one, dims=("point", "member")) for one in (points.members, points.weights))
-    none = Quantity(xr.DataArray(np.zeros((len(waves.freq_hz), 0)), dims=("state", "supply")))
-    v_dc, i_dc = (none if one is None else one for one in (waves.v_dc, waves.i_dc))
-    a, b, v_dc, i_dc = (
-        one.drop_vars(["state", "freq_hz", *waves.labels]).isel(state=members) for one in (waves.a, waves.b, v_dc, i_dc)
-    )
+    weights = xr.DataArray(points.weights, dims=("point", "member"))
+    a, b, v_dc, i_dc = gathered(waves, points)
     design, outputs, _ = _system(basis, a.nominal.values, b.nominal.values, i_dc.nominal.values, points.weights)
     whitening = fitting.whitener(design)
     found = apply(
@@ -139,78 +152,10 @@ def fit(name: str, waves: Waves, points: OperatingPoints, basis: Basis) -> Table
     if not dof.all():
         warn(f"at {points.describe(int(dof.argmin()))} no state is to spare, so the fit's own uncertainty is unknown")
     coefficients = coefficients + fitting.residual_error(f"{name} fit", coefficients.nominal, whitening, residuals, dof)
-    names = [wave_names("B", [port], [harmonic])[0] for harmonic in waves.harmonics for port in waves.ports]
-    supplies = [f"i{port}_dc" for port in i_dc.coords["supply"].values] if "supply" in i_dc.coords else []
-    labels = {label: ("point", values) for label, values in points.labels.items()}
-    mean_v = (v_dc * (weights / weights.sum("member"))).sum("member") if supplies else v_dc.isel(member=0)
-    return Table(
-        coefficients.assign_coords(labels),
-        found.drive.assign_coords(labels),
-        mean_v.assign_coords(labels),
-        _held_out(design @ whitening, residuals.nominal.values, outputs[..., :-1], np.repeat(names, 2), supplies),
-    )
-
-
-def _held_out(orthonormal: Real, residuals: Real, outputs: Real, waves: Array, supplies: list[str]) -> dict[str, float]:
-    """NMSE in dB of each output, when each state in turn is predicted from a fit that leaves it out."""
-    free = 1 - (orthonormal**2).sum(axis=-1)
-    testable = free > 1e-6  # the others cannot be predicted without themselves
-    errors = ((residuals[testable] / free[testable][:, None]) ** 2).sum(axis=0)
-    powers = (outputs[testable] ** 2).sum(axis=0)
-    names = np.array([*waves, *supplies])
-    return {
-        str(name): float(10 * np.log10(max(errors[names == name].sum() / powers[names == name].sum(), 1e-30)))
-        for name in sorted(set(names))
-        if powers[names == name].any()
-    }
-
-
-def _as_gains(coefficients: Real, axis: Real, waves: int) -> Real:
-    """The table as (..., point, column), with the large waves divided by the drive: they then tend to constants."""
-    columns = coefficients.reshape(*coefficients.shape[:-2], -1).copy()
-    columns[..., : 2 * waves] /= axis[..., None]
-    return columns
-
-
-@dataclass(frozen=True, eq=False)
-class Evaluator:
-    """Evaluates each table of a batch on its own axis. `size` is the number of nodes of the interpolation."""
-
-    basis: Basis
-    waves: int
-    size: int
-    smoother: smoothing.Smoother | None
-
-    @staticmethod
-    def of(basis: Basis, waves: int, coefficients: Quantity, drive: Quantity) -> "Evaluator":
-        """Make the choices that the nominal table, of one fundamental, settles."""
-        axis = drive.nominal.values
-        gains = _as_gains(coefficients.nominal.values, axis, waves)
-        noise = np.hypot(
-            _as_gains(independent_u(coefficients), axis, waves),
-            gains * (np.arange(gains.shape[-1]) < 2 * waves) * (independent_u(drive) / axis)[:, None],
-        )
-        return Evaluator(basis, waves, interpolation.stencil_size(axis), smoothing.choose(axis, gains, noise))
-
-    def __call__(self, coefficients: Real, axis: Real, v_dc: Real) -> Respond:
-        columns = _as_gains(coefficients, axis, self.waves)
-        return partial(self._respond, self.smoother(columns) if self.smoother else columns, axis, v_dc)
-
-    def _respond(self, columns: Real, axis: Real, v_dc: Real, a: Complex) -> Response:
-        harmonics, count = np.arange(1, a.shape[-2] + 1), 2 * self.waves
-        turns = phase_turns(a, harmonics)
-        a = a * turns.conj()
-        drive = a[..., 0, 0].real
-        held = np.clip(drive, *interpolation.reach(axis))
-        nodes, weights = interpolation.weights_at(axis, held, self.size)
-        batch, terms = np.arange(len(axis))[:, None, None], self.basis(a)
-        local = (weights[..., None, :] @ columns[batch, nodes]).reshape(*terms.shape, -1)
-        # Beyond the table the gain is held, and below it harmonic k falls as |A11|^k.
-        large = drive[..., None] * np.minimum(drive / held, 1)[..., None] ** (harmonics - 1)
-        local[..., 0, :count] *= np.repeat(large, 2 * a.shape[-1], axis=-1)
-        outputs = (terms[..., None, :] @ local)[..., 0, :]
-        b = from_pairs(outputs[..., :count].reshape(*a.shape, 2)) * turns
-        return Response(b, (weights[..., None] * v_dc[batch, nodes]).sum(axis=-2), outputs[..., count:])
+    free = 1 - ((design @ whitening) ** 2).sum(axis=-1, keepdims=True)
+    misfit = residual_scatter.Misfit(residuals.nominal.values, residuals.u().values ** 2, free, dof)
+    validation = misfit.left_out(waves, points, outputs[..., :-1])
+    return Table(*labelled(points, coefficients, found.drive, v_dc), validation, misfit.scatter)
 
 
 def independent_u(value: Quantity) -> Real:

@@ -1,19 +1,22 @@
-"""Sorting states into operating points: sets that share a fundamental and a drive level."""
+"""Sorting states into operating points: sets that share a fundamental, a bias and a drive level."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from ..engine.arrays import Array, Index, Real
-from ..engine.errors import InputError, suggestion
+from ..engine.errors import InputError, suggestion, warn
 from ..rf import grids
 from ..rf.waves import Waves
 
 _LEAST_SPACING_DB = 0.02
+
+Labels = str | Sequence[str] | None
 
 
 def dbm(wave: Any) -> Any:
@@ -22,16 +25,22 @@ def dbm(wave: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoints:
-    """Points in order of fundamental, then of drive.
+    """Points in order of fundamental, then of bias, then of drive.
 
     `members` is (point, member), positions of states; points with fewer are padded, and `weights` is zero there.
-    `labels` holds, for each point, the labels that mark it, and `freq_hz`.
+    `labels` holds, for each point, the labels that mark it, and `freq_hz`. `biases` names those that mark a bias.
     """
 
     members: Index
     weights: Real
     drive: Real
     labels: dict[str, Array]
+    biases: tuple[str, ...] = ()
+
+    @property
+    def sweeps(self) -> list[Index]:
+        """The points of each fundamental and bias."""
+        return groups_of({name: self.labels[name] for name in ("freq_hz", *self.biases)})
 
     @property
     def counts(self) -> Index:
@@ -42,33 +51,70 @@ class OperatingPoints:
         return f"{', '.join(marks)} ({grids.hertz(self.labels['freq_hz'][point])})"
 
 
-def find(waves: Waves, group_by: str | Sequence[str] | None, least_states: int) -> OperatingPoints:
-    drive, freq_hz = np.abs(waves.a.nominal.values[:, 0, 0]), grids.cluster(waves.freq_hz)
-    names = [group_by] if isinstance(group_by, str) else list(group_by or ())
+def groups_of(keys: Mapping[str, Array]) -> list[Index]:
+    """The positions that share each combination of values."""
+    return [np.asarray(one) for one in pd.DataFrame(keys).groupby(list(keys), dropna=False).indices.values()]
+
+
+def _named_labels(waves: Waves, key: str, given: Labels) -> dict[str, Array]:
+    names = [given] if isinstance(given, str) else list(given or ())
     for name in names:
         if name not in (*waves.labels, "freq_hz"):
-            raise InputError(f"group_by: {waves.source} has no label '{name}'; {suggestion(name, waves.labels)}")
-    keys = {name: waves.a.coords[name].values for name in names if name != "freq_hz"}
-    if not keys:
-        keys = {"a11_dbm": np.zeros(len(drive))}
-        for one in np.unique(freq_hz):
-            keys["a11_dbm"][freq_hz == one] = _levels(dbm(drive[freq_hz == one]), least_states)
-    keys["freq_hz"] = freq_hz
-    groups = [np.asarray(one) for one in pd.DataFrame(keys).groupby(list(keys), dropna=False).indices.values()]
-    groups.sort(key=lambda states: (freq_hz[states[0]], drive[states].mean()))
+            raise InputError(f"{key}: {waves.source} has no label '{name}'; {suggestion(name, waves.labels)}")
+    return {name: waves.a.coords[name].values for name in names if name != "freq_hz"}
+
+
+def _found_biases(waves: Waves, drive_dbm: Real) -> dict[str, Array]:
+    """Labels for the supply voltages that were stepped: the data's own where they match, or else such as `v2_bias`."""
+    found: dict[str, Array] = {}
+    volts = xr.DataArray(np.zeros((0, 0)), dims=("state", "supply")) if waves.v_dc is None else waves.v_dc.nominal
+    for port, values in zip(volts["supply"].values, volts.values.T, strict=True):
+        ordered = np.sort(values)
+        gaps = np.diff(ordered)
+        cuts = gaps > max(0.005, 0.005 * np.abs(values).max(), 0.1 * gaps.max(initial=0))
+        step = np.searchsorted(ordered[1:][cuts], values, side="right")
+        sets = [step == one for one in range(cuts.sum() + 1)]
+        if not cuts.any() or min(map(np.sum, sets)) < 3 or max(np.ptp(values[one]) for one in sets) > gaps[cuts].min():
+            continue
+        # A supply that sags with the drive also moves in steps, but then no two steps share a drive.
+        ends = sorted((drive_dbm[one].min(), drive_dbm[one].max()) for one in sets)
+        if all(higher[0] > lower[1] + 0.2 for lower, higher in pairwise(ends)):
+            continue
+        labels = {name: waves.a.coords[name].values for name in waves.labels}
+        matching = [
+            name
+            for name, marks in labels.items()
+            if len(groups_of({name: marks})) == len(sets) == len(groups_of({name: marks, "": step}))
+        ]
+        own = np.round(np.bincount(step, values) / np.bincount(step), 3)[step]
+        found |= {matching[0]: labels[matching[0]]} if matching else {f"v{port}_bias": own}
+    return found
+
+
+def find(waves: Waves, group_by: Labels, least_states: int, bias_by: Labels = None) -> OperatingPoints:
+    drive, freq_hz = np.abs(waves.a.nominal.values[:, 0, 0]), grids.cluster(waves.freq_hz)
+    biases = _found_biases(waves, dbm(drive)) if bias_by is None else _named_labels(waves, "bias_by", bias_by)
+    keys = {name: values for name, values in _named_labels(waves, "group_by", group_by).items() if name not in biases}
+    sweep, levels = np.zeros(len(drive), int), np.zeros(len(drive))
+    for number, states in enumerate(groups_of({"freq_hz": freq_hz, **biases})):
+        sweep[states] = number
+        levels[states] = 0 if keys else _levels(dbm(drive[states]), least_states)
+    keys = {**biases, **(keys or {"a11_dbm": levels}), "freq_hz": freq_hz}
+    groups = sorted(groups_of(keys), key=lambda states: (freq_hz[states[0]], sweep[states[0]], drive[states].mean()))
     width = max(map(len, groups))
     points = OperatingPoints(
         members=np.array([np.pad(states, (0, width - len(states)), mode="edge") for states in groups]),
         weights=(np.arange(width) < np.array([[len(states)] for states in groups])).astype(float),
         drive=np.array([drive[states].mean() for states in groups]),
         labels={name: values[[states[0] for states in groups]] for name, values in keys.items()},
+        biases=tuple(biases),
     )
-    close = (np.diff(dbm(points.drive)) < _LEAST_SPACING_DB) & (np.diff(points.labels["freq_hz"]) == 0)
+    close = (np.diff(dbm(points.drive)) < _LEAST_SPACING_DB) & (np.diff(sweep[points.members[:, 0]]) == 0)
     if close.any():
         at = int(close.argmax())
         raise InputError(
             f"the operating points {points.describe(at)} and {points.describe(at + 1)} have the same drive, "
-            "|A11|; group_by must name the labels that mark a drive level, and no others"
+            "|A11|; group_by must name the labels that mark a drive level, and no others, and bias_by any that mark a bias"
         )
     return points
 
@@ -93,3 +139,17 @@ def _levels(drive_dbm: Real, least_states: int) -> Real:
             "set group_by to the label that marks one"
         )
     return np.round(np.bincount(level, drive_dbm) / np.bincount(level), 3)[level]
+
+
+def check_bias(waves: Waves, points: OperatingPoints) -> None:
+    """Warn of a supply that moves within what counts as one bias."""
+    if waves.v_dc is None:
+        return
+    volts = waves.v_dc.nominal
+    for port, column in zip(volts["supply"].values, volts.values.T, strict=True):
+        values = max((column[points.members[sweep]] for sweep in points.sweeps), key=np.ptp)
+        if np.ptp(values) > max(0.05 * np.abs(values).max(), 0.05):
+            warn(
+                f"the supply at port {port} ranges from {values.min():.3g} to {values.max():.3g} V in {waves.source}, "
+                "but the model takes the bias as set by the drive alone"
+            )

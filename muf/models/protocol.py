@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -90,32 +90,39 @@ def fundamental(model: Model, freq_hz: float | None) -> float:
     return float(known[grids.locate(np.array([freq_hz]), known, "the request", f"model '{model.name}'")[0]])
 
 
-def _respond(bind: Callable[..., Respond], ranks: list[int], *arrays: Array) -> tuple[Array, ...]:
-    lead, flat = with_one_batch_axis(arrays, ranks)
+def _respond(bind: Callable[..., Respond], ranks: list[int], a: Complex, *parameters: Array) -> tuple[Array, ...]:
+    """Every argument has an axis of states before its own, which for a parameter is almost always of length 1."""
+    if any(one.shape[-rank - 1] > 1 for one, rank in zip(parameters, ranks, strict=True)):
+        lead, flat = with_one_batch_axis([a, *parameters], [2, *ranks])
+        return tuple(part.reshape(*lead, *part.shape[2:]) for part in bind(*flat[1:])(flat[0][:, None]))
+    shared = [one.squeeze(-rank - 1) for one, rank in zip(parameters, ranks, strict=True)]
+    lead, flat = with_one_batch_axis([a, *shared], [3, *ranks])
     return tuple(part.reshape(*lead, *part.shape[1:]) for part in bind(*flat[1:])(flat[0]))
 
 
 def predict(model: Model, incident: Waves) -> Waves:
-    """The model's scattered waves and DC readings for the incident waves of these states, of one fundamental."""
+    """The model's scattered waves and DC readings for the incident waves of these states, of one fundamental.
+
+    Harmonics above the model's own are left out.
+    """
     found = np.unique(grids.cluster(incident.freq_hz))
     if len(found) > 1:
         raise InputError(f"{incident.source} has several fundamentals ({grids.describe(found)}); predict one at a time")
     device = model.device(fundamental(model, float(found[0])))
     wanted = list(range(1, device.harmonics + 1)), list(range(1, device.ports + 1))
-    if (incident.harmonics, incident.ports) != wanted:
+    if (incident.harmonics[: device.harmonics], incident.ports) != wanted:
         raise InputError(
             f"{incident.source} has the harmonics {incident.harmonics} and ports {incident.ports}, "
             f"but model '{model.name}' needs {wanted[0]} and {wanted[1]}"
         )
-    operands: list[Any] = [incident.a, *device.operands(0)]
-    supply = ("state", "supply")
+    a, parameters = incident.a.isel(harmonic=slice(device.harmonics)), device.operands(0)
     b, v_dc, i_dc = apply(
-        _respond, device.bind, [one.ndim for one in operands], *operands,
-        mixes=[dim for one in operands for dim in one.dims],
-        returns=[incident.a.dims, supply, supply],
+        _respond, device.bind, [one.ndim for one in parameters], a, *parameters,
+        mixes=["harmonic", "port", *(dim for one in parameters for dim in one.dims)],
+        returns=[("harmonic", "port"), ("supply",), ("supply",)],
         coords={"supply": list(device.supplies)},
     )  # fmt: skip
-    for cases, doubt in device.doubts(incident.a.nominal.values, b.nominal.values):
+    for cases, doubt in device.doubts(a.nominal.values, b.nominal.values):
         warn(f"model '{model.name}': {doubt}, in {cases.sum()} of {len(cases)} states")
     v_dc, i_dc = (v_dc, i_dc) if device.supplies else (None, None)
-    return Waves(incident.a, b, v_dc, i_dc, model.reference, f"the prediction of model '{model.name}'")
+    return Waves(a, b, v_dc, i_dc, model.reference, f"the prediction of model '{model.name}'")

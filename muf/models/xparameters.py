@@ -5,28 +5,26 @@ I_p  = XI_p + sum of Re(XY_p,ql A_ql)
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+import xarray as xr
 
 from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs
-from ..engine.errors import InputError, suggestion, warn
+from ..engine.errors import InputError, suggestion
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
-from ..engine.result import Result, named
-from ..rf.reference import Reference
+from ..engine.result import named
 from ..rf.waves import Waves, named_supplies
 from . import drive_table, operating_points, protocol
+from .evaluation import Evaluator
+from .forms import Polynomial, monomials, suffixes
 from .operating_points import OperatingPoints
+from .tabulated import Tabulated, common_fields
 
 SMALL = 0.15  # of the largest fundamental wave; beyond it, the second-order terms that the model leaves out show
 _LEAST_TONE = 0.005  # of the strongest tone; a wave that varies less only follows the others through the mismatch
-
-
-def _waves(harmonics: int, ports: int) -> list[str]:
-    """Suffixes such as "21", in the order in which (harmonic, port) arrays flatten."""
-    return [f"{port}{harmonic}" for harmonic in range(1, harmonics + 1) for port in range(1, ports + 1)]
 
 
 def _basis(chosen: Sequence[int], a: Complex) -> Real:
@@ -44,48 +42,39 @@ def _conventional(coefficients: Real, waves: int) -> tuple[Complex, Complex, Com
     return scattered[..., 0, :], (by_re - 1j * by_im) / 2, (by_re + 1j * by_im) / 2, currents[..., 0, :], xy
 
 
-def _doubts(axis: Real, inputs: Sequence[str], a: Complex, b: Complex) -> list[tuple[Array, str]]:
+def _doubts(axis: Real, inputs: Sequence[str], limits: Real | None, a: Complex, b: Complex) -> list[tuple[Array, str]]:
     found = drive_table.outside_range(axis, a)
     sizes = np.abs(a).reshape(len(a), -1)
     large = np.maximum(sizes[:, 0], np.abs(b[:, 0]).max(axis=-1))
-    for suffix, size in list(zip(_waves(*a.shape[1:]), sizes.T, strict=True))[1:]:
+    for suffix, size in list(zip(suffixes(*a.shape[1:]), sizes.T, strict=True))[1:]:
         ratio = size / large
         if f"A{suffix}" not in inputs and (ratio > 0.01).any():
             found.append((ratio > 0.01, f"A{suffix} is not an input of the model, so its effect is missing"))
+        elif limits is not None:
+            most = np.interp(sizes[:, 0], axis, limits[:, inputs.index(f"A{suffix}")] / axis) * sizes[:, 0]
+            if (size > most).any():
+                problem = f"|A{suffix}| reaches {np.nanmax(size / most):.2f} times the size"
+                found.append((size > most, f"{problem} up to which these X-parameters match their Cardiff model"))
         elif (ratio > SMALL).any():
             problem = f"A{suffix} is no longer small: it reaches {np.nanmax(ratio):.2f} of the largest wave"
             found.append((ratio > SMALL, f"{problem}, and X-parameters hold from 0 to about {SMALL}"))
     return found
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class XParameters(Result):
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class XParameters(Tabulated):
     """X-parameters at each operating point, whose labels and `freq_hz` are the coordinates along `point`.
 
     `model["XF21"]`, `["XS21_22"]` (B21 from A22), `["XT21_22"]`, `["XI2"]` and `["XY2_21"]` are the coefficients, and
     `["A11"]` the drive at which they hold. `held_out_nmse_db` is the error on states that were left out of the fit.
     """
 
-    coefficients: Quantity
-    drive: Quantity
-    v_dc: Quantity
-    harmonics: int
-    ports: int
     inputs: tuple[str, ...]
     name: str = "x-parameters"
-    held_out_nmse_db: dict[str, float] = field(default_factory=dict)
-    reference: Reference = field(default_factory=Reference)
-
-    @property
-    def fundamentals(self) -> Real:
-        return np.unique(self.drive.coords["freq_hz"].values)
-
-    @property
-    def _supplies(self) -> tuple[int, ...]:
-        return tuple(self.v_dc.coords["supply"].values.tolist()) if self.v_dc.sizes["supply"] else ()
+    limits: xr.DataArray | None = None  # (point, input): the sizes up to which they hold, where those are known
 
     def _make_groups(self) -> Iterator[Quantity]:
-        waves, small = _waves(self.harmonics, self.ports), [name[1:] for name in self.inputs]
+        waves, small = suffixes(self.harmonics, self.ports), [name[1:] for name in self.inputs]
         returns = [["wave"], ["input", "wave"], ["input", "wave"], ["supply"], ["input", "supply"]]
         xf, xs, xt, xi, xy = apply(
             _conventional, self.coefficients, len(waves), mixes=["term", "output"], returns=returns
@@ -94,24 +83,20 @@ class XParameters(Result):
         yield named(xf, ["wave"], [f"XF{wave}" for wave in waves])
         for letter, value in (("XS", xs), ("XT", xt)) if small else ():
             yield named(value, ["wave", "input"], [f"{letter}{wave}_{one}" for wave in waves for one in small])
-        if self._supplies:
+        if self.supplies:
             yield named_supplies("v", self.v_dc)
-            yield named(xi, ["supply"], [f"XI{port}" for port in self._supplies])
+            yield named(xi, ["supply"], [f"XI{port}" for port in self.supplies])
             if small:
-                yield named(xy, ["supply", "input"], [f"XY{port}_{one}" for port in self._supplies for one in small])
+                yield named(xy, ["supply", "input"], [f"XY{port}_{one}" for port in self.supplies for one in small])
 
     def device(self, freq_hz: float) -> protocol.Device:
-        sweep = np.flatnonzero(self.drive.coords["freq_hz"].values == freq_hz)
+        sweep = self.sweep(freq_hz)
         parameters = tuple(one.isel(point=sweep) for one in (self.coefficients, self.drive, self.v_dc))
-        waves = _waves(self.harmonics, self.ports)
-        basis = partial(_basis, [waves.index(name[1:]) for name in self.inputs])
-        bind = drive_table.Evaluator.of(basis, len(waves), parameters[0], parameters[1])
-        doubts = partial(_doubts, parameters[1].nominal.values, self.inputs)
-        return protocol.Device(parameters, bind, doubts, self.harmonics, self.ports, self._supplies)
-
-    def predict(self, incident: Waves) -> Waves:
-        """The scattered waves and DC readings that the model gives for these states' incident waves."""
-        return protocol.predict(self, incident)
+        form = Polynomial(self.inputs, monomials(len(self.inputs), 1), (False,) * len(self.inputs))
+        bind = Evaluator.of(form, (self.harmonics, self.ports), parameters[0], parameters[1])
+        limits = None if self.limits is None else self.limits.values[sweep]
+        doubts = partial(_doubts, parameters[1].nominal.values, self.inputs, limits)
+        return protocol.Device(parameters, bind, doubts, self.harmonics, self.ports, self.supplies)
 
 
 def fit_x_parameters(
@@ -119,35 +104,27 @@ def fit_x_parameters(
     *,
     group_by: str | Sequence[str] | None = None,
     inputs: Sequence[str] | None = None,
+    bias_by: str | Sequence[str] | None = None,
     name: str = "x-parameters",
 ) -> XParameters:
     """Extract X-parameters from corrected waves: at each drive, small tones at several phases on each other wave.
 
     group_by: the label, or labels, that mark one operating point; found from |A11| if absent.
     inputs: the small waves that had tones, such as ["A21", "A22"]; all by default.
+    bias_by: the label, or labels, that mark one bias; found from the supply voltages if absent.
     """
     drive_table.check_waves(waves)
-    every = [f"A{suffix}" for suffix in _waves(len(waves.harmonics), len(waves.ports))]
+    every = [f"A{suffix}" for suffix in suffixes(len(waves.harmonics), len(waves.ports))]
     for one in inputs or ():
         if one not in every[1:]:
             raise InputError(f"inputs: {waves.source} has no small wave '{one}'; {suggestion(one, every[1:])}")
     small = [one for one in every[1:] if inputs is None or one in inputs]
     chosen = [every.index(one) for one in small]
-    points = operating_points.find(waves, group_by, 1 + 2 * len(chosen))
+    points = operating_points.find(waves, group_by, 1 + 2 * len(chosen), bias_by)
     _check_tones(waves, points, chosen, small)
-    _check_bias(waves)
+    operating_points.check_bias(waves, points)
     table = drive_table.fit(name, waves, points, partial(_basis, chosen))
-    return XParameters(
-        table.coefficients,
-        table.drive,
-        table.v_dc,
-        len(waves.harmonics),
-        len(waves.ports),
-        tuple(small),
-        name,
-        table.held_out_nmse_db,
-        waves.reference,
-    )
+    return XParameters(inputs=tuple(small), name=name, **common_fields(table, waves, points))
 
 
 def _check_tones(waves: Waves, points: OperatingPoints, chosen: list[int], names: list[str]) -> None:
@@ -170,16 +147,4 @@ def _check_tones(waves: Waves, points: OperatingPoints, chosen: list[int], names
                 f"{waves.source} cannot fix the X-parameters at {points.describe(point)}, which has {count} states: "
                 f"it lacks a small tone on {missing}. Measure one, well above the noise, at three or more phases, "
                 "or name the waves that have tones in `inputs`"
-            )
-
-
-def _check_bias(waves: Waves) -> None:
-    if waves.v_dc is None:
-        return
-    volts = waves.v_dc.nominal
-    for port, values in zip(volts["supply"].values, volts.values.T, strict=True):
-        if np.ptp(values) > max(0.05 * np.abs(values).max(), 0.05):
-            warn(
-                f"the supply at port {port} ranges from {values.min():.3g} to {values.max():.3g} V in {waves.source}, "
-                "but the model takes the bias as set by the drive alone"
             )
