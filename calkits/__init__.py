@@ -1,5 +1,39 @@
-"""Physical models of calibration standards, as plain NumPy functions that accept leading batch axes."""
+"""Physical models of standards, meters and combs, as plain NumPy functions that accept leading batch axes.
 
-from .lines import SPEED_OF_LIGHT, effective_permittivity, propagation_constant
+The kit files that come with the package are listed by `shipped`.
+"""
 
-__all__ = ["SPEED_OF_LIGHT", "effective_permittivity", "propagation_constant"]
+from pathlib import Path
+
+from .instruments import meter_power
+from .lines import (
+    coaxial_line,
+    effective_permittivity,
+    line_network,
+    pin_gap_inductance,
+    planar_impedance,
+    propagation_constant,
+    rectangular_waveguide,
+)
+from .offset import offset_load, offset_open, offset_short, offset_thru
+
+__all__ = [
+    "coaxial_line",
+    "effective_permittivity",
+    "line_network",
+    "meter_power",
+    "offset_load",
+    "offset_open",
+    "offset_short",
+    "offset_thru",
+    "pin_gap_inductance",
+    "planar_impedance",
+    "propagation_constant",
+    "rectangular_waveguide",
+    "shipped",
+]
+
+
+def shipped() -> dict[str, Path]:
+    """The kit files that come with the package, by name."""
+    return {path.stem: path for path in sorted((Path(__file__).parent / "kits").glob("*.toml"))}

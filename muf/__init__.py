@@ -66,6 +66,8 @@ if TYPE_CHECKING:
     from .models.protocol import Response as Response
     from .models.protocol import predict as predict
     from .models.qphd import fit_qphd as fit_qphd
+    from .models.three_port import ThreePort as ThreePort
+    from .models.three_port_fit import fit_three_port as fit_three_port
     from .models.validation import Validation as Validation
     from .models.validation import hold_out as hold_out
     from .models.validation import validate as validate
@@ -125,6 +127,8 @@ _PUBLIC = {
     "models.pade": ["fit_pade"],
     "models.protocol": ["Device", "Model", "Response", "predict"],
     "models.qphd": ["fit_qphd"],
+    "models.three_port": ["ThreePort"],
+    "models.three_port_fit": ["fit_three_port"],
     "models.validation": ["Validation", "hold_out", "validate"],
     "models.xparameters": ["XParameters", "fit_x_parameters"],
     "rf.derived": ["Derived"],

@@ -74,6 +74,17 @@ def example(
         typer.echo(f"Run it with: muf run {examples.write_example(name, folder or Path(name))}")
 
 
+@app.command()
+def kit(
+    name: Annotated[str | None, typer.Argument(help="A kit's name or file; with none, the kits are listed.")] = None,
+    copy: Annotated[Path | None, typer.Option(help="Write the kit's file here, to edit it.")] = None,
+) -> None:
+    """List the calibration kits that come with muf, or show a kit's values and their sources."""
+    from .study import kits
+
+    typer.echo(kits.listing() if name is None else kits.describe(name) if copy is None else kits.copy(name, copy))
+
+
 def main() -> None:
     """Exit status: 0 done, 2 bad input, 1 anything else."""
     for stream in (sys.stdout, sys.stderr):

@@ -12,6 +12,7 @@ from muf.study.examples import MARK, write_example
 def test_the_main_example_finds_its_truth(tmp_path):
     run = muf.run_study(write_example("amplifier", tmp_path), samples=0)
     assert not run.warnings
+    assert any("eccentricity of line_13" in note and "bias" in note for note in run.notes)
     assert run["waves"].a.shape == (81 * 13, 2, 2)
     assert all(MARK in path.read_text("utf-8")[:200] for path in tmp_path.rglob("*.*"))
     truth = pd.read_csv(tmp_path / "truth.csv", comment="#")

@@ -4,13 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import skrf
+from figures import measured
 
 import muf
-
-
-def measured(name, value, limit):
-    print(f"\n{name}: {value:.3g} (limit {limit:g})", end="")
-    assert value <= limit, name
 
 
 def touchstone(path):

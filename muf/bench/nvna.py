@@ -9,15 +9,10 @@ from .amplifier import Amplifier, Array, settle
 _LIGHT = 299_792_458.0
 
 
-def air_line(freq_hz: Array, length: float) -> Array:
-    """S-parameters (frequency, 2, 2) of a matched coaxial air line with skin loss."""
-    skin = 0.12 * np.sqrt(freq_hz / 1e9)
-    return np.exp(-(skin + 1j * (2 * np.pi * freq_hz / _LIGHT + skin)) * length)[:, None, None] * (1 - np.eye(2))
-
-
 def offset_short(freq_hz: Array, offset: float) -> Array:
-    """The same short on both ports, at the end of an air line."""
-    return -air_line(freq_hz, 2 * offset)[:, :1, 1:] * np.eye(2)
+    """The same short on both ports, at the end of an air line with skin loss."""
+    skin = 0.12 * np.sqrt(freq_hz / 1e9)
+    return -np.exp(-2 * (skin + 1j * (2 * np.pi * freq_hz / _LIGHT + skin)) * offset)[:, None, None] * np.eye(2)
 
 
 def _delayed(freq_hz: Array, sizes: Array, delays_ps: Array) -> Array:
@@ -42,7 +37,7 @@ class Nvna:
         """(..., port): the reflection that the device sees in a large-signal measurement."""
         return _delayed(freq_hz, np.array([0.08, 0.06]), np.array([83, 131]))
 
-    def _device_to_receivers(self, freq_hz: Array, connected: bool = True) -> Array:
+    def _device_to_receivers(self, freq_hz: Array) -> Array:
         """(..., port, 2, 2): the (a, b) that the receivers read, from the (a, b) at the device."""
         sizes = np.array([[[0.05, 7.0], [0.11, 0.09]], [[0.04, 8.0], [0.10, 0.12]]])
         box = _delayed(freq_hz, sizes, np.array([[[23, 410], [385, 37]], [[31, 452], [433, 29]]]))
@@ -50,25 +45,25 @@ class Nvna:
         a_row = np.stack([1 / inwards, -match / inwards], axis=-1)
         matrix = np.stack([a_row, leak[..., None] * a_row + outwards[..., None] * np.array([0, 1])], axis=-2)
         # A series impedance 2 z at the joint, mostly inductive.
-        z = self.repeatability * connected * (self.generator.normal(size=(2, 2)) @ np.array([0.2, 1j]))
+        z = self.repeatability * (self.generator.normal(size=(2, 2)) @ np.array([0.2, 1j]))
         z = np.multiply.outer(freq_hz / 50e9, z)
         return matrix @ (np.eye(2) + z[..., None, None] * np.array([[1, -1], [1, -1]]))
 
     def noise(self, readings: Array, level: float) -> Array:
         return readings + level * (self.generator.normal(size=(*readings.shape, 2)) @ np.array([1, 1j]))
 
-    def read_network(self, freq_hz: Array, s: Array, connected: bool = True) -> Array:
+    def read_network(self, freq_hz: Array, s: Array) -> Array:
         """The raw ratios of a two-port (frequency, 2, 2), with the switch terms still in them."""
-        matrix = self._device_to_receivers(freq_hz, connected)
+        matrix = self._device_to_receivers(freq_hz)
         # The readings as linear maps of the waves incident on the device.
         a_read, b_read = (matrix[..., row, :1] * np.eye(2) + matrix[..., row, 1:] * s for row in (0, 1))
         # What the sources emit is the a that is read, less the reflection of b.
         incident = np.linalg.inv(a_read - self.switch_terms(freq_hz)[..., None] * b_read)
         return (b_read @ incident) / np.diagonal(a_read @ incident, axis1=-2, axis2=-1)[:, None, :]
 
-    def read_waves(self, freq_hz: Array, a: Array, b: Array, connected: bool = True) -> tuple[Array, Array]:
+    def read_waves(self, freq_hz: Array, a: Array, b: Array) -> tuple[Array, Array]:
         """The raw waves for true waves (..., port), whose last axes but that one are those of `freq_hz`."""
-        matrix = self._device_to_receivers(freq_hz, connected)[..., : a.shape[-1], :, :]
+        matrix = self._device_to_receivers(freq_hz)[..., : a.shape[-1], :, :]
         return matrix[..., 0, 0] * a + matrix[..., 0, 1] * b, matrix[..., 1, 0] * a + matrix[..., 1, 1] * b
 
     def drive(self, device: Amplifier, freq_hz: Array, sent: Array) -> tuple[Array, Array, Array]:

@@ -9,19 +9,22 @@ import xarray as xr
 
 from calkits import effective_permittivity
 
-from ..engine.arrays import Array, Real
+from ..engine.arithmetic import angle, nearest_root, stack
+from ..engine.arrays import Array, Complex, Real, digest
 from ..engine.errors import InputError, warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.result import Result, named
-from ..rf import grids
-from ..rf.matrices import remove_switch_terms
-from ..rf.reference import Reference
+from ..rf import grids, transforms
+from ..rf.matrices import Matrix, remove_switch_terms
+from ..rf.reference import RELATIVE_WAVES, Reference
 from ..rf.sparameters import PORTS, SParameters
+from ..rf.transforms import WAVE_AXES
 from ..rf.waves import Waves
 from . import error_boxes
+from .signs import transmission_root
 
-BOX = ("corrected_wave", "raw_wave")
+_CALIBRATION = "the calibration"
 
 
 def at_frequencies(value: Quantity, freq_hz: Any, wanted_by: str, grid_of: str) -> Quantity:
@@ -39,28 +42,71 @@ def without_switch_terms(raw: SParameters, switch_terms: Quantity | None) -> Qua
     return apply(remove_switch_terms, raw.s, switch, mixes=[*PORTS, "direction"], returns=PORTS)
 
 
-def _outward_factor(gamma: Array, distance: Array) -> Array:
-    return np.exp(-gamma * distance)
+def one_port_of(measured: SParameters, port: int) -> SParameters:
+    """The reflection at this port of a two-port, or a one-port as it is."""
+    if measured.ports == 1:
+        return measured
+    measured._require_ports(2, "a reflection")
+    reference = replace(measured.reference, ohms=measured.reference.ohms[port - 1 : port] or measured.reference.ohms)
+    return SParameters.from_arrays(
+        measured.freq_hz, measured[f"S{port}{port}"], reference=reference, source=measured.source
+    )
+
+
+def wave_frequencies(waves: Waves) -> xr.DataArray:
+    """(state, harmonic), or (harmonic) if one set of error terms serves every state."""
+    wanted = xr.DataArray(np.outer(waves.freq_hz, waves.harmonics), dims=("state", "harmonic"))
+    return wanted.isel(state=0) if len(np.unique(waves.freq_hz)) == 1 else wanted
+
+
+def transform_waves(raw: Waves, matrices: Quantity) -> Waves:
+    """`matrices` is (freq_hz, port, new_wave, old_wave)."""
+    known = matrices.coords["port"].values.tolist()
+    if not set(raw.ports) <= set(known):
+        raise InputError(f"{raw.source} has the ports {raw.ports}, but the calibration covers {known}")
+    chosen = at_frequencies(matrices.sel(port=raw.ports), wave_frequencies(raw), raw.source, _CALIBRATION)
+    a, b = apply(error_boxes.correct_waves, raw.a, raw.b, chosen, mixes=WAVE_AXES)
+    return replace(raw, a=a, b=b)
+
+
+def _less_leakage(a: Complex, b: Complex, leakage: Complex) -> tuple[Complex, Complex]:
+    source = a[..., :1] * np.array([0, 1])
+    return a - leakage[..., :1] * source, b - leakage[..., 1:] * source
+
+
+def _reciprocal_box(terms: Complex, place: int, nominal: Complex) -> Complex:
+    directivity, match, tracking = np.moveaxis(terms, -1, 0)[3 * place : 3 * place + 3]
+    through = nearest_root(tracking, nominal)
+    return Matrix(directivity, through, through, match).array()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Result):
-    """An analyser's errors. `correct` removes them from a measurement.
+    """An analyser's errors. `correct` removes them from a measurement. Most fields are along `freq_hz`.
 
-    terms: (freq_hz, term), the error terms at the reference planes.
-    gamma: (freq_hz), the lines' propagation constant in 1/m, if the method finds it.
-    switch_terms: (freq_hz, direction), forward and reverse.
-    inset: (port), metres of line from each connector to its reference plane.
-    magnitude, phase: (freq_hz), the size and the angle in radians of e10 at the connector, which waves need.
-    diagnostics: (freq_hz, diagnostic), figures by which the method judges itself.
+    terms: (term), the error terms at the reference planes.
+    identity: a digest of the standards' measurements.
+    switch_terms: (direction), forward and reverse. switch_free: whether the standards were read with all four waves.
+    twelve: (term), what the twelve-term model adds. leakage: (wave), port 2's a and b for each unit of port 1's a.
+    gamma, line_impedance: of the lines, if the method finds them.
+    inset, fixture: what lies between port 1's connector and its plane: metres of line, or else a matrix on the waves.
+    magnitude, phase: the size and the angle in radians of e10, which waves need.
+    diagnostics: (diagnostic), figures by which the method judges itself.
     """
 
     method: str
     terms: Quantity
+    identity: str
     reference: Reference = field(default_factory=Reference)
-    gamma: Quantity | None = None
+    ports: tuple[int, ...] = (1, 2)
     switch_terms: Quantity | None = None
+    switch_free: bool = False
+    twelve: Quantity | None = None
+    leakage: Quantity | None = None
+    gamma: Quantity | None = None
+    line_impedance: Quantity | None = None
     inset: Quantity | None = None
+    fixture: Quantity | None = None
     magnitude: Quantity | None = None
     phase: Quantity | None = None
     diagnostics: xr.DataArray | None = None
@@ -73,76 +119,218 @@ class Calibration(Result):
         if self.gamma is not None:
             yield named(self.gamma, [], ["gamma"])
             yield named(apply(effective_permittivity, self.gamma.coords["freq_hz"], self.gamma), [], ["ereff"])
-        yield named(self.terms, ["term"], self.terms.coords["term"].values.tolist())
+        if self.line_impedance is not None:
+            yield named(self.line_impedance, [], ["line_impedance"])
+        for terms in (self.terms, self.twelve):
+            if terms is not None:
+                yield named(terms, ["term"], terms.coords["term"].values.tolist())
+        if self.leakage is not None:
+            yield named(self.leakage, ["wave"], ["leakage_a2", "leakage_b2"])
         if self.magnitude is not None:
             yield named(self.magnitude, [], ["wave_scale"])
         if self.phase is not None:
             yield named(self.phase * (180 / np.pi), [], ["wave_phase_deg"])
 
-    @overload
-    def correct(self, raw: SParameters, port: int | None = None) -> SParameters: ...
+    # Correcting
 
     @overload
-    def correct(self, raw: Waves, port: int | None = None) -> Waves: ...
+    def correct(self, raw: SParameters, port: int | None = None, *, relative: bool = False) -> SParameters: ...
 
-    def correct(self, raw: SParameters | Waves, port: int | None = None) -> SParameters | Waves:
+    @overload
+    def correct(self, raw: Waves, port: int | None = None, *, relative: bool = False) -> Waves: ...
+
+    def correct(self, raw: SParameters | Waves, port: int | None = None, *, relative: bool = False) -> Any:
         """Correct S-parameters or waves, measured at any of the calibration's frequencies.
 
-        `port` says where one-port S-parameters were measured.
+        port: where a one-port was measured. Of a two-port file, only that port's reflection is then used.
+        relative: correct waves with no power calibration, so that only their ratios have a meaning.
         """
-        if port is not None and not (isinstance(raw, SParameters) and raw.ports == 1 and port in (1, 2)):
-            raise InputError(f"{raw.source}: port is {port}; it is for one-port S-parameters, and is 1 or 2")
+        if port is not None and not (isinstance(raw, SParameters) and port in self.ports):
+            raise InputError(f"{raw.source}: port is {port}; it is for S-parameters, and is one of {list(self.ports)}")
         if isinstance(raw, Waves):
-            return self._correct_waves(raw)
-        terms = at_frequencies(self.terms, raw.freq_hz, raw.source, "the calibration")
-        mixes = [*PORTS, "term"]
-        if raw.ports == 1:
-            if port is None:
-                warn(f"{raw.source} has one port, and is taken as measured at port 1; set `port` to say so")
-            s = apply(error_boxes.correct_one_port, raw.s, terms, port or 1, mixes=mixes, returns=PORTS)
+            return self._correct_waves(raw, relative)
+        terms = at_frequencies(self.terms, raw.freq_hz, raw.source, _CALIBRATION)
+        mixes, reference = [*PORTS, "term"], self.reference
+        if raw.ports == 1 or port or len(self.ports) == 1:
+            if port is None and raw.ports != len(self.ports):
+                warn(f"{raw.source} is taken as a reflection at port {self.ports[0]}; set `port` to say so")
+            port = port or self.ports[0]
+            place = self.ports.index(port)
+            reference = reference.at(reference.ohms[place]) if len(reference.ohms) > 1 else reference
+            s = apply(error_boxes.correct_one_port, one_port_of(raw, port).s, terms, place, mixes=mixes, returns=PORTS)
         else:
-            raw._require_ports(2, "a two-port calibration")
-            ratios = without_switch_terms(raw, self.switch_terms)
-            s = apply(error_boxes.correct_two_port, ratios, terms, mixes=mixes, returns=PORTS)
-        return SParameters(s, self.reference, raw.source)
+            s = apply(error_boxes.correct_two_port, self._ratios(raw), terms, mixes=mixes, returns=PORTS)
+        return SParameters(s, reference, raw.source, switch_free=True)
 
-    def _correct_waves(self, raw: Waves) -> Waves:
-        if self.magnitude is None:
+    def _ratios(self, raw: SParameters) -> Quantity:
+        """A raw two-port, as the error boxes alone would give it."""
+        raw._require_ports(2, "a two-port calibration")
+        if self.method == "rtl":
+            raise InputError(f"{raw.source}: a one-way bench gives waves, and S-parameters only from two or more loads")
+        if self.twelve is not None:
+            if raw.switch_free != self.switch_free:
+                raise InputError(f"{raw.source} and the thru must both be ratios (Touchstone), or both waves (.w2p)")
+            extra = at_frequencies(self.twelve, raw.freq_hz, raw.source, _CALIBRATION)
+            return apply(error_boxes.from_twelve_terms, raw.s, extra, mixes=[*PORTS, "term"], returns=PORTS)
+        if self.switch_free and not raw.switch_free and self.switch_terms is None:
+            warn(f"the standards were read as waves, and {raw.source} as ratios: any switch terms stay in it")
+        return without_switch_terms(raw, self.switch_terms)
+
+    def _boxes(self, grid: Real, e10: Any = None, wanted_by: str = "") -> Quantity:
+        terms = at_frequencies(self.terms, grid, wanted_by, _CALIBRATION)
+        return apply(
+            error_boxes.wave_matrices, terms, np.ones(()) if e10 is None else e10,
+            mixes=["term"], returns=["port", *WAVE_AXES], coords={"port": list(self.ports)},
+        )  # fmt: skip
+
+    def _correct_waves(self, raw: Waves, relative: bool) -> Waves:
+        if self.magnitude is None and not relative:
             raise InputError(
-                f"{raw.source} holds waves, whose size only a power calibration can fix: "
-                "add [calibration.power], or call muf.calibrate_power"
+                f"{raw.source} holds waves, whose size only a power calibration can fix: add [calibration.power] "
+                "(muf.calibrate_power), or set `relative` if their ratios are enough"
             )
-        wanted = xr.DataArray(np.outer(raw.freq_hz, raw.harmonics), dims=("state", "harmonic"))
-        grid = self.freq_hz[np.unique(grids.locate(wanted.values, self.freq_hz, raw.source, "the calibration"))]
-        e10 = at_frequencies(self.magnitude, grid, raw.source, "the power calibration") + 0j
-        if self.phase is not None:
-            e10 = e10 * np.exp(1j * at_frequencies(self.phase, grid, raw.source, "the phase calibration"))
-        elif len(raw.harmonics) > 1:
-            warn(f"{raw.source} has harmonics, but there is no phase calibration: their phases mean nothing")
-        if self.inset is not None and self.gamma is not None:
-            gamma = at_frequencies(self.gamma, grid, raw.source, "the calibration")
-            e10 = e10 * apply(_outward_factor, gamma, self.inset.isel(port=0).drop_vars("port"))
-        a, b = _apply_boxes(at_frequencies(self.terms, grid, raw.source, "the calibration"), e10, raw)
-        return replace(raw, a=a, b=b, reference=self.reference)
+        wanted = wave_frequencies(raw)
+        grid = self.freq_hz[np.unique(grids.locate(wanted.values, self.freq_hz, raw.source, _CALIBRATION))]
+        e10, reference = None, replace(self.reference, waves=RELATIVE_WAVES)
+        if self.magnitude is not None and not relative:
+            e10, reference = at_frequencies(self.magnitude, grid, raw.source, "the power calibration"), self.reference
+            if self.phase is not None:
+                e10 = e10 * np.exp(1j * at_frequencies(self.phase, grid, raw.source, "the phase calibration"))
+            elif len(raw.harmonics) > 1:
+                warn(f"{raw.source} has harmonics, but there is no phase calibration: their phases mean nothing")
+        if self.leakage is not None and 2 in raw.ports:
+            if raw.ports != [1, 2]:
+                raise InputError(f"{raw.source} has the ports {raw.ports}; removing the leakage needs ports 1 and 2")
+            leakage = at_frequencies(self.leakage, wanted, raw.source, _CALIBRATION)
+            a, b = apply(_less_leakage, raw.a, raw.b, leakage, mixes=["port", "wave"], returns=["port"])
+            raw = replace(raw, a=a, b=b)
+        return replace(transform_waves(raw, self._boxes(grid, e10)), reference=reference)
 
-    def _at_connectors(self, raw: Waves) -> tuple[Quantity, Quantity]:
-        """The waves (a, b) at the connectors, with e10 = 1 there."""
-        terms = self.terms
+    # Moving the reference
+
+    def _to_plane(self) -> Quantity | None:
+        """The matrix that takes port 1's waves from its connector to its plane."""
         if self.inset is not None and self.gamma is not None:
-            terms = apply(
-                error_boxes.shift_planes, terms, self.gamma, -self.inset, mixes=["term", "port"], returns=["term"]
+            return apply(transforms.along_line, self.gamma, self.inset, returns=WAVE_AXES)
+        return self.fixture
+
+    def _transformed(self, matrices: Quantity, reference: Reference) -> "Calibration":
+        """For new waves, which are `matrices` (port, new_wave, old_wave) times the present ones."""
+        terms, factor = apply(
+            error_boxes.transformed, self.terms, matrices, mixes=["term", "port", *WAVE_AXES], returns=[("term",), ()]
+        )
+        fixture, before = matrices.isel(port=0).drop_vars("port"), self._to_plane()
+        if before is not None:
+            fixture = apply(transforms.product, fixture, before, mixes=WAVE_AXES, returns=WAVE_AXES)
+        magnitude, phase = self.magnitude, self.phase
+        if magnitude is not None:
+            magnitude = magnitude * abs(factor.sel(freq_hz=magnitude.coords["freq_hz"].values))
+        if phase is not None:
+            phase = phase + angle(factor.sel(freq_hz=phase.coords["freq_hz"].values))
+        return replace(
+            self, terms=terms, reference=reference, inset=None, fixture=fixture, magnitude=magnitude, phase=phase
+        )
+
+    def renormalise(self, ohms: Any) -> "Calibration":
+        """The calibration that gives power waves of this impedance: any complex value, or one for each port."""
+        reference = self.reference.at(ohms)
+        if not self.reference.ohms:
+            raise InputError(
+                f"cannot renormalise from {self.reference.impedance}, which is no known number; "
+                "give a TRL calibration a kit, `line_impedance` or `capacitance`"
             )
-        return _apply_boxes(terms, Quantity(1 + 0j), raw)
+        if len(reference.ohms) > len(self.ports):
+            raise InputError(f"found {len(reference.ohms)} reference impedances for {len(self.ports)} port(s)")
+        old, new = (
+            np.broadcast_to(np.array(one.ohms, complex), len(self.ports)) for one in (self.reference, reference)
+        )
+        matrices = xr.DataArray(transforms.impedance_change(old, new), dims=("port", *WAVE_AXES))
+        return self._transformed(Quantity(matrices), reference)
 
+    def deembed(self, port1: SParameters | None = None, port2: SParameters | None = None) -> "Calibration":
+        """The calibration at the far side of these fixtures, each with its port 1 towards the analyser."""
+        given = {port: fixture for port, fixture in ((1, port1), (2, port2)) if fixture is not None}
+        matrices = dict.fromkeys(self.ports, Quantity(xr.DataArray(np.eye(2) + 0j, dims=WAVE_AXES)))
+        for port, fixture in given.items():
+            if port not in self.ports:
+                raise InputError(f"{fixture.source} is for port {port}, which the calibration does not cover")
+            matrices[port] = self._through(fixture, self.freq_hz, port)
+        names = ", ".join(f"{fixture.source} at port {port}" for port, fixture in given.items())
+        reference = replace(self.reference, plane=f"{self.reference.plane}, then beyond {names}")
+        return self._transformed(stack(list(matrices.values()), "port"), reference) if given else self
 
-def _apply_boxes(terms: Quantity, e10: Quantity, raw: Waves) -> tuple[Quantity, Quantity]:
-    if not set(raw.ports) <= {1, 2}:
-        raise InputError(f"{raw.source} has the ports {raw.ports}, but the calibration covers ports 1 and 2")
-    boxes = apply(
-        error_boxes.wave_matrices, terms, e10, mixes=["term"], returns=["port", *BOX], coords={"port": [1, 2]}
-    )
-    wanted = xr.DataArray(np.outer(raw.freq_hz, raw.harmonics), dims=("state", "harmonic"))
-    if len(np.unique(raw.freq_hz)) == 1:  # one set of boxes serves every state
-        wanted = wanted.isel(state=0)
-    boxes = at_frequencies(boxes.sel(port=raw.ports), wanted, raw.source, "the calibration")
-    return apply(error_boxes.correct_waves, raw.a, raw.b, boxes, mixes=BOX)
+    def _through(self, fixture: SParameters, grid: Real, port: int) -> Quantity:
+        fixture._require_ports(2, "a fixture")
+        own, other = self.reference.ohms, fixture.reference.ohms
+        if own and other and (set(other) != {own[min(self.ports.index(port), len(own) - 1)]} or np.imag(other[0])):
+            raise InputError(
+                f"{fixture.source} is referred to {fixture.reference.impedance}, and the calibration to "
+                f"{self.reference.impedance}; expected one real impedance for both"
+            )
+        s = at_frequencies(fixture.s, grid, _CALIBRATION, fixture.source)
+        return apply(transforms.through_fixture, s, mixes=PORTS, returns=WAVE_AXES)
+
+    def error_box(self, port: int | None = None, delay: float | None = None) -> SParameters:
+        """One port's error box as a reciprocal two-port. Of a second tier, that is the adapter, probe or fixture.
+
+        Its port 1 faces the analyser. `delay`, a rough one in seconds, settles the sign of its transmission.
+        """
+        return self._error_box(port or self.ports[0], delay, "the error box")
+
+    def _error_box(self, port: int, delay: float | None, what: str | None) -> SParameters:
+        if port not in self.ports:
+            raise InputError(f"port is {port}; the calibration covers {list(self.ports)}")
+        place = self.ports.index(port)
+        nominal = transmission_root(self.freq_hz, self.terms.nominal.values[:, 3 * place + 2], delay, what)
+        s = apply(_reciprocal_box, self.terms, place, nominal, mixes=["term"], returns=PORTS)
+        return SParameters.from_arrays(self.freq_hz, s, reference=self.reference, source=f"the box at port {port}")
+
+    def then(self, second: "Calibration", delay: float | None = None) -> "Calibration":
+        """Two tiers as one calibration; `second` was solved from standards that this one had corrected.
+
+        Waves are carried on with what lies between the tiers at port 1 taken as reciprocal; `delay` as in `error_box`.
+        """
+        if not set(second.ports) <= set(self.ports) or second.leakage is not None:
+            raise InputError(
+                f"a first tier of the ports {list(self.ports)} cannot carry this {second.method} calibration"
+            )
+        first = self._restricted(second.freq_hz, second.ports)
+        box = second._error_box(second.ports[0], delay, None if self.phase is None else "the fixture at port 1")
+        both = first._transformed(second._boxes(second.freq_hz, box["S21"]), second.reference)
+        return replace(
+            both,
+            method=f"{self.method}, then {second.method}",
+            identity=digest(self.identity, second.identity),
+            gamma=second.gamma,
+            line_impedance=second.line_impedance,
+            diagnostics=second.diagnostics,
+        )
+
+    def _restricted(self, grid: Real, ports: tuple[int, ...]) -> "Calibration":
+        """At these frequencies and ports alone."""
+        grids.locate(grid, self.freq_hz, "the second tier", "the first tier")
+        changes: dict[str, Any] = {"diagnostics": None, "ports": ports}
+        for name, value in self._fields().items():
+            if "freq_hz" in value.dims:
+                shared = grid[grids.find(grid, value.coords["freq_hz"].values) >= 0]
+                changes[name] = at_frequencies(value, shared, "", "") if len(shared) else None
+        if ports != self.ports:
+            place = self.ports.index(ports[0])
+            changes |= {"terms": changes["terms"].isel(term=slice(3 * place, 3 * place + 3))}
+            changes |= dict.fromkeys(["twelve", "leakage", "switch_terms"])
+            if place:  # these are all of port 1
+                changes |= dict.fromkeys(["magnitude", "phase", "inset", "fixture"])
+        return replace(self, **changes)
+
+    def _port_1_at_connector(self) -> tuple["Calibration", Quantity]:
+        """Port 1 alone, at its connector; and the e10 there when that at the plane is 1."""
+        if 1 not in self.ports:
+            raise InputError("the sensor and the comb sit at port 1, which this calibration does not cover")
+        alone, to_plane = self._restricted(self.freq_hz, (1,)), self._to_plane()
+        ones: Array = np.ones(len(self.freq_hz))
+        terms, e10 = alone.terms, Quantity(xr.DataArray(ones, {"freq_hz": self.freq_hz}))
+        if to_plane is not None:
+            back = apply(transforms.inverse, to_plane, mixes=WAVE_AXES, returns=WAVE_AXES).expand_dims("port")
+            mixes = ["term", "port", *WAVE_AXES]
+            terms, e10 = apply(error_boxes.transformed, terms, back, mixes=mixes, returns=[("term",), ()])
+        return Calibration(self.method, terms, self.identity, ports=(1,)), e10

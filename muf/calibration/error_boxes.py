@@ -1,16 +1,19 @@
 """The two error boxes of a four-receiver analyser, as plain NumPy.
 
 At port 1, b0 = e00 a0 + e01 b and a = e10 a0 + e11 b, with (a0, b0) read and (a, b) at the device. Port 2 is alike,
-with e33, e32, e23 and e22. `terms` holds, along its last axis, the seven products in TERMS that ratios can fix.
+with e33, e32, e23 and e22. `terms` holds, along its last axis, the seven products in TERMS that ratios can fix, or
+the first three for a one-port calibration.
 """
 
 import numpy as np
 
-from ..engine.arrays import Complex, Real
-from ..rf.matrices import Matrix, stacked, unstacked
+from ..engine.arrays import Array, Complex, Real
+from ..rf.matrices import Matrix, remove_switch_terms, stacked, unstacked
 
 # e00, e11, e10 e01, e33, e22, e23 e32, e10 e32
 TERMS = ("directivity_1", "match_1", "tracking_1", "directivity_2", "match_2", "tracking_2", "transmission")
+# What the twelve-term model has beyond those: see `from_twelve_terms`.
+TWELVE = ("isolation_forward", "isolation_reverse", "switch_forward", "switch_reverse", "imbalance")
 
 
 def correct_two_port(raw: Complex, terms: Complex) -> Complex:
@@ -24,9 +27,9 @@ def correct_two_port(raw: Complex, terms: Complex) -> Complex:
     return scaled.scaled(1 / (near_1 * near_2 - loop * match_1 * match_2)).array()
 
 
-def correct_one_port(raw: Complex, terms: Complex, port: int) -> Complex:
-    """`raw` is (..., 1, 1)."""
-    directivity, match, tracking = unstacked(terms)[3 * (port - 1) : 3 * port]
+def correct_one_port(raw: Complex, terms: Complex, place: int) -> Complex:
+    """`raw` is (..., 1, 1), read at the port whose terms are the first three (`place` 0) or the next (1)."""
+    directivity, match, tracking = unstacked(terms)[3 * place : 3 * place + 3]
     offset = raw[..., 0, 0] - directivity
     return (offset / (tracking + match * offset))[..., None, None]
 
@@ -47,17 +50,39 @@ def shift_planes(terms: Complex, gamma: Complex, distances: Real) -> Complex:
     )
 
 
-def wave_matrices(terms: Complex, e10: Complex) -> Complex:
+def from_twelve_terms(raw: Complex, extra: Complex) -> Complex:
+    """Ratios that the two error boxes alone explain.
+
+    The twelve-term model is those boxes with isolation, the switch terms that its load matches imply, and a reverse
+    transmission that need not agree with the forward one: `imbalance` is the factor that makes it agree.
+    """
+    s = Matrix.of(raw)
+    balanced = Matrix(s.m11, (s.m12 - extra[..., 1]) * extra[..., 4], s.m21 - extra[..., 0], s.m22)
+    return remove_switch_terms(balanced.array(), extra[..., 2:4])
+
+
+def wave_matrices(terms: Complex, e10: Array) -> Complex:
     """(..., port, 2, 2): at each port, (a, b) at the device is this matrix times the (a, b) that was read."""
-    directivity_1, match_1, tracking_1, directivity_2, match_2, tracking_2, forward = unstacked(terms)
-    ports = []
-    for directivity, match, tracking, outwards in (
-        (directivity_1, match_1, tracking_1, tracking_1 / e10),
-        (directivity_2, match_2, tracking_2, forward / e10),
-    ):
+    each, ports = unstacked(terms), []
+    for place in range(len(each) // 3):
+        directivity, match, tracking = each[3 * place : 3 * place + 3]
         matrix = Matrix(tracking - match * directivity, match, -directivity, np.ones(()))
-        ports.append(matrix.scaled(1 / outwards).array())
-    return np.stack(ports, axis=-3)
+        ports.append(matrix.scaled(e10 / (each[6] if place else tracking)).array())
+    return np.stack(np.broadcast_arrays(*ports), axis=-3)
+
+
+def terms_of(*boxes: Matrix) -> tuple[Complex, Array]:
+    """The terms and e10 of each port's wave matrix: the inverse of `wave_matrices`."""
+    terms = [term for box in boxes for term in (-box.m21 / box.m22, box.m12 / box.m22, box.det() / box.m22**2)]
+    e10 = terms[2] * boxes[0].m22
+    return stacked(*terms, *(e10 / box.m22 for box in boxes[1:])), e10
+
+
+def transformed(terms: Complex, matrices: Complex) -> tuple[Complex, Complex]:
+    """The terms for new waves, which are `matrices` (..., port, 2, 2) times the old; and the factor on e10."""
+    boxes = wave_matrices(terms, np.ones(()))
+    pairs = zip(np.moveaxis(matrices, -3, 0), np.moveaxis(boxes, -3, 0), strict=True)
+    return terms_of(*(Matrix.of(change) @ Matrix.of(box) for change, box in pairs))
 
 
 def correct_waves(a: Complex, b: Complex, matrix: Complex) -> tuple[Complex, Complex]:

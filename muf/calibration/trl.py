@@ -1,39 +1,49 @@
 """Multiline TRL on measurements with uncertainty."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from calkits import propagation_constant
+from calkits import planar_impedance, propagation_constant
 
 from ..engine.arithmetic import stack
-from ..engine.arrays import Real
+from ..engine.arrays import Complex, Real
 from ..engine.errors import InputError, suggestion, warn
+from ..engine.inputs import normal
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity, as_quantity
-from ..rf import grids
+from ..rf import grids, readings, transforms
 from ..rf.reference import Reference
 from ..rf.sparameters import PORTS, SParameters
-from . import trl_branches, trl_solver
+from ..rf.transforms import WAVE_AXES
+from . import standards as common
+from . import trl_branches, trl_lines, trl_solver
 from .correction import Calibration, at_frequencies, without_switch_terms
 from .error_boxes import TERMS, shift_planes
-from .trl_branches import LEAST_PHASE_DEG, MOST_MISFIT, Diagnostics
+from .kit import KitStandard, along_frequency
+from .standards import SwitchTerms
+from .trl_branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT, Diagnostics
+from .trl_lines import Departure
 
 PLANES = ("thru-centre", "thru-ends")
-_MOST_LENGTH_ERROR_DEG = 30.0
-
-SwitchTerms = SParameters | tuple[SParameters, SParameters]
+_PASSES = 5  # each shrinks the error that a line's nominal departure leaves by about that departure's size
 
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """A raw measurement of a line, and its whole length in metres: a number or a quantity."""
+    """A raw measurement of a line.
+
+    length: its whole length in metres, as a number or a quantity; or a kit's line, with all its dimensions.
+    mismatch: the standard uncertainty of each part of (Z - Z0)/(Z + Z0), for its length beyond the thru's.
+    """
 
     measured: SParameters
     length: Any
+    mismatch: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,64 +51,63 @@ class Reflect:
     """A raw measurement of one reflect on both ports.
 
     `estimate` need only be within 90 degrees at the lowest good frequency. It holds `offset` metres from the thru's
-    centre; a negative offset is towards the analyser.
+    centre; a negative offset is towards the analyser. `asymmetry` is the standard uncertainty of each part of the
+    reflection at each port, as far as the ports differ.
     """
 
     measured: SParameters
     estimate: complex = -1
     offset: float = 0.0
+    asymmetry: float = 0.0
 
 
 def multiline_trl(
     lines: Sequence[Line],
     reflects: Sequence[Reflect],
     *,
-    ereff: complex,
+    ereff: complex | None = None,
     switch_terms: SwitchTerms | None = None,
     plane: str = "thru-centre",
     shift: Any = 0.0,
     cutoff_hz: float = 0.0,
+    line_impedance: Any = None,
+    capacitance: Any = None,
+    impedance: float | None = None,
 ) -> Calibration:
     """Calibrate from two or more lines, of which the first is the thru, and one or more reflects.
 
     ereff, cutoff_hz: a rough estimate of the lines' effective permittivity, and the cutoff if they are waveguides.
+        A kit's coaxial or waveguide lines need neither.
     switch_terms: a two-port with the forward term as S21 and the reverse as S12, or (forward, reverse) one-ports.
     plane: "thru-centre" or "thru-ends", by the thru's stated length.
     shift: metres by which to move the planes on towards the device; one value, or one for each port.
+    line_impedance, capacitance: the lines' ohms, or their F/m, unless a kit gives them. The result is then referred
+        to `impedance` (the kit's, or 50 ohm); with neither, to the lines' own.
     """
+    kit_lines = [line.length for line in lines if isinstance(line.length, KitStandard)]
+    trl_lines.check_kinds(kit_lines)
     lengths = [_length(line.length, f"the length of {line.measured.source}") for line in lines]
     stated = np.array([length.nominal.item() for length in lengths])
-    _check(lines, stated, reflects, ereff, plane)
-    grid = lines[0].measured.freq_hz
-    switch = _switch_terms(switch_terms, lines[0].measured)
+    _check(lines, stated, reflects, plane)
+    if bool(kit_lines) + (line_impedance is not None) + (capacitance is not None) > 1:
+        raise InputError("the lines' impedance is given twice; expected one of a kit, line_impedance and capacitance")
+    thru = lines[0].measured
+    grid, switch = thru.freq_hz, common.switch_terms_on(switch_terms, thru)
     raw_lines, raw_reflects = (
         [without_switch_terms(one.measured, switch).assign_coords(freq_hz=grid) for one in standards]
         for standards in (lines, reflects)
     )
-    with np.errstate(all="ignore"):
-        branches, found = trl_branches.choose(
-            grid,
-            [line.nominal.values for line in raw_lines],
-            stated,
-            propagation_constant(grid, ereff, cutoff_hz),
-            [reflect.nominal.values for reflect in raw_reflects],
-            np.array([reflect.estimate for reflect in reflects], complex),
-            np.array([reflect.offset for reflect in reflects], float),
-        )
-    if not (found.phase_deg > 1e-4).any():
-        raise InputError("the lines do not differ in phase at any frequency; is one measurement given for all of them?")
-    terms, gamma = apply(
-        trl_solver.solve, raw_lines, raw_reflects, lengths, branches,
-        mixes=PORTS, returns=[("term",), ()], coords={"term": list(TERMS)},
-    )  # fmt: skip
+    terms, gamma, found = _solve(
+        lines, reflects, raw_lines, raw_reflects, lengths, _estimate(grid, ereff, cutoff_hz, kit_lines)
+    )
     _warn_of(grid, found, np.isfinite(terms.nominal.values).all(axis=-1), reflects)
 
     shifts = [_length(one, "shift") for one in (shift if isinstance(shift, list | tuple) else (shift, shift))]
     if len(shifts) != 2:
         raise InputError(f"shift has {len(shifts)} values; expected one, or one for each of the two ports")
-    inset = stack(shifts, "port", [1, 2]) + (stated[0] / 2 if plane == "thru-centre" else 0.0)
+    insets = [one + (stated[0] / 2 if plane == "thru-centre" else 0.0) for one in shifts]
     # The solver's planes are at the thru's true centre, and the user's are set by its stated length.
-    move = inset - lengths[0] / 2
+    move = stack(insets, "port") - lengths[0] / 2
     if not _is_zero(move):
         terms = apply(shift_planes, terms, gamma, move, mixes=["term", "port"], returns=["term"])
     figures = {
@@ -106,17 +115,123 @@ def multiline_trl(
         "misfit": found.misfit,
         "length_error_deg": found.length_error_deg,
     }
-    return Calibration(
-        method="multiline-trl",
-        terms=terms,
-        reference=Reference("the characteristic impedance of the lines", plane=_plane_in_words(plane, shifts)),
-        gamma=gamma,
+    calibration = Calibration(
+        "multiline-trl",
+        terms,
+        common.identity_of(one.measured for group in (lines, reflects) for one in group),
+        Reference("the characteristic impedance of the lines", plane=_plane_in_words(plane, shifts)),
         switch_terms=switch,
-        inset=None if _is_zero(inset) else inset,
+        switch_free=thru.switch_free,
+        gamma=gamma,
+        inset=None if _is_zero(insets[0]) else insets[0],
         diagnostics=xr.DataArray(
             np.column_stack(list(figures.values())), {"freq_hz": grid, "diagnostic": list(figures)}
         ),
     )
+    if kit_lines and kit_lines[0].ports.guide is not None:
+        return replace(calibration, reference=replace(kit_lines[0].ports.reference, plane=calibration.reference.plane))
+    if kit_lines:
+        line_impedance = trl_lines.common_impedance(kit_lines, grid, gamma)
+        impedance = impedance or kit_lines[0].ports.ohms
+    elif capacitance is not None:
+        line_impedance = apply(planar_impedance, along_frequency(grid), gamma, as_quantity(capacitance))
+    if line_impedance is None and impedance is not None:
+        raise InputError(f"referring to {impedance} ohm needs a kit, line_impedance or capacitance")
+    return calibration if line_impedance is None else _referred_to(calibration, line_impedance, impedance or 50.0)
+
+
+def _estimate(grid: Real, ereff: complex | None, cutoff_hz: float, kit_lines: Sequence[KitStandard]) -> Complex:
+    modelled = trl_lines.modelled_gamma(kit_lines, grid)
+    if modelled is not None:
+        return modelled
+    if ereff is None or not np.real(ereff) > 0:
+        raise InputError(
+            f"ereff is {'missing' if ereff is None else ereff}; expected a rough, positive estimate, such as 1 for air"
+        )
+    return propagation_constant(grid, ereff, cutoff_hz)
+
+
+def _error_of(measured: SParameters, what: str, origin: str, u: float, shape: tuple[int, ...] = ()) -> Quantity:
+    name = f"{PurePath(measured.source).stem} {what}"
+    return normal(name, np.zeros(shape, complex), u, origin=origin, id=f"{what}:{readings.content(measured)}")
+
+
+def _departures(lines: Sequence[Line], stated: Real, gamma: Complex) -> list[list[Departure]]:
+    grid = lines[0].measured.freq_hz
+    kit_lines = [line.length for line in lines if isinstance(line.length, KitStandard)]
+    of_kit = iter(trl_lines.of_kit(kit_lines, grid, gamma, stated[0]) if kit_lines else ())
+    found = [[next(of_kit)] if isinstance(line.length, KitStandard) else [] for line in lines]
+    for line, departures, extra in zip(lines, found, stated - stated[0], strict=True):
+        if line.mismatch and extra:
+            g = _error_of(line.measured, "mismatch", "line mismatch", line.mismatch)
+            departures.append(trl_lines.of_mismatch(g, grid, gamma, extra))
+    return found
+
+
+def _solve(
+    lines: Sequence[Line],
+    reflects: Sequence[Reflect],
+    raw_lines: list[Quantity],
+    raw_reflects: list[Quantity],
+    lengths: list[Quantity],
+    estimate: Complex,
+) -> tuple[Quantity, Quantity, Diagnostics]:
+    """The terms at the thru's centre, and gamma."""
+    grid, stated = lines[0].measured.freq_hz, np.array([length.nominal.item() for length in lengths])
+    seen = [reflect.nominal.values for reflect in raw_reflects]
+    estimates, offsets = (
+        np.array([one.estimate for one in reflects], complex),
+        np.array([one.offset for one in reflects]),
+    )
+    passes = _PASSES if any(isinstance(line.length, KitStandard) for line in lines) else 1
+    ideal = raw_lines
+    for _ in range(passes):
+        with np.errstate(all="ignore"):
+            nominal = [line.nominal.values for line in ideal]
+            branches, found = trl_branches.choose(grid, nominal, stated, estimate, seen, estimates, offsets)
+            terms, gamma = trl_solver.solve(nominal, seen, list(stated), [None] * len(seen), branches)
+        if not (found.phase_deg > 1e-4).any():
+            raise InputError(
+                "the lines do not differ in phase at any frequency; is one measurement given for all of them?"
+            )
+        ideal = []
+        for raw, departures in zip(raw_lines, _departures(lines, stated, gamma), strict=True):
+            for one in departures:
+                raw = apply(
+                    trl_lines.idealised, raw, one.actual, one.length, one.lead, gamma, terms, mixes=PORTS, returns=PORTS
+                )
+            ideal.append(raw)
+    asymmetries = []
+    for reflect, at_port_2 in zip(reflects, branches.reflects, strict=True):
+        if reflect.asymmetry:
+            errors = _error_of(reflect.measured, "asymmetry", "reflect asymmetry", reflect.asymmetry, (2,))
+            value = along_frequency(grid).copy(data=at_port_2 / (terms[:, 5] - terms[:, 4] * terms[:, 3]))  # b G over b
+            asymmetries.append((errors[1] + value) / (errors[0] + value))
+        else:
+            asymmetries.append(None)
+    solved = apply(
+        trl_solver.solve, ideal, raw_reflects, lengths, asymmetries, branches,
+        mixes=PORTS, returns=[("term",), ()], coords={"term": list(TERMS)},
+    )  # fmt: skip
+    return solved[0], solved[1], found
+
+
+def _referred_to(calibration: Calibration, line_impedance: Any, ohms: float) -> Calibration:
+    """From the lines' travelling waves to the power waves of `ohms`, at the planes and at the connector alike."""
+    own = as_quantity(line_impedance)
+    own = at_frequencies(own, calibration.freq_hz, "the lines", "line_impedance") if own.ndim else own
+    if not (own.nominal.real > 0).any():
+        raise InputError(
+            f"the lines' impedance is {own.nominal.values.ravel()[0]:.4g} ohm; expected a positive real part"
+        )
+    own = own + xr.zeros_like(along_frequency(calibration.freq_hz)) + 0j
+    change = apply(transforms.from_travelling, own, np.array(ohms + 0j), returns=WAVE_AXES)
+    found = calibration._transformed(stack([change, change], "port"), calibration.reference.at(ohms))
+    fixture = None
+    if calibration.inset is not None:
+        back = apply(transforms.inverse, change, mixes=WAVE_AXES, returns=WAVE_AXES)
+        fixture = apply(transforms.product, found.fixture, back, mixes=WAVE_AXES, returns=WAVE_AXES)
+    return replace(found, fixture=fixture, line_impedance=own)
 
 
 def _is_zero(value: Quantity) -> bool:
@@ -124,7 +239,7 @@ def _is_zero(value: Quantity) -> bool:
 
 
 def _length(value: Any, name: str) -> Quantity:
-    length = as_quantity(value)
+    length = value.parameters["length"] if isinstance(value, KitStandard) else as_quantity(value)
     if length.ndim or length.is_complex or not np.isfinite(length.nominal.item()):
         raise InputError(f"{name} is {length.nominal.values}; expected one real number of metres")
     return length.drop_vars(list(length.coords))
@@ -138,15 +253,13 @@ def _plane_in_words(plane: str, shifts: Sequence[Quantity]) -> str:
     )
 
 
-def _check(lines: Sequence[Line], lengths: Real, reflects: Sequence[Reflect], ereff: complex, plane: str) -> None:
+def _check(lines: Sequence[Line], lengths: Real, reflects: Sequence[Reflect], plane: str) -> None:
     if len(lines) < 2 or not reflects:
         raise InputError(
             f"found {len(lines)} line(s) and {len(reflects)} reflect(s); TRL needs a thru, another line and a reflect"
         )
     if np.ptp(lengths) <= 1e-12 * np.abs(lengths).max():
         raise InputError(f"the lines all have one length, {lengths[0] * 1e3:g} mm; TRL needs at least two lengths")
-    if not np.real(ereff) > 0:
-        raise InputError(f"ereff is {ereff}; expected a positive estimate, such as 1 for air")
     if plane not in PLANES:
         raise InputError(f"plane is '{plane}'; {suggestion(str(plane), PLANES)}")
     thru = lines[0].measured
@@ -162,20 +275,6 @@ def _check(lines: Sequence[Line], lengths: Real, reflects: Sequence[Reflect], er
             raise InputError(f"the estimate of {reflect.measured.source} is zero; expected about -1 or +1")
 
 
-def _switch_terms(given: SwitchTerms | None, thru: SParameters) -> Quantity | None:
-    if given is None:
-        return None
-    if isinstance(given, SParameters):
-        given._require_ports(2, "a file of both switch terms")
-        terms = [(given["S21"], given.source), (given["S12"], given.source)]
-    else:
-        for one in given:
-            one._require_ports(1, "a file of one switch term")
-        terms = [(one["S11"], one.source) for one in given]
-    on_grid = [at_frequencies(term, thru.freq_hz, thru.source, source) for term, source in terms]
-    return stack(on_grid, "direction", ["forward", "reverse"])
-
-
 def _warn_of(grid: Real, found: Diagnostics, solved: Any, reflects: Sequence[Reflect]) -> None:
     alike = solved & (found.phase_deg < LEAST_PHASE_DEG)
     problems = [
@@ -187,8 +286,8 @@ def _warn_of(grid: Real, found: Diagnostics, solved: Any, reflects: Sequence[Ref
             "radiates or a second mode propagates. The stated uncertainty does not cover this",
         ),
         (
-            found.good & (found.length_error_deg > _MOST_LENGTH_ERROR_DEG),
-            f"at {{}} a line's phase is over {_MOST_LENGTH_ERROR_DEG:g} degrees from what its length gives: "
+            found.good & (found.length_error_deg > MOST_LENGTH_ERROR_DEG),
+            f"at {{}} a line's phase is over {MOST_LENGTH_ERROR_DEG:g} degrees from what its length gives: "
             "check the lengths, which file belongs to which, and ereff",
         ),
     ]

@@ -11,10 +11,12 @@ import numpy as np
 from ..engine.arithmetic import nearest_root
 from ..engine.arrays import Array, Complex, Real
 from ..rf.matrices import Matrix, cascade_matrix
+from .signs import follow_sign
 from .trl_solver import Branches, Pencil, a_squared, fit_gamma, reflections, thru_factors
 
 LEAST_PHASE_DEG = 20.0
 MOST_MISFIT = 0.04
+MOST_LENGTH_ERROR_DEG = 30.0
 
 _PHASE_SCATTER = 0.3  # radians by which a line's round trip may miss its stated length
 _FIRST_DOUBT, _LATER_DOUBT = 0.2, 0.04  # relative doubt of the user's estimate of beta, and of one carried along
@@ -71,7 +73,7 @@ def choose(
     at_port_2 = np.array([pair[1] for pair in seen])
     a = np.sqrt(a_squared(thru_factors(boxes, cascades[0])[1], seen, at_port_2))
     relative = np.array([pair[0] for pair in seen]) / a / (estimates[:, None] * np.exp(-2 * gamma * offsets[:, None]))
-    sign = _follow_sign(freq_hz, relative[0], good)
+    sign = follow_sign(freq_hz, relative[0], good)
     branches = Branches(weights, root, ratios, logs, at_port_2, a * sign)
     return branches, Diagnostics(phase_deg, misfit, length_error_deg, relative * sign, good)
 
@@ -137,30 +139,3 @@ def _unwrapped(ratios: Complex, beta: Real, lengths: Real) -> Complex:
     expected = -2j * beta * lengths[:, None]
     rest = ratios * np.exp(-expected)
     return expected + np.log(rest / (rest / np.abs(rest)).sum(axis=0))
-
-
-def _wrapped(phase: Real) -> Real:
-    return (phase + np.pi) % (2 * np.pi) - np.pi
-
-
-def _follow_sign(freq_hz: Real, relative: Complex, good: Array) -> Real:
-    """The sign that puts the reflect nearest its estimate at the lowest good frequency, and continues it from there."""
-    usable = np.isfinite(relative) & (relative != 0)
-    points = np.flatnonzero(good & usable if (good & usable).any() else usable)
-    if not len(points):
-        return np.ones(len(freq_hz))
-    grid, doubled = freq_hz[points], np.angle(relative[points] ** 2)
-    rate = np.median(_wrapped(np.diff(doubled)) / np.diff(grid)) if len(points) > 3 else 0.0
-    trend = rate * (freq_hz - grid[0])
-    rest = doubled - trend[points]
-    if len(points) > 3:  # leave out lone points that stray from both neighbours, or one would flip all later signs
-        steps = np.abs(_wrapped(np.diff(rest)))
-        detour = steps[1:] + steps[:-1] - np.abs(_wrapped(rest[2:] - rest[:-2]))
-        ends = [steps[end] > np.pi / 2 > steps[inner] for end, inner in ((0, 1), (-1, -2))]
-        kept = ~np.concatenate([ends[:1], (detour > np.pi / 2) & (np.minimum(steps[1:], steps[:-1]) > 1), ends[1:]])
-        if kept.any():
-            points, rest = points[kept], rest[kept]
-    rest = np.unwrap(rest)
-    start = rest[0] + trend[points[0]]
-    followed = (np.interp(freq_hz, freq_hz[points], rest) + trend + _wrapped(start) - start) / 2
-    return np.where((relative * np.exp(-1j * followed)).real < 0, -1.0, 1.0)

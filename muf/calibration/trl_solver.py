@@ -105,11 +105,16 @@ def fit_gamma(logs: Sequence[Complex], lengths: Sequence[Real]) -> Complex:
 
 
 def solve(
-    lines: Sequence[Complex], reflects: Sequence[Complex], lengths: Sequence[Real], branches: Branches
+    lines: Sequence[Complex],
+    reflects: Sequence[Complex],
+    lengths: Sequence[Real],
+    asymmetries: Sequence[Complex | None],
+    branches: Branches,
 ) -> tuple[Complex, Complex]:
     """The error terms at the thru's centre (..., frequency, term), and gamma (..., frequency).
 
-    Lines and reflects are (..., frequency, 2, 2), free of switch terms; the first line is the thru.
+    Lines and reflects are (..., frequency, 2, 2), free of switch terms; the first line is the thru. Each asymmetry is
+    that reflect's value at port 2 over its value at port 1.
     """
     cascades = [cascade_matrix(Matrix.of(line)) for line in lines]
     pencil = Pencil(cascades, branches.weights)
@@ -121,6 +126,7 @@ def solve(
         logs.append(log + (0.5 * np.log(change.real**2 + change.imag**2) + 1j * np.angle(change)))
     k, product = thru_factors(boxes, cascades[0])
     seen = [reflections(boxes, reflect) for reflect in reflects]
+    seen = [(one if ratio is None else one * ratio, two) for (one, two), ratio in zip(seen, asymmetries, strict=True)]
     a = nearest_root(a_squared(product, seen, branches.reflects), branches.a)
     b, p, q, r, s = product / a, boxes.p, boxes.q, boxes.r, boxes.s
     return stacked(p, -q * a, a * (1 - p * q), -r, s * b, b * (1 - r * s), 1 / k), fit_gamma(logs, lengths)

@@ -117,9 +117,9 @@ def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple
     return place, delimiter, names
 
 
-def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()) -> Table:
+def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = (), text: str | None = None) -> Table:
     """Read a table that has at least the required columns. The known ones are found in any case of letters."""
-    text = unicodedata.normalize("NFC", read_text(path, has_names=True))
+    text = unicodedata.normalize("NFC", text or read_text(path, has_names=True))
     lines = text.split("\n")
     try:
         place, delimiter, names = _find_header(path, lines, required)

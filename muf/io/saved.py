@@ -15,6 +15,7 @@ from ..engine import storage
 from ..engine.errors import InputError
 from ..engine.quantity import Quantity
 from ..models.kinds import MODEL_KINDS
+from ..models.three_port import Currents, ThreePort, ThreePortFit
 from ..models.xparameters import XParameters
 from ..rf.derived import Derived
 from ..rf.reference import Reference
@@ -30,6 +31,9 @@ _KINDS: dict[str, Any] = {
     "calibration": Calibration,
     "x-parameters": XParameters,
     **MODEL_KINDS,
+    "three-port": ThreePort,
+    "three-port fit": ThreePortFit,
+    "three-port currents": Currents,
     "simulation": Simulation,
     "derived": Derived,
     "verification": Verification,

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..calibration.absolute import Comb
+from ..calibration.kit import Comb
 from ..engine.arrays import digest
 from ..engine.errors import InputError
 from ..engine.inputs import normal

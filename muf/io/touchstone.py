@@ -4,6 +4,8 @@ import cmath
 import io
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +17,8 @@ from .text import NumberLine, check_last_number, number, read_text, split_number
 
 _UNITS, _FORMATS, _PARAMETERS = ("hz", "khz", "mhz", "ghz"), ("ri", "ma", "db"), ("s", "y", "z", "g", "h")
 _NOISE_NUMBERS = 5
+# Touchstone has no complex impedances. These comments, which scikit-rf reads, stand in for them.
+_PORT_IMPEDANCE, _POWER_WAVES = "! Port Impedance", "S-parameter uses the power definition"
 _CHOICES = {"[two-port data order]": ("12_21", "21_12"), "[matrix format]": ("full", "lower", "upper")}
 _USED = ("[number of ports]", *_CHOICES, "[reference]", "[mixed-mode order]")
 _SKIPPED = ("[noise data]", "[begin information]", "[end]")
@@ -73,11 +77,13 @@ def _keyword(path: Path, line: int, content: str) -> tuple[str, str]:
 def read_touchstone(path: Path) -> SParameters:
     text = read_text(path)
     keywords: dict[str, str] = {}
-    options, data, impedances = None, [], False
+    options, data = None, []
+    impedances: set[str] = set()
     section = "[network data]"
     for line, whole in enumerate(text.split("\n"), 1):
         content = whole.partition("!")[0].strip()
-        impedances |= whole.strip().lower().startswith("! port impedance")
+        if whole.strip().lower().startswith(_PORT_IMPEDANCE.lower()):
+            impedances.add(whole.strip()[len(_PORT_IMPEDANCE) :] if _POWER_WAVES in text[:5000] else "")
         if section == "[begin information]" and not content.lower().startswith("[end information]"):
             continue
         if content.startswith("#"):
@@ -152,7 +158,7 @@ def _records(path: Path, data: Sequence[NumberLine], width: int, whole_pairs: bo
 
 
 def _parse(
-    path: Path, options: str, keywords: dict[str, str], records: list[NumberLine], impedances: bool
+    path: Path, options: str, keywords: dict[str, str], records: list[NumberLine], impedances: set[str]
 ) -> SParameters:
     from skrf.io.touchstone import Touchstone
 
@@ -181,6 +187,9 @@ def _parse(
     reference = Reference(f"{words} ohm, as the file says", ohms=ohms)
     if impedances:
         reference = Reference("the port impedances in the file's comments")
+        with suppress(ValueError):  # they are numbers to us only if they are constant, and of power waves
+            (stated,) = impedances
+            reference = reference.at(np.array(stated.split(), float).view(complex).reshape(parsed.rank))
     values = np.where(np.isfinite(parsed.s), parsed.s, np.nan)
     return SParameters.from_arrays(parsed.f, values, reference=reference, source=str(path))
 
@@ -189,6 +198,11 @@ def touchstone_text(network: SParameters, comments: Sequence[str] = ()) -> str:
     """The nominal values as Touchstone 1, or as version 2 if the ports' impedances differ."""
     reference, ports, s = network.reference, network.ports, network.s.nominal.values
     notes = [*comments, f"Reference impedance: {reference.impedance}", f"Reference plane: {reference.plane}"]
+    after = ""
+    if np.imag(reference.ohms).any():
+        after = f"\n{_PORT_IMPEDANCE} " + " ".join(f"{one.real:.15g} {one.imag:.15g}" for one in network.ohms)
+        reference = replace(reference, ohms=())
+        notes.append(_POWER_WAVES)
     if not reference.ohms:
         notes.append("The 50 ohm of the option line is only nominal")
     lines = [f"! {' '.join(note.split())}" for note in notes]
@@ -204,5 +218,5 @@ def touchstone_text(network: SParameters, comments: Sequence[str] = ()) -> str:
     ):
         fours = [row[start : start + 4] for row in matrix for start in range(0, len(row), 4)]
         body = "\n  ".join(" ".join(f"{one.real:.15e} {one.imag:.15e}" for one in four) for four in fours)
-        lines.append(f"{freq_hz:.15g} {body}")
+        lines.append(f"{freq_hz:.15g} {body}{after}")
     return "\n".join([*lines, *["[End]"] * (len(reference.ohms) > 1), ""])

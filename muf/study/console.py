@@ -14,6 +14,7 @@ from rich.text import Text
 
 from ..report.contents import Run
 from ..rf.grids import hertz
+from ..rf.verification import Verification
 from . import runner
 
 # The first of each set that a result has is shown.
@@ -58,7 +59,12 @@ def show(run: Run) -> None:
     samples, coverage = run.settings["samples"], float(run.settings["coverage"])
     table = Table("result", "quantity", "at", "value", "u", f"{coverage * 100:g}% interval", box=box.SIMPLE_HEAD)
     for name, frame in run.tables.items():
-        for choices in _HEADLINES:
+        if isinstance(result := run[name], Verification):
+            verdict = f"{int(result.passed.sum())} of {result.passed.size} pass"
+            table.add_row(*map(Text, (name, "verification", "", verdict)))
+            continue
+        first = [(frame["quantity"].iloc[0], frame["part"].iloc[0])]
+        for choices in ([*_HEADLINES[0], *first], *_HEADLINES[1:]):
             matches = (frame[(frame["quantity"] == one) & (frame["part"] == part)] for one, part in choices)
             rows = next((rows for rows in matches if np.isfinite(rows["nominal"]).any()), None)
             if rows is None:

@@ -1,6 +1,6 @@
 """Example studies, with measurements from the virtual bench.
 
-The bench's true errors (lengths, meter factor, comb phases) are drawn from the distributions that the study declares.
+The bench's true errors (the lines' dimensions, the meter's and the comb's errors) are one draw from the kit's file.
 """
 
 import tomllib
@@ -13,16 +13,21 @@ import numpy as np
 import pandas as pd
 
 from ..bench.amplifier import Amplifier
-from ..bench.nvna import Nvna, air_line, offset_short
+from ..bench.nvna import Nvna, offset_short
+from ..calibration.kit import Kit, along_frequency
 from ..engine.arrays import Array, Real
 from ..engine.errors import InputError, suggestion
+from ..engine.quantity import Quantity
+from ..engine.settings import settings
 from ..io import atomic
+from ..io.kit_file import read_kit
 from ..io.touchstone import touchstone_text
 from ..io.wave_table import wave_table_text
 from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
 from . import schema
+from .calibration import MultilineTrl
 
 MARK = "SIMULATED DATA from the virtual bench of muf: no instrument measured this"
 _SWEEP = np.arange(5, 51) * 1e9
@@ -30,6 +35,10 @@ _HARMONICS = np.array([25e9, 50e9])
 _CONNECTIONS, _REPEATABILITY = 3, 5e-4
 
 Files = dict[str, str]
+
+
+def _true(value: Quantity) -> Array:
+    return value.samples.values[0]
 
 
 def _network(s: Array) -> str:
@@ -48,58 +57,57 @@ def _connections(nvna: Nvna, name: str, s: Array, noise: float | None) -> Files:
     }
 
 
-def _standards(nvna: Nvna, section: schema.MultilineTrl) -> Files:
+def _standards(nvna: Nvna, kit: Kit, section: MultilineTrl) -> Files:
     written = {"raw/switch_terms.s2p": _network(nvna.switch_terms(_SWEEP)[:, :, None] * (1 - np.eye(2)))}
     for name, line in section.lines.items():
-        length = nvna.generator.normal(line.length.value, line.length.u)
-        written |= _connections(nvna, name, air_line(_SWEEP, length), section.noise)
+        s = (
+            _true(kit[line.standard].network(_SWEEP).s)
+            if line.standard
+            else np.tile(1 - np.eye(2), (len(_SWEEP), 1, 1))
+        )
+        written |= _connections(nvna, name, s, section.noise)
     for name, reflect in section.reflects.items():
         written |= _connections(nvna, name, offset_short(_SWEEP, reflect.offset.value), section.noise)
     return written
 
 
-def _attenuator(nvna: Nvna, study: schema.Study) -> Files:
+def _attenuator(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
     ripple = np.exp(-2j * np.pi * np.multiply.outer(_SWEEP, [[35e-12, 80e-12], [80e-12, 52e-12]]))
     s = np.array([[0.06, 0.316], [0.316, 0.04]]) * ripple
     return _connections(nvna, "attenuator", s, study.dut["attenuator"].noise) | {"truth.s2p": _network(s)}
 
 
 def _raw_step(nvna: Nvna, a: Array, b: Array, noise: float) -> str:
-    """Port 1 alone, one state for each frequency. It is connected once, so nothing shows how it would repeat."""
-    raw = nvna.read_waves(_HARMONICS, a[:, None], b[:, None], connected=False)
+    """Port 1 alone, one state for each frequency."""
+    raw = nvna.read_waves(_HARMONICS, a[:, None], b[:, None])
     return wave_table_text(Waves.from_arrays(_HARMONICS, *(nvna.noise(one, noise)[:, None] for one in raw)), MARK)
 
 
-def _absolute_steps(nvna: Nvna, section: schema.MultilineTrl) -> Files:
-    assert section.power is not None
-    noise, match = section.noise or 0, nvna.bench_match(_HARMONICS)[:, 0]
-    sensor = np.array([0.05 + 0.03j, -0.07 + 0.06j])
-    incident = 10**-1.5 / (1 - match * sensor)
-    factor = nvna.generator.normal(section.power.factor.value, section.power.factor.u)
-    phase_deg, u_deg, comb = np.array([181.5, 170.8]), np.array([0.4, 1.0]), np.array([0.12 - 0.08j, -0.05 + 0.2j])
-    sent = 0.005 * np.exp(1j * np.deg2rad(nvna.generator.normal(phase_deg, u_deg))) / (1 - match * comb)
-    power_dbm = 10 * np.log10(np.abs(incident) ** 2 / factor) + 30
-    reference = {"phase_deg": phase_deg, "u_deg": u_deg, "gamma_re": comb.real, "gamma_im": comb.imag}
+def _absolute_steps(nvna: Nvna, kit: Kit, noise: float) -> Files:
+    assert kit.meter and kit.comb
+    match, sensor = nvna.bench_match(_HARMONICS)[:, 0], np.array([0.05 + 0.03j, -0.07 + 0.06j])
+    power_dbm = np.array([-0.35, -0.82])
+    incident = np.sqrt(_true(kit.meter.watts(Quantity(along_frequency(_HARMONICS).copy(data=power_dbm))))) + 0j
+    sent = 0.005 * np.exp(1j * np.deg2rad(_true(kit.comb.phase_deg))) / (1 - match * _true(kit.comb.gamma))
     return {
         "raw/power_step.csv": _raw_step(nvna, incident, sensor * incident, noise),
         "power_readings.csv": _table({"freq_hz": _HARMONICS, "power_dbm": power_dbm}),
         "raw/phase_step.csv": _raw_step(nvna, match * sent, sent, noise),
-        "comb.csv": _table({"freq_hz": _HARMONICS, **reference}),
     }
 
 
-def _amplifier(nvna: Nvna, study: schema.Study) -> Files:
-    assert study.calibration is not None
+def _amplifier(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
+    assert study.calibration and study.calibration.power
     device, drives = Amplifier(), np.linspace(-22, -2, 81)
     sent = nvna.small_tones(drives, harmonics=2, phases=4)
     a, b, current = nvna.drive(device, _HARMONICS, sent.reshape(-1, 2, 2))
-    a, b = (nvna.noise(one, study.dut["waves"].noise or 0) for one in nvna.read_waves(_HARMONICS, a, b, connected=False))
+    a, b = (nvna.noise(one, study.dut["waves"].noise or 0) for one in nvna.read_waves(_HARMONICS, a, b))
     v_dc: Real = np.tile([0, device.supply_v], (len(a), 1))
     i_dc = np.column_stack([0 * current, nvna.generator.normal(current, 1e-6)])
     waves = Waves.from_arrays(_HARMONICS[0], a, b, v_dc, i_dc, labels={"drive_dbm": drives.repeat(sent.shape[1])})
     levels = np.array(study.circuit["two_stages"].drive_dbm)
     gain_db, pae_pct = device.chain(2, levels)
-    return _absolute_steps(nvna, study.calibration) | {
+    return _absolute_steps(nvna, kit, study.calibration.power.noise or 0) | {
         "raw/amplifier.csv": wave_table_text(waves, MARK),
         "truth.csv": _table({"drive_dbm": levels, "gain_db": gain_db, "pae_pct": pae_pct}),
     }
@@ -108,7 +116,7 @@ def _amplifier(nvna: Nvna, study: schema.Study) -> Files:
 @dataclass(frozen=True)
 class Example:
     summary: str
-    measure: Callable[[Nvna, schema.Study], Files]
+    measure: Callable[[Nvna, Kit, schema.Study], Files]
 
 
 EXAMPLES = {
@@ -124,9 +132,15 @@ def write_example(name: str, folder: Path, seed: int = 1) -> Path:
     parts = [(files(__package__) / "templates" / f"{part}.toml").read_text("utf-8") for part in ("calibration", name)]
     text = f'# {MARK}.\ntitle = "{EXAMPLES[name].summary} (simulated data)"\n' + "".join(parts)
     study = schema.Study.model_validate(tomllib.loads(text))
-    assert study.calibration is not None
+    assert isinstance(study.calibration, MultilineTrl) and study.calibration.kit
     nvna = Nvna(_REPEATABILITY, np.random.default_rng(seed))
-    written = {"study.toml": text} | _standards(nvna, study.calibration) | EXAMPLES[name].measure(nvna, study)
+    with settings(
+        samples=2, seed=2**40 + seed
+    ):  # far from any seed of the study's own, whose samples would hold the truth
+        kit = read_kit(study.calibration.kit)
+        written = (
+            {"study.toml": text} | _standards(nvna, kit, study.calibration) | EXAMPLES[name].measure(nvna, kit, study)
+        )
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; expected a folder for the example")
     for file, content in written.items():

@@ -54,23 +54,20 @@ class Sources:
     def content(self, key: str) -> str:
         return readings.content(*self._entries[key].repeats)
 
-    def _get(self, key: str, name: str, align: bool = True) -> SParameters | Waves:
+    def any_kind(self, key: str, name: str, align: bool = True) -> SParameters | Waves:
         entry = self._entries[key]
         noise = [self._noise.get(content, (0.0, ""))[0] for content in entry.contents]
         with located(key):
             return readings.measurement(entry.repeats, noise, name, measured.in_words(entry.paths), align)
 
-    def any_kind(self, key: str, name: str) -> SParameters | Waves:
-        return self._get(key, name)
-
     def network(self, key: str, name: str) -> SParameters:
-        return _expect(self._get(key, name), SParameters, key, "a Touchstone or .w2p file")
+        return expect(self.any_kind(key, name), SParameters, key, "a Touchstone or .w2p file")
 
     def waves(self, key: str, name: str, align: bool = True) -> Waves:
-        return _expect(self._get(key, name, align), Waves, key, "a wave table")
+        return expect(self.any_kind(key, name, align), Waves, key, "a wave table")
 
 
-def _expect(found: SParameters | Waves, kind: type, key: str, words: str) -> Any:
+def expect(found: SParameters | Waves, kind: type, key: str, words: str) -> Any:
     if not isinstance(found, kind):
         raise InputError(f"{key}: {found.source} is the wrong kind of measurement; expected {words}")
     return found

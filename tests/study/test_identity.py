@@ -82,10 +82,9 @@ def test_a_study_and_python_share_a_files_noise(tmp_path):
     assert ids(studied.s) == ids(muf.read(tmp_path / "pad.s2p", noise=0.01).s)
 
 
-def test_noise_that_drowns_the_power_step_is_told_and_can_be_set_apart(tmp_path):
-    text = TRL.replace("1e-5", "0.005") + POWER
-    (warning,) = run(write_study(tmp_path, text)).warnings
-    assert "calibration.power.noise" in warning
-    found = run(write_study(tmp_path, text + "noise = 0"))
-    assert not found.warnings
+def test_the_calibrations_noise_covers_its_standards_and_not_the_power_step(tmp_path):
+    found = run(write_study(tmp_path, TRL + POWER))
+    assert any("not the power step" in note for note in found.notes)
     assert len(ids(found["calibration"].magnitude, "receiver noise")) == 3
+    found = run(write_study(tmp_path, TRL + POWER + "noise = 1e-6"))
+    assert len(ids(found["calibration"].magnitude, "receiver noise")) == 4

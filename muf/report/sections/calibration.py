@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...calibration.correction import Calibration
-from ...calibration.trl import _MOST_LENGTH_ERROR_DEG
-from ...calibration.trl_branches import LEAST_PHASE_DEG, MOST_MISFIT
+from ...calibration.trl_branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT
 from ...engine.arrays import Array, Real
 from ...rf import grids
 from .. import canvas, charts, plots, smith, sweeps, tables
@@ -36,7 +35,7 @@ _DIAGNOSTICS = {
         "Misfit of the lines", "Ratio", "Zero for lines that fit one model, as any two lines do.", most=MOST_MISFIT
     ),
     "length_error_deg": _Diagnostic(
-        "Phase error of the worst line", "deg", "Against what its stated length gives.", most=_MOST_LENGTH_ERROR_DEG
+        "Phase error of the worst line", "deg", "Against what its stated length gives.", most=MOST_LENGTH_ERROR_DEG
     ),
 }
 _EREFF = Measure("ereff", "re", "Effective permittivity")
@@ -45,12 +44,12 @@ _ABSOLUTE = (
     (
         Measure("wave_scale", "value", "Wave scale"),
         "Power calibration",
-        "The size of the error term e10 at the connector, which turns readings into waves in √W.",
+        "The size of the error term e10, which turns readings into waves in √W.",
     ),
     (
         Measure("wave_phase_deg", "value", "Wave phase", "deg", wraps=True),
         "Phase calibration",
-        "The phase of the error term e10 at the connector, which relates the harmonics to the fundamental.",
+        "The phase of the error term e10, which relates the harmonics to the fundamental.",
     ),
 )
 

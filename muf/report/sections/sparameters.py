@@ -2,31 +2,20 @@
 
 import numpy as np
 
-from ...calibration.correction import Calibration
-from ...engine.arrays import Array
 from ...rf import grids
 from ...rf.sparameters import SParameters
 from .. import charts, smith, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section
 from ..view import View, magnitude, phase
-from .calibration import doubtful
 from .common import section
+from .derived import doubts
 
 _MOST_PORTS = 6
 
 
-def _doubtful(run: Run, result: SParameters) -> Array | None:
-    """The doubts of the calibration that corrected this device, if one did."""
-    for other in run.results.values():
-        if isinstance(other, Calibration) and other.reference == result.reference:
-            places = grids.find(result.freq_hz, other.freq_hz)
-            return (places >= 0) & doubtful(other)[places]
-    return None
-
-
 def build(run: Run, name: str, result: SParameters) -> Section:
-    view = View(run, name, sweeps.over_frequency(result.freq_hz, _doubtful(run, result)))
+    view = View(run, name, sweeps.over_frequency(result.freq_hz, doubts(run, result.freq_hz)))
     matrix = np.reshape(result.names, (result.ports, result.ports))[:_MOST_PORTS, :_MOST_PORTS]
     columns: list[list[str]] = matrix.T.tolist()
     if result.ports > 2:

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import muf
-from muf.study import values
+from muf.io import values
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def _scale(found: str | None, unit: str) -> float:
     if not unit and found in _FRACTIONS:
         return _FRACTIONS[found]
     # To pint a mil is an angle, and a radian per second is one hertz.
-    if unit and found.isalpha() and (unit != "Hz" or found.lower().endswith(("hz", "hertz"))):
+    if unit and found.replace("/", "").isalpha() and (unit != "Hz" or found.lower().endswith(("hz", "hertz"))):
         import pint
 
         with suppress(pint.PintError, ValueError, AttributeError, TypeError):

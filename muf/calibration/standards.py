@@ -1,0 +1,150 @@
+"""Measured standards and their definitions, as the methods other than TRL take them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arithmetic import stack
+from ..engine.arrays import Real, digest
+from ..engine.errors import InputError
+from ..engine.quantity import Quantity, as_quantity
+from ..rf import grids, readings
+from ..rf.reference import Reference
+from ..rf.sparameters import SParameters
+from ..rf.waves import Waves
+from .correction import at_frequencies, one_port_of
+from .kit import KitStandard, along_frequency
+
+Measured = SParameters | Waves | tuple[SParameters, SParameters]
+SwitchTerms = SParameters | tuple[SParameters, SParameters]
+
+
+@dataclass(frozen=True, eq=False)
+class Standard:
+    """A raw measurement, and what the standard really is.
+
+    measured: a one-port; a two-port, whose S11 and S22 are the standard on each port; or (on port 1, on port 2).
+    definition: a kit's standard, S-parameters, or a reflection as a number or quantity. A thru is flush by default.
+    """
+
+    measured: Measured
+    definition: Any = None
+
+    @property
+    def parts(self) -> tuple[Any, ...]:
+        return self.measured if isinstance(self.measured, tuple) else (self.measured,)
+
+    @property
+    def source(self) -> str:
+        return self.parts[0].source
+
+
+def identity_of(measurements: Iterable[SParameters | Waves]) -> str:
+    return digest(*sorted(readings.content(one) for one in measurements))
+
+
+def by_frequency(waves: Waves, wave: Quantity, grid: Real | None = None) -> Quantity:
+    """One port's wave (state, harmonic) along frequency, which must come once each; on `grid`'s values, if given."""
+    found = np.outer(waves.freq_hz, wave.coords["harmonic"].values).ravel()
+    found = grids.cluster(found) if grid is None else grid[grids.locate(found, grid, waves.source, "the calibration")]
+    order = np.argsort(found)
+    twice = np.flatnonzero(np.diff(found[order]) == 0)
+    if len(twice):
+        raise InputError(
+            f"{waves.source} holds {grids.hertz(found[order][twice[0]])} more than once; "
+            "expected one state for each frequency, with any repeats in files of their own"
+        )
+    return wave._rearranged(lambda array: xr.DataArray(array.values.ravel()[order], {"freq_hz": found[order]}))
+
+
+def reflection(measured: Measured, port: int, both: bool = False) -> SParameters:
+    """The raw reflection at a port. With `both`, the other port has its own, so a single one-port will not do."""
+    if isinstance(measured, tuple):
+        return reflection(measured[port - 1], port)
+    if isinstance(measured, Waves):
+        if port not in measured.ports:
+            raise InputError(f"{measured.source} has no rows for port {port}")
+        a, b = (wave.sel(port=port, harmonic=measured.harmonics[:1]) for wave in (measured.a, measured.b))
+        ratio = by_frequency(measured, b / a)
+        return SParameters.from_arrays(ratio.coords["freq_hz"].values, ratio, source=measured.source)
+    if both and measured.ports == 1:
+        raise InputError(f"{measured.source} has one port; give the standard on both: a two-port, or port1 and port2")
+    return one_port_of(measured, port)
+
+
+def on_grid(measured: SParameters, first: SParameters) -> Quantity:
+    """Its S-parameters, with exactly the frequencies of the first standard."""
+    if not isinstance(measured, SParameters):
+        raise InputError(f"{measured.source} is a wave table; this standard needs a Touchstone or .w2p file")
+    grids.check_same(first.freq_hz, measured.freq_hz, first.source, measured.source)
+    return measured.s.assign_coords(freq_hz=first.freq_hz)
+
+
+def scalar(s: Quantity) -> Quantity:
+    return s.isel(to_port=0, from_port=0).drop_vars(["to_port", "from_port"])
+
+
+def defined(standard: Standard, grid: Real, ports: int) -> SParameters:
+    """The standard's definition at these frequencies."""
+    definition, name = standard.definition, f"the definition of {standard.source}"
+    if isinstance(definition, KitStandard):
+        found = definition.network(grid)
+    elif isinstance(definition, SParameters):
+        found = replace(definition, s=at_frequencies(definition.s, grid, standard.source, definition.source))
+    elif ports == 2 and definition is None:
+        found = SParameters.from_arrays(grid, np.broadcast_to(1 - np.eye(2), (len(grid), 2, 2)), source=name)
+    elif definition is None:
+        raise InputError(
+            f"{standard.source} has no definition; expected a reflection, S-parameters or a kit's standard"
+        )
+    else:
+        value = as_quantity(definition)
+        if "freq_hz" in value.coords and value.ndim == 1:
+            value = at_frequencies(value, grid, standard.source, name)
+        elif not value.ndim:
+            value = value + xr.zeros_like(along_frequency(grid))
+        found = SParameters.from_arrays(grid, value, source=name)
+    found._require_ports(ports, name)
+    return found
+
+
+def reference_of(definitions: Sequence[SParameters], ohms: float | None) -> Reference:
+    """The one impedance that the definitions are referred to. Plain numbers take the others', or else `ohms` or 50."""
+    stated = {one.source: one.reference for one in definitions if one.reference.ohms}
+    if ohms is not None:
+        stated["`impedance`"] = Reference().at(ohms)
+    plane = "where the standards are defined"
+    if len({frozenset(one.ohms) for one in stated.values()}) > 1:
+        listed = "; ".join(f"{source}: {reference.impedance}" for source, reference in stated.items())
+        raise InputError(f"the standards are defined in different impedances ({listed}); expected one for all")
+    guides = [one.reference for one in definitions if "waveguide" in one.reference.impedance]
+    if guides and ohms is None:
+        return replace(guides[0], plane=plane)
+    return Reference(plane=plane).at(next(iter(stated.values())).ohms if stated else 50)
+
+
+def switch_terms_on(given: SwitchTerms | None, thru: SParameters) -> Quantity | None:
+    """(freq_hz, direction), at the thru's frequencies."""
+    if given is None:
+        return None
+    if isinstance(given, SParameters):
+        given._require_ports(2, "a file of both switch terms")
+        terms = [(given["S21"], given.source), (given["S12"], given.source)]
+    else:
+        for one in given:
+            one._require_ports(1, "a file of one switch term")
+        terms = [(one["S11"], one.source) for one in given]
+    found = [at_frequencies(term, thru.freq_hz, thru.source, source) for term, source in terms]
+    return stack(found, "direction", ["forward", "reverse"])
+
+
+def required_switch_terms(given: SwitchTerms | None, thru: SParameters, method: str) -> Quantity | None:
+    if given is None and not thru.switch_free:
+        raise InputError(
+            f"{method} needs switch terms, and none are given for {thru.source}: add `switch_terms`, or measure all "
+            'four waves (.w2p). If the analyser has already removed them, say so: switch_terms = "removed"'
+        )
+    return switch_terms_on(given, thru)
