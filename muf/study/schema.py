@@ -87,7 +87,8 @@ def _choices(kind: Any) -> list[Any]:
 
 def _tags(section: Any) -> tuple[str, ...]:
     fields = section.model_fields if isinstance(section, type) and issubclass(section, BaseModel) else {}
-    return next((typing.get_args(fields[tag].annotation) for tag in _TAGS if tag in fields), ())
+    kinds = [kind for tag in _TAGS if tag in fields for kind in _choices(fields[tag].annotation)]
+    return tuple(one for kind in kinds for one in typing.get_args(kind))
 
 
 def _follow(place: tuple[Any, ...]) -> tuple[list[str], list[Any]]:
