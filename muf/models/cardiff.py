@@ -136,7 +136,7 @@ class Cardiff(LoadModel):
 
 
 def _determined_form(data: Measurements, inputs: tuple[str, ...], order: int, cross: bool) -> Polynomial | None:
-    """The form of this order, if the data fix it: whole, or but for phase terms that just alias onto their conjugates."""
+    """The form of this order, if the data fix it: whole, or but for phase terms that alias onto their conjugates."""
     whole = Polynomial(inputs, monomials(len(inputs), order, cross), data.following(inputs))
     highest = [term for term in whole.terms if (order, order) in term] if order > 2 else []
     for dropped in ([], *([term] for term in highest), highest):
@@ -238,10 +238,10 @@ def fit_cardiff(
         ohms, dims = (old.real, old.imag, new.real, new.imag), ["harmonic", "port"]
         a, b = apply(_renormalise, _renormalising(old, new), waves.a, waves.b, mixes=dims, returns=dims)
         data = Measurements.at(replace(waves, a=a, b=b), data.points)
-    order = int(order or _significant_order(data, chosen, cross_products))
+    asked, order = order, int(order or _significant_order(data, chosen, cross_products))
     if (form := _determined_form(data, chosen, order, cross_products)) is None:
         raise _refusal(data, chosen, order, cross_products)
-    for term in set(monomials(len(chosen), order, cross_products)) - set(form.terms):
+    for term in sorted(set(monomials(len(chosen), order, cross_products)) - set(form.terms)) if asked else ():
         lacking = next(wave for wave, (m, _) in zip(chosen, term, strict=True) if m)
         warn(
             f"{lacking} has too few phases to tell n = {order} from n = -{order}, so those two terms are left out; "

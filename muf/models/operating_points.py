@@ -114,7 +114,8 @@ def find(waves: Waves, group_by: Labels, least_states: int, bias_by: Labels = No
         at = int(close.argmax())
         raise InputError(
             f"the operating points {points.describe(at)} and {points.describe(at + 1)} have the same drive, "
-            "|A11|; group_by must name the labels that mark a drive level, and no others, and bias_by any that mark a bias"
+            "|A11|; group_by must name the labels that mark a drive level, and no others. "
+            "Those that mark a bias go in bias_by"
         )
     return points
 

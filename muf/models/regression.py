@@ -256,6 +256,6 @@ def _check_drift(data: Measurements) -> None:
         )
     elif drift_db.max() > _LARGE_DRIFT_DB:
         warn(
-            f"|A11| moves by {drift_db.max():.2f} dB rms within {data.points.describe(int(drift_db.argmax()))}, and the "
-            "uncertainty of correcting for that is left out; level the drive, or check group_by"
+            f"|A11| moves by {drift_db.max():.2f} dB rms within {data.points.describe(int(drift_db.argmax()))}, "
+            "and the uncertainty of correcting for that is left out; level the drive, or check group_by"
         )

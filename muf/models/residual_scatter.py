@@ -73,7 +73,7 @@ class Misfit:
         return np.sqrt(self._unit_error.variance()[:, 0])
 
     def error(self, name: str, like: Quantity, gain: Complex, waves: int) -> Quantity:
-        """The coefficients' error of the origin "model fit". `gain` (point, channel, term, member) takes states to them."""
+        """The error of origin "model fit" in coefficients that are `gain` (point, channel, term, member) @ states."""
         left, values, _ = np.linalg.svd(gain / (scale := np.linalg.norm(gain, axis=-1, keepdims=True) + 1e-300), False)
         spread = scale * (left * values[..., None, :]) @ left.conj().swapaxes(-1, -2)
         vectors = self._unit_error.vectors[:, :, 0]
@@ -106,4 +106,5 @@ class Misfit:
         names = output_names(len(waves.harmonics), len(waves.ports), supplies)
         a, b = (one.nominal.values[points.members[testable]] for one in (waves.a, waves.b))
         errors = (self.residuals / free)[testable]
-        return summarise(names, errors, half, outputs[testable], a, b, coverage, "each state, left out in turn")
+        found = summarise(names, errors, half, outputs[testable], a, b, coverage, "each state, left out in turn")
+        return replace(found, source=waves.source)

@@ -26,7 +26,7 @@ class Validation:
 
     nmse_db: the sum of squared errors over the sum of squared readings, in dB.
     inside: the share of real and imaginary parts that lie in their prediction intervals of probability `coverage`.
-    method: in words, which states were predicted. `held_out` is False if the fit had seen them.
+    method: in words, which states of the data `source` were predicted. `held_out` is False if the fit had seen them.
     load, drive, error: for each state, A21/B21, |A11|, and the error of B21 over |B21|. A one-port has B11 instead.
     """
 
@@ -38,6 +38,7 @@ class Validation:
     drive: xr.DataArray
     error: xr.DataArray
     held_out: bool = True
+    source: str = ""
 
     @property
     def states(self) -> int:
@@ -156,4 +157,4 @@ def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = No
     if (lost := ~np.isfinite(errors).all(axis=1)).any():
         warn(f"model '{model.name}' has no prediction for {lost.sum()} of {len(lost)} states, which count as misses")
         errors[lost], half[lost] = readings[lost], 0
-    return summarise(found[0][0], errors, half, readings, a, b, coverage, f"the states of {waves.source}")
+    return replace(summarise(found[0][0], errors, half, readings, a, b, coverage, "other states"), source=waves.source)

@@ -73,6 +73,8 @@ class XParameters(Tabulated):
     name: str = "x-parameters"
     limits: xr.DataArray | None = None  # (point, input): the sizes up to which they hold, where those are known
 
+    family = "X-parameter model"
+
     def _make_groups(self) -> Iterator[Quantity]:
         waves, small = suffixes(self.harmonics, self.ports), [name[1:] for name in self.inputs]
         returns = [["wave"], ["input", "wave"], ["input", "wave"], ["supply"], ["input", "supply"]]

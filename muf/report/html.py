@@ -5,12 +5,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from . import canvas, rounding, sections
 from .contents import Run
+from .sections.model_validation import compare
 
 
 def render(run: Run) -> str:
     """One page that needs no other file, no network and no script."""
     with canvas.styled(), np.errstate(all="ignore"):
         built = [sections.build(run, name) for name in run.results]
+        comparison = compare(run)
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -21,6 +23,7 @@ def render(run: Run) -> str:
     return environment.get_template("report.html").render(
         run=run,
         sections=built,
+        comparison=comparison,
         coverage=rounding.probability(float(run.settings["coverage"])),
         samples=int(run.settings["samples"]),
         started=run.started.strftime("%Y-%m-%d %H:%M:%S %Z").strip(),

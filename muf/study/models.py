@@ -47,7 +47,7 @@ class _Tabulated(Validated):
     data: str
     group_by: Names | None = None
     bias_by: Names | None = None
-    at: dict[str, float | str] = {}
+    at: dict[str, float | str] | None = None
 
     def fit(self, name: str, waves: Waves) -> Any:
         own = {"kind", "data", "at", *Validated.model_fields}

@@ -5,6 +5,8 @@ from typing import Any
 
 from ...calibration.correction import Calibration
 from ...circuit.simulation import Simulation
+from ...models.load_model import LoadModel
+from ...models.three_port import ThreePort
 from ...models.xparameters import XParameters
 from ...rf.derived import Derived
 from ...rf.sparameters import SParameters
@@ -12,13 +14,26 @@ from ...rf.verification import Verification
 from ...rf.waves import Waves
 from ..contents import Run
 from ..document import Section
-from . import calibration, circuit, derived, general, sparameters, verification, waves, xparameters
+from . import (
+    calibration,
+    circuit,
+    derived,
+    general,
+    load_model,
+    sparameters,
+    three_port,
+    verification,
+    waves,
+    xparameters,
+)
 
 _BUILDERS: dict[type, Callable[[Run, str, Any], Section]] = {
     Calibration: calibration.build,
     SParameters: sparameters.build,
     Waves: waves.build,
     XParameters: xparameters.build,
+    LoadModel: load_model.build,
+    ThreePort: three_port.build,
     Simulation: circuit.build,
     Derived: derived.build,
     Verification: verification.build,

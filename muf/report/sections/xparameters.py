@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...models.tabulated import Tabulated
 from ...models.xparameters import XParameters
 from ...rf import grids
 from .. import charts, rounding, smith, sweeps, tables
@@ -10,19 +11,20 @@ from ..document import Part, Section, Table
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase, power
 from .common import section
+from .model_validation import validated
 
 
-def _sweep(model: XParameters) -> Sweep:
+def drive_sweep(model: Tabulated) -> Sweep:
     drive, freq_hz = sweeps.dbm(model.drive.nominal.values), model.drive.coords["freq_hz"].values
-    several = len(model.fundamentals) > 1
+    several, marks = len(model.fundamentals) > 1, [model.describe(point) for point in range(len(drive))]
 
     def describe(point: int) -> str:
-        return f"{rounding.plain(round(drive[point], 2))} dBm" + f", {grids.hertz(freq_hz[point])}" * several
+        return f"{rounding.plain(round(drive[point], 2))} dBm" + f", {marks[point]}" * bool(marks[point])
 
     if several and len(model.fundamentals) == len(drive):
         x, label = sweeps.frequency_axis(freq_hz)
         return Sweep(x, label, sweeps.lines_by(x), describe)
-    return Sweep(drive, "Power of A11 (dBm)", sweeps.by_fundamental(drive, freq_hz), describe, focus=0.75)
+    return Sweep(drive, "Power of A11 (dBm)", sweeps.lines_by(drive, marks), describe, focus=0.75)
 
 
 def held_out(nmse_db: dict[str, float]) -> Part:
@@ -35,7 +37,7 @@ def held_out(nmse_db: dict[str, float]) -> Part:
 
 
 def build(run: Run, name: str, model: XParameters) -> Section:
-    view = View(run, name, _sweep(model))
+    view = View(run, name, drive_sweep(model))
     out = min(model.ports, 2)
     xf, gain = f"XF{out}1", f"XF{out}1/A11"
     view.derive(gain, view.quantity(xf) / view.quantity("A11"))
@@ -61,7 +63,7 @@ def build(run: Run, name: str, model: XParameters) -> Section:
     parts = [
         Part("Large-signal response", plots=large),
         Part("Response to small waves", plots=small),
-        held_out(model.held_out_nmse_db),
+        validated(model.validation) if model.validation else held_out(model.held_out_nmse_db),
     ]
     values = [tables.values(view, [outputs[0], *main, *pair, *currents], per_line=15, caption="Against the drive A11")]
     return section(view, "X-parameter model", facts, parts, [*main, *pair], values)
