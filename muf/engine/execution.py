@@ -1,6 +1,7 @@
 """Running independent batches on Dask."""
 
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
@@ -12,7 +13,7 @@ from typing import Any
 from .errors import InputError, suggestion
 
 LOCAL = ("threads", "processes", "sync")
-CONNECT_SECONDS = 5
+CONNECT_SECONDS, WORKER_SECONDS = 5, 60
 CHUNK_REALS = 2**18  # the largest array of one batch: 2 MB, which stays in the cache
 EAGER_REALS = 2**19  # less work than this is done on the spot, since a scheduler would only slow it down
 
@@ -42,6 +43,9 @@ def connect(scheduler: Any) -> Iterator[Any]:
         yield scheduler
     elif not isinstance(scheduler, str) or ":" not in scheduler:
         raise InputError(f"unknown scheduler '{scheduler}'; {suggestion(str(scheduler), [*LOCAL, 'tcp://HOST:PORT'])}")
+    elif not re.fullmatch(r"((tcp|tls|wss?|ucxx?)://)?[^/\s]*:\d{1,5}|inproc://\S+", scheduler):
+        # Dask's client would meet it with a long wait and a traceback.
+        raise InputError(f"the scheduler's address is '{scheduler}'; expected such as 'tcp://HOST:8786'")
     else:
         from distributed import Client
 
@@ -50,6 +54,12 @@ def connect(scheduler: Any) -> Iterator[Any]:
         except (OSError, ValueError) as error:
             raise InputError(f"no Dask scheduler answers at '{scheduler}': {error}") from None
         with client:
+            try:
+                client.wait_for_workers(1, timeout=WORKER_SECONDS)
+            except TimeoutError:
+                raise InputError(
+                    f"the Dask scheduler at '{scheduler}' has had no worker for {WORKER_SECONDS} s"
+                ) from None
             yield client
 
 

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from .errors import InputError, suggestion, warn
 from .mechanism import Mechanism
 from .sampling import Ensemble, Node
 from .settings import check_coverage, current
+from .spool import Stored
 from .terms import Terms
 
 METHODS = ("linear", "monte-carlo")
@@ -28,14 +28,6 @@ def method_named(method: str) -> str:
     if method not in METHODS:
         raise InputError(f"unknown method '{method}'; {suggestion(str(method), METHODS)}")
     return method
-
-
-@dataclass(frozen=True, eq=False)
-class _Take:
-    positions: Index
-
-    def __call__(self, samples: Array) -> Array:
-        return samples.reshape(len(samples), -1).take(self.positions, axis=1)
 
 
 class Quantity(NDArrayOperatorsMixin):
@@ -104,6 +96,10 @@ class Quantity(NDArrayOperatorsMixin):
         return xr.DataArray(self._samples(), dims=("sample", *self.dims), coords=self._nominal.coords)
 
     def _samples(self) -> Array:
+        return self._stored()[:]
+
+    def _stored(self) -> Stored:
+        """The samples where they are, which may be on disk."""
         if self._ensemble is None:
             return np.broadcast_to(self._nominal.values, (max(current().samples, 2), *self.shape))
         if self._node is None:
@@ -131,14 +127,19 @@ class Quantity(NDArrayOperatorsMixin):
         each = [term.variance() for term in self._terms.values()]
         return as_pairs(np.array(each, self._nominal.dtype).reshape(len(each), *self.shape))
 
-    def _summary(self, coverage: float | None = None, shortest: bool = False) -> statistics.Summary:
-        """Monte Carlo statistics, with the interval widened for those degrees of freedom that the draws left out."""
-        found = statistics.summarise(as_pairs(self._samples()), as_pairs(self._nominal.values), coverage, shortest)
-        if coverage is None:
-            return found
+    def _drawn_dof(self, variances: Array) -> Array:
+        """The degrees of freedom that the draws left out, for which a Monte Carlo interval is widened."""
         student = self._ensemble is not None and self._ensemble.student
         dofs = [np.inf if student and one.distribution == "normal" else one.dof for one in self.mechanisms]
-        return found.widened(coverage, statistics.effective_dof(self._variances(), dofs))
+        return statistics.effective_dof(variances, dofs)
+
+    def _summarised(self, parts: Sequence[str], coverage: float | None, shortest: bool = False) -> statistics.Summary:
+        samples, median = self._stored(), any(np.isfinite(one.dof) for one in self.mechanisms)
+        return statistics.summarise(samples, len(samples), self._nominal.values, parts, coverage, shortest, median)
+
+    def _summary(self, coverage: float | None = None, shortest: bool = False) -> statistics.Summary:
+        found = self._summarised(("re", "im") if self.is_complex else ("value",), coverage, shortest)
+        return found if coverage is None else found.widened(coverage, self._drawn_dof(self._variances()))
 
     def _reported(self, summary: statistics.Summary) -> statistics.Summary:
         if summary.failed.any():
@@ -157,8 +158,14 @@ class Quantity(NDArrayOperatorsMixin):
 
     def failures(self) -> xr.DataArray:
         """How many Monte Carlo samples of each element are not finite, as when a solver did not converge."""
-        samples = self._samples()
-        return self._nominal.copy(data=(~np.isfinite(samples) & (samples != self._nominal.values)).sum(axis=0))
+        samples, nominal = self._stored(), self._nominal.values.reshape(-1, 1)
+        counts = np.zeros(len(nominal), np.int64)
+
+        def count(chosen: Index, rows: Array) -> None:
+            counts[chosen] = (~np.isfinite(rows) & (rows != nominal[chosen])).sum(axis=1)
+
+        statistics.by_blocks(samples, len(samples), count)
+        return self._nominal.copy(data=counts.reshape(self.shape))
 
     def dof(self) -> xr.DataArray:
         """Effective degrees of freedom, by the Welch-Satterthwaite formula (JCGM 100, G.4)."""
@@ -199,7 +206,7 @@ class Quantity(NDArrayOperatorsMixin):
         if self._node:
             from .propagation import sample_nodes
 
-            (node,) = sample_nodes(_Take(positions), [self], [nominal.values], self._ensemble)
+            (node,) = sample_nodes(sampling.Take(positions), [self], [nominal.values], self._ensemble)
         return Quantity(nominal, terms.take(self._terms, self.shape, positions), node, self._ensemble)
 
     def isel(self, indexers: Mapping[Any, Any] | None = None, **named: Any) -> "Quantity":

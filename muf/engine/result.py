@@ -97,7 +97,8 @@ class Result:
 
 def _rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:
     parts = parts_of(group)
-    found = [_figures(part, coverage, sampled) for part in parts.values()]
+    summary = group._summarised(list(parts), coverage) if group.sample_count else None
+    found = [_figures(part, coverage, sampled, summary and summary.part(at)) for at, part in enumerate(parts.values())]
     template = group.nominal
     # A dimension without coordinates is only a count: its labels say which point it is.
     names = sorted(template.coords, key=lambda name: (name == "quantity", name not in template.dims))
@@ -110,13 +111,13 @@ def _rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _figures(value: Quantity, coverage: float, sampled: bool) -> dict[str, Array]:
+def _figures(value: Quantity, coverage: float, sampled: bool, summary: statistics.Summary | None) -> dict[str, Array]:
     nominal, variances = as_pairs(value.nominal.values), value._variances()
     dof = statistics.effective_dof(variances, [one.dof for one in value.mechanisms])
     u = np.sqrt(variances.sum(axis=0))
     figures = {"nominal": nominal, "u_linear": u}
-    if value.sample_count:
-        summary = value._summary(coverage)
+    if summary:
+        summary = summary.widened(coverage, value._drawn_dof(variances))
         figures |= {"mc_mean": summary.mean, "u_mc": summary.u, "low": summary.low, "high": summary.high}
         failed = summary.failed
     else:

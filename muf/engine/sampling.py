@@ -1,22 +1,26 @@
 """Monte Carlo samples, kept as a recipe until they are needed.
 
 A quantity's samples are a node in a graph of functions. Evaluation takes one cache-sized chunk of samples through the
-whole graph before it draws the next, and keeps only the nodes that were asked for.
+whole graph before it draws the next, and keeps only the nodes that were asked for: in memory if they are
+small, and else on disk.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from . import execution
-from .arrays import Array, real_size
+from . import execution, journal
+from .arrays import Array, Index, real_size
 from .errors import InputError, warn
 from .mechanism import Draws, Mechanism
 from .settings import current
+from .spool import Spool, Spooled, Stored, as_tile
 
-_CHUNKS_PER_TASK = 8
+_CHUNKS_PER_TASK = 4
+MEMORY_BYTES = 2**26  # the most samples that one pass keeps in memory
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class Node:
 
     def __init__(
         self,
-        source: Mechanism | Callable[..., Any] | Array,
+        source: Mechanism | Callable[..., Any] | Stored,
         parents: Sequence["Node"] = (),
         reals: int = 1,
         check: Callable[[], None] | None = None,
@@ -70,7 +74,9 @@ class Node:
         self.source, self.parents, self.reals, self.check = source, tuple(parents), reals, check
 
     @staticmethod
-    def of(samples: Array) -> "Node":
+    def of(samples: Stored) -> "Node":
+        if isinstance(samples, Spooled):
+            return Node(samples, reals=samples.positions.size * samples.spool.dtype.itemsize // 8)
         samples.flags.writeable = False
         return Node(samples, reals=real_size(samples[:1]))
 
@@ -80,13 +86,23 @@ class Node:
         return _rebuild, ([(one.source, [number[p] for p in one.parents], one.reals, one.check) for one in number],)
 
     @property
-    def stored(self) -> Array | None:
-        return self.source if isinstance(self.source, np.ndarray) else None
+    def stored(self) -> Stored | None:
+        return self.source if isinstance(self.source, np.ndarray | Spooled) else None
 
     @property
     def at_hand(self) -> bool:
         """Whether its samples need nothing but stored values and draws."""
         return all(isinstance(parent.source, Mechanism) for parent in self.parents)
+
+
+@dataclass(frozen=True, eq=False)
+class Take:
+    """Picks the elements at flat `positions` from each sample."""
+
+    positions: Index
+
+    def __call__(self, samples: Array) -> Array:
+        return samples.reshape(len(samples), -1).take(self.positions, axis=1)
 
 
 def _rebuild(entries: Sequence[tuple[Any, ...]]) -> Node:
@@ -111,13 +127,23 @@ class _Program:
     wanted: list[int]
     ensemble: Ensemble
     chunk: int
+    tiled: bool
 
 
 @dataclass(frozen=True)
 class _Span:
+    """One task's samples. `stored` holds all samples from `offset` on, and only the task's own once it is sent away."""
+
     start: int
     stop: int
-    stored: dict[int, Array]
+    stored: dict[int, Stored]
+    offset: int = 0
+
+    def values(self) -> dict[int, Array]:
+        return {at: one[self.start - self.offset : self.stop - self.offset] for at, one in self.stored.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Span, (self.start, self.stop, self.values(), self.start)
 
 
 def _in_order(targets: Sequence[Node]) -> list[Node]:
@@ -141,42 +167,113 @@ def _compile(nodes: list[Node], targets: Sequence[Node], ensemble: Ensemble) -> 
     kept = set(targets)
     steps = [
         _Step(
-            None if isinstance(node.source, np.ndarray) else node.source,
+            None if isinstance(node.source, np.ndarray | Spooled) else node.source,
             tuple(number[parent] for parent in node.parents),
             tuple({number[parent] for parent in node.parents if last_use[parent] is node and parent not in kept}),
         )
         for node in nodes
     ]
     chunk = current().chunk or execution.chunk_length(max(node.reals for node in nodes))
-    return _Program(steps, [number[node] for node in targets], ensemble, chunk)
+    tiled = 8 * ensemble.count * sum(node.reals for node in targets) > MEMORY_BYTES
+    return _Program(steps, [number[node] for node in targets], ensemble, chunk, tiled)
 
 
-def _run_span(program: _Program, span: _Span) -> list[tuple[int, list[Array]]]:
+def _run_span(program: _Program, span: _Span) -> tuple[int, list[tuple[tuple[int, ...], Array]]]:
+    """The span's start, and for each wanted node the shape of one sample and the samples: as a tile, if for disk."""
     draws = {
         step.source.id: Draws(step.source, program.ensemble.seed, program.ensemble.student)
         for step in program.steps
         if isinstance(step.source, Mechanism)
     }
-    chunks = []
+    stored, count = span.values(), span.stop - span.start
+    results: list[Array] = []
     for start in range(span.start, span.stop, program.chunk):
         stop = min(start + program.chunk, span.stop)
         values: dict[int, Any] = {}
         with np.errstate(all="ignore"):  # a sample that fails is counted later
             for position, step in enumerate(program.steps):
                 if step.source is None:
-                    values[position] = span.stored[position][start - span.start : stop - span.start]
+                    values[position] = stored[position][start - span.start : stop - span.start]
                 elif isinstance(step.source, Mechanism):
                     values[position] = draws[step.source.id].between(start, stop)
                 else:
                     values[position] = step.source(*(values[parent] for parent in step.parents))
                 for parent in step.release:
                     del values[parent]
-        chunks.append((start, [values[position] for position in program.wanted]))
-    return chunks
+        found = [values[position] for position in program.wanted]
+        if not results:
+            order: Any = "F" if program.tiled else "C"
+            results = [np.empty((count, one[0].size), one.dtype, order) for one in found]
+        for result, one in zip(results, found, strict=True):
+            result[start - span.start : stop - span.start] = one.reshape(len(one), one[0].size)
+    return span.start, [(one.shape[1:], result) for one, result in zip(found, results, strict=True)]
+
+
+def _view_spools(targets: Sequence[Node]) -> None:
+    """A selection from samples on disk needs no copy, and then reads only its own elements."""
+    for node in _in_order(targets):
+        if isinstance(node.source, Take) and isinstance(parent := node.parents[0].source, Spooled):
+            node.source, node.parents = parent.take(node.source.positions), ()
+
+
+class _Sink:
+    """Collects the targets' samples. On disk and with a journal, it knows which of them an earlier run finished."""
+
+    def __init__(self, program: _Program, length: int) -> None:
+        self._program, self._length, self._journal = program, length, journal.current() if program.tiled else None
+        self._stores: list[Any] = []
+        self.finished: dict[int, int] = {}  # the length of each finished span, by its start
+        if self._journal:
+            self._stem = self._journal.place(repr((program.ensemble, length, program.wanted)))
+            self._journal.prepare()
+            self._log = journal.TileLog(self._stem)
+
+    def _open(self, found: list[tuple[tuple[int, ...], Array]]) -> None:
+        count = self._program.ensemble.count
+        for number, (shape, array) in enumerate(found):
+            if not self._program.tiled:
+                self._stores.append(np.empty((count, *shape), array.dtype))
+                continue
+            path = self._stem.with_suffix(f".{number}") if self._journal else None
+            self._stores.append(Spool(count, shape, array.dtype, self._length, current().scratch, path))
+
+    def resume(self, first: Callable[[], tuple[int, list[tuple[tuple[int, ...], Array]]]]) -> None:
+        """The first span is computed again: it gives the shapes, and proves that this is the same computation."""
+        entries = self._log.entries() if self._journal else {}
+        if not self._journal or not entries:
+            return
+        self.add(first())
+        if self._log.entries()[0] != entries.get(0, self._log.entries()[0]):
+            return
+        for start, checksum in entries.items():
+            with suppress(OSError, ValueError):
+                tiles = [store.read(start) for store in self._stores]
+                if journal.checksum(tiles) == checksum:
+                    self.finished[start] = tiles[0].shape[1]
+        self._journal.reused_samples = max(self._journal.reused_samples, sum(self.finished.values()))
+
+    def add(self, result: tuple[int, list[tuple[tuple[int, ...], Array]]]) -> None:
+        start, found = result
+        if not self._stores:
+            self._open(found)
+        if self._program.tiled:
+            tiles = [as_tile(array) for _, array in found]
+            for store, tile in zip(self._stores, tiles, strict=True):
+                store.write(start, tile)
+            if self._journal:
+                self._log.add(start, tiles)
+        else:
+            for store, (shape, array) in zip(self._stores, found, strict=True):
+                store[start : start + len(array)] = array.reshape(len(array), *shape)
+        self.finished[start] = len(found[0][1])
+
+    def stored(self) -> list[Stored]:
+        return [Node.of(one.whole() if isinstance(one, Spool) else one).source for one in self._stores]  # type: ignore[misc]
 
 
 def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
     """Compute and store the samples of all `targets` in one pass over the graph."""
+    _view_spools(targets)
     targets = [node for node in dict.fromkeys(targets) if node.stored is None]
     if not targets:
         return
@@ -187,24 +284,20 @@ def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
     program = _compile(nodes, targets, ensemble)
     count, chosen = ensemble.count, current()
     stored = {position: node.stored for position, node in enumerate(nodes) if node.stored is not None}
-    length = program.chunk * int(np.clip(count // (program.chunk * 8 * execution.cores()), 1, _CHUNKS_PER_TASK))
-    ranges = ((start, min(start + length, count)) for start in range(0, count, length))
-    spans = (_Span(start, stop, {at: array[start:stop] for at, array in stored.items()}) for start, stop in ranges)
-    results: list[Array] = []
-    done = 0
+    length = program.chunk * int(np.clip(count // (program.chunk * 4 * execution.cores()), 1, _CHUNKS_PER_TASK))
+    spans = [_Span(start, min(start + length, count), stored) for start in range(0, count, length)]
+    sink = _Sink(program, length)
+    sink.resume(lambda: _run_span(program, spans[0]))
+    done = sum(sink.finished.values())
 
-    def consume(chunks: list[tuple[int, list[Array]]]) -> None:
+    def consume(result: Any) -> None:
         nonlocal done
-        for start, arrays in chunks:
-            if not results:
-                results.extend(np.empty((count, *array.shape[1:]), array.dtype) for array in arrays)
-            for result, array in zip(results, arrays, strict=True):
-                result[start : start + len(array)] = array
-            done += len(arrays[0])
+        sink.add(result)
+        done += sink.finished[result[0]]
         if chosen.progress:
             chosen.progress(done, count)
 
-    execution.run(_run_span, program, spans, consume, chosen.scheduler, count * sum(node.reals for node in nodes))
-    for node, result in zip(targets, results, strict=True):
-        result.flags.writeable = False
+    pending = [span for span in spans if span.start not in sink.finished]
+    execution.run(_run_span, program, pending, consume, chosen.scheduler, count * sum(node.reals for node in nodes))
+    for node, result in zip(targets, sink.stored(), strict=True):
         node.source, node.parents, node.check = result, (), None

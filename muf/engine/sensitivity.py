@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from . import execution
+from . import execution, journal
 from .arrays import Array, Index, Real, as_pairs, from_pairs, real_size
 from .errors import InputError, warn
 from .settings import current
@@ -235,6 +235,17 @@ def _accumulate(total: Real, term: Term, target: Index, jacobian: Real, pointwis
 
 def _respond(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: int) -> list[Array]:
     """Each result's response to `count` rows of deviations."""
+    identity = count, *stage.nominals, *stage.results
+    *responses, jumped = journal.remembered(lambda: _compute_responses(stage, rows, count), *identity)
+    if jumped:
+        warn(
+            "the function jumps at the nominal value, so its uncertainty there means nothing. If it takes a phase, "
+            "root or logarithm, apply np.angle, np.sqrt or np.log to the quantity itself: they keep the nominal branch"
+        )
+    return responses
+
+
+def _compute_responses(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: int) -> list[Array]:
     responses = [np.empty((count, *result.shape), result.dtype) for result in stage.results]
     reals = [real_size(array) for array in (*stage.nominals, *stage.results)]
     chunk = current().chunk or execution.chunk_length(max(reals))
@@ -249,12 +260,7 @@ def _respond(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: 
 
     ranges = [(start, min(start + chunk, count)) for start in range(0, count, chunk)]
     execution.run(_respond_to_range, (stage, rows), ranges, consume, current().scheduler, count * sum(reals))
-    if jumped:
-        warn(
-            "the function jumps at the nominal value, so its uncertainty there means nothing. If it takes a phase, "
-            "root or logarithm, apply np.angle, np.sqrt or np.log to the quantity itself: they keep the nominal branch"
-        )
-    return responses
+    return [*responses, np.array(jumped)]
 
 
 def _respond_to_range(

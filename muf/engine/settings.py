@@ -23,6 +23,7 @@ class Settings:
     type_a_draws: str = "normal"
     scheduler: Any = None
     chunk: int | None = None
+    scratch: Any = None
     progress: Callable[[int, int], None] | None = None
 
     def __post_init__(self) -> None:
@@ -66,6 +67,7 @@ def settings(**changes: Any) -> Iterator[Settings]:
     scheduler: "threads", "processes", "sync", a Dask scheduler's address or a `distributed.Client`.
         The default is the active client if there is one, and else threads.
     chunk: samples or perturbations in one batch; chosen from the data's size by default. It changes no result.
+    scratch: the folder for samples that are too many for memory; the system's temporary folder by default.
     progress: called with (samples done, samples in all) during a Monte Carlo run.
     """
     known = [field.name for field in fields(Settings)]

@@ -1,13 +1,16 @@
 """Statistics of real samples, degrees of freedom and coverage factors."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from . import execution
 from .arrays import Array, Index, Real
 from .settings import current
+from .spool import Spooled, Stored
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,9 @@ class Summary:
     median: Real
     high: Real
     failed: Index
+
+    def part(self, place: int) -> "Summary":
+        return Summary(*(figures[..., place : place + 1] for figures in vars(self).values()))
 
     def widened(self, coverage: float, dof: Real) -> "Summary":
         """Normal draws ignore that a variance was estimated, so stretch the interval about the median by t/z."""
@@ -51,24 +57,83 @@ def coverage_factor(coverage: float, dof: Real) -> Real:
     return factor
 
 
-def summarise(samples: Real, nominal: Real, coverage: float | None, shortest: bool = False) -> Summary:
-    """`samples` is (sample, *shape). With no `coverage`, nothing is sorted and the quantiles are NaN."""
-    columns, centre = samples.reshape(len(samples), -1), nominal.ravel()
-    width = execution.chunk_length(len(samples))
-    found = np.empty((6, centre.size))
+Part = Callable[[Array, Array], Real]  # (samples as (element, sample), nominal values as (element, 1)) -> a new array
 
-    def block(_: None, start: int) -> None:
-        span = slice(start, start + width)
+
+def _real(samples: Array, nominal: Array) -> Real:
+    return samples.real.copy()
+
+
+def _imaginary(samples: Array, nominal: Array) -> Real:
+    return samples.imag.copy()
+
+
+def _decibels(samples: Array, nominal: Array) -> Real:
+    size = np.abs(samples)
+    return np.multiply(np.log10(size, out=size), 20, out=size)
+
+
+def _degrees(samples: Array, nominal: Array) -> Real:
+    """Within half a turn of the nominal phase."""
+    centre = np.angle(nominal)
+    turned = samples * np.exp(-1j * centre)
+    with np.errstate(invalid="ignore"):
+        right = (turned.real > 0).all()  # as nearly always, and then the quicker arctangent will do
+    found = np.arctan(turned.imag / turned.real) if right else np.where(samples == nominal, 0, np.angle(turned))
+    return np.rad2deg(np.add(found, centre, out=found), out=found)
+
+
+PARTS: dict[str, Part] = {"value": _real, "re": _real, "im": _imaginary, "db": _decibels, "deg": _degrees}
+
+
+def by_blocks(samples: Stored, count: int, work: Callable[[Index, Array], None]) -> None:
+    """Call `work(flat elements, their first `count` samples as (element, sample))` for blocks that fit the cache."""
+    width = execution.chunk_length(4 * count)
+    if isinstance(samples, Spooled):
+        size, blocks, read = samples.positions.size, samples.blocks(count), partial(samples.elements, count=count)
+    else:
+        size = math.prod(samples.shape[1:])
+        columns = samples[:count].reshape(count, size)
+        blocks = [np.arange(start, min(start + 4 * width, size)) for start in range(0, size, 4 * width)]
+
+        def read(chosen: Index) -> Array:  # type: ignore[misc]
+            return np.ascontiguousarray(columns[:, chosen[0] : chosen[-1] + 1].T)
+
+    def block(_: None, chosen: Index) -> None:
+        rows = read(chosen)
         with np.errstate(all="ignore"):
-            found[:, span] = _summarise_rows(np.array(columns[:, span].T, order="C"), centre[span], coverage, shortest)
+            for start in range(0, len(chosen), width):
+                work(chosen[start : start + width], rows[start : start + width])
 
     local = "sync" if current().scheduler == "sync" else "threads"  # the samples are here, and so is the work
-    execution.run(block, None, range(0, centre.size, width), lambda _: None, local, samples.size)
-    mean, u, low, median, high, failed = found.reshape(6, *nominal.shape)
-    return Summary(mean, u, low, median, high, failed.astype(np.int64))
+    execution.run(block, None, blocks, lambda _: None, local, size * count)
 
 
-def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest: bool) -> list[Array]:
+def summarise(
+    samples: Stored,
+    count: int,
+    nominal: Array,
+    parts: Sequence[str],
+    coverage: float | None,
+    shortest: bool = False,
+    median: bool = True,
+) -> Summary:
+    """Of these parts of each element, along a new last axis. The quantiles are exact, or NaN if not asked for."""
+    centres = nominal.reshape(-1, 1)
+    found = np.empty((6, nominal.size, len(parts)))
+
+    def work(chosen: Index, rows: Array) -> None:
+        for place, name in enumerate(parts):
+            centre = PARTS[name](centres[chosen], centres[chosen])[:, 0]
+            part = PARTS[name](rows, centres[chosen])
+            found[:, chosen, place] = _summarise_rows(part, centre, coverage, shortest, median)
+
+    by_blocks(samples, count, work)
+    mean, u, low, middle, high, failed = found.reshape(6, *nominal.shape, len(parts))
+    return Summary(mean, u, low, middle, high, failed.astype(np.int64))
+
+
+def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest: bool, middle: bool) -> list[Array]:
     """`rows` is (element, sample), and is overwritten."""
     total = rows.shape[1]
     # Work with deviations, so that a small spread about a large value keeps its digits.
@@ -80,7 +145,8 @@ def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest:
         rows[exact], centre[exact] = 0, nominal[exact]
     sums = rows.sum(axis=1)
     count = np.full(len(rows), total)
-    if np.isfinite(sums).all():
+    all_good = np.isfinite(sums).all()
+    if all_good:
         mean = sums / count
         spread = rows - mean[:, None]
     else:
@@ -92,13 +158,31 @@ def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest:
     u = np.sqrt(np.einsum("es,es->e", spread, spread) / np.where(count > 1, count - 1, np.nan))
     low = median = high = np.full(len(rows), np.nan)
     if coverage is not None:
-        rows.sort(axis=1)
-        median = _quantile(rows, count, 0.5)
+        tail = math.ceil((1 - coverage) / 2 * (total + 1)) + 1
+        if all_good and not shortest and 8 * tail < total:
+            _sort_where_needed(rows, tail, middle)
+        else:
+            rows.sort(axis=1)
+        median = _quantile(rows, count, 0.5) if middle else median
         if shortest:
             low, high = _shortest(rows, count, coverage)
         else:
             low, high = _quantile(rows, count, (1 - coverage) / 2), _quantile(rows, count, (1 + coverage) / 2)
     return [centre + mean, u, centre + low, centre + median, centre + high, total - count]
+
+
+def _sort_where_needed(rows: Real, tail: int, middle: bool) -> None:
+    """Put each row's `tail` lowest and highest values, and its middle two, where a full sort would."""
+    lower, upper = rows, rows[:, tail:]
+    if middle:
+        half = (rows.shape[1] - 1) // 2
+        rows.partition(half, axis=1)
+        lower, upper = rows[:, :half], rows[:, half + 2 :]
+        rows[:, half + 1 :].partition(0, axis=1)
+    lower.partition(tail - 1, axis=1)
+    upper.partition(upper.shape[1] - tail, axis=1)
+    rows[:, :tail].sort(axis=1)
+    rows[:, -tail:].sort(axis=1)
 
 
 def _quantile(ordered: Real, count: Index, probability: float) -> Real:

@@ -13,7 +13,9 @@ from .arrays import Array, as_pairs, from_pairs
 from .errors import InputError
 from .mechanism import Mechanism
 from .quantity import Quantity, compute
-from .sampling import Ensemble, Node
+from .sampling import MEMORY_BYTES, Ensemble, Node
+from .settings import current
+from .spool import Spool, Spooled, Stored, as_tile
 from .terms import Term, by_mechanism, first
 
 FORMAT_VERSION = 1
@@ -28,10 +30,10 @@ class Record:
     quantities: Mapping[str, Quantity]
 
 
-def write(record: Record, path: Path, writer: str) -> None:
+def write(record: Record, path: Path, writer: str, samples: bool = True) -> None:
     import h5netcdf
 
-    compute(record.quantities.values())
+    compute(record.quantities.values() if samples else ())
     mechanisms = [first(uses).mechanism for uses in by_mechanism(one._terms for one in record.quantities.values())]
     numbers = {mechanism.id: number for number, mechanism in enumerate(mechanisms)}
     with h5netcdf.File(path, "w") as file:
@@ -41,7 +43,7 @@ def write(record: Record, path: Path, writer: str) -> None:
         _write_json(file, "mechanisms", [asdict(mechanism) | {"dof": repr(mechanism.dof)} for mechanism in mechanisms])
         _write_json(file, "quantities", list(record.quantities))
         for number, quantity in enumerate(record.quantities.values()):
-            _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers)
+            _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers, samples)
 
 
 def _write_json(group: Any, name: str, value: Any) -> None:
@@ -66,7 +68,7 @@ def _plain(label: Any, name: Any) -> Any:
     return label
 
 
-def _write_quantity(group: Any, quantity: Quantity, numbers: Mapping[str, int]) -> None:
+def _write_quantity(group: Any, quantity: Quantity, numbers: Mapping[str, int], samples: bool) -> None:
     nominal, terms = quantity.nominal, list(quantity._terms.values())
     # A slash would make a group of a dimension.
     stored = {dim: f"muf_dim_{axis}" if "/" in str(dim) else str(dim) for axis, dim in enumerate(nominal.dims)}
@@ -89,15 +91,32 @@ def _write_quantity(group: Any, quantity: Quantity, numbers: Mapping[str, int]) 
             _write_array(group, variable, axes, values)
             coords[str(name)] = {"variable": variable, "dims": along}
     _write_json(group, "coordinates", coords)
-    _write_json(group, "ensemble", quantity._ensemble and asdict(quantity._ensemble))
+    _write_json(
+        group, "ensemble", quantity._ensemble and asdict(quantity._ensemble) | ({} if samples else {"count": 0})
+    )
     _write_json(group, "terms", [[numbers[term.mechanism.id], term.variables.shape] for term in terms])
     rows = sum(term.rows for term in terms)
     if rows:
         _write_array(group, "muf_variables", ("muf_entry",), np.concatenate([t.variables.ravel() for t in terms]))
         vectors = np.concatenate([term.vectors for term in terms])
         _write_array(group, "muf_vectors", (_ROW, *dims, _PAIR), as_pairs(vectors))
-    if quantity.sample_count:
-        _write_array(group, "muf_samples", (_SAMPLE, *dims, _PAIR), as_pairs(quantity._samples()))
+    if samples and quantity.sample_count:
+        drawn = quantity._stored()
+        group.dimensions[_SAMPLE] = len(drawn)
+        variable = group.create_variable("muf_samples", (_SAMPLE, *dims, _PAIR), float)
+        length = drawn.spool.length if isinstance(drawn, Spooled) else len(drawn)
+        for start in range(0, len(drawn) if nominal.size else 0, length):
+            variable[start : min(start + length, len(drawn))] = as_pairs(drawn[start : start + length])
+
+
+def _read_samples(variable: Any, like: Array) -> Stored:
+    count = variable.shape[0]
+    if count * like.nbytes <= MEMORY_BYTES:
+        return from_pairs(np.asarray(variable[...]))
+    spool = Spool(count, like.shape, like.dtype, max(MEMORY_BYTES // 8 // like.nbytes, 1), current().scratch)
+    for start in range(0, count, spool.length):
+        spool.write(start, as_tile(from_pairs(variable[start : min(start + spool.length, count)])))
+    return spool.whole()
 
 
 def read(path: Path) -> Record:
@@ -153,5 +172,5 @@ def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
         terms[mechanism.id] = Term(mechanism, variables[:size].reshape(shape), vectors[: shape[0]])
         variables, vectors = variables[size:], vectors[shape[0] :]
     ensemble = json.loads(group.attrs["ensemble"])
-    node = Node.of(from_pairs(values("muf_samples"))) if ensemble and ensemble["count"] else None
+    node = Node.of(_read_samples(group.variables["muf_samples"], numbers)) if ensemble and ensemble["count"] else None
     return Quantity(nominal, terms, node, ensemble and Ensemble(**ensemble))

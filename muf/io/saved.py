@@ -41,17 +41,20 @@ _KINDS: dict[str, Any] = {
 }
 
 
-def save(value: Any, path: str | PathLike[str]) -> None:
-    """Save a quantity, a result, or a dict or list of them, as netCDF. The file is written whole or not at all."""
+def save(value: Any, path: str | PathLike[str], *, samples: bool = True) -> None:
+    """Save a quantity, a result, or a dict or list of them, as netCDF. The file is written whole or not at all.
+
+    samples: False leaves the Monte Carlo samples out, which are most of the size.
+    """
     path = Path(path)
     with staged(path.parent) as scratch:
-        write(value, scratch / path.name)
+        write(value, scratch / path.name, samples)
 
 
-def write(value: Any, path: Path) -> None:
+def write(value: Any, path: Path, samples: bool = True) -> None:
     quantities: dict[str, Quantity] = {}
     description = _encode(value, "value", quantities)
-    storage.write(storage.Record(description, quantities), path, f"muf {__version__}")
+    storage.write(storage.Record(description, quantities), path, f"muf {__version__}", samples)
 
 
 def load(path: str | PathLike[str]) -> Any:

@@ -1,15 +1,17 @@
 """Running a study file, and writing its results."""
 
 import os
-import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .._version import __version__
+from ..engine.arrays import digest
 from ..engine.errors import InputError, MufWarning, located, warn
 from ..engine.quantity import compute
 from ..engine.result import Result
@@ -17,7 +19,7 @@ from ..engine.settings import settings
 from ..io import atomic, result_csv, saved, text, touchstone
 from ..report.contents import Run
 from ..rf.sparameters import SParameters
-from . import schema, stages
+from . import schema, scratch, stages
 from .sources import Sources
 
 Progress = Callable[[str, int, int], None]
@@ -55,13 +57,20 @@ def run_study(
         with _collecting(found, "reading"):
             study, source = schema.read_study(path)
         overrides = {name: value for name, value in (("samples", samples), ("seed", seed)) if value is not None}
-        chosen = study.uncertainty.model_dump() | overrides
-        _check_scheduler(scheduler)
+        chosen = study.uncertainty.model_dump(exclude={"keep_samples"}) | overrides
         execution = {} if scheduler is None else {"scheduler": scheduler}
-        with settings(**chosen, **execution):
+        folder = None if out is None else Path(out)
+        if folder:
+            _check_outputs(folder, (), ())
+
+        def key() -> str:
+            return digest(__version__, np.__version__, repr(chosen), *opened.values())
+
+        with settings(**chosen, **execution), scratch.resumable(folder, key) as record:
             with located(str(path)):
                 results = stages.build(study, Sources(path.parent), stage, notes)
-            _check_memory(chosen["samples"], results)
+            kept = list(results) if study.uncertainty.keep_samples is None else study.uncertainty.keep_samples
+            scratch.check_room(chosen["samples"], results, kept, folder, record)
             if out is not None:
                 _check_outputs(Path(out), _file_names(results, report), opened)
                 if not report and Path(out, "report.html").exists():
@@ -77,13 +86,18 @@ def run_study(
                 tell(f"statistics of {name}", 0, 0)
                 with _collecting(found, name):
                     tables[name] = result.table(details=True)
+            if record and (record.reused_steps or record.reused_samples):
+                notes.append(
+                    f"An interrupted run of the same inputs was resumed: {record.reused_steps} of its first-order "
+                    f"steps and {record.reused_samples} of its samples were kept."
+                )
             inputs = {_from(path.parent, file): sha256 for file, sha256 in opened.items()}
             run = Run(
                 study.title or path.stem, results, tables, tuple(found), tuple(notes), inputs, chosen, source,
                 __version__, started,
             )  # fmt: skip
             if out is not None:
-                _write(run, Path(out), report, tell)
+                _write(run, Path(out), report, kept, tell)
     return run
 
 
@@ -119,24 +133,6 @@ def _file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
         yield "report.html"
 
 
-def _check_memory(samples: int, results: Mapping[str, Result]) -> None:
-    """All samples of the results are kept, so a count with a few zeros too many would only fail hours later."""
-    each = sum(field.nominal.nbytes for one in results.values() for field in one._fields().values() if field.mechanisms)
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else 2**40
-    if samples * each > memory:
-        raise InputError(
-            f"samples is {samples}, but this machine's {memory / 1e9:.3g} GB of memory hold at most "
-            f"{memory // each} samples of this study's results"
-        )
-
-
-def _check_scheduler(scheduler: Any) -> None:
-    """Dask's client meets a malformed address with a long wait and a traceback."""
-    address = r"((tcp|tls|wss?|ucxx?)://)?[^/\s]*:\d{1,5}|inproc://\S+"
-    if isinstance(scheduler, str) and ":" in scheduler and not re.fullmatch(address, scheduler):
-        raise InputError(f"the scheduler's address is '{scheduler}'; expected such as 'tcp://HOST:8786'")
-
-
 def _check_outputs(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
     """Before the long part of the work, so that it is not lost."""
     nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
@@ -149,19 +145,19 @@ def _check_outputs(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> N
             raise InputError(f"the result {target} would overwrite an input of the study; choose another --out")
 
 
-def _write(run: Run, out: Path, report: bool, tell: Progress) -> None:
-    with atomic.staged(out) as scratch:
+def _write(run: Run, out: Path, report: bool, kept: Collection[str], tell: Progress) -> None:
+    with atomic.staged(out) as new:
         for name, result in run.results.items():
             tell(f"writing {name}", 0, 0)
-            saved.write(result, scratch / f"{name}.nc")
-            result_csv.write_values(run.tables[name], scratch / f"{name}.csv")
-            result_csv.write_budget(run.tables[name], scratch / f"{name}.budget.csv")
+            saved.write(result, new / f"{name}.nc", samples=name in kept)
+            result_csv.write_values(run.tables[name], new / f"{name}.csv")
+            result_csv.write_budget(run.tables[name], new / f"{name}.budget.csv")
             if isinstance(result, SParameters):
                 # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
                 comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
-                atomic.write_text(scratch / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
+                atomic.write_text(new / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
         if report:
             from ..report.html import render
 
             tell("report", 0, 0)
-            atomic.write_text(scratch / "report.html", render(run))
+            atomic.write_text(new / "report.html", render(run))

@@ -35,6 +35,7 @@ class Uncertainty(Section):
     coverage: float = Field(default=0.95, gt=0, lt=1)
     sensitivity: Literal["first-order", "full-step"] = "first-order"
     type_a_draws: Literal["normal", "t"] = "normal"
+    keep_samples: list[str] | None = None
 
 
 class Dut(Section):
@@ -152,6 +153,13 @@ def _check_names(study: Study) -> None:
             if name.casefold() in taken:  # some file systems ignore case
                 raise InputError(f"{section}.{name}: this name {taken[name.casefold()]}")
             taken[name.casefold()] = f"is also that of {section}.{name}"
+    results = [
+        *["calibration"] * bool(study.calibration),
+        *(one for key in NAMED_SECTIONS for one in getattr(study, key)),
+    ]
+    for name in study.uncertainty.keep_samples or ():
+        if name not in results:
+            raise InputError(f"uncertainty.keep_samples: no result is named '{name}'; {suggestion(name, results)}")
     for name, model in study.model.items():
         if model.data not in study.dut:
             raise InputError(f"model.{name}.data: no dut is named '{model.data}'; {suggestion(model.data, study.dut)}")
