@@ -101,8 +101,7 @@ def internal_wave(parameters: Real, a: Complex) -> Complex:
 
 def chord(bend: Real, arc: Real) -> Complex:
     """|S23| lambda: the point at this length along a circle that leaves zero along the real axis."""
-    turn: Array = np.exp(1j * bend * arc)
-    return turn * (arc * np.sinc(bend * arc / np.pi))
+    return np.asarray(arc * np.sinc(bend * arc / np.pi) * np.exp(1j * bend * arc), complex)
 
 
 def _times(s: Complex, a: Complex) -> Complex:

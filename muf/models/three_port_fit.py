@@ -21,7 +21,7 @@ from .three_port_joint import Fit, Sweeps
 
 _LINEAR = 0.01  # a change of B21 by less than this, 0.09 dB, counts as small signal
 _LEAST_CHANGE = 0.005  # and one of less than this at every drive, as no compression
-_CURVED = 5  # standard uncertainties; with a smaller bend, S33 = ±j would make S23 and Gn all but infinite
+_CURVED = 3  # standard uncertainties; with a smaller bend, S33 = ±j would make S23 and Gn all but infinite
 _VAGUE = 0.25  # of w: with a larger uncertainty from S32, the drive of another load is unknown
 
 
@@ -126,7 +126,7 @@ def _fit_one(waves: Waves, chosen: Array, freq_hz: float, options: _Options) -> 
         top=top,
         knots=tuple(map(float, fit.spline.knots)),
         sign=sign,
-        small_signal_dbm=float(dbm(options.linear_to or _small_signal_limit(fit))),
+        small_signal_dbm=float(dbm(fit.sweeps.linear_to or _small_signal_limit(fit))),
         largest_reflection=float(np.abs(three_port_loads.reflections(values[strong])).max()),
         loads=tuple(names),
         states=_state_table(fit, sign),
@@ -152,6 +152,8 @@ def _nominal_fit(sweeps: Sweeps, options: _Options) -> tuple[Fit, bool]:
             fit = search.first_fit(sweeps, limit, options.reject)
             if (count := int((fit.drive <= limit).sum())) < search.LEAST_STATES:
                 raise InputError(f"only {count} states lie below nonlinear_dbm; expected {search.LEAST_STATES} or more")
+            if options.linear_to > 0.9 * fit.top:
+                raise InputError(f"small_signal_dbm leaves no compression: the highest drive is {dbm(fit.top):.1f} dBm")
             _check_compression(fit)
             holds = True
             if options.limit is None:
@@ -171,8 +173,6 @@ def _check_compression(fit: Fit) -> None:
     highest = dbm(np.abs(fit.sweeps.a[used, 0]).max())
     if gain < 100 + 10 * len(fit.parameters) or fit.change[used].max() < _LEAST_CHANGE:
         raise InputError(f"the device shows no compression, beyond the noise, up to {highest:.1f} dBm. {_FURTHER}")
-    if fit.sweeps.linear_to > 0.9 * fit.top:
-        raise InputError(f"small_signal_dbm leaves no compression: the highest drive is {dbm(fit.top):.1f} dBm")
 
 
 def _small_signal_limit(fit: Fit) -> float:
@@ -181,7 +181,7 @@ def _small_signal_limit(fit: Fit) -> float:
     basis = fit.spline.basis(abscissa(level))
     doubt = 2 * fit.scatter * np.linalg.norm(basis @ fit.root[ARC:], axis=1)
     gain = abs(equations.unpack(fit.parameters).s[1, 0])
-    departs = np.abs(basis @ fit.parameters[ARC:]) - np.minimum(doubt, _LINEAR * gain) > _LINEAR * gain
+    departs = np.abs(basis @ fit.parameters[ARC:]) - np.minimum(doubt, 3 * _LINEAR * gain) > _LINEAR * gain
     return fit.top * float(level[departs.argmax() if departs.any() else -1])
 
 
@@ -190,7 +190,7 @@ def _check_reach(fit: Fit) -> None:
     waves, used = fit.sweeps.waves, fit.used
     limit = fit.sweeps.linear_to or _small_signal_limit(fit)
     if not three_port_loads.differ(waves[used & (fit.drive <= limit)]):
-        cause = "too few lie below small_signal_dbm" if fit.sweeps.linear_to else "the gain changes from the start"
+        cause = f"too few lie below {dbm(limit):.1f} dBm" if fit.sweeps.linear_to else "the gain changes from the start"
         raise InputError(
             f"it lacks small-signal states at two loads: {cause}, and the lowest drive is "
             f"{dbm(fit.drive[used].min()):.1f} dBm. {_LOWER}"

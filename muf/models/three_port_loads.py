@@ -28,7 +28,8 @@ def reflections(waves: Complex) -> Complex:
 
 
 def in_words(gamma: complex) -> str:
-    return f"{abs(gamma):.2f} at {round(np.angle(gamma, deg=True)) if abs(gamma) >= 0.005 else 0} deg"
+    degrees = round(float(np.angle(gamma, deg=True))) if abs(gamma) >= 0.005 else 0
+    return f"{abs(gamma):.2f} at {180 if degrees == -180 else degrees} deg"
 
 
 def _typical(waves: Complex) -> complex:

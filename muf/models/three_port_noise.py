@@ -69,6 +69,8 @@ def _most_likely(known: Real, patterns: Real, residuals: Real, sizes: Real, step
         design = (white @ patterns @ white.swapaxes(1, 2)).reshape(len(patterns), -1)
         target = errors[:, :, None] * errors[:, None, :] - np.eye(4)
         scale = np.linalg.norm(design, axis=1)
+        if not (np.isfinite(design / scale[:, None]).all() and np.isfinite(cost)):
+            raise np.linalg.LinAlgError("the fit has diverged")
         found = nnls(design.T / scale, target.ravel() + sizes @ design, maxiter=200)[0] / scale
         sizes = np.maximum(found, 0.01 * sizes)  # a step to zero could leave a direction with no noise at all
     return best

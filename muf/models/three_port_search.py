@@ -17,6 +17,8 @@ _FIRST_KNOTS = 0.3, 0.5, 0.75  # of the highest |w|
 _MOST_KNOTS = 28
 _KNOT_GAIN = 6  # in chi-square. Low, since a curve that is too stiff has a bias which no interval shows
 _MISFIT_GAIN = 0.02  # of the chi-square
+_CORNER_GAIN = 25  # in chi-square. High, since a false corner would hide the curve below it
+_LOWEST_CORNER = 0.1  # of the highest |w|
 _LOOSEST = 30  # how many times less certain than one state the curve may be between states
 _HARMLESS = 1e-3  # of a state's scattered waves: a smaller error makes it neither stray nor beyond the limit
 _MEDIAN_CHI_SQUARE = 3.36  # of four reals
@@ -33,6 +35,8 @@ def _with_spline(fit: Fit, spline: Spline, top: float, arc: Real) -> Fit:
 
 def _splits(t: Real, low: float, knot: float, high: float) -> bool:
     """Whether a knot leaves enough of the sorted states on either side."""
+    if knot < 5 * t[0]:  # the first piece reaches down to zero drive, and needs 7 dB of states to stand on
+        return False
     first, middle, last = np.searchsorted(t, [low, knot, high + 1e-9])
     return bool(min(middle - first, last - middle) >= 2 and min(knot - low, high - knot) > 0.012 * high)
 
@@ -172,13 +176,17 @@ def _is_noise(fit: Fit) -> bool:
     return bool(alike.sum() <= np.sqrt(len(alike)) or np.quantile(fit.relative_errors[fit.within], 0.9) < _HARMLESS)
 
 
+def _along_trajectory(fit: Fit) -> Array:
+    """The stray states that another value of Gn would explain."""
+    tangent = _by_arc(fit)[..., 0]
+    along = (tangent * fit.errors).sum(axis=1) ** 2 / (tangent**2).sum(axis=1)
+    return fit.within & ~fit.used & ((fit.errors**2).sum(axis=1) - along < 16 + 0.05 * along)
+
+
 def _settled(fit: Fit, reject: bool) -> Fit:
     """A state that errs along the trajectory may only show a bend that the spline lacks: it gets a second hearing."""
     fit = _alternated(fit, reject)
-    tangent = _by_arc(fit)[..., 0]
-    along = (tangent * fit.errors).sum(axis=1) ** 2 / (tangent**2).sum(axis=1)
-    across = (fit.errors**2).sum(axis=1) - along
-    if (heard := fit.within & ~fit.used & (across < 16 + 0.05 * along)).any():
+    if (heard := _along_trajectory(fit)).any():
         again = _alternated(replace(fit, used=fit.used | heard), reject)
         errors = (fit.white @ again.residuals[..., None])[fit.used]
         if again.used.sum() > fit.used.sum() and (errors**2).sum() < 1.3 * (fit.errors[fit.used] ** 2).sum() + 20:
@@ -273,6 +281,51 @@ def _limited(whole: Fit, reject: bool) -> tuple[Fit, bool]:
     return lowered(fit) or fit, True  # a gentle onset biases the fit a little before it shows
 
 
+def _corner(fit: Fit, chosen: Array) -> float:
+    """The |w| from which a polynomial, with Gn zero below, suits the chosen states best in the linearised model."""
+    t, by_arc = abscissa(fit.drive[chosen] / fit.top), _by_arc(fit)[chosen]
+    others = np.linalg.qr(fit.design[chosen][..., :ARC].reshape(-1, ARC))[0]
+    target = (fit.errors[chosen] + by_arc[..., 0] * fit.arc[chosen, None]).ravel()
+    trials = np.linspace(t.min(), np.sort(t)[-4], 40)
+    for _ in range(4):
+        powers = np.maximum(t[:, None] - trials[:, None, None], 0) ** np.arange(1, 5 if len(t) > 40 else 4)
+        columns = (by_arc * powers[:, :, None]).reshape(len(trials), len(target), -1)
+        columns = np.linalg.qr(columns - others @ (others.T @ columns))[0]
+        best = int(((target @ columns) ** 2).sum(axis=1).argmax())
+        trials = np.linspace(trials[max(best - 1, 0)], trials[min(best + 1, len(trials) - 1)], 13)
+    return fit.top * float(np.sqrt(np.expm1(trials[6]) / 4))
+
+
+def _cost(fit: Fit) -> float:
+    """-2 log likelihood, with a price for each parameter and each stray state."""
+    sizes = np.where(fit.used, (fit.errors**2).sum(axis=1), 30)
+    volumes = -2 * np.log(np.diagonal(fit.white, axis1=1, axis2=2)).sum(axis=1)
+    return float((sizes + volumes)[fit.within].sum()) + _KNOT_GAIN * len(fit.parameters)
+
+
+def _with_corner(fit: Fit, reject: bool) -> Fit:
+    """A limiter is linear up to a corner, which no smooth curve follows. Take that form where it is far more likely."""
+    chosen = fit.used | _along_trajectory(fit)
+    if fit.sweeps.linear_to or (len(fit.spline.knots) < 7 and (chosen == fit.used).all()):
+        return fit
+    trial = replace(fit, used=chosen)
+    try:
+        for _ in range(3):
+            corner = _corner(trial, chosen)
+            if corner < _LOWEST_CORNER * trial.top or (trial.drive[chosen] < corner).sum() < 6:
+                return fit
+            trial = replace(trial, sweeps=replace(fit.sweeps, linear_to=corner))
+            trial = refined(_coarse(trial, trial.arc), chosen.astype(float))
+        if (trial.errors[chosen] ** 2).sum() > 2 * (fit.errors[chosen] ** 2).sum() + 100 * len(chosen):
+            return fit
+        trial = _settled(trial, reject)
+    except np.linalg.LinAlgError:  # too few states lie beyond the corner to fix that form
+        return fit
+    # Between two forms that both miss, the likelihood says nothing.
+    sound = misfit_at_top(trial) < 0.1 * _HARMLESS or not (misfits(trial) or _departs(trial))
+    return trial if sound and _cost(trial) < _cost(fit) - _CORNER_GAIN else fit
+
+
 def _rising(fit: Fit) -> Fit:
     """Of the two equivalent signs, the one with which Gn is positive at the highest drive."""
     if fit.parameters[-1] >= 0:
@@ -291,10 +344,10 @@ def first_fit(sweeps: Sweeps, limit: float, reject: bool) -> Fit:
         if ((fit.drive <= limit) == fit.within).all() or (fit.drive <= limit).sum() < LEAST_STATES:
             break
         fit = _below(fit, limit, reject)
-    return _rising(fit)
+    return _rising(_with_corner(fit, reject))
 
 
 def with_automatic_limit(fit: Fit, reject: bool) -> tuple[Fit, bool]:
     """The fit up to the drive at which a second nonlinearity starts, and whether the model's form holds up to there."""
-    fit, holds = _limited(fit, reject)
-    return _rising(fit), holds
+    lower, holds = _limited(fit, reject)
+    return _rising(lower if lower is fit else _with_corner(lower, reject)), holds

@@ -198,6 +198,7 @@ def test_a_second_nonlinearity_is_found_or_set_aside_by_the_user():
     with pytest.warns(muf.MufWarning, match="second nonlinearity"):
         model = muf.fit_three_port(waves)
     assert 2 < model.at().nonlinear_dbm < 4
+    assert model["Gn"].u().all()  # the misfit above the limit has not passed for a corner below it
     for name in FITTED:
         assert abs(model[name].nominal.item() - getattr(TRUTH, name)) < 3 * np.linalg.norm(model[name].u())
     assert 1.4 < muf.fit_three_port(waves, nonlinear_dbm=2).at().nonlinear_dbm <= 2
@@ -213,6 +214,13 @@ def test_the_small_signal_limit_is_found_or_set(exact):
     assert model.at().small_signal_dbm == pytest.approx(0.88)
     assert not gn.values[gn["w_dbm"].values < 0.88].any()
     assert (gn.values[gn["w_dbm"].values > 1] > 0).all()
+
+
+def test_the_corner_of_a_limiter_is_found():
+    truth = replace(TRUTH, law="limiter")
+    model = muf.fit_three_port(noisy(6, truth, 3e-6))
+    assert model.at().small_signal_dbm == pytest.approx(0.88, abs=0.02)
+    np.testing.assert_allclose(coefficients(model), true_coefficients(truth), rtol=0.01)
 
 
 @pytest.mark.parametrize("noise", [0, 2e-5])
