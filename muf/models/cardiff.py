@@ -159,7 +159,7 @@ def _refusal(data: Measurements, inputs: tuple[str, ...], order: int, cross: boo
 
 
 def _significant_order(data: Measurements, inputs: tuple[str, ...], cross: bool) -> int:
-    """The lowest order that no higher one improves on, in B21: by an F test, and on states left out."""
+    """The lowest order that no higher one improves on, in B21: by an F test at some drive, and on states left out."""
     from scipy import special
 
     trials = []
@@ -171,12 +171,14 @@ def _significant_order(data: Measurements, inputs: tuple[str, ...], cross: bool)
             break
         fit = regression.fit_nominal(data, form)
         squares, power = ((one[..., 2:4] ** 2).sum(axis=(1, 2)) for one in (fit.residuals, fit.outputs))
-        spare = 2 * (data.points.counts - len(form.by_column)).sum()
-        trials.append((max((squares / power).sum(), 1e-22), spare, fit.held_out_error()[1]))
+        spare = 2 * (data.points.counts - len(form.by_column))
+        trials.append((np.maximum(squares / np.maximum(power, 1e-300), 1e-22), spare, fit.held_out_error()[1]))
 
-    def improves(low: tuple[float, int, float], high: tuple[float, int, float]) -> bool:
-        ratio = (low[0] / high[0] - 1) * high[1] / (low[1] - high[1])
-        return bool(high[2] < 0.9 * low[2] and special.fdtrc(low[1] - high[1], high[1], max(ratio, 0)) < 1e-3)
+    def improves(low: tuple[Real, Index, float], high: tuple[Real, Index, float]) -> bool:
+        if not high[2] < 0.9 * low[2] or (low[1] <= high[1]).any():
+            return False
+        ratio = np.maximum(low[0] / high[0] - 1, 0) * high[1] / (low[1] - high[1])
+        return bool(special.fdtrc(low[1] - high[1], high[1], ratio).min() < 1e-3 / len(ratio))
 
     return next(order for order, low in enumerate(trials, 1) if not any(improves(low, one) for one in trials[order:]))
 

@@ -29,7 +29,7 @@ def suffixes(harmonics: int, ports: int) -> list[str]:
     return [f"{port}{harmonic}" for harmonic in range(1, harmonics + 1) for port in range(1, ports + 1)]
 
 
-def pick(waves: Complex, name: str) -> Complex:
+def pick(waves: Array, name: str) -> Array:
     """One wave, such as "A21", from (..., harmonic, port)."""
     harmonic, port = divmod(suffixes(*waves.shape[-2:]).index(name[1:]), waves.shape[-1])
     return waves[..., harmonic, port]
@@ -41,7 +41,7 @@ def as_channels(outputs: Real, waves: int) -> Complex:
     return np.concatenate([from_pairs(pairs), outputs[..., 2 * waves :]], axis=-1)
 
 
-def as_outputs(channels: Complex, waves: int) -> Real:
+def as_outputs(channels: Array, waves: int) -> Real:
     """Undo `as_channels`."""
     pairs = as_pairs(channels[..., :waves] + 0j).reshape(*channels.shape[:-1], 2 * waves)
     return np.concatenate([pairs, channels[..., waves:].real], axis=-1)

@@ -10,7 +10,7 @@ from .forms import Polynomial, pick
 from .measurements import Measurements
 from .regression import Solver
 
-_MOST_SLIP = 0.35  # of a step of phase
+_MOST_SLIP = np.radians(20)  # from the even phases; in a coarse sweep, a third of a step
 
 
 def rings(radii: Real) -> Index:
@@ -35,11 +35,7 @@ def _even_ring(values: Complex) -> Complex | None:
     step[order] = np.cumsum(starts) % count
     turns = np.exp(2j * np.pi * step / count)
     ideal = turns * (values * turns.conj()).mean()
-    if (
-        count < 3
-        or np.ptp(np.bincount(step))
-        or np.abs(np.angle(values / ideal)).max() > _MOST_SLIP * 2 * np.pi / count
-    ):
+    if count < 3 or np.ptp(np.bincount(step)) or np.abs(np.angle(values / ideal)).max() > max(_MOST_SLIP, 2.1 / count):
         return None
     return ideal
 

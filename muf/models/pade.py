@@ -74,7 +74,7 @@ def _penalty(columns: Real, observed: Complex, strength: Real) -> Real:
     return found
 
 
-def _step(matrix: Complex, right: Complex) -> Complex:
+def _step(matrix: Array, right: Array) -> Array:
     scale = np.sqrt(np.abs(np.diagonal(matrix, axis1=-2, axis2=-1)))[..., None]
     return solve(matrix / (scale * scale.swapaxes(-1, -2)), right / scale) / scale
 
@@ -219,4 +219,8 @@ def fit_pade(
         raise data.refusal(family, int(data.points.counts.argmin()), reason)
     with np.errstate(all="ignore"):  # a trial step may land on a pole
         nominal = regression.fit_nominal(data, form, partial(_solver, data, form, []))
+    if not (finite := np.isfinite(nominal.coefficients).all(axis=(1, 2))).all():
+        raise data.refusal(
+            family, int(finite.argmin()), "the fit does not settle. Measure more loads, or lower `order`"
+        )
     return LoadModel(**fitted_fields(name, "Padé model", nominal))

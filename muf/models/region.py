@@ -36,10 +36,11 @@ def doubts(axis: Real, known: Real, inputs: Sequence[str], a: Complex, b: Comple
         name = f"A{suffix}"
         if name in inputs and (outside := beyond[:, place] > _MARGIN * radius[:, place]).any():
             worst = int(np.where(outside, beyond[:, place], -np.inf).argmax())
-            ratio, own = a.reshape(len(a), -1)[worst, place] / drive[worst], reach[worst, place]
-            ends = [f"{-own[start + 12]:.3g} to {own[start]:.3g}" for start in (0, 6)]
-            problem = f"{name}/|A11| reaches {ratio:.3g}, outside the fitted region"
-            found.append((outside, f"{problem}, whose real parts span {ends[0]} and imaginary parts {ends[1]} there"))
+            along, own = _projections(a[worst])[place], reach[worst, place]
+            way = int((along - own).argmax())
+            problem = f"{name}/|A11| reaches {along[way]:.3g} towards {np.angle(_DIRECTIONS[way], deg=True):.0f} deg"
+            ends = f"{-own[way - len(own) // 2]:.3g} to {own[way]:.3g}"
+            found.append((outside, f"{problem}, outside the fitted region, which spans {ends} along that line"))
         elif name not in inputs and (outside := beyond[:, place] * drive > _NOTICED * large).any():
             most, seen = ((one / large)[outside].max() for one in (sizes[:, place], reach[:, place].max(-1) * drive))
             problem = f"{name} is not an input of the model, so its effect is missing: it reaches {most:.2g}"

@@ -25,6 +25,7 @@ from .measurements import Measurements
 from .residual_scatter import LEAST_FREEDOM, Misfit, through
 
 _DRIFT_PASSES = 5
+_STEP = 1e-4  # of the drive
 _SLOPE_SPACING_DB = 1.0  # between the drives that give a slope; closer ones would give it their noise
 _LARGE_DRIFT_DB = 0.4
 
@@ -80,13 +81,16 @@ class NominalFit:
         return 1 - as_outputs(channels * (1 + 1j), self.data.count)
 
     def held_out_error(self) -> Real:
-        """(channel): the mean NMSE of states left out in turn; infinite if a point has none to spare."""
+        """(channel): the NMSE of states left out in turn; infinite if a point has none to spare.
+
+        It is the geometric mean over the points, or the noise of the lowest drive would hide all the others.
+        """
         spare = (self.free > LEAST_FREEDOM) | (self.data.points.weights == 0)[..., None]
         errors = as_channels(self.residuals / np.maximum(self.free, LEAST_FREEDOM), self.data.count)
         errors, powers = (
             (np.abs(one) ** 2).sum(axis=1) for one in (errors, as_channels(self.outputs, self.data.count))
         )
-        found = np.maximum((errors / np.maximum(powers, 1e-300)).mean(axis=0), 1e-24)
+        found = np.exp(np.log(np.maximum(errors / np.maximum(powers, 1e-300), 1e-24)).mean(axis=0))
         return found if (spare.mean(axis=1) > 0.8).all() else found + np.inf
 
 
@@ -105,16 +109,20 @@ def _slope_nodes(data: Measurements) -> list[Array]:
 
 
 def _slopes(data: Measurements, form: Form, coefficients: Real, nodes: Sequence[Array]) -> Real:
-    """At each state's own waves, from the neighbours' fits. With no neighbour, the large waves follow the drive."""
+    """Of the chord from the mean drive to each state's own, at that state's other waves, from the neighbours' fits.
+
+    With no neighbour, the large waves follow the drive.
+    """
     powers, slopes = exponents(form, data.count, coefficients.shape[-1]), np.zeros(data.outputs.shape)
     for point, near in enumerate(nodes):
-        axis = data.points.drive[near]
-        for step in (1e-5, -1e-5):
-            drive = axis[0] * (1 + step)
+        axis, found = data.points.drive[near], []
+        for drive in axis[0] * (1 + _STEP * np.array([-1, 0, 1])):
             weights = interpolation.weights_at(axis[None], np.array([[drive]]), len(axis))[1][0, 0]
             columns = form.columns(data.a[point], weights @ data.frames[near])
             values = form.value(columns, coefficients[near] * (axis[:, None, None] / drive) ** powers, data.count)
-            slopes[point] += np.tensordot(weights, values, 1) / (2 * step * axis[0])
+            found.append(np.tensordot(weights, values, 1))
+        steps = (data.a[point, :, :1, 0].real / axis[0] - 1) / _STEP
+        slopes[point] = (found[2] - found[0] + steps * (found[2] - 2 * found[1] + found[0])) / (2 * _STEP * axis[0])
     return slopes
 
 
@@ -229,11 +237,11 @@ def fit(name: str, nominal: NominalFit) -> drive_table.Table:
         nominal.form, nominal.solver.solve, points.weights, data.frames, nominal.slopes, points.drive,
         nominal.coefficients,
     )  # fmt: skip
-    misfit, drives = apply(refit.misfit, a, b, i_dc, mixes=["harmonic", "port", "supply"], returns=[["output"], []])
+    misfit, drives = apply(refit.misfit, a, b, i_dc, mixes=["harmonic", "port", "supply"], returns=[("output",), ()])
     *terms, declared = _first_order(nominal, misfit, drives)
     coefficients, drive = apply(
         refit, a, b, i_dc,
-        mixes=["member", "harmonic", "port", "supply"], returns=[["term", "output"], []], linear=partial(_given, terms),
+        mixes=["member", "harmonic", "port", "supply"], returns=[("term", "output"), ()], linear=partial(_given, terms),
     )  # fmt: skip
     spare = np.rint((nominal.free * points.weights[..., None]).sum(axis=1).min(axis=-1)).astype(int)
     found = Misfit(nominal.residuals, declared, nominal.free, np.maximum(spare, 0))
@@ -247,7 +255,9 @@ def fit(name: str, nominal: NominalFit) -> drive_table.Table:
 
 
 def _check_drift(data: Measurements) -> None:
-    drift_db = np.sqrt(data.mean((20 * np.log10(data.a[..., 0, 0].real / data.points.drive[:, None])) ** 2))
+    noise = drive_table.independent_u(data.waves.a)[data.points.members, 0, 0]
+    excess = data.mean((data.a[..., 0, 0].real - data.points.drive[:, None]) ** 2 - 2 * noise**2)
+    drift_db = 20 * np.log10(1 + np.sqrt(np.maximum(excess, 0)) / data.points.drive)
     alone = np.array([len(nodes) == 1 for nodes in _slope_nodes(data)])
     if (drift_db[alone] > 0.05).any():
         warn(

@@ -10,6 +10,7 @@ import xarray as xr
 from ..engine import statistics
 from ..engine.arrays import Array, Complex, Real, as_pairs
 from ..engine.errors import InputError, warn
+from ..engine.fitting import FIT_ORIGIN
 from ..engine.quantity import Quantity
 from ..engine.settings import check_coverage, current
 from ..rf import grids
@@ -126,9 +127,14 @@ def _compare(model: Any, waves: Waves, coverage: float) -> tuple[Array, list[Arr
             readings.append(waves.i_dc.nominal.sel(supply=supplies).values)
     errors, variance, dof = (np.concatenate(one, axis=1) for one in zip(*parts, strict=True))
     if callable(scatter := getattr(model, "scatter", None)):
-        variance = variance + scatter(protocol.fundamental(model, float(waves.freq_hz[0])), a)[:, kept] ** 2
+        more = scatter(protocol.fundamental(model, float(waves.freq_hz[0])), a)[:, kept] ** 2
+        # The scatter and the fit's own error are one estimate, so their uncertainties add and do not average.
+        of_fit = min((one.dof for one in found.b.mechanisms if one.origin == FIT_ORIGIN), default=np.inf)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            joint = ((variance + more) / (variance / np.sqrt(dof) + more / np.sqrt(of_fit))) ** 2
+        variance, dof = variance + more, np.where(more > 0, joint, dof)
     half = statistics.coverage_factor(coverage, dof) * np.sqrt(variance)
-    return output_names(*b.shape[1:], supplies), [errors, half, np.concatenate(readings, axis=1), a, b]
+    return output_names(b.shape[1], b.shape[2], supplies), [errors, half, np.concatenate(readings, axis=1), a, b]
 
 
 def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = None) -> Validation:

@@ -1,6 +1,7 @@
 """How well models predict states that they were not fitted to: each by itself, and all of a study's in one table."""
 
 from itertools import pairwise
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -94,7 +95,8 @@ def compare(run: Run) -> Part | None:
         tested = Cell("states left out" if errors[name] else "nothing")
         if check:
             tested = Cell(
-                check.method, f"{check.states:,} from {check.source}" if check.source else f"{check.states:,}"
+                check.method,
+                f"{check.states:,} from {PurePath(check.source).name}" if check.source else f"{check.states:,}",
             )
         inside = f"{check.inside[outputs[0]]:.0%}" if check and outputs[0] in check.inside else rounding.MISSING
         figures = [_db(errors[name].get(output, np.nan)) for output in outputs]
