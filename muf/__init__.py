@@ -28,7 +28,9 @@ if TYPE_CHECKING:
     from .calibration.trl import Reflect as Reflect
     from .calibration.trl import multiline_trl as multiline_trl
     from .calibration.unknown_thru import unknown_thru as unknown_thru
+    from .circuit.parts import Part as Part
     from .circuit.simulation import Simulation as Simulation
+    from .circuit.simulation import simulate as simulate
     from .circuit.simulation import simulate_chain as simulate_chain
     from .engine.arithmetic import stack as stack
     from .engine.budget import Budget as Budget
@@ -106,7 +108,8 @@ _PUBLIC = {
     "io.kit_file": ["read_kit"],
     "calibration.correction": ["Calibration"],
     "calibration.trl": ["Line", "Reflect", "multiline_trl"],
-    "circuit.simulation": ["Simulation", "simulate_chain"],
+    "circuit.parts": ["Part"],
+    "circuit.simulation": ["Simulation", "simulate", "simulate_chain"],
     "engine.arithmetic": ["stack"],
     "engine.budget": ["Budget"],
     "engine.covariance": ["correlation", "covariance"],

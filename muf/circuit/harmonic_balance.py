@@ -3,6 +3,9 @@
 The unknowns are the waves incident on the devices, (batch, case, harmonic, device port). Newton's method works on
 their real and imaginary parts, since models depend on conj(A). A case stops changing once it has converged, so its
 answer does not depend on what else is in the batch. A case that does not converge is NaN.
+
+So is one that oscillates. The Jacobian is 1 - L, where L takes a small change of the waves once round the circuit.
+Where an eigenvalue of L has a real part above 1, a change grows whether the loop delays it or smooths it.
 """
 
 from dataclasses import dataclass, replace
@@ -14,16 +17,34 @@ from ..models.protocol import Respond, Response
 from .network import Embedding
 
 _TOLERANCE = 1e-12  # of the largest wave
+_LEAST_WAVE = 1e-30  # so that devices which no signal reaches still have a step and a tolerance
 _CHORD_STEPS, _NEWTON_STEPS = 20, 25
 _SOURCE_STEPS = np.geomspace(1 / 32, 1, 6), np.geomspace(1 / 1000, 1, 60)
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The nominal solution (case, harmonic, device port), and the inverse of its Jacobian (case, unknown, unknown)."""
+    """The nominal solution (case, harmonic, device port), and the inverse of its Jacobian (case, unknown, unknown).
+
+    `loop_gains` (case, unknown) are the eigenvalues of L, also for a case that is NaN because it oscillates.
+    """
 
     waves: Complex
     inverse: Real
+    loop_gains: Complex
+
+    @property
+    def oscillates(self) -> Array:
+        return _oscillates(self.loop_gains)
+
+    @property
+    def near_oscillation(self) -> Array:
+        """Elsewhere, a perturbed circuit that oscillates is too far off to converge with this Jacobian."""
+        return np.asarray(((1 - self.loop_gains).real < 0.5 * np.abs(1 - self.loop_gains)).any(axis=-1))
+
+
+def _oscillates(loop_gains: Complex) -> Array:
+    return np.asarray((loop_gains.real > 1).any(axis=-1))
 
 
 def _reals(waves: Complex) -> Real:
@@ -35,7 +56,7 @@ def _waves(reals: Real, like: Complex) -> Complex:
 
 
 def _largest(waves: Complex) -> Real:
-    return np.abs(waves).max(axis=(-2, -1))
+    return np.abs(waves).max(axis=(-2, -1), initial=_LEAST_WAVE)
 
 
 def _imbalance(devices: Respond, embedding: Embedding, waves: Complex) -> Complex:
@@ -74,9 +95,18 @@ def _newton(devices: Respond, embedding: Embedding, waves: Complex, active: Arra
     return np.where(active[..., None, None], np.nan, waves)
 
 
+def _loop_gains(jacobian: Real, wanted: Array) -> Complex:
+    gains = np.full(jacobian.shape[:-1], np.nan, complex)
+    wanted = wanted & np.isfinite(jacobian).all(axis=(-2, -1))
+    gains[wanted] = 1 - np.linalg.eigvals(jacobian[wanted])
+    return gains
+
+
 def solve_nominal(devices: Respond, embedding: Embedding) -> Start:
     """Raise the sources from a small signal, so that the solution is the one that a power sweep would reach."""
     solution = np.full((1, *embedding.drive.shape[-3:]), np.nan, complex)
+    if not solution.size:
+        return Start(solution[0], np.zeros((solution.shape[1], 0, 0)), np.zeros((solution.shape[1], 0), complex))
     for levels in _SOURCE_STEPS:
         open_cases = ~np.isfinite(_largest(solution))
         if not open_cases.any():
@@ -90,12 +120,16 @@ def solve_nominal(devices: Respond, embedding: Embedding) -> Start:
             waves = _newton(devices, scaled, waves * (level / previous), open_cases)
         solution = np.where(open_cases[..., None, None], waves, solution)
     jacobian = _jacobian(devices, embedding, solution)[0]
-    return Start(solution[0], solve(jacobian, np.broadcast_to(np.eye(jacobian.shape[-1]), jacobian.shape)))
+    inverse = solve(jacobian, np.broadcast_to(np.eye(jacobian.shape[-1]), jacobian.shape))
+    start = Start(solution[0], inverse, _loop_gains(jacobian, np.ones(len(jacobian), bool)))
+    return replace(start, waves=np.where(start.oscillates[:, None, None], np.nan, start.waves))
 
 
 def solve_near(devices: Respond, embedding: Embedding, start: Start, batch: int) -> Response:
     """Solve perturbed circuits from the nominal solution: with its Jacobian, or their own if that is too slow."""
     waves = origin = np.broadcast_to(start.waves, (batch, *start.waves.shape))
+    if not waves.size:
+        return devices(waves)
     limit = _TOLERANCE * _largest(start.waves)
     solvable = np.broadcast_to(np.isfinite(limit), waves.shape[:2])
     active, settled = solvable, np.zeros(waves.shape[:2], bool)
@@ -113,5 +147,8 @@ def solve_near(devices: Respond, embedding: Embedding, start: Start, batch: int)
     slow = solvable & ~settled
     if slow.any():
         waves = _newton(devices, embedding, np.where(slow[..., None, None], origin, waves), slow)
-        response = devices(waves)
+    doubtful = slow | (solvable & start.near_oscillation)
+    if doubtful.any():
+        oscillates = _oscillates(_loop_gains(_jacobian(devices, embedding, waves), doubtful))
+        response = devices(np.where(oscillates[..., None, None], np.nan, waves))
     return response

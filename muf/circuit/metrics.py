@@ -1,31 +1,83 @@
-"""Figures of merit of an amplifier, from the waves at its outer ports."""
+"""Figures of merit of an amplifier, by name, from its steady state. Each is (batch, point, drive)."""
 
 import numpy as np
 
 from ..engine.arithmetic import nearest_angle
 from ..engine.arrays import Complex, Real
-from ..rf.matrices import stacked
+from .steady_state import State
 
-RF_METRICS = ("pout_dbm", "pin_dbm", "gain_db", "power_gain_db", "am_pm_deg")
-DC_METRICS = ("pdc_w", "efficiency_pct", "pae_pct")
-
-
-def phase_from_lowest_drive(b21: Complex, drive_dbm: Real) -> Real:
-    """In radians, unwrapped along the last axis, which is the drive's."""
-    order = np.argsort(drive_dbm, kind="stable")
-    phase = np.unwrap(np.angle(b21[..., order] / b21[..., order[:1]]), axis=-1)
-    return phase[..., np.argsort(order)]
+_LOSSLESS = 1e-12  # of the incident power; what a reflection of size 1 absorbs by rounding
 
 
-def amplifier_metrics(a: Complex, b: Complex, pdc: Real | None, drive_dbm: Real, am_pm: Real) -> Real:
-    """(..., drive, metric), from waves (..., drive, harmonic, port). `am_pm` is the nominal one, for its branch."""
-    pin = np.abs(a[..., 0, 0]) ** 2 - np.abs(b[..., 0, 0]) ** 2
-    pout = np.abs(b[..., 0, 1]) ** 2 - np.abs(a[..., 0, 1]) ** 2
-    pin_dbm, pout_dbm = 10 * np.log10(pin) + 30, 10 * np.log10(pout) + 30
-    b21 = b[..., 0, 1]
-    lowest = np.arange(len(drive_dbm)) == drive_dbm.argmin()
+def _delivered(towards: Complex, back: Complex) -> Real:
+    return np.abs(towards) ** 2 - np.abs(back) ** 2
+
+
+def _dbm(watts: Real) -> Real:
+    return 10 * np.log10(watts) + 30
+
+
+def gain_db(state: State) -> Real:
+    return _dbm(_delivered(state.b[..., 0, 1], state.a[..., 0, 1])) - state.drive_dbm
+
+
+def phase_from_lowest_drive(state: State) -> Real:
+    """In radians, unwrapped along the drive, passing over drives that have no solution."""
+    order = np.argsort(state.drive_dbm, kind="stable")
+    b21 = state.b[..., order, 0, 1]
+    last_solved = np.maximum.accumulate(np.where(np.isfinite(b21), np.arange(len(order)), 0), axis=-1)
+    phase = np.unwrap(np.angle(np.take_along_axis(b21, last_solved, -1) / b21[..., :1]), axis=-1)
+    return np.nan_to_num(phase[..., np.argsort(order)])
+
+
+def powers(state: State, has_dc: bool) -> dict[str, Real]:
+    pin, pout = _delivered(state.a[..., 0, 0], state.b[..., 0, 0]), _delivered(state.b[..., 0, 1], state.a[..., 0, 1])
+    found = {"pout_dbm": _dbm(pout), "pin_dbm": _dbm(pin), "gain_db": gain_db(state)}
+    found["power_gain_db"] = found["pout_dbm"] - found["pin_dbm"]
+    if has_dc:
+        pdc = (state.v_dc * state.i_dc).sum(axis=-1)
+        found |= {"pdc_w": pdc, "efficiency_pct": 100 * pout / pdc, "pae_pct": 100 * (pout - pin) / pdc}
+    return found
+
+
+def over_sweep(state: State, has_dc: bool, am_pm: Real) -> dict[str, Real]:
+    """`am_pm` is the nominal one in radians, for its branch."""
+    b21, lowest = state.b[..., 0, 1], np.arange(len(state.drive_dbm)) == state.drive_dbm.argmin()
     turn = np.where(lowest, 0 * np.abs(b21), nearest_angle(b21 / b21[..., lowest], am_pm))
-    found = [pout_dbm, pin_dbm, pout_dbm - drive_dbm, pout_dbm - pin_dbm, np.rad2deg(turn)]
-    if pdc is not None:
-        found += [pdc, 100 * pout / pdc, 100 * (pout - pin) / pdc]
-    return stacked(*found)
+    found = list(powers(state, has_dc).items())
+    return dict([*found[:4], ("am_pm_deg", np.rad2deg(turn)), *found[4:]])
+
+
+def details(state: State) -> dict[str, Real]:
+    gain = gain_db(state)
+    found = {
+        "am_am_db": gain - gain[..., [state.drive_dbm.argmin()]],
+        "return_loss_db": -20 * np.log10(np.abs(state.b[..., 0, 0] / state.a[..., 0, 0])),
+    }
+    watts = _delivered(state.b[..., 1], state.a[..., 1])
+    watts = np.where(np.abs(watts) <= _LOSSLESS * np.abs(state.b[..., 1]) ** 2, 0, watts)
+    return found | {f"h{k + 1}_dbc": 10 * np.log10(watts[..., k] / watts[..., 0]) for k in range(1, watts.shape[-1])}
+
+
+def at_compression(state: State, has_dc: bool, depths: Real) -> dict[str, Real]:
+    """(batch, point), from a state whose drives are the compression points."""
+    found = powers(state, has_dc)
+    kept = {"in_dbm": state.drive_dbm, "out_dbm": found["pout_dbm"]}
+    kept |= {name: found[name] for name in ("efficiency_pct", "pae_pct") if has_dc}
+    return {f"p{depth:g}db_{name}": one[..., place] for place, depth in enumerate(depths) for name, one in kept.items()}
+
+
+def available_gain_db(sweep: State, probed: State) -> Real:
+    """(batch, point), at the lowest drive. In `probed`, the load also sends a small wave, at two phases.
+
+    Those give S in dB = S dA + T conj(dA), and the output is then a source B - S A of reflection S.
+    """
+    a, b = (one[..., sweep.drive_dbm.argmin(), 0, 1] for one in (sweep.a, sweep.b))
+    (a1, a2), (b1, b2) = (np.moveaxis(new[..., 0, 1], -1, 0) - old for new, old in ((probed.a, a), (probed.b, b)))
+    s = (b1 * a2.conj() - b2 * a1.conj()) / (a1 * a2.conj() - a2 * a1.conj())
+    return _dbm(np.abs(b - s * a) ** 2 / (1 - np.abs(s) ** 2)) - sweep.drive_dbm.min()
+
+
+def impedance(a: Complex, b: Complex, ohms: complex) -> Complex:
+    """V/I, for the current that flows with the power wave `a`."""
+    return (ohms.conjugate() * a + ohms * b) / (a - b)

@@ -1,21 +1,53 @@
-"""The linear part of a circuit: blocks, their ports, and the connections between those."""
+"""The linear part of a circuit as plain arrays: nodes, passive blocks, and the source and load."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..engine.arrays import Complex, solve
-from ..engine.errors import InputError
+from ..rf.matrices import Matrix
+from .parts import GROUND, OPEN
 
-Port = tuple[str, int]  # a block's name, and a port number from 1
+
+def junctions(nodes: Sequence[str], ohms: Complex) -> Complex:
+    """(port, port): the power waves that enter the ports, from those that leave them.
+
+    The ports at one node share its voltage, and their currents sum to zero. `ohms` are their reference impedances.
+    """
+    names = np.array(nodes)
+    joined = np.where(names == OPEN, np.eye(len(names), dtype=bool), names[:, None] == names)
+    weight = np.sqrt(ohms.real) / ohms.conj()
+    shared = 2 * np.outer(weight, weight) / (joined @ (1 / ohms.conj()))
+    return np.where(joined & (names != GROUND), shared, 0) - np.diag(ohms / ohms.conj())
+
+
+def reduced(joins: Complex, hertz: object, *blocks: Complex) -> Complex:
+    """The S-matrix that the ports outside the blocks see. Those come first in `joins`, then each block's in turn."""
+    inner = sum(block.shape[-1] for block in blocks)
+    outer = len(joins) - inner
+    if not inner:
+        return joins
+    s = np.zeros((*np.broadcast_shapes(*(block.shape[:-2] for block in blocks)), inner, inner), complex)
+    start = 0
+    for block in blocks:
+        span = slice(start, start + block.shape[-1])
+        s[..., span, span], start = block, span.stop
+    entering = np.broadcast_to(joins[outer:, :outer], (*s.shape[:-1], outer))
+    loops = np.eye(inner) - joins[outer:, outer:] @ s
+    found = solve(loops, entering)
+    if (stuck := np.isfinite(loops).all(axis=(-2, -1)) & ~np.isfinite(found).all(axis=(-2, -1))).any():
+        # Two shorts in parallel leave the current round them open, and no port can see it.
+        found[stuck] = np.linalg.pinv(loops[stuck], 1e-13) @ entering[stuck]
+    return joins[:outer, :outer] + joins[:outer, outer:] @ s @ found
 
 
 @dataclass(frozen=True, eq=False)
 class Embedding:
     """The wave incident on every port, as `coupling` @ (the devices' scattered waves) + `drive`.
 
-    `coupling` is (..., case, harmonic, port, device port), and `drive` (..., case, harmonic, port).
+    `coupling` is (..., case, harmonic, port, device port), and `drive` (..., case, harmonic, port). The devices' ports
+    come first, then the source's and the load's.
     """
 
     coupling: Complex
@@ -29,41 +61,11 @@ class Embedding:
         return Embedding(self.coupling[..., :count, :], self.drive[..., :count])
 
 
-class Network:
-    """`devices` and `linear` give each block's number of ports. Ports are numbered in that order, devices first."""
+def terminated(s: Complex, gamma: Complex) -> tuple[Complex, Complex]:
+    """End the last two ports of `s` (..., port, port) in the reflections `gamma` (..., 2).
 
-    def __init__(
-        self, devices: Mapping[str, int], linear: Mapping[str, int], connections: Sequence[tuple[Port, Port]]
-    ) -> None:
-        self.devices, self.linear = dict(devices), dict(linear)
-        self.ports = [(name, number + 1) for name, count in {**devices, **linear}.items() for number in range(count)]
-        joined = [port for pair in connections for port in pair]
-        for port in dict.fromkeys([*joined, *self.ports]):
-            if port not in self.ports:
-                raise InputError(f"a connection names port {port[1]} of '{port[0]}', which does not exist")
-            if joined.count(port) != 1:
-                raise InputError(f"port {port[1]} of '{port[0]}' has {joined.count(port)} connections; expected one")
-        partners = dict(connections) | {second: first for first, second in connections}
-        self.partner = np.array([self.ports.index(partners[port]) for port in self.ports])
-
-    def span(self, block: str) -> slice:
-        start = self.ports.index((block, 1))
-        return slice(start, start + {**self.devices, **self.linear}[block])
-
-    def embed(self, scattering: Mapping[str, Complex], emitted: Mapping[str, Complex]) -> Embedding:
-        """Eliminate the linear blocks, each of which sends b = S a + its emitted wave.
-
-        `scattering` holds each one's S (..., case, harmonic, port, port), `emitted` the sources' (..., port).
-        """
-        total, count = len(self.ports), sum(self.devices.values())
-        lead = np.broadcast_shapes(
-            *(s.shape[:-2] for s in scattering.values()), *(e.shape[:-1] for e in emitted.values())
-        )
-        s = np.zeros((*lead, total, total), complex)
-        given = np.zeros((*lead, total, count + 1), complex)
-        given[..., :count, :count] = np.eye(count)
-        for name in self.linear:
-            s[..., self.span(name), self.span(name)] = scattering[name]
-            given[..., self.span(name), count] = emitted.get(name, 0)
-        incident = solve(np.eye(total) - s[..., self.partner], given)[..., self.partner, :]
-        return Embedding(incident[..., :count], incident[..., count])
+    Gives the waves that leave all ports for those that enter the others, and for those that the two ends emit.
+    """
+    loop = Matrix.of(np.eye(2) - gamma[..., None] * s[..., -2:, -2:])
+    by_ends = s[..., -2:] @ loop.adjugate().scaled(1 / loop.det()).array()
+    return s[..., :-2] + by_ends @ (gamma[..., None] * s[..., -2:, :-2]), by_ends

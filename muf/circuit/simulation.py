@@ -1,107 +1,94 @@
-"""Simulating a chain of models, from a matched source into given loads."""
+"""Simulating a netlist, from given sources into given loads."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..engine.arithmetic import stack
-from ..engine.arrays import Array, Complex, Real
-from ..engine.errors import InputError, warn
+from ..engine.arrays import Real
+from ..engine.errors import InputError, located, warn
 from ..engine.propagation import apply
-from ..engine.quantity import Quantity, as_quantity
-from ..engine.result import Result
-from ..models.protocol import Device, Model, Respond, Response, fundamental, with_one_batch_axis
-from ..rf.reference import Reference
-from ..rf.waves import named_waves
-from . import harmonic_balance, metrics
-from .harmonic_balance import Start
-from .network import Embedding, Network
+from ..engine.quantity import Quantity
+from ..models.protocol import Device, Model, fundamental
+from ..rf.sparameters import PORTS, SParameters
+from . import doubts, reflections
+from .analysis import DIMS, Analysis
+from .netlist import Netlist, Wiring, as_parts, check_nodes, reference_of, wire
+from .parts import Part
+from .result import Simulation as Simulation
+from .steady_state import Circuits, Uses
 
-_SOURCE, _LOAD = "source", "load"
-_CASES = ("load", "drive_dbm")
+_ALWAYS_DEFINED = ("pout_dbm", "pin_dbm", "pae_pct")
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Result):
-    """A circuit's steady state for each `load` and `drive_dbm`.
+def simulate(
+    netlist: Netlist,
+    drive_dbm: Any,
+    *,
+    loads: Mapping[str, Sequence[Any]] | None = None,
+    sources: Mapping[str, Sequence[Any]] | None = None,
+    freq_hz: Any = None,
+    sweep: Mapping[str, Any] | None = None,
+    compression_db: Any = (),
+    harmonics: int | None = None,
+    ohms: float | None = None,
+    details: bool = True,
+) -> Simulation:
+    """Solve a circuit by harmonic balance, with the source at the node "in" and the load at the node "out".
 
-    The names are pout_dbm, pin_dbm, gain_db (transducer), power_gain_db and am_pm_deg (from the lowest drive); with
-    DC readings also pdc_w, efficiency_pct and pae_pct; and the waves at the outer ports, with the source's phase zero.
+    netlist: named `Part`s, or a list of two-port models in signal order.
+    drive_dbm: the source's available powers.
+    loads, sources: each one's reflection at harmonic 1, 2, ..., as numbers or quantities; matched by default.
+    freq_hz: the fundamental, if the models have several, or a list to sweep.
+    sweep: values that parts take in turn, such as {"C1.value": [1e-12, 2e-12]}. Each is a dimension of the result.
+    compression_db: the depths of the compression points that are wanted, such as [1, 3].
+    harmonics: how many the circuit has, if its models differ. A model with more is matched at the others, and one
+        with fewer absorbs what it lacks.
+    ohms: the reference impedance of the source and the load, and of any block that does not record its own.
+    details: whether to keep each device's waves, and give the metrics beyond those of `simulate_chain`.
     """
-
-    metrics: Quantity
-    a: Quantity
-    b: Quantity
-    freq_hz: float
-    blocks: tuple[str, ...]
-    reference: Reference = field(default_factory=Reference)
-
-    def _make_groups(self) -> Iterator[Quantity]:
-        yield self.metrics
-        yield named_waves("A", self.a)
-        yield named_waves("B", self.b)
-
-
-@dataclass(frozen=True, eq=False)
-class _Uses:
-    """One model: its share of the circuit's parameters, and the ports of each of its instances."""
-
-    bind: Callable[..., Respond]
-    parameters: slice
-    instances: list[slice]
-
-
-def _bind_all(models: Sequence[_Uses], parameters: Sequence[Array]) -> Respond:
-    bound = [(model.bind(*parameters[model.parameters]), model.instances) for model in models]
-
-    def respond(waves: Complex) -> Response:
-        b, supplies = np.empty(waves.shape, complex), []
-        for function, instances in bound:  # all instances of a model in one call, as further cases
-            found = function(np.concatenate([waves[..., ports] for ports in instances], axis=1))
-            for ports, *parts in zip(instances, *(np.split(one, len(instances), axis=1) for one in found), strict=True):
-                b[..., ports] = parts[0]
-                supplies.append(parts[1:])
-        return Response(b, *(np.concatenate(parts, axis=-1) for parts in zip(*supplies, strict=True)))
-
-    return respond
-
-
-@dataclass(frozen=True, eq=False)
-class _Circuit:
-    """The circuit as a plain function of its loads (..., load, harmonic) and its models' parameters."""
-
-    network: Network
-    models: list[_Uses]
-    ranks: list[int]
-    drive_dbm: Real
-    has_dc: bool
-    start: Start | None = None
-    am_pm: Real = field(default_factory=lambda: np.zeros(()))
-
-    def embedding(self, loads: Complex) -> Embedding:
-        gamma = np.repeat(loads, len(self.drive_dbm), axis=-2)
-        emitted = np.zeros((*gamma.shape[-2:], 1), complex)
-        emitted[:, 0, 0] = np.tile(10 ** ((self.drive_dbm - 30) / 20), loads.shape[-2])
-        return self.network.embed(
-            {_SOURCE: np.zeros((1, 1), complex), _LOAD: gamma[..., None, None]}, {_SOURCE: emitted}
+    parts = as_parts(netlist)
+    drives = _numbers("drive_dbm", drive_dbm)
+    depths = _numbers("compression_db", compression_db, positive=True) if np.size(compression_db) else np.zeros(0)
+    models = {name: part.what for name, part in parts.items() if part.is_model}
+    fundamentals, swept = _fundamentals(parts, freq_hz)
+    devices = [_devices(parts, one) for one in fundamentals] if models else [{}]
+    check_nodes(parts)
+    if len(depths) and (not models or len(drives) < 2):
+        raise InputError("a compression point needs a model, and a sweep of drives from a small signal to beyond it")
+    count, reference = _harmonics(models, devices, harmonics), reference_of(parts, ohms)
+    source, load = (reflections.named_sets(*one, count) for one in ((sources, "source"), (loads, "load")))
+    if (sizes := np.abs(source.nominal.values[:, 0])).max() >= 1:
+        raise InputError(
+            f"source '{source.coords['source'].values[sizes.argmax()]}' has a reflection of size {sizes.max():g}, "
+            "so it has no available power; expected less than 1 at the fundamental"
         )
+    if sources is None:
+        source = source.squeeze("source", drop=True)
+    wiring = wire(parts, sweep or {}, fundamentals, count, complex(reference.ohms[0]).real if reference.ohms else 50.0)
+    request = _Request(models, wiring, source, load, drives, depths, details, _has_dc(devices, wiring), swept)
 
-    def __call__(self, loads: Complex, *parameters: Array) -> tuple[Real, Complex, Complex]:
-        assert self.start is not None
-        lead, (batched_loads, *flat) = with_one_batch_axis([loads, *parameters], [2, *self.ranks])
-        embedding = self.embedding(loads if loads.ndim == 2 else batched_loads)
-        devices = _bind_all(self.models, flat)
-        response = harmonic_balance.solve_near(devices, embedding.of_devices(), self.start, len(batched_loads))
-        cases = (*lead, loads.shape[-2], len(self.drive_dbm))
-        incident = embedding.incident(response.b).reshape(*cases, loads.shape[-1], -1)
-        outer = [self.network.span(name).start for name in (_SOURCE, _LOAD)]
-        a, b = incident[..., self.network.partner[outer]], incident[..., outer]
-        pdc = (response.v_dc * response.i_dc).sum(axis=-1).reshape(cases) if self.has_dc else None
-        return metrics.amplifier_metrics(a, b, pdc, self.drive_dbm, self.am_pm), a, b
+    if swept and not models:
+        found = request.solve({}, slice(None))
+    else:  # a model has other parameters at each fundamental
+        each = [request.solve(own, place) for place, own in enumerate(devices)]
+        found = each[0] if not swept else {
+            name: stack([one[name] for one in each], "freq_hz", fundamentals.tolist()).transpose("freq_hz", ...)
+            for name in each[0]
+        }  # fmt: skip
+    own = {name: parts[name].what.reference for name in wiring.spans if details}
+    return Simulation(
+        freq_hz=None if swept else float(fundamentals[0]),
+        blocks=tuple(model.name for model in models.values()),
+        reference=reference,
+        devices={name: one if one.ohms or not reference.ohms else one.at(reference.ohms) for name, one in own.items()},
+        parts=tuple(
+            (name, part.describe(), part.nodes) for name, part in parts.items() if isinstance(netlist, Mapping)
+        ),
+        **found,
+    )
 
 
 def simulate_chain(
@@ -111,112 +98,162 @@ def simulate_chain(
     loads: Mapping[str, Sequence[Any]] | None = None,
     freq_hz: float | None = None,
 ) -> Simulation:
-    """Solve two-port models in signal order, by harmonic balance. A model may appear more than once.
+    """The short form of `simulate`: two-port models in signal order, from a matched source. A model may repeat.
 
-    drive_dbm: the available powers of a matched source.
+    drive_dbm: the source's available powers.
     loads: each load's reflection at harmonic 1, 2, ..., as numbers or quantities; one matched load by default.
     freq_hz: the fundamental, if the models have several.
     """
-    drives = np.atleast_1d(np.asarray(drive_dbm, float))
-    if drives.ndim != 1 or not len(drives) or not np.isfinite(drives).all() or len(set(drives)) < len(drives):
-        raise InputError(f"drive_dbm is {drive_dbm}; expected one or more finite numbers, none twice")
-    if not chain:
-        raise InputError("the chain is empty; expected one or more models")
-    freq_hz = fundamental(chain[0], freq_hz)
-    devices = {id(model): model.device(fundamental(model, freq_hz)) for model in chain}
-    _check_chain(chain, devices)
-    gamma = _loads(loads, devices[id(chain[0])].harmonics)
-
-    stages = {f"stage {number}": model for number, model in enumerate(chain, 1)}
-    ports = [(_SOURCE, 1), *((stage, port) for stage in stages for port in (1, 2)), (_LOAD, 1)]
-    network = Network(dict.fromkeys(stages, 2), {_SOURCE: 1, _LOAD: 1}, list(pairwise(ports))[::2])
-    parameters: list[Quantity] = []
-    models = []
-    for key, device in devices.items():
-        instances = [network.span(name) for name, model in stages.items() if id(model) == key]
-        models.append(_Uses(device.bind, slice(len(parameters), len(parameters) + len(device.parameters)), instances))
-        parameters += device.operands(len(models))
-    has_dc = all(device.supplies for device in devices.values())
-    if not has_dc and any(device.supplies for device in devices.values()):
-        warn("some models of the chain have no DC readings, so there is no efficiency or PAE")
-    circuit = _Circuit(network, models, [one.ndim for one in parameters], drives, has_dc)
-
-    with np.errstate(all="ignore"):
-        nominals = [one.nominal.values for one in parameters]
-        nominal_devices = _bind_all(models, [one[None] for one in nominals])
-        start = harmonic_balance.solve_nominal(nominal_devices, circuit.embedding(gamma.nominal.values).of_devices())
-        circuit = replace(circuit, start=start)
-        b21 = circuit(gamma.nominal.values, *nominals)[2][..., 0, 1]
-        circuit = replace(circuit, am_pm=np.nan_to_num(metrics.phase_from_lowest_drive(b21, drives)))
-        where = partial(_cases_in_words, gamma.coords["load"].values.tolist(), drives)
-        scattered = nominal_devices(start.waves[None]).b[0]
-        for stage, model in stages.items():
-            own = network.span(stage)
-            for cases, doubt in devices[id(model)].doubts(start.waves[..., own], scattered[..., own]):
-                warn(f"model '{model.name}' ({stage}): {doubt}; {where(cases)}")
-
-    names = [*metrics.RF_METRICS, *(metrics.DC_METRICS if has_dc else ())]
-    waves = (*_CASES, "harmonic", "port")
-    found, a, b = apply(
-        circuit, gamma, *parameters,
-        mixes=[dim for one in (gamma, *parameters) for dim in one.dims],
-        returns=[(*_CASES, "quantity"), waves, waves],
-        coords={"drive_dbm": drives, "quantity": names, "port": [1, 2]},
-    )  # fmt: skip
-    unsolved = ~np.isfinite(start.waves).all(axis=(1, 2))
-    if unsolved.any():
-        warn(f"harmonic balance did not converge, and there is no result, {where(unsolved)}")
-    undefined = ~np.isfinite(found.nominal.values).all(axis=-1).ravel() & ~unsolved
-    if undefined.any():
-        warn(f"the input, output or DC power is not positive, so some metrics have no value, {where(undefined)}")
-    reference = replace(chain[0].reference, plane="the circuit's outer ports, at the models' reference planes")
-    return Simulation(found, a, b, freq_hz, tuple(model.name for model in chain), reference)
+    return simulate(list(chain), drive_dbm, loads=loads, freq_hz=freq_hz, details=False)
 
 
-def _check_chain(chain: Sequence[Model], devices: Mapping[int, Device]) -> None:
-    head = chain[0]
-    for model in chain:
-        device = devices[id(model)]
-        if device.ports != 2:
-            raise InputError(f"model '{model.name}' has {device.ports} port(s); a chain needs two-ports")
-        if device.harmonics != devices[id(head)].harmonics:
-            raise InputError(
-                f"model '{model.name}' has {device.harmonics} harmonics and '{head.name}' has "
-                f"{devices[id(head)].harmonics}; the models of a circuit need the same number"
-            )
-        if model.reference.impedance != head.reference.impedance:
-            warn(
-                f"models '{head.name}' and '{model.name}' are joined as if their reference impedances were equal: "
-                f"{head.reference.impedance}, and {model.reference.impedance}"
-            )
+def _numbers(key: str, given: Any, positive: bool = False) -> Real:
+    try:
+        found = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError):
+        found = np.zeros(0)
+    usable = np.isfinite(found) & ((found > 0) | (not positive))
+    if found.ndim != 1 or not len(found) or not usable.all() or len(set(found)) < len(found):
+        kind = "positive" if positive else "finite"
+        raise InputError(f"{key} is {given}; expected one or more {kind} numbers, none twice")
+    return found
 
 
-def _loads(loads: Mapping[str, Sequence[Any]] | None, harmonics: int) -> Quantity:
-    """(load, harmonic)"""
-    loads = {"matched": [0] * harmonics} if loads is None else loads
-    if not loads:
-        raise InputError("there are no loads; leave `loads` out for a matched one")
-    rows = []
-    for name, given in loads.items():
-        values = [
-            as_quantity(value) for value in (given if isinstance(given, list | tuple) or np.ndim(given) else [given])
+def _fundamentals(parts: Mapping[str, Part], freq_hz: Any) -> tuple[Real, bool]:
+    """And whether they are a dimension of the result."""
+    model = next((part.what for part in parts.values() if part.is_model), None)
+    if freq_hz is not None:
+        wanted = _numbers("freq_hz", freq_hz, positive=True)
+        return np.array([fundamental(model, one) for one in wanted]) if model else wanted, np.ndim(freq_hz) > 0
+    if model:
+        return np.array([fundamental(model, None)]), False
+    for part in parts.values():
+        if isinstance(part.what, SParameters):
+            return part.what.freq_hz, True
+    raise InputError("the circuit has no model or S-parameters to take its frequency from: set freq_hz")
+
+
+def _devices(parts: Mapping[str, Part], freq_hz: float) -> dict[str, Device]:
+    """Instances of one model share one device."""
+    known: dict[int, Device] = {}
+    for name, part in parts.items():
+        if part.is_model and id(part.what) not in known:
+            known[id(part.what)] = part.what.device(fundamental(part.what, freq_hz))
+        if part.is_model and (ports := known[id(part.what)].ports) != len(part.nodes):
+            with located(f"part '{name}'"):
+                raise InputError(
+                    f"model '{part.what.name}' has {ports} port(s), but is given {len(part.nodes)} node(s)"
+                )
+    return {name: known[id(part.what)] for name, part in parts.items() if part.is_model}
+
+
+def _harmonics(models: Mapping[str, Model], devices: list[dict[str, Device]], stated: int | None) -> int:
+    counts = {device.harmonics: models[name].name for own in devices for name, device in own.items()}
+    most, least = max(counts, default=1), min(counts, default=1)
+    if stated is None and least < most:
+        raise InputError(
+            f"model '{counts[most]}' has {most} harmonics and '{counts[least]}' has {least}, so it lacks harmonic "
+            f"{least + 1}. Set `harmonics`: a model with more is then matched at the others, and one with fewer "
+            "absorbs what it lacks"
+        )
+    if stated is not None and stated not in range(1, most + 1):
+        raise InputError(f"harmonics is {stated}; expected 1 to {most}, the most that a model of the circuit has")
+    return int(stated or most)
+
+
+def _has_dc(devices: list[dict[str, Device]], wiring: Wiring) -> bool:
+    supplied = [bool(device.supplies) for own in devices for device in own.values()]
+    without = [*(name for name, device in devices[0].items() if not device.supplies), *wiring.active]
+    if without and any(supplied):
+        warn(f"there are no DC readings for {', '.join(map(repr, without))}, so there is no efficiency or PAE")
+    return bool(supplied) and all(supplied) and not without
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """A checked circuit, and what is asked of it."""
+
+    models: dict[str, Model]
+    wiring: Wiring
+    source: Quantity
+    load: Quantity
+    drives: Real
+    depths: Real
+    details: bool
+    has_dc: bool
+    swept: bool
+
+    def solve(self, devices: dict[str, Device], frequency: int | slice) -> dict[str, Any]:
+        """The quantities of a `Simulation`, at one fundamental or, with no models, at all."""
+        spans = self.wiring.spans
+        s, *blocks = (one.isel(freq_hz=frequency, drop=True) for one in (self.wiring.s, *self.wiring.active.values()))
+        parameters: list[Quantity] = []
+        uses = []
+        for device in {id(one): one for one in devices.values()}.values():
+            share = slice(len(parameters), len(parameters) + len(device.parameters))
+            instances = [spans[name] for name, one in devices.items() if one is device]
+            uses.append(Uses(device.bind, share, device.harmonics, instances))
+            parameters += device.operands(len(uses))
+        arguments = [s, self.source, self.load, *blocks, *parameters]
+        mixes = ["harmonic", *PORTS, *(dim for one in parameters for dim in one.dims)]
+        points = {str(dim): one.coords[dim].values for one in arguments[:3] for dim in one.dims if dim not in mixes}
+        analysis = Analysis(
+            tuple(map(len, points.values())), [spans[name] for name in self.wiring.active], uses,
+            [one.ndim for one in parameters], self.drives, self.has_dc, self.details,
+        )  # fmt: skip
+        if self.swept and "freq_hz" not in points:
+            points = {"freq_hz": np.atleast_1d(self.wiring.s.coords["freq_hz"].values[frequency]), **points}
+            lined_up = list(points)[1:]
+        else:
+            lined_up = list(points)
+        nominals = [
+            one.nominal.expand_dims([dim for dim in lined_up if dim not in one.dims]).transpose(*lined_up, ...).values
+            for one in arguments
         ]
-        if len(values) < harmonics:
-            raise InputError(
-                f"load '{name}' has no reflection at harmonic {len(values) + 1}, and the models have {harmonics}"
-            )
-        if any(value.nominal.item() for value in values[harmonics:]):
-            warn(f"load '{name}' reflects above harmonic {harmonics}, where the models have no waves")
-        rows.append(stack(values[:harmonics], "harmonic", range(1, harmonics + 1)) + 0j)
-    return stack(rows, "load", [str(name) for name in loads]).transpose("load", "harmonic")
+        with np.errstate(all="ignore"):
+            circuit = analysis.circuits(nominals)[1]
+            analysis = analysis.settled(circuit, self.depths)
+            names = self._review(analysis, circuit, devices, doubts.Places(points, self.drives))
+            kept = list(analysis.results(circuit))
+        coords = {"drive_dbm": self.drives, "port": [1, 2], **names}
+        results = apply(analysis, *arguments, mixes=mixes, returns=[DIMS[name] for name in kept], coords=coords)
+        return {name: self._labelled(one, devices) for name, one in zip(kept, results, strict=True)}
 
+    def _labelled(self, value: Quantity, devices: dict[str, Device]) -> Quantity:
+        last = value.dims[-1]
+        if last == "terminal":
+            pairs = [
+                (name, port) for name, own in self.wiring.spans.items() for port in range(1, own.stop - own.start + 1)
+            ]
+        elif last == "supply":
+            pairs = [(name, port) for name, device in devices.items() for port in device.supplies]
+        else:
+            return value.rename(figure="quantity") if last == "figure" else value
+        names, numbers = zip(*pairs, strict=True)
+        return value.assign_coords(device=(last, list(names)), number=(last, list(numbers)))
 
-def _cases_in_words(loads: Sequence[str], drives: Real, chosen: Any) -> str:
-    parts = []
-    for load, row in zip(loads, chosen.reshape(len(loads), -1), strict=True):
-        if row.any():
-            listed = [f"{drive:g}" for drive in np.sort(drives[row])]
-            levels = ", ".join(listed) if len(listed) <= 5 else f"{listed[0]} to {listed[-1]}"
-            parts.append(f"{load} at {'every drive' if row.all() and len(row) > 1 else f'{levels} dBm'}")
-    more = f"; and {len(parts) - 8} more" if len(parts) > 8 else ""
-    return f"into {'; '.join(parts[:8])}{more}"
+    def _review(
+        self, analysis: Analysis, circuit: Circuits, devices: dict[str, Device], where: doubts.Places
+    ) -> dict[str, list[str]]:
+        """Warn of what is amiss in the nominal circuit. Returns the names of its metrics and figures."""
+        assert analysis.start is not None
+        sweep = analysis.sweep(circuit)
+        swept, figures = analysis.named(circuit, sweep)
+        for name, device in devices.items():
+            doubts.of_model(f"model '{self.models[name].name}' ({name})", device, self.wiring.spans[name], sweep, where)
+        unsolved = doubts.of_solution(analysis.start, sweep, self.wiring.spans, where)
+        defined = np.all([np.isfinite(swept[name]) for name in _ALWAYS_DEFINED if name in swept], axis=0)
+        if (undefined := ~defined.ravel() & ~unsolved).any():
+            warn(f"the input, output or DC power is not positive, so some metrics have no value, {where(undefined)}")
+        for depth in self.depths:
+            if (missed := np.isnan(figures[f"p{depth:g}db_in_dbm"])).any():
+                warn(f"the sweep does not reach a point of {depth:g} dB compression {where.of_points(missed)}")
+        if len(self.depths):
+            lowest = np.argsort(self.drives)[:2]
+            slope = np.diff(swept["gain_db"][..., lowest])[..., 0] / np.diff(10 ** (self.drives[lowest] / 10))
+            if (early := np.abs(slope) * 10 ** (self.drives.min() / 10) > 0.1 * self.depths.min()).any():
+                warn(
+                    "compression is counted from the lowest drive, where the gain is already off its small-signal "
+                    f"value by over a tenth of the depth, {where.of_points(early)}"
+                )
+        return {"quantity": list(swept), "figure": list(figures)}

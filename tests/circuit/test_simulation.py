@@ -7,7 +7,6 @@ from virtual import network, tickled
 
 import muf
 from muf.bench.amplifier import Amplifier
-from muf.circuit.network import Network
 
 DRIVES = np.array([-21.0, -17.3, -13, -11.5])
 METER_DB = 10 / np.log(10) * 0.024
@@ -130,8 +129,3 @@ def test_samples_that_fail_are_counted(model):
     assert 120 < found["gain_db"].failures().item() < 200  # a sixth of the squares are negative
     with pytest.warns(muf.MufWarning, match="samples are not finite or did not converge"):
         assert np.isfinite(found.table().query("quantity == 'gain_db'")["u_mc"]).all()
-
-
-def test_a_floating_port_is_named():
-    with pytest.raises(muf.InputError, match="port 2 of 'amp' has 0 connections"):
-        Network({"amp": 2}, {"source": 1}, [(("source", 1), ("amp", 1))])

@@ -42,7 +42,7 @@ def build(run: Run, name: str, circuit: Simulation) -> Section:
     levels = " to ".join(dict.fromkeys(rounding.plain(end) for end in (drives.min(), drives.max())))
     facts = {
         "Chain": " → ".join(circuit.blocks),
-        "Fundamental": grids.hertz(circuit.freq_hz),
+        "Fundamental": grids.hertz(circuit.freq_hz or 0),
         "Drive": f"{levels} dBm, {rounding.counted(len(drives), 'level')}",
         "Loads": ", ".join(map(str, loads)) if len(loads) <= 12 else f"{len(loads):,}",
     }

@@ -1,0 +1,187 @@
+"""Checking a netlist, and reducing its passive parts to one uncertain S-matrix."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..engine.arrays import Real
+from ..engine.errors import InputError, located, suggestion, warn
+from ..engine.propagation import apply
+from ..engine.quantity import Quantity
+from ..models.protocol import Model
+from ..rf import grids
+from ..rf.reference import POWER_WAVES, Reference
+from ..rf.sparameters import PORTS, SParameters
+from . import network, reflections
+from .parts import GROUND, KINDS, OPEN, Part, checked_value
+
+INPUT, OUTPUT = "in", "out"
+_ACTIVE = 1.02  # of wave gain; a measured passive block may exceed 1 by its errors
+_PLANE = "the circuit's outer ports, at the models' reference planes"
+
+Netlist = Mapping[str, Part] | Sequence[Model]
+
+
+def as_parts(netlist: Netlist) -> dict[str, Part]:
+    """A list of models is a chain, whose parts are named "stage 1", "stage 2", ..."""
+    if isinstance(netlist, list | tuple):
+        if not netlist:
+            raise InputError("the chain is empty; expected one or more models")
+        nodes = [INPUT, *(f"node {number}" for number in range(1, len(netlist))), OUTPUT]
+        return {f"stage {number}": Part(one, *nodes[number - 1 : number + 1]) for number, one in enumerate(netlist, 1)}
+    if not isinstance(netlist, Mapping) or not netlist:
+        raise InputError(f"the netlist is {netlist!r}; expected a dict of named parts, or a list of models")
+    for name, part in netlist.items():
+        if not isinstance(name, str) or not name or "." in name or not isinstance(part, Part):
+            raise InputError(f"found {name!r} with {type(part).__name__}; expected a name with no '.', and a muf.Part")
+    return dict(netlist)
+
+
+def check_nodes(parts: Mapping[str, Part]) -> None:
+    """Every port is joined to another, and every part to the source."""
+    counts = Counter([INPUT, OUTPUT, *(node for part in parts.values() for node in part.nodes)])
+    for node, role in ((INPUT, "source"), (OUTPUT, "load")):
+        if counts[node] == 1:
+            raise InputError(f"no part has the node '{node}', which is where the {role} is joined")
+    for name, part in parts.items():
+        for port, node in enumerate(part.nodes, 1):
+            if counts[node] == 1 and node not in (GROUND, OPEN):
+                others = suggestion(node, [one for one in counts if one not in part.nodes])
+                raise InputError(
+                    f"port {port} of '{name}' floats: nothing else has its node '{node}'. "
+                    f"For an open circuit write '{OPEN}'; or else {others}"
+                )
+    reached, rest = {INPUT}, dict(parts)
+    while near := [name for name, part in rest.items() if reached & set(part.nodes)]:
+        reached |= {node for name in near for node in rest.pop(name).nodes} - {GROUND, OPEN}
+    if rest:
+        raise InputError(f"no path of nodes leads from '{INPUT}' to {', '.join(map(repr, rest))}")
+
+
+def reference_of(parts: Mapping[str, Part], ohms: float | None) -> Reference:
+    """That of the source and the load. A block whose impedance is no known number is taken to share it."""
+    blocks = {name: part.what.reference for name, part in parts.items() if not isinstance(part.what, str)}
+    unknown = {name: one for name, one in blocks.items() if not one.ohms}
+    models = [one for name, one in blocks.items() if parts[name].is_model]
+    base = Reference(waves=models[0].waves if models else POWER_WAVES, plane=_PLANE)
+    if ohms is not None:
+        if isinstance(ohms, complex) or np.ndim(ohms):
+            raise InputError(f"ohms is {ohms}; expected one real, positive impedance")
+        return base.at(ohms)
+    known = [complex(one.ohms[0]) for one in (*models, *blocks.values()) if one.ohms]
+    in_ohms = any("ohms" in part.values or "value" in part.values for part in parts.values())
+    if unknown and not known and not in_ohms:
+        (first, head), *_ = unknown.items()
+        for name, other in unknown.items():
+            if other.impedance != head.impedance:
+                warn(
+                    f"'{first}' and '{name}' are joined as if their reference impedances were equal: "
+                    f"{head.impedance}, and {other.impedance}"
+                )
+        return Reference(head.impedance, base.waves, _PLANE)
+    found = base.at(known[0].real if known and not known[0].imag else 50.0)
+    for name, other in unknown.items():
+        warn(
+            f"the reference impedance of '{name}' is {other.impedance}. It is taken as {found.impedance}, and any "
+            "difference is not in the uncertainty; state it as `ohms`"
+        )
+    return found
+
+
+def _swept(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each part's values, a swept one along a dimension of its own. Its tolerance keeps its share of the value."""
+    values = {name: dict(part.values) for name, part in parts.items()}
+    known = [f"{name}.{key}" for name, own in values.items() for key in own if key != "gamma"]
+    for dim, given in sweep.items():
+        if dim not in known:
+            raise InputError(f"sweep: no part has the value '{dim}'; {suggestion(str(dim), known)}")
+        name, key = dim.split(".")
+        with located(f"sweep of {dim}"):
+            steps = [checked_value(key, one) for one in (given if isinstance(given, list | tuple) else np.ravel(given))]
+            numbers = [one.nominal.item() for one in steps]
+            if not steps or len(set(numbers)) < len(steps) or any(one.mechanisms for one in steps):
+                raise InputError(f"found {given}; expected exact values, none twice. Give the tolerance in the part")
+        along, base = xr.DataArray(numbers, {dim: numbers}, [dim]), values[name][key]
+        values[name][key] = base / base.nominal.item() * along if base.nominal.item() else base + along
+    return values
+
+
+def _at_harmonics(block: SParameters, hertz: xr.DataArray) -> Quantity:
+    places = grids.find(hertz.values, block.freq_hz)
+    if (places < 0).any():
+        fundamental, harmonic = np.argwhere(places < 0)[0]
+        raise InputError(
+            f"{block.source} ({grids.describe(block.freq_hz)}) has no data at "
+            f"{grids.hertz(hertz.values[fundamental, harmonic])}, harmonic {harmonic + 1} of "
+            f"{grids.hertz(hertz.values[fundamental, 0])}. Nothing is interpolated or extrapolated"
+        )
+    return block.s._rearranged(lambda array: xr.DataArray(array.values[places], hertz.coords, (*hertz.dims, *PORTS)))
+
+
+def _ideal(name: str, part: Part, values: dict[str, Any], hertz: xr.DataArray, z0: float) -> Quantity:
+    if "gamma" in values:
+        values["gamma"] = reflections.by_harmonic(values["gamma"], f"'{name}'", hertz.sizes["harmonic"])
+    if part.what == "line" and "degrees" in values and "freq_hz" not in values:
+        if hertz.sizes["freq_hz"] > 1:
+            raise InputError("the circuit has several frequencies, so give the `freq_hz` at which `degrees` holds")
+        values["freq_hz"] = hertz.values[0, 0]
+    more = {"ports": len(part.nodes)} if part.what == "splitter" else {}
+    kernel = partial(_by_position, KINDS[part.what].scattering, list(values), {"z0": z0, **more})
+    return apply(kernel, hertz, *values.values(), returns=PORTS)
+
+
+def _by_position(function: Any, keys: list[str], fixed: dict[str, Any], hertz: Real, *values: Real) -> Any:
+    return function(hertz, **fixed, **dict(zip(keys, values, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """`s` (freq_hz, swept values, harmonic, to_port, from_port) is the passive network.
+
+    Its ports face the models', then those of the `active` blocks, the source and the load. `spans` gives the ports of
+    each model and active block, and `ohms` each port's reference impedance.
+    """
+
+    s: Quantity
+    active: dict[str, Quantity]
+    spans: dict[str, slice]
+    ohms: list[complex]
+
+
+def _port_ohms(part: Part, z0: float) -> list[complex]:
+    stated = () if isinstance(part.what, str) else part.what.reference.ohms
+    return np.broadcast_to(np.array(stated or z0, complex), len(part.nodes)).tolist()
+
+
+def wire(parts: Mapping[str, Part], sweep: Mapping[str, Any], freq_hz: Real, harmonics: int, z0: float) -> Wiring:
+    orders = np.arange(1, harmonics + 1)
+    hertz = xr.DataArray(np.outer(freq_hz, orders), {"freq_hz": freq_hz, "harmonic": orders}, ("freq_hz", "harmonic"))
+    values, passive = _swept(parts, sweep), {}
+    active: dict[str, Quantity] = {}
+    for name, part in parts.items():
+        with located(f"part '{name}'"):
+            if isinstance(part.what, str):
+                passive[name] = _ideal(name, part, values[name], hertz, z0)
+            elif isinstance(part.what, SParameters):
+                if part.what.ports != len(part.nodes):
+                    raise InputError(f"{part.what.source} has {part.what.ports} port(s), and {len(part.nodes)} node(s)")
+                s = _at_harmonics(part.what, hertz)
+                if not np.isfinite(s.nominal.values).all():
+                    raise InputError(f"{part.what.source} is not finite at some of {grids.describe(hertz.values)}")
+                # A block with gain is solved like a model, so that a loop through it is tested for oscillation.
+                (active if np.linalg.norm(s.nominal.values, 2, (-2, -1)).max() > _ACTIVE else passive)[name] = s
+    devices = [*(name for name, part in parts.items() if part.is_model), *active]
+    ends = np.cumsum([0, *(len(parts[name].nodes) for name in devices)]).tolist()
+    source_and_load = [Part("termination", node) for node in (INPUT, OUTPUT)]
+    ordered = [*(parts[name] for name in devices), *source_and_load, *(parts[name] for name in passive)]
+    nodes = [node for part in ordered for node in part.nodes]
+    ohms = [one for part in ordered for one in _port_ohms(part, z0)]
+    joins = network.junctions(nodes, np.array(ohms) / z0)
+    s = apply(partial(network.reduced, joins), hertz, *passive.values(), mixes=PORTS, returns=PORTS)
+    spans = {name: slice(start, stop) for name, start, stop in zip(devices, ends, ends[1:], strict=False)}
+    return Wiring(s.transpose("freq_hz", *sweep, "harmonic", *PORTS), active, spans, ohms[: ends[-1]])

@@ -1,0 +1,190 @@
+"""The parts of a netlist, and the S-matrices of the ideal ones.
+
+Each function takes the frequency and the part's values, which all broadcast, and gives (..., port, port) against `z0`.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..engine.arrays import Array, Complex, Real
+from ..engine.errors import InputError, suggestion
+from ..engine.quantity import Quantity, as_quantity
+from ..rf.matrices import Matrix
+from ..rf.sparameters import SParameters
+
+GROUND, OPEN = "gnd", "open"
+_LIGHT = 299_792_458.0
+_POSITIVE, _NOT_NEGATIVE = ("q", "ohms", "freq_hz", "ereff"), ("value", "db", "loss_db")
+
+
+def _symmetric(reflection: Array, transmission: Array) -> Complex:
+    return Matrix(reflection + 0j, transmission, transmission, reflection).array()
+
+
+def _in_series(above: Array, below: Array) -> Complex:
+    """An impedance of above/below times z0: as a fraction, it may be infinite."""
+    return _symmetric(above / (above + 2 * below), 2 * below / (above + 2 * below))
+
+
+def _resistor(hertz: Real, z0: float, value: Real) -> Complex:
+    return _in_series(value / z0, np.ones(()))
+
+
+def _inductor(hertz: Real, z0: float, value: Real, q: Any = np.inf) -> Complex:
+    return _in_series(2 * np.pi * hertz * value * (1j + 1 / q) / z0, np.ones(()))
+
+
+def _capacitor(hertz: Real, z0: float, value: Real, q: Any = np.inf) -> Complex:
+    return _in_series(np.ones(()), 2 * np.pi * hertz * value * (1j + 1 / q) * z0)
+
+
+def _line(hertz: Real, z0: float, ohms: Any = None, loss_db: Any = 0.0, **size: Real) -> Complex:
+    if "degrees" in size:
+        turns = size["degrees"] / 360 * hertz / size["freq_hz"]
+    else:
+        turns = hertz * (size["delay"] if "delay" in size else size["length"] * size.get("ereff", 1.0) ** 0.5 / _LIGHT)
+    passed = 10 ** (-loss_db / 20) * np.exp(-2j * np.pi * turns)
+    step = 0.0 if ohms is None else (ohms - z0) / (ohms + z0)
+    echoes = 1 - (step * passed) ** 2
+    return _symmetric(step * (1 - passed**2) / echoes, passed * (1 - step**2) / echoes)
+
+
+def _attenuator(hertz: Real, z0: float, db: Real) -> Complex:
+    return _symmetric(np.zeros(()), 10 ** (-db / 20))
+
+
+def _transformer(hertz: Real, z0: float, ratio: Real) -> Complex:
+    reflection, through = (1 - ratio**2) / (1 + ratio**2), 2 * ratio / (1 + ratio**2)
+    return Matrix(reflection + 0j, through, through, -reflection).array()
+
+
+def _reciprocal(ports: int, paths: Mapping[tuple[int, int], Array]) -> Complex:
+    s = np.zeros((*np.broadcast_shapes(*map(np.shape, paths.values())), ports, ports), complex)
+    for (one, other), value in paths.items():
+        s[..., one, other] = s[..., other, one] = value
+    return s
+
+
+def _shares(outputs: int, balance_db: Any, loss_db: Any) -> list[Array]:
+    """The first output is `balance_db` above each of the others."""
+    first = 10 ** (balance_db / 20)
+    other = 10 ** (-loss_db / 20) / np.sqrt(first**2 + outputs - 1)
+    return [first * other, *[other] * (outputs - 1)]
+
+
+def _splitter(hertz: Real, z0: float, ports: int, balance_db: Any = 0.0, loss_db: Any = 0.0) -> Complex:
+    return _reciprocal(ports, {(0, to): one for to, one in enumerate(_shares(ports - 1, balance_db, loss_db), 1)})
+
+
+def _hybrid(hertz: Real, z0: float, degrees: Any = 90.0, balance_db: Any = 0.0, loss_db: Any = 0.0) -> Complex:
+    (through, coupled), lag = _shares(2, balance_db, loss_db), np.exp(-1j * np.deg2rad(degrees))
+    return _reciprocal(4, {(0, 1): through, (0, 2): coupled * lag, (3, 1): coupled * lag, (3, 2): -through * lag**2})
+
+
+def _termination(hertz: Real, z0: float, gamma: Any = 0.0) -> Complex:
+    return np.asarray(gamma + 0j)[..., None, None]
+
+
+@dataclass(frozen=True)
+class Kind:
+    """`units` has the SI unit of each key, and `nodes` the least and most nodes. One of `needs` has to be given."""
+
+    scattering: Callable[..., Complex]
+    nodes: tuple[int, int]
+    units: dict[str, str]
+    needs: tuple[str, ...] = ()
+
+
+_LINE = {"degrees": "", "freq_hz": "Hz", "length": "m", "ereff": "", "delay": "s", "ohms": "ohm", "loss_db": ""}
+KINDS = {
+    "resistor": Kind(_resistor, (1, 2), {"value": "ohm"}, ("value",)),
+    "inductor": Kind(_inductor, (1, 2), {"value": "H", "q": ""}, ("value",)),
+    "capacitor": Kind(_capacitor, (1, 2), {"value": "F", "q": ""}, ("value",)),
+    "line": Kind(_line, (2, 2), _LINE, ("degrees", "length", "delay")),
+    "attenuator": Kind(_attenuator, (2, 2), {"db": ""}, ("db",)),
+    "transformer": Kind(_transformer, (2, 2), {"ratio": ""}, ("ratio",)),
+    "splitter": Kind(_splitter, (3, 65), {"balance_db": "", "loss_db": ""}),
+    "hybrid": Kind(_hybrid, (4, 4), {"degrees": "", "balance_db": "", "loss_db": ""}),
+    "termination": Kind(_termination, (1, 1), {"gamma": ""}),
+}
+
+
+def kind_named(name: str) -> Kind:
+    if name not in KINDS:
+        raise InputError(f"unknown kind of part '{name}'; {suggestion(name, KINDS)}")
+    return KINDS[name]
+
+
+def checked_value(key: str, given: Any) -> Quantity:
+    try:
+        value = as_quantity(given)
+    except (TypeError, ValueError):
+        raise InputError(f"{key} is {given!r}; expected a number in SI units, or a quantity") from None
+    if value.ndim or value.is_complex or not np.isfinite(number := value.nominal.item()):
+        raise InputError(f"{key} is {given!r}; expected one finite real value. For several, use `sweep`")
+    if (key in _POSITIVE and number <= 0) or (key in _NOT_NEGATIVE and number < 0):
+        raise InputError(f"{key} is {number:g}; expected {'a positive value' if key in _POSITIVE else 'zero or more'}")
+    return value.drop_vars(list(value.coords))
+
+
+class Part:
+    """One part of a netlist, with the node at each of its ports. Ports that name one node are joined.
+
+    what: a model, S-parameters, or one of "resistor", "inductor", "capacitor", "line", "attenuator", "transformer",
+        "splitter", "hybrid" and "termination".
+    nodes: "gnd" is a short and "open" an open circuit. A resistor, inductor or capacitor with one node goes to ground.
+    values: numbers in SI units or quantities, such as `Part("capacitor", "a", value=muf.normal("C1", 2e-12, 1e-13))`.
+    """
+
+    def __init__(self, what: Any, *nodes: str, **values: Any) -> None:
+        if not all(isinstance(node, str) and node for node in nodes):
+            raise InputError(f"the nodes are {list(nodes)}; expected names. Give values by their keys")
+        self.what, self.nodes, self.values = what, nodes, values
+        if isinstance(what, str):
+            self._check_ideal(kind_named(what))
+        elif not (isinstance(what, SParameters) or hasattr(what, "device")):
+            raise InputError(f"found {type(what).__name__}; expected a model, S-parameters or a kind of part")
+        elif values:
+            raise InputError(f"found the key '{next(iter(values))}', but a model or S-parameters take no values")
+
+    def _check_ideal(self, kind: Kind) -> None:
+        least, most = kind.nodes
+        if not least <= len(self.nodes) <= most:
+            expected = least if least == most else f"{least} to {most}"
+            raise InputError(f"found {len(self.nodes)} node(s); this {self.what} needs {expected}")
+        for key in self.values:
+            if key not in kind.units:
+                raise InputError(f"unknown key '{key}' for this {self.what}; {suggestion(key, kind.units)}")
+        if kind.needs and sum(key in self.values for key in kind.needs) != 1:
+            choice = "exactly one of " * (len(kind.needs) > 1) + ", ".join(f"`{key}`" for key in kind.needs)
+            raise InputError(f"this {self.what} needs {choice}")
+        for key, partner in (("ereff", "length"), ("freq_hz", "degrees")):
+            if key in self.values and partner not in self.values:
+                raise InputError(f"`{key}` goes with `{partner}`, which is not given")
+        self.values = {key: one if key == "gamma" else checked_value(key, one) for key, one in self.values.items()}
+        if most == 2 and len(self.nodes) == 1:
+            self.nodes = (*self.nodes, GROUND)
+
+    @property
+    def is_model(self) -> bool:
+        return not isinstance(self.what, str | SParameters)
+
+    def __repr__(self) -> str:
+        return f"<Part {self.describe()}, at {', '.join(self.nodes)}>"
+
+    def describe(self) -> str:
+        if not isinstance(self.what, str):
+            return f"model {self.what.name}" if self.is_model else self.what.source
+        units = KINDS[self.what].units
+        values = [f"{key} {_shown(one)} {units[key]}".strip() for key, one in self.values.items()]
+        return ", ".join([self.what, *values])
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, list | tuple | np.ndarray):
+        return " ".join(map(_shown, value))
+    value = as_quantity(value)
+    return format(value, "" if value.mechanisms else ".6g")
