@@ -56,6 +56,7 @@ if TYPE_CHECKING:
     from .io.tables import read_comb as read_comb
     from .io.tables import read_loads as read_loads
     from .io.tables import read_power_readings as read_power_readings
+    from .io.td_equations import write_equations as write_equations
     from .models.cardiff import Cardiff as Cardiff
     from .models.cardiff import fit_cardiff as fit_cardiff
     from .models.hot_s import fit_hot_s as fit_hot_s
@@ -68,6 +69,9 @@ if TYPE_CHECKING:
     from .models.protocol import Response as Response
     from .models.protocol import predict as predict
     from .models.qphd import fit_qphd as fit_qphd
+    from .models.td_fit import fit_td_mtd as fit_td_mtd
+    from .models.td_fit import fit_td_phd as fit_td_phd
+    from .models.td_model import TimeDomainModel as TimeDomainModel
     from .models.three_port import ThreePort as ThreePort
     from .models.three_port_fit import fit_three_port as fit_three_port
     from .models.validation import Validation as Validation
@@ -122,6 +126,7 @@ _PUBLIC = {
     "io.measured": ["read"],
     "io.saved": ["load", "save"],
     "io.tables": ["read_comb", "read_loads", "read_power_readings"],
+    "io.td_equations": ["write_equations"],
     "models.cardiff": ["Cardiff", "fit_cardiff"],
     "models.hot_s": ["fit_hot_s"],
     "models.load_dependent": ["fit_load_dependent_x"],
@@ -130,6 +135,8 @@ _PUBLIC = {
     "models.pade": ["fit_pade"],
     "models.protocol": ["Device", "Model", "Response", "predict"],
     "models.qphd": ["fit_qphd"],
+    "models.td_fit": ["fit_td_mtd", "fit_td_phd"],
+    "models.td_model": ["TimeDomainModel"],
     "models.three_port": ["ThreePort"],
     "models.three_port_fit": ["fit_three_port"],
     "models.validation": ["Validation", "hold_out", "validate"],

@@ -8,6 +8,11 @@ from .load_model import LoadModel
 from .own_basis import BasisModel, OwnBasis
 from .pade import Ratio
 from .qphd import Circles
+from .td_forms import Monomials, Network
+from .td_model import TimeDomainModel
+from .td_region import Region
+from .td_signals import Signals
+from .td_taps import Taps
 from .validation import Validation
 
 MODEL_KINDS: dict[str, type] = {
@@ -21,5 +26,11 @@ MODEL_KINDS: dict[str, type] = {
     "ratio form": Ratio,
     "splines form": Splines,
     "own form": OwnBasis,
+    "time-domain model": TimeDomainModel,
+    "time-domain network": Network,
+    "time-domain polynomial": Monomials,
+    "time-domain region": Region,
+    "time-domain signals": Signals,
+    "time-domain taps": Taps,
     "validation": Validation,
 }

@@ -41,7 +41,7 @@ def fit_td_phd(
     units: int | Sequence[int] | None = None,
     order: int | None = None,
     inputs: Sequence[str] | None = None,
-    iterations: int = 100,
+    iterations: int = 80,
     seed: int = 0,
     name: str = "td-phd",
 ) -> TimeDomainModel:
@@ -68,7 +68,7 @@ def fit_td_mtd(
     units: int | Sequence[int] | None = None,
     order: int | None = None,
     inputs: Sequence[str] | None = None,
-    iterations: int = 100,
+    iterations: int = 80,
     seed: int = 0,
     name: str = "td-mtd",
 ) -> TimeDomainModel:

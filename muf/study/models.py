@@ -19,6 +19,7 @@ from ..models.xparameters import fit_x_parameters
 from ..rf.waves import Waves
 from .fields import Names, Section
 from .three_port import ThreePortSection
+from .time_domain_models import TdMtdSection, TdPhdSection
 
 
 def _ohms(given: Any) -> complex:
@@ -104,6 +105,14 @@ class ValidatedThreePortSection(ThreePortSection, Validated):
     pass
 
 
+class ValidatedTdPhdSection(TdPhdSection, Validated):
+    pass
+
+
+class ValidatedTdMtdSection(TdMtdSection, Validated):
+    pass
+
+
 ModelSection = Annotated[
     XParameterSection
     | HotSSection
@@ -111,7 +120,9 @@ ModelSection = Annotated[
     | QphdSection
     | PadeSection
     | CardiffSection
-    | ValidatedThreePortSection,
+    | ValidatedThreePortSection
+    | ValidatedTdPhdSection
+    | ValidatedTdMtdSection,
     Field(discriminator="kind"),
 ]
 

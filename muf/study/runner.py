@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from ..engine.errors import InputError, MufWarning, located, warn
 from ..engine.quantity import compute
 from ..engine.result import Result
 from ..engine.settings import settings
-from ..io import atomic, result_csv, saved, text, touchstone
+from ..io import atomic, result_csv, saved, td_equations, text, touchstone
+from ..models.td_model import TimeDomainModel
 from ..report.contents import Run
 from ..rf.sparameters import SParameters
 from . import schema, scratch, stages
@@ -50,7 +52,7 @@ def run_study(
     @contextmanager
     def stage(key: str) -> Iterator[None]:
         tell(key, 0, 0)
-        with _collecting(found, key):
+        with _collecting(found, key), settings(progress=partial(tell, key) if key.startswith("model.") else None):
             yield
 
     with text.recording() as opened:
@@ -129,6 +131,8 @@ def _file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
         yield from (f"{name}.nc", f"{name}.csv", f"{name}.budget.csv")
         if isinstance(result, SParameters):
             yield f"{name}.s{result.ports}p"
+        if isinstance(result, TimeDomainModel):
+            yield f"{name}.equations.txt"
     if report:
         yield "report.html"
 
@@ -156,6 +160,8 @@ def _write(run: Run, out: Path, report: bool, kept: Collection[str], tell: Progr
                 # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
                 comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
                 atomic.write_text(new / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
+            if isinstance(result, TimeDomainModel):
+                atomic.write_text(new / f"{name}.equations.txt", td_equations.equations_text(result))
         if report:
             from ..report.html import render
 

@@ -6,6 +6,7 @@ from typing import Any
 from ...calibration.correction import Calibration
 from ...circuit.simulation import Simulation
 from ...models.load_model import LoadModel
+from ...models.td_model import TimeDomainModel
 from ...models.three_port import ThreePort
 from ...models.xparameters import XParameters
 from ...rf.derived import Derived
@@ -21,6 +22,7 @@ from . import (
     general,
     load_model,
     sparameters,
+    td_model,
     three_port,
     verification,
     waves,
@@ -33,6 +35,7 @@ _BUILDERS: dict[type, Callable[[Run, str, Any], Section]] = {
     Waves: waves.build,
     XParameters: xparameters.build,
     LoadModel: load_model.build,
+    TimeDomainModel: td_model.build,
     ThreePort: three_port.build,
     Simulation: circuit.build,
     Derived: derived.build,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...models.tabulated import Tabulated
+from ...models.td_model import TimeDomainModel
 from ...models.validation import Validation
 from .. import canvas, plots, rounding, sweeps
 from ..contents import Run
@@ -75,7 +76,8 @@ def compare(run: Run) -> Part | None:
     """The study's models, the best first. A single one needs no table if its own section has its validation."""
     models = {name: one for name, one in run.results.items() if _is_model(one)}
     checks: dict[str, Validation | None] = {name: getattr(one, "validation", None) for name, one in models.items()}
-    others = {name: one for name, one in checks.items() if one and not isinstance(models[name], Tabulated)}
+    shown = Tabulated | TimeDomainModel
+    others = {name: one for name, one in checks.items() if one and not isinstance(models[name], shown)}
     if len(models) < 2 and not others:
         return None
     errors = {

@@ -1,0 +1,75 @@
+"""A TD-PHD or TD-MTD model."""
+
+import numpy as np
+
+from ...models.td_model import TimeDomainModel
+from ...rf import grids
+from .. import canvas, charts, plots, rounding, sweeps, tables
+from ..canvas import COLOURS
+from ..contents import Run
+from ..document import Key, Part, Plot, Section, Table
+from ..sweeps import Sweep
+from ..view import Measure, View, magnitude, phase, power
+from .common import section
+from .model_validation import validated
+
+
+def _drive_sweep(model: TimeDomainModel) -> Sweep:
+    drive, freq_hz = (model["A11"].coords[name].values for name in ("drive_dbm", "freq_hz"))
+    marks = [grids.hertz(one) * (len(model.fundamentals) > 1) for one in freq_hz]
+
+    def describe(point: int) -> str:
+        return f"{rounding.plain(round(drive[point], 2))} dBm" + f", {marks[point]}" * bool(marks[point])
+
+    return Sweep(drive, "Power of A11 (dBm)", sweeps.lines_by(drive, marks), describe, focus=0.75)
+
+
+def _training(model: TimeDomainModel) -> Part:
+    history, keys = model._history.values, []
+    (ax,) = canvas.stacked_axes(2.3)
+    for port in range(history.shape[1]):
+        for kind, words in enumerate(("trained", "held out")):
+            colour = COLOURS[port % len(COLOURS)]
+            plots.curve(ax, np.arange(1.0, len(history) + 1), history[:, port, kind], colour, dashed=bool(kind))
+            keys.append(Key(f"port {port + 1}, {words}", colour, "dashed" if kind else "solid"))
+    ax.set(xlabel="Iteration", ylabel="NMSE (dB)")
+    ax.locator_params(axis="x", integer=True)
+    note = "A held-out error that still falls asks for more iterations; one far above the trained, for more states."
+    errors = model.port_nmse_db
+    rows = [
+        [grids.hertz(freq_hz), *(rounding.MISSING if np.isnan(one) else rounding.plain(round(one, 1)) for one in row)]
+        for freq_hz, row in zip(model.fundamentals, errors.values.tolist(), strict=True)
+    ]
+    header = ["Fundamental", *(f"Port {port} (dB)" for port in errors.coords["port"].values)]
+    table = Table("Held-out NMSE, over all harmonics of a port", header, rows)
+    return Part("Training", plots=[Plot("Error of the scattered waves", canvas.image(ax), keys, note)], tables=[table])
+
+
+def build(run: Run, name: str, model: TimeDomainModel) -> Section:
+    view, signals = View(run, name, _drive_sweep(model)), model._signals
+    out = min(signals.ports, 2)
+    wave, gain = f"B{out}1", f"B{out}1/A11"
+    view.derive(gain, view.quantity(wave) / view.quantity("A11"))
+    main = [magnitude(gain, f"{'Gain' if out > 1 else 'Reflection'} |{gain}|"), phase(wave)]
+    outputs = [power(f"B{out}{harmonic}") for harmonic in range(1, signals.harmonics + 1)]
+    current = f"i{out}_dc"
+    currents = [Measure(current, "value", f"DC current {current}", "mA", 1e3)] if current in view else []
+    drawn = [plot for measure in (*main, *outputs[:3], *currents) for plot in charts.curves(view, measure)]
+
+    others = [one for one in model.inputs if one in model and one[0] == "A" and one != "A11"]
+    offset = [one for one in others if model[one].nominal.any()]
+    text = "The other incident waves are zero"
+    text += f", apart from {', '.join(offset)}, which the data hold away from zero: {name}.csv has them" * bool(offset)
+    volts = [f"{one} = {rounding.plain(model[one].nominal.values[0], 4)} V" for one in model.inputs if one[0] == "v"]
+    text += f". The bias is {', '.join(volts)}." if volts else "."
+    facts = {
+        "Fundamental": grids.describe(model.fundamentals),
+        "Harmonics": str(signals.harmonics),
+        "Inputs": ", ".join(model.inputs),
+        "Taps": f"{model.taps.count} on each port, {rounding.plain(model.taps.delay_s * 1e12, 6)} ps apart",
+        "Function of each port": f"{model._form.describe()}, with {model._form.size:,} weights",
+        "Equations": f"{name}.equations.txt",
+    }
+    parts = [Part("Response to the drive", text, drawn), _training(model), validated(model.validation)]
+    values = [tables.values(view, [outputs[0], *main, *currents], per_line=13, caption="Against the drive A11")]
+    return section(view, model.family, facts, parts, main, values)
