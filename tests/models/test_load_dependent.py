@@ -85,7 +85,10 @@ def test_a_power_error_reaches_the_output_as_the_slope_says():
     assert model["K21_m1n1"].budget()["meter"].max() < 1e-8
 
 
-@pytest.mark.parametrize(("kind", "declared"), [("qphd", 0.0), ("qphd", 0.5), ("qphd", 1.0), ("pade", 0.0)])
+@pytest.mark.parametrize(
+    ("kind", "declared"),
+    [("qphd", 0.0), ("qphd", 0.5), ("qphd", 1.0), pytest.param("pade", 0.0, marks=pytest.mark.slow)],
+)
 def test_noise_is_counted_once_and_intervals_hold_as_often_as_they_say(kind, declared):
     quadratic, drives, shares, scores = device(bench.quadratic), np.array([-10.0, -7, -4]), [], []
     exact, truth = measure(quadratic, rings(phases=12), drives), measure(quadratic, rings([0.5, 1], 9), drives)
