@@ -28,6 +28,10 @@ if TYPE_CHECKING:
     from .calibration.trl import Reflect as Reflect
     from .calibration.trl import multiline_trl as multiline_trl
     from .calibration.unknown_thru import unknown_thru as unknown_thru
+    from .circuit.active import active_load_pull as active_load_pull
+    from .circuit.load_pull import load_pull as load_pull
+    from .circuit.load_pull_closed_form import optimum_load as optimum_load
+    from .circuit.load_pull_result import LoadPull as LoadPull
     from .circuit.parts import Part as Part
     from .circuit.simulation import Simulation as Simulation
     from .circuit.simulation import simulate as simulate
@@ -114,6 +118,10 @@ _PUBLIC = {
     "calibration.trl": ["Line", "Reflect", "multiline_trl"],
     "circuit.parts": ["Part"],
     "circuit.simulation": ["Simulation", "simulate", "simulate_chain"],
+    "circuit.active": ["active_load_pull"],
+    "circuit.load_pull": ["load_pull"],
+    "circuit.load_pull_closed_form": ["optimum_load"],
+    "circuit.load_pull_result": ["LoadPull"],
     "engine.arithmetic": ["stack"],
     "engine.budget": ["Budget"],
     "engine.covariance": ["correlation", "covariance"],

@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._version import __version__
 from ..calibration.correction import Calibration
+from ..circuit.load_pull_result import LoadPull
 from ..circuit.simulation import Simulation
 from ..engine import storage
 from ..engine.errors import InputError
@@ -35,6 +36,7 @@ _KINDS: dict[str, Any] = {
     "three-port fit": ThreePortFit,
     "three-port currents": Currents,
     "simulation": Simulation,
+    "load-pull": LoadPull,
     "derived": Derived,
     "verification": Verification,
     "reference": Reference,

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ...calibration.correction import Calibration
+from ...circuit.load_pull_result import LoadPull
 from ...circuit.simulation import Simulation
 from ...models.load_model import LoadModel
 from ...models.td_model import TimeDomainModel
@@ -21,6 +22,7 @@ from . import (
     derived,
     general,
     load_model,
+    load_pull,
     sparameters,
     td_model,
     three_port,
@@ -38,6 +40,7 @@ _BUILDERS: dict[type, Callable[[Run, str, Any], Section]] = {
     TimeDomainModel: td_model.build,
     ThreePort: three_port.build,
     Simulation: circuit.build,
+    LoadPull: load_pull.build,
     Derived: derived.build,
     Verification: verification.build,
 }

@@ -1,0 +1,146 @@
+"""A simulated load-pull or source-pull."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patches import PathPatch
+from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
+
+from ...circuit.contours import Contour
+from ...circuit.load_pull_result import FITTED, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
+from ...circuit.load_pull_sweep import sense
+from ...engine.arrays import Real
+from ...rf import grids
+from .. import canvas, plots, rounding, smith, sweeps, tables
+from ..canvas import COLOURS, GREY, INK
+from ..charts import sentences
+from ..contents import Run
+from ..document import Key, Part, Plot, Section
+from ..sweeps import Line, Sweep
+from ..view import Measure, View
+from .common import section
+
+_WORDS = {
+    "pout_dbm": ("Output power", "dBm"),
+    "pin_dbm": ("Delivered input power", "dBm"),
+    "drive_dbm": ("Available drive", "dBm"),
+    "small_signal_dbm": ("Small-signal drive", "dBm"),
+    "gain_db": ("Transducer gain", "dB"),
+    "power_gain_db": ("Power gain", "dB"),
+    "compression_db": ("Compression", "dB"),
+    "am_pm_deg": ("AM/PM", "deg"),
+    "return_loss_db": ("Input return loss", "dB"),
+    "pdc_w": ("DC power", "W"),
+    "efficiency_pct": ("Efficiency", "%"),
+    "pae_pct": ("PAE", "%"),
+}
+_MOST_DOTS = 400
+
+
+def _measure(metric: str, prefix: str = "") -> Measure:
+    return Measure(prefix + metric, "value", *_WORDS.get(metric, (metric, "")))
+
+
+def _reflection(gamma: complex) -> str:
+    return f"{abs(gamma):.3f} at {np.angle(gamma, deg=True):.0f}°".replace("-", "\N{MINUS SIGN}")
+
+
+def build(run: Run, name: str, pull: LoadPull) -> Section:
+    gamma, regions = pull.gamma, pull.values.coords["region"].values
+    aims, found = (pull.best_gamma.coords[key].values.tolist() for key in ("best_for", "region"))
+
+    def point(number: int) -> str:
+        return f"Γ = {_reflection(gamma[number])}" + f" ({regions[number]})" * (regions[number] != FITTED)
+
+    def optimum(number: int) -> str:
+        return f"the best {aims[number]}" + f" ({found[number]})" * (found[number] != FITTED)
+
+    known = np.flatnonzero(np.isfinite(pull.values.nominal.values).any(axis=-1))
+    view = View(run, name, Sweep(np.arange(len(gamma), dtype=float), "Point", [Line("", known)], point, False, 0))
+    each = [Line(aim, np.array([number])) for number, aim in enumerate(aims)]
+    at_best = view.along(Sweep(np.arange(len(aims), dtype=float), "Best for", each, optimum, joined=False))
+
+    shown = [one for one in dict.fromkeys([*aims, "pout_dbm", "gain_db", "pae_pct"]) if one in view]
+    parts = [Measure("best_gamma", "re", "Re Γ"), Measure("best_gamma", "im", "Im Γ")]
+    bests = [_measure(one, "best_") for one in shown]
+    charts = [plot for number in range(len(aims)) for plot in _charts(at_best, pull, number)]
+    text = (
+        "Each band holds the reflections whose interval includes the contour's level. Each perturbed run finds its own "
+        "best reflection."
+    )
+    drawn = [Part("Contours", text, charts, [tables.values(at_best, [*parts, *bests], caption="The best reflections")])]
+    counts = [f"{one}: {(regions == one).sum()}" for one in np.unique(regions)]
+    facts = {
+        "Circuit": ", ".join(pull.blocks),
+        "Fundamental": grids.hertz(pull.freq_hz),
+        "Pulled": f"the {pull.side} at harmonic {pull.harmonic}",
+        **{_WORDS[key][0]: f"{rounding.plain(level)} {_WORDS[key][1]}" for key, level in pull.held.items()},
+        "Points": ", ".join(counts),
+    }
+    for side, column in zip(pull.terminations.coords["side"].values, pull.terminations.nominal.values.T, strict=True):
+        if column.any():
+            listed = [f"{_reflection(one)} (harmonic {k})" for k, one in enumerate(column, 1) if one]
+            facts[f"Other {side} reflections"] = ", ".join(listed)
+    values = [tables.values(view, [_measure(one) for one in shown], per_line=19)]
+    kind = f"{pull.side.capitalize()}-pull"
+    if np.isfinite(pull.best_gamma.nominal.values).any():
+        return section(at_best, kind, facts, drawn, [bests[0], *parts, *bests[1:]], values)
+    return section(view, kind, facts, drawn, [_measure(one) for one in shown], values)
+
+
+def _levels(values: Real, direction: int) -> Real:
+    """Round numbers from the best value down, over most of the grid."""
+    scores = direction * values[np.isfinite(values)]
+    if len(scores) < 3 or np.ptp(scores) < 1e-9 * max(np.abs(scores).max(), 1):
+        return np.zeros(0)
+    low, high = np.quantile(scores, [0.2, 1])
+    ticks = np.asarray(MaxNLocator(len(COLOURS), steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    return direction * ticks[(ticks > scores.min()) & (ticks < high)][::-1][: len(COLOURS)]
+
+
+def _draw(ax: Axes, contour: Contour, colour: str) -> None:
+    if contour.band:
+        rings = [Path(np.column_stack([ring.real, ring.imag]), closed=True) for ring in contour.band]
+        ax.add_patch(PathPatch(Path.make_compound_path(*rings), facecolor=(colour, 0.3), linewidth=0))
+    for line in contour.lines:
+        ax.plot(line.real, line.imag, color=colour, linewidth=0.8)
+
+
+def _charts(view: View, pull: LoadPull, number: int) -> list[Plot]:
+    """The contours of one metric, and a close-up of its best reflection."""
+    aim, region = (str(pull.best_gamma.coords[key].values[number]) for key in ("best_for", "region"))
+    measure, values, gamma = _measure(aim), pull[aim].nominal.values, pull.gamma
+    regions, best = pull.values.coords["region"].values, pull.best_gamma.nominal.values[number]
+    ax, keys, share = canvas.square_axes(), [], rounding.probability(view.coverage)
+    radius = abs(gamma[-1] - gamma[0])
+    plots.smith_grid(ax, *((1.15 * radius, gamma[0]) if radius < 0.5 else (1.08 * max(abs(gamma).max(), 1), 0j)))
+    contours = pull.contours(aim, _levels(values, sense(aim)), coverage=view.coverage)
+    for contour, colour in zip(contours, COLOURS, strict=False):
+        _draw(ax, contour, colour)
+        keys.append(Key(f"{rounding.plain(contour.level)} {measure.unit}".strip(), colour))
+    for mark, marker in ((OUTSIDE, "x"), (UNSOLVED, "o"), (OSCILLATES, "^")):
+        at = gamma[regions == mark]
+        ax.plot(at.real, at.imag, marker, color=GREY, markersize=2.5, markeredgewidth=0.5, markerfacecolor="none")
+    ax.plot(best.real, best.imag, "+", color=INK, markersize=6)
+    extrapolated = np.isfinite(values[regions == OUTSIDE]).any()
+    note = sentences(
+        f"With {share} confidence bands, true to scale." if any(one.band for one in contours) else "",
+        "+ is the best." if np.isfinite(best) else f"No best reflection is known ({region}).",
+        "It lies on the edge of the swept region." if region == SWEPT_EDGE else "",
+        f"Crosses lie outside the fitted region{', where contours are extrapolated' * bool(extrapolated)}."
+        * bool((regions == OUTSIDE).any()),
+        "Rings have no solution." * bool((regions == UNSOLVED).any()),
+        "Triangles oscillate." * bool((regions == OSCILLATES).any()),
+    )
+    drawn = [Plot(measure.label, canvas.image(ax), keys, note)]
+    ellipse = smith.regions(view, "best_gamma", np.array([number]))
+    if ellipse.major[0] > 1e-7:
+        ax, dots = canvas.square_axes(), np.zeros(0, complex)
+        plots.smith_grid(ax, 1.8 * ellipse.major[0], best)
+        if view.samples:
+            dots = pull.best_gamma.samples.values[sweeps.spread(np.arange(view.samples), _MOST_DOTS), number]
+            ax.plot(dots.real, dots.imag, ".", color=COLOURS[0], markersize=1.5)
+        plots.locus(ax, np.array([best]), ellipse.outlines(), COLOURS[1], joined=False)
+        note = f"The first-order {share} confidence region" + f", and {len(dots)} samples" * bool(len(dots))
+        drawn.append(Plot(f"{measure.label}: the best reflection", canvas.image(ax), [], note + "."))
+    return drawn
