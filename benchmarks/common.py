@@ -34,19 +34,20 @@ class Cost:
     peak_bytes: int
 
 
-def run_study(study: Path, *options: str, repeats: int = 3) -> Cost:
-    """The median wall time and the largest peak memory of `muf run`, as a new process. Needs Linux or macOS."""
+def run_study(study: Path, *options: str, repeats: int = 3, cores: int | None = None) -> Cost:
+    """The median wall time and the largest peak memory of `muf run`, as a new process. Needs Linux."""
     times, peak = [], 0
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
             start = time.perf_counter()
             command = [sys.executable, "-m", "muf", "run", str(study), "--out", out, *options]
-            process = subprocess.Popen(command, stdout=log, stderr=log)
+            pinned = ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
+            process = subprocess.Popen([*pinned, *command], stdout=log, stderr=log)
             _, status, usage = os.wait4(process.pid, 0)
             times.append(time.perf_counter() - start)
             process.returncode = os.waitstatus_to_exitcode(status)
             if process.returncode:
                 log.seek(0)
                 sys.exit(log.read())
-        peak = max(peak, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024))
+        peak = max(peak, usage.ru_maxrss * 1024)
     return Cost(median(times), peak)

@@ -27,11 +27,13 @@ class _Scaled:
     """Samples of an input whose every element is its nominal value plus a multiple of one draw (two, if complex)."""
 
     nominal: Array
-    size: Real
+    size: Array
     shape: tuple[int, ...]
 
     def __call__(self, draws: Real) -> Array:
-        return self.nominal + self.size * from_pairs(draws.reshape(len(draws), *self.shape))
+        samples = self.size * from_pairs(draws.reshape(len(draws), *self.shape))
+        samples += self.nominal
+        return samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,7 +155,7 @@ def uncertain(
         value=_shown(nominal),
     )
     term = Term(mechanism, variables, np.multiply.outer(units, sizes))
-    return from_term(nominal, term, _Scaled(nominal.values.copy(), sizes, shape))
+    return from_term(nominal, term, _Scaled(nominal.values.copy(), sizes.astype(nominal.dtype), shape))
 
 
 def _rounded(values: Array) -> Real:

@@ -201,6 +201,8 @@ def _run_span(program: _Program, span: _Span) -> tuple[int, list[tuple[tuple[int
                 for parent in step.release:
                     del values[parent]
         found = [values[position] for position in program.wanted]
+        if stop - start == count and not program.tiled:  # one chunk needs no gathering
+            return start, [(one.shape[1:], one) for one in found]
         if not results:
             order: Any = "F" if program.tiled else "C"
             results = [np.empty((count, one[0].size), one.dtype, order) for one in found]

@@ -53,6 +53,11 @@ def current() -> Settings:
     return _current.get()
 
 
+def local_scheduler() -> str:
+    """For work on samples that are already here."""
+    return "sync" if current().scheduler == "sync" else "threads"
+
+
 @contextmanager
 def settings(**changes: Any) -> Iterator[Settings]:
     """Change settings inside a `with` block.

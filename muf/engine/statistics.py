@@ -4,13 +4,16 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from statistics import NormalDist
 
 import numpy as np
 
 from . import execution
 from .arrays import Array, Index, Real
-from .settings import current
+from .settings import local_scheduler
 from .spool import Spooled, Stored
+
+_MANY = 500  # samples; fewer are simply sorted
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +91,7 @@ PARTS: dict[str, Part] = {"value": _real, "re": _real, "im": _imaginary, "db": _
 
 def by_blocks(samples: Stored, count: int, work: Callable[[Index, Array], None]) -> None:
     """Call `work(flat elements, their first `count` samples as (element, sample))` for blocks that fit the cache."""
-    width = execution.chunk_length(4 * count)
+    width = execution.chunk_length(2 * count)
     if isinstance(samples, Spooled):
         size, blocks, read = samples.positions.size, samples.blocks(count), partial(samples.elements, count=count)
     else:
@@ -105,8 +108,7 @@ def by_blocks(samples: Stored, count: int, work: Callable[[Index, Array], None])
             for start in range(0, len(chosen), width):
                 work(chosen[start : start + width], rows[start : start + width])
 
-    local = "sync" if current().scheduler == "sync" else "threads"  # the samples are here, and so is the work
-    execution.run(block, None, blocks, lambda _: None, local, size * count)
+    execution.run(block, None, blocks, lambda _: None, local_scheduler(), size * count)
 
 
 def summarise(
@@ -145,44 +147,55 @@ def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest:
         rows[exact], centre[exact] = 0, nominal[exact]
     sums = rows.sum(axis=1)
     count = np.full(len(rows), total)
-    all_good = np.isfinite(sums).all()
-    if all_good:
+    if np.isfinite(sums).all():
         mean = sums / count
-        spread = rows - mean[:, None]
+        rows -= mean[:, None]
+        spread = rows
     else:
         good = np.isfinite(rows)
         count = good.sum(axis=1)
         mean = np.where(good, rows, 0).sum(axis=1) / count
-        spread = np.where(good, rows - mean[:, None], 0)
+        rows -= mean[:, None]
+        spread = np.where(good, rows, 0)
         rows[~good] = np.nan  # sorts last
     u = np.sqrt(np.einsum("es,es->e", spread, spread) / np.where(count > 1, count - 1, np.nan))
-    low = median = high = np.full(len(rows), np.nan)
+    found = np.full((3, len(rows)), np.nan)
     if coverage is not None:
-        tail = math.ceil((1 - coverage) / 2 * (total + 1)) + 1
-        if all_good and not shortest and 8 * tail < total:
-            _sort_where_needed(rows, tail, middle)
-        else:
-            rows.sort(axis=1)
-        median = _quantile(rows, count, 0.5) if middle else median
-        if shortest:
-            low, high = _shortest(rows, count, coverage)
-        else:
-            low, high = _quantile(rows, count, (1 - coverage) / 2), _quantile(rows, count, (1 + coverage) / 2)
-    return [centre + mean, u, centre + low, centre + median, centre + high, total - count]
+        wanted = {0: (1 - coverage) / 2, 2: (1 + coverage) / 2} | ({1: 0.5} if middle else {})
+        left = np.ones(len(rows), bool)
+        if not shortest and total >= _MANY:
+            for place, probability in wanted.items():
+                found[place] = _quantile_near_normal(rows, u, probability)
+            left = np.isnan(found[list(wanted)]).any(axis=0) | (count < total)
+        if left.any():
+            ordered = np.sort(rows[left], axis=1)
+            for place, probability in wanted.items():
+                found[place, left] = _quantile(ordered, count[left], probability)
+            if shortest:
+                found[::2] = _shortest(ordered, count, coverage)
+    return [centre + mean, u, *(centre + (mean + found)), total - count]
 
 
-def _sort_where_needed(rows: Real, tail: int, middle: bool) -> None:
-    """Put each row's `tail` lowest and highest values, and its middle two, where a full sort would."""
-    lower, upper = rows, rows[:, tail:]
-    if middle:
-        half = (rows.shape[1] - 1) // 2
-        rows.partition(half, axis=1)
-        lower, upper = rows[:, :half], rows[:, half + 2 :]
-        rows[:, half + 1 :].partition(0, axis=1)
-    lower.partition(tail - 1, axis=1)
-    upper.partition(upper.shape[1] - tail, axis=1)
-    rows[:, :tail].sort(axis=1)
-    rows[:, -tail:].sort(axis=1)
+def _quantile_near_normal(rows: Real, u: Real, probability: float) -> Real:
+    """The exact quantile of rows of mean zero, from sorting only a band around where a normal one would be.
+
+    It is NaN for a row whose quantile is not in that band.
+    """
+    total = rows.shape[1]
+    margin = 4 * math.sqrt(probability * (1 - probability) / total) + 0.06 * math.sqrt(probability * (1 - probability))
+    low, high = (NormalDist().inv_cdf(min(max(probability + side * margin, 1e-15), 1 - 1e-15)) for side in (-1, 1))
+    under = rows < (low * u)[:, None]
+    inside = np.flatnonzero((rows < (high * u)[:, None]) ^ under)
+    ends = np.searchsorted(inside, np.arange(len(rows) + 1) * total)
+    sizes = np.diff(ends)
+    band = np.full((len(rows), sizes.max() + 2), np.inf)
+    band[np.arange(band.shape[1]) < sizes[:, None]] = rows.ravel()[inside]
+    band.sort(axis=1)
+    place = min(max(probability * (total + 1) - 1, 0), total - 1)
+    rank = int(place) - under.view(np.uint8).sum(axis=1, dtype=np.int32)
+    there, element = (rank >= 0) & (rank + 1 < sizes), np.arange(len(rows))
+    lower, upper = band[element, rank * there], band[element, rank * there + 1]
+    return np.where(there, lower + (place - int(place)) * (upper - lower), np.nan)
 
 
 def _quantile(ordered: Real, count: Index, probability: float) -> Real:

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from . import execution
 from .arrays import Array, as_pairs, from_pairs
 from .errors import InputError
 from .mechanism import Mechanism
 from .quantity import Quantity, compute
 from .sampling import MEMORY_BYTES, Ensemble, Node
-from .settings import current
+from .settings import current, local_scheduler
 from .spool import Spool, Spooled, Stored, as_tile
 from .terms import Term, by_mechanism, first
 
@@ -105,8 +106,11 @@ def _write_quantity(group: Any, quantity: Quantity, numbers: Mapping[str, int], 
         group.dimensions[_SAMPLE] = len(drawn)
         variable = group.create_variable("muf_samples", (_SAMPLE, *dims, _PAIR), float)
         length = drawn.spool.length if isinstance(drawn, Spooled) else len(drawn)
-        for start in range(0, len(drawn) if nominal.size else 0, length):
-            variable[start : min(start + length, len(drawn))] = as_pairs(drawn[start : start + length])
+        spans = [slice(start, min(start + length, len(drawn))) for start in range(0, len(drawn), length)]
+        execution.run(
+            lambda _, span: (span, as_pairs(drawn[span])), None, spans if nominal.size else [],
+            lambda found: variable.__setitem__(*found), local_scheduler(), len(spans) > 1 and len(drawn) * nominal.size,
+        )  # fmt: skip
 
 
 def _read_samples(variable: Any, like: Array) -> Stored:

@@ -1,0 +1,90 @@
+import shutil
+from collections import namedtuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import muf
+from muf.engine import journal, sampling, sensitivity
+from muf.study import scratch
+from muf.study.examples import write_example
+
+SAMPLES = 512
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "MEMORY_BYTES", 2**20)
+    monkeypatch.setattr(journal, "_WORTH_SECONDS", 0)
+    return write_example("attenuator", tmp_path)
+
+
+def run(study, out="out", **options):
+    with muf.settings(chunk=16, scheduler="sync"):
+        return muf.run_study(study, study.parent / out, **{"samples": SAMPLES, "report": False} | options)
+
+
+def interrupt(study):
+    def progress(what, done, total):
+        if total and done >= total / 2:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(study, progress=progress)
+    assert [path.name for path in (study.parent / "out").iterdir()] == [scratch.FOLDER]
+
+
+def resumed(found):
+    return [note for note in found.notes if "resumed" in note]
+
+
+def test_an_interrupted_run_goes_on_where_it_stopped(study, monkeypatch):
+    expected = run(study, "whole")
+    interrupt(study)
+    steps, compute = [], sensitivity._compute_responses
+
+    def only_after_sampling(*arguments):
+        assert steps, "a finished first-order step was done again"
+        return compute(*arguments)
+
+    monkeypatch.setattr(sensitivity, "_compute_responses", only_after_sampling)
+    found = run(study, progress=lambda what, done, total: steps.append(done) if total else None)
+    assert f"{SAMPLES // 2} of its samples" in resumed(found)[0]
+    assert min(steps) > SAMPLES // 2
+    assert not (study.parent / "out" / scratch.FOLDER).exists()
+    for name, table in expected.tables.items():
+        pd.testing.assert_frame_equal(found.tables[name], table, check_exact=True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("change", ["seed", "study", "data", "damage"])
+def test_nothing_stale_is_reused(study, change):
+    interrupt(study)
+    options = {"seed": 5} if change == "seed" else {}
+    if change == "study":
+        study.write_text(study.read_text("utf-8").replace('"5 mm"', '"5.01 mm"'), "utf-8")
+    elif change == "data":
+        shutil.copy(study.parent / "raw/thru_1.s2p", study.parent / "raw/attenuator_1.s2p")
+    elif change == "damage":
+        for path in (study.parent / "out" / scratch.FOLDER).iterdir():
+            if path.suffix != ".log":
+                path.write_bytes(bytes(path.stat().st_size // 2))
+    found = run(study, **options)
+    assert change == "damage" or not resumed(found)
+    pd.testing.assert_frame_equal(found.tables["attenuator"], run(study, "whole", **options).tables["attenuator"])
+
+
+def test_a_study_chooses_which_results_keep_their_samples(study):
+    study.write_text(study.read_text("utf-8").replace("seed = 1", 'keep_samples = ["attenuator"]'), "utf-8")
+    found = run(study, samples=300)
+    assert muf.load(study.parent / "out/calibration.nc").terms.sample_count == 0
+    assert muf.load(study.parent / "out/attenuator.nc").s.sample_count == 300
+    assert np.isfinite(found.tables["calibration"]["u_mc"]).all()
+
+
+def test_a_small_disk_is_told_beforehand(study, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: namedtuple("Usage", "free")(10**6))
+    with pytest.raises(muf.InputError, match=r"needs about 0.\d+ GB in .* 0.00\d+ GB are free"):
+        run(study, progress=lambda what, done, total: total and pytest.fail("it began to sample"))
+    assert not (study.parent / "out").exists()
