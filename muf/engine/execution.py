@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from itertools import islice
 from typing import Any
@@ -69,14 +69,15 @@ def run(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, schedu
     `shared` goes to each worker once. `reals` is a rough count of the numbers that all tasks together touch.
     """
     if scheduler == "sync" or reals < EAGER_REALS:
-        for item in items:
-            consume(task(shared, item))
+        with one_blas_thread() if reals >= EAGER_REALS else nullcontext():
+            for item in items:
+                consume(task(shared, item))
         return
     scheduler = _active_client() if scheduler is None else scheduler
     if scheduler in (None, "threads"):
         import dask.threaded
 
-        with _blas().limit(limits=1), ThreadPoolExecutor(cores()) as pool:
+        with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
             _run_locally(dask.threaded.get, partial(task, shared), items, consume, pool)
     elif isinstance(scheduler, Executor):
         import dask.multiprocessing
@@ -104,8 +105,13 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
+def one_blas_thread() -> Any:
+    """Our matrices are small, and Dask's threads have the cores: BLAS's own would only wait for each other."""
+    return _blas().limit(limits=1)
+
+
 def _on_worker(task: Task, shared: Any, item: Any) -> Any:
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         return task(shared, item)
 
 

@@ -197,9 +197,10 @@ def through_jacobians(
     found: list[dict[str, Term]] = [{} for _ in results]
     for expansion in expansions:
         total = np.zeros((expansion.rows, *points, ends[-1]))
-        for position, term in expansion.uses.items():
-            if term.rows:
-                _accumulate(total, term, expansion.alignment.targets[position], jacobians[position], pointwise)
+        with execution.one_blas_thread():
+            for position, term in expansion.uses.items():
+                if term.rows:
+                    _accumulate(total, term, expansion.alignment.targets[position], jacobians[position], pointwise)
         for terms, result, piece in zip(found, results, np.split(total, ends[:-1], axis=-1), strict=True):
             term = expansion.term(from_pairs(piece.reshape(expansion.rows, *as_pairs(result).shape)))
             terms[term.mechanism.id] = compact(term)

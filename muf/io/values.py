@@ -28,6 +28,7 @@ _TEXT = re.compile(
     rf"(?:\s*(?:±|\+/?-)\s*(?P<u>{_UNSIGNED})\s*(?P<close>\))?\s*(?P<u_unit>{_UNIT})?)?"
 )
 _TABLE_KEYS = ("value", "u", "half_width", "distribution", "dof", "origin", "id")
+_PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
 _FRACTIONS = {"%": 1e-2, "percent": 1e-2, "ppm": 1e-6}
 _EXAMPLES = {"m": '"13.004(3) mm" or "200 ± 20 um"', "Hz": '"1.5 GHz"', "": '"1 ± 0.02", "0.1+0.2j" or "0.5 @ 30 deg"'}
 
@@ -65,6 +66,8 @@ def _scale(found: str | None, unit: str) -> float:
         return 1.0
     if not unit and found in _FRACTIONS:
         return _FRACTIONS[found]
+    if unit and found[1:] == unit and found[0] in _PREFIXES:  # the usual case, which need not wait for pint to start
+        return _PREFIXES[found[0]]
     # To pint a mil is an angle, and a radian per second is one hertz.
     if unit and found.replace("/", "").isalpha() and (unit != "Hz" or found.lower().endswith(("hz", "hertz"))):
         import pint
