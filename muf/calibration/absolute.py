@@ -13,14 +13,14 @@ from calkits import instruments, lines
 
 from ..engine.arithmetic import angle
 from ..engine.arrays import Complex, Real
-from ..engine.errors import InputError, suggestion
+from ..engine.errors import InputError, suggestion, warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity, as_quantity
 from ..rf import grids, transforms
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.waves import Waves
 from . import standards as common
-from .correction import Calibration, at_frequencies, transform_waves
+from .correction import DOUBTFUL_TIERS, Calibration, at_frequencies, transform_waves
 from .error_boxes import correct_waves
 from .kit import Adapter, Comb, Meter, adapter_at
 from .one_port import one_port
@@ -93,6 +93,8 @@ def calibrate_phase(
     between = adapter_at(adapter, grid, measured.source) if adapter else None
     ratio = apply(_sent_over_seen, a, b, phase_deg, gamma, between, mixes=PORTS)
     _check_finite(ratio, b, f"{measured.source} shows no wave coming from the comb")
+    if calibration.sign_in_doubt:
+        warn(DOUBTFUL_TIERS)
     return replace(calibration, phase=angle(ratio))
 
 

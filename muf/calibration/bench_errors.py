@@ -100,8 +100,7 @@ class Bench:
         """
         if self.repeats not in REPEATS:
             raise InputError(f"repeats is '{self.repeats}'; {suggestion(self.repeats, REPEATS)}")
-        nominal: dict[str, Any] = {key: Quantity(value.nominal) for key, value in calibration._fields().items()}
-        exact = replace(calibration, **nominal)
+        exact = calibration._at_connectors()
         content, name = readings.content(raw), name or raw.source
         repeated = any(
             one.origin == readings.REPEATABILITY for value in raw._fields().values() for one in value.mechanisms
@@ -117,21 +116,23 @@ class Bench:
         for joint, label, origin, identity, scale in uses:
             for at, found in zip(ports, changes, strict=True):
                 if joint and at in joint.ports and at in exact.ports:
-                    found.append(
-                        scale * _deviation(joint, exact, grid, f"{label} {at}", origin, f"{origin} {at}:{identity}")
-                    )
+                    naming = f"{label} {at}", origin, f"{origin} {at}:{identity}"
+                    found.append(scale * _deviation(joint, exact, grid, at, *naming))
         if any(changes):
             raw = _through_joints(raw, exact, grid, ports, changes)
         if self.receivers:
             noise = None if repeated else (name, content)
-            raw = _through_receivers(raw, self.receivers, ports, noise, self.serial or calibration.identity)
+            analyser = self.serial or calibration.analyser or calibration.identity
+            raw = _through_receivers(raw, self.receivers, ports, noise, analyser)
         return raw
 
 
-def _deviation(joint: Joint, exact: Calibration, grid: Real, name: str, origin: str, identity: str) -> Quantity:
+def _deviation(
+    joint: Joint, exact: Calibration, grid: Real, port: int, name: str, origin: str, identity: str
+) -> Quantity:
     """(freq_hz, part): the near-thru's two reflections, and its transmission less 1."""
     if joint.measured is not None:
-        return _like_repeats(joint.measured, exact, grid, name, origin, identity)
+        return _like_repeats(joint.measured, exact, grid, port, name, origin, identity)
     reflections = normal(
         f"{name} reflection", np.zeros(2, complex), joint.reflection, origin=origin, id=f"{identity}:r"
     )
@@ -143,16 +144,18 @@ def _deviation(joint: Joint, exact: Calibration, grid: Real, name: str, origin: 
 
 
 def _like_repeats(
-    measured: SParameters, exact: Calibration, grid: Real, name: str, origin: str, identity: str
+    measured: SParameters, exact: Calibration, grid: Real, port: int, name: str, origin: str, identity: str
 ) -> Quantity:
     """One more draw from the scatter that the repeats of a thru show, with its correlation across frequency."""
     key = next((one.id for one in measured.s.mechanisms if one.origin == readings.REPEATABILITY), None)
     if key is None or measured.ports != 2:
         raise InputError(f"{measured.source}: expected two or more repeats of a two-port thru")
-    if exact.method == "rtl" or len(exact.ports) < 2:
+    if exact.method.startswith("rtl") or len(exact.ports) < 2:
         raise InputError(f"{measured.source} cannot be corrected by a {exact.method} calibration; give a specification")
     thru = exact.correct(measured)
-    parts = stack([thru["S11"], thru["S22"], thru["S21"] / thru["S21"].nominal], "joint")
+    near, far = (thru["S11"], thru["S22"]) if port == 1 else (thru["S22"], thru["S11"])
+    forward, reverse = thru["S21"].nominal, thru["S12"].nominal  # the far reflection is seen through the thru
+    parts = stack([near, far / (forward * reverse), thru["S21"] / forward], "joint")
     parts = at_frequencies(parts, grid, "the measurement", measured.source)
     term = parts._terms[key]
     single = np.sqrt(term.mechanism.count + 1)  # one connection, and not the mean of all

@@ -17,14 +17,19 @@ from ..engine.quantity import Quantity
 from ..engine.result import Result, named
 from ..rf import grids, transforms
 from ..rf.matrices import Matrix, remove_switch_terms
-from ..rf.reference import RELATIVE_WAVES, Reference
+from ..rf.reference import RELATIVE_WAVES, UNPHASED_WAVES, Reference
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.transforms import WAVE_AXES
 from ..rf.waves import Waves
 from . import error_boxes
-from .signs import transmission_root
+from .signs import followed_root, transmission_root
 
 _CALIBRATION = "the calibration"
+_TIERS = ("tier", "entry")
+DOUBTFUL_TIERS = (
+    "the sign of the transmission between the tiers at port 1 is in doubt, and with it the harmonics' phases: "
+    "give its delay (`tier_delay`), within an eighth of a period"
+)
 
 
 def at_frequencies(value: Quantity, freq_hz: Any, wanted_by: str, grid_of: str) -> Quantity:
@@ -69,6 +74,11 @@ def transform_waves(raw: Waves, matrices: Quantity) -> Waves:
     return replace(raw, a=a, b=b)
 
 
+def changed_terms(terms: Quantity, matrices: Quantity) -> tuple[Quantity, Quantity]:
+    """The terms for new waves, which are `matrices` (port, new_wave, old_wave) times the old; and the factor on e10."""
+    return apply(error_boxes.transformed, terms, matrices, mixes=["term", "port", *WAVE_AXES], returns=[("term",), ()])
+
+
 def _less_leakage(a: Complex, b: Complex, leakage: Complex) -> tuple[Complex, Complex]:
     source = a[..., :1] * np.array([0, 1])
     return a - leakage[..., :1] * source, b - leakage[..., 1:] * source
@@ -92,6 +102,10 @@ class Calibration(Result):
     inset, fixture: what lies between port 1's connector and its plane: metres of line, or else a matrix on the waves.
     magnitude, phase: the size and the angle in radians of e10, which waves need.
     diagnostics: (diagnostic), figures by which the method judges itself.
+    connectors: (term), the nominal terms at the planes where things are connected, if those are others.
+    later: (tier, entry), the twelve-term part of later tiers. analyser: the first tier's identity.
+    read_ohms: the impedance that the standards' readings state, which for a second tier is that of the first.
+    sign_in_doubt: whether that of the transmission between two tiers is, which only a phase calibration feels.
     """
 
     method: str
@@ -110,6 +124,11 @@ class Calibration(Result):
     magnitude: Quantity | None = None
     phase: Quantity | None = None
     diagnostics: xr.DataArray | None = None
+    connectors: Quantity | None = None
+    later: Quantity | None = None
+    analyser: str | None = None
+    read_ohms: tuple[complex, ...] = ()
+    sign_in_doubt: bool = False
 
     @property
     def freq_hz(self) -> Real:
@@ -164,8 +183,15 @@ class Calibration(Result):
 
     def _ratios(self, raw: SParameters) -> Quantity:
         """A raw two-port, as the error boxes alone would give it."""
+        s = self._first_ratios(raw)
+        if self.later is None:
+            return s
+        tiers = at_frequencies(self.later, raw.freq_hz, raw.source, _CALIBRATION)
+        return apply(error_boxes.from_later_tiers, s, tiers, mixes=[*PORTS, *_TIERS], returns=PORTS)
+
+    def _first_ratios(self, raw: SParameters) -> Quantity:
         raw._require_ports(2, "a two-port calibration")
-        if self.method == "rtl":
+        if self.method.startswith("rtl"):
             raise InputError(f"{raw.source}: a one-way bench gives waves, and S-parameters only from two or more loads")
         if self.twelve is not None:
             if raw.switch_free != self.switch_free:
@@ -198,6 +224,7 @@ class Calibration(Result):
                 e10 = e10 * np.exp(1j * at_frequencies(self.phase, grid, raw.source, "the phase calibration"))
             elif len(raw.harmonics) > 1:
                 warn(f"{raw.source} has harmonics, but there is no phase calibration: their phases mean nothing")
+                reference = replace(reference, waves=UNPHASED_WAVES)
         if self.leakage is not None and 2 in raw.ports:
             if raw.ports != [1, 2]:
                 raise InputError(f"{raw.source} has the ports {raw.ports}; removing the leakage needs ports 1 and 2")
@@ -216,9 +243,7 @@ class Calibration(Result):
 
     def _transformed(self, matrices: Quantity, reference: Reference) -> "Calibration":
         """For new waves, which are `matrices` (port, new_wave, old_wave) times the present ones."""
-        terms, factor = apply(
-            error_boxes.transformed, self.terms, matrices, mixes=["term", "port", *WAVE_AXES], returns=[("term",), ()]
-        )
+        terms, factor = changed_terms(self.terms, matrices)
         fixture, before = matrices.isel(port=0).drop_vars("port"), self._to_plane()
         if before is not None:
             fixture = apply(transforms.product, fixture, before, mixes=WAVE_AXES, returns=WAVE_AXES)
@@ -227,9 +252,13 @@ class Calibration(Result):
             magnitude = magnitude * abs(factor.sel(freq_hz=magnitude.coords["freq_hz"].values))
         if phase is not None:
             phase = phase + angle(factor.sel(freq_hz=phase.coords["freq_hz"].values))
-        return replace(
-            self, terms=terms, reference=reference, inset=None, fixture=fixture, magnitude=magnitude, phase=phase
-        )
+        moved = replace(self, terms=terms, reference=reference, inset=None, fixture=fixture)
+        return replace(moved, magnitude=magnitude, phase=phase, connectors=self._at_connectors().terms)
+
+    def _at_connectors(self) -> "Calibration":
+        """The nominal calibration, at the planes where things are connected."""
+        exact: dict[str, Any] = {key: Quantity(value.nominal) for key, value in self._fields().items()}
+        return replace(self, **exact | {"terms": exact.get("connectors", exact["terms"])})
 
     def renormalise(self, ohms: Any) -> "Calibration":
         """The calibration that gives power waves of this impedance: any complex value, or one for each port."""
@@ -283,7 +312,11 @@ class Calibration(Result):
         place = self.ports.index(port)
         nominal = transmission_root(self.freq_hz, self.terms.nominal.values[:, 3 * place + 2], delay, what)
         s = apply(_reciprocal_box, self.terms, place, nominal, mixes=["term"], returns=PORTS)
-        return SParameters.from_arrays(self.freq_hz, s, reference=self.reference, source=f"the box at port {port}")
+        reference = self.reference
+        if own := reference.ohms:  # the wave that enters a device's port of Z has left one of conj(Z)
+            outer = self.read_ohms or own
+            reference = reference.at([outer[min(place, len(outer) - 1)], np.conj(own[min(place, len(own) - 1)])])
+        return SParameters.from_arrays(self.freq_hz, s, reference=reference, source=f"the box at port {port}")
 
     def then(self, second: "Calibration", delay: float | None = None) -> "Calibration":
         """Two tiers as one calibration; `second` was solved from standards that this one had corrected.
@@ -294,11 +327,32 @@ class Calibration(Result):
             raise InputError(
                 f"a first tier of the ports {list(self.ports)} cannot carry this {second.method} calibration"
             )
-        first = self._restricted(second.freq_hz, second.ports)
-        box = second._error_box(second.ports[0], delay, None if self.phase is None else "the fixture at port 1")
-        both = first._transformed(second._boxes(second.freq_hz, box["S21"]), second.reference)
+        for part, words in (
+            (second.switch_terms, "switch terms"),
+            (second.magnitude, "a power calibration"),
+            (second.phase, "a phase calibration"),
+        ):
+            if part is not None:
+                raise InputError(f"the second tier has {words}, which only the analyser's own readings can give")
+        if second.later is not None:
+            raise InputError("the second tier has tiers of its own; join them from the analyser outwards")
+        first, grid = self._restricted(second.freq_hz, second.ports), second.freq_hz
+        nominal, in_doubt = followed_root(grid, second.terms.nominal.values[:, 2], delay)
+        if in_doubt and first.phase is not None:
+            warn(DOUBTFUL_TIERS)
+        box = apply(_reciprocal_box, second.terms, 0, nominal, mixes=["term"], returns=PORTS)
+        e10 = SParameters.from_arrays(grid, box)["S21"]
+        both = first._transformed(second._boxes(grid, e10), second.reference)
+        later = first.later
+        if second.twelve is not None:
+            parts = later, first.terms, second.twelve.rename(term="extra")
+            later = apply(error_boxes.with_tier, *parts, mixes=[*_TIERS, "term", "extra"], returns=_TIERS)
         return replace(
             both,
+            later=later,
+            connectors=changed_terms(Quantity(first.terms.nominal), second._at_connectors()._boxes(grid))[0],
+            analyser=self.analyser or self.identity,
+            sign_in_doubt=self.sign_in_doubt or in_doubt,
             method=f"{self.method}, then {second.method}",
             identity=digest(self.identity, second.identity),
             gamma=second.gamma,
@@ -316,8 +370,9 @@ class Calibration(Result):
                 changes[name] = at_frequencies(value, shared, "", "") if len(shared) else None
         if ports != self.ports:
             place = self.ports.index(ports[0])
-            changes |= {"terms": changes["terms"].isel(term=slice(3 * place, 3 * place + 3))}
-            changes |= dict.fromkeys(["twelve", "leakage", "switch_terms"])
+            for name in {"terms", "connectors"} & set(changes):
+                changes[name] = changes[name].isel(term=slice(3 * place, 3 * place + 3))
+            changes |= dict.fromkeys(["twelve", "later", "leakage", "switch_terms"])
             if place:  # these are all of port 1
                 changes |= dict.fromkeys(["magnitude", "phase", "inset", "fixture"])
         return replace(self, **changes)
@@ -331,6 +386,5 @@ class Calibration(Result):
         terms, e10 = alone.terms, Quantity(xr.DataArray(ones, {"freq_hz": self.freq_hz}))
         if to_plane is not None:
             back = apply(transforms.inverse, to_plane, mixes=WAVE_AXES, returns=WAVE_AXES).expand_dims("port")
-            mixes = ["term", "port", *WAVE_AXES]
-            terms, e10 = apply(error_boxes.transformed, terms, back, mixes=mixes, returns=[("term",), ()])
+            terms, e10 = changed_terms(terms, back)
         return Calibration(self.method, terms, self.identity, ports=(1,)), e10

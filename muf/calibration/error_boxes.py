@@ -61,6 +61,34 @@ def from_twelve_terms(raw: Complex, extra: Complex) -> Complex:
     return remove_switch_terms(balanced.array(), extra[..., 2:4])
 
 
+def _as_read(s: Matrix, terms: Complex) -> Complex:
+    """The inverse of `correct_two_port`."""
+    directivity_1, match_1, tracking_1, directivity_2, match_2, tracking_2, forward = unstacked(terms)
+    det = s.det()
+    loop = 1 - match_1 * s.m11 - match_2 * s.m22 + match_1 * match_2 * det
+    return Matrix(
+        directivity_1 + tracking_1 * (s.m11 - match_2 * det) / loop,
+        tracking_1 * tracking_2 / forward * s.m12 / loop,
+        forward * s.m21 / loop,
+        directivity_2 + tracking_2 * (s.m22 - match_1 * det) / loop,
+    ).array()
+
+
+def from_later_tiers(raw: Complex, tiers: Complex) -> Complex:
+    """As `from_twelve_terms`, for tiers that see corrected data. `tiers` is (..., tier, 12): the seven terms that lead
+    up to each, and its own five."""
+    for tier in np.moveaxis(tiers, -2, 0):
+        before, extra = tier[..., :7], tier[..., 7:]
+        raw = _as_read(Matrix.of(from_twelve_terms(correct_two_port(raw, before), extra)), before)
+    return raw
+
+
+def with_tier(tiers: Complex | None, before: Complex, extra: Complex) -> Complex:
+    """One more tier for `from_later_tiers`."""
+    rows = [] if tiers is None else list(np.moveaxis(tiers, -2, 0))
+    return np.stack(np.broadcast_arrays(*rows, stacked(*unstacked(before), *unstacked(extra))), axis=-2)
+
+
 def wave_matrices(terms: Complex, e10: Array) -> Complex:
     """(..., port, 2, 2): at each port, (a, b) at the device is this matrix times the (a, b) that was read."""
     each, ports = unstacked(terms), []

@@ -39,14 +39,23 @@ class _Quadratic:
         near, far = self.reflection, Matrix(r.m21 * y1, r.m22 * y2, r.m11 * y1, r.m12 * y2)
         self.square = near.m11 * far.m21 - far.m11 * near.m21
         self.half = (near.m11 * far.m22 + near.m12 * far.m21 - far.m11 * near.m22 - far.m12 * near.m21) / 2
-        self.discriminant = self.half**2 - self.square * (near.m12 * far.m22 - far.m12 * near.m22)
+        self.constant = near.m12 * far.m22 - far.m12 * near.m22
+        self.discriminant = self.half**2 - self.square * self.constant
 
     def factor(self, root: Array) -> Array:
-        return (root - self.half) / self.square
+        """In whichever form does not cancel, so that the leading coefficient may vanish."""
+        difference, total = root - self.half, root + self.half
+        direct = np.abs(difference) >= np.abs(total)
+        return np.where(direct, difference, -self.constant) / np.where(direct, self.square, total)
 
     def reflect(self, root: Array) -> Array:
         factor, (a, b, c, d) = self.factor(root), self.reflection
         return (a * factor + b) / (c * factor + d)
+
+
+def _on_sphere(reflection: Array) -> Array:
+    """Its place on the Riemann sphere, seen from above: itself if total, and zero if zero or infinite."""
+    return np.nan_to_num(2 * reflection / (1 + np.abs(reflection) ** 2), posinf=0, neginf=0)
 
 
 def solve(
@@ -79,6 +88,8 @@ def lrm(
     grid, switch = measured.freq_hz, common.required_switch_terms(switch_terms, measured, "LRM")
     if not abs(estimate) > 0:
         raise InputError("the reflect's estimate is zero; expected about -1 or +1")
+    if isinstance(match.definition, tuple):
+        raise InputError(f"the match {match.source} has a definition for each port; LRM needs one match on both")
     line, load = common.defined(thru, grid, 2), common.defined(match, grid, 1)
     matches, reflects = (
         [common.scalar(common.on_grid(common.reflection(one, port, both=True), measured)) for port in (1, 2)]
@@ -89,15 +100,17 @@ def lrm(
         values = [[one.nominal.values for one in group] for group in (matches, reflects)]
         quadratic = _Quadratic(raw.nominal.values, line.s.nominal.values, *values)
         root = np.sqrt(quadratic.discriminant)
-        apart = (quadratic.reflect(root) - quadratic.reflect(-root)) / 2
-        # With a line for a thru the other root is G's negative too, unless the match is poor.
-        root = root * follow_sign(grid, apart / estimate, np.isfinite(apart))
+        # The other root is -G for a perfect match, but anywhere for a poor one behind a lossy line.
+        apart = (_on_sphere(quadratic.reflect(root)) - _on_sphere(quadratic.reflect(-root))) / 2
+        root = root * follow_sign(grid, apart / estimate, np.abs(apart) > 0.2)
         found = quadratic.reflect(root)
     weak = ~(np.abs(found - values[0][2]) > 0.2)
     if weak.all():
         raise InputError(f"the reflect and the match {match.source} coincide; is one file given for both?")
     if weak.any():
         warn(f"ill-conditioned at {grids.bands(grid, weak)}: the reflect is within 0.2 of the match")
+    if (close := ~weak & (np.abs(apart) < 0.2)).any():
+        warn(f"at {grids.bands(grid, close)} two solutions nearly coincide: the thru is too lossy for so poor a match")
     if np.abs(np.angle(found[~weak][:3] / estimate, deg=True)).min() > 60:
         warn("the reflect is over 60 degrees from its estimate, so the sign of S11 and S22 is in doubt")
     terms = apply(
@@ -110,4 +123,5 @@ def lrm(
         common.reference_of([line, load], impedance),
         switch_terms=switch,
         switch_free=measured.switch_free,
+        read_ohms=measured.reference.ohms,
     )

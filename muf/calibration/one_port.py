@@ -45,7 +45,7 @@ def port_terms(
         raise InputError(f"found {len(standards)} reflection standard(s); three error terms need at least three")
     grid = first.freq_hz
     raw = [common.scalar(common.on_grid(common.reflection(one.measured, port, both), first)) for one in standards]
-    definitions = [common.defined(one, grid, 1) for one in standards]
+    definitions = [common.defined(one, grid, 1, port) for one in standards]
     known = [common.scalar(one.s) for one in definitions]
     ideal, seen = (np.array([one.nominal.values for one in values]) for values in (known, raw))
     check_distinct(grid, ideal, "the standards' definitions")
@@ -76,6 +76,8 @@ def one_port(standards: Sequence[Standard], *, port: int = 1, impedance: float |
         raise InputError(f"port is {port}; expected 1 or 2")
     if not standards:
         raise InputError("there are no standards; three error terms need at least three")
-    terms, definitions = port_terms(standards, port, common.reflection(standards[0].measured, port), both=False)
+    first = common.reflection(standards[0].measured, port)
+    terms, definitions = port_terms(standards, port, first, both=False)
     identity = common.identity_of(part for one in standards for part in one.parts)
-    return Calibration("one-port", terms, identity, common.reference_of(definitions, impedance), ports=(port,))
+    reference = common.reference_of(definitions, impedance)
+    return Calibration("one-port", terms, identity, reference, ports=(port,), read_ohms=first.reference.ohms)

@@ -20,18 +20,20 @@ from ..rf.matrices import Matrix
 from ..rf.waves import Waves
 from . import standards as common
 from .correction import Calibration
-from .error_boxes import TERMS, terms_of
-from .one_port import check_distinct
-from .small_fits import fit_columns, fit_moebius, readings_first
+from .error_boxes import TERMS, correct_waves, terms_of, wave_matrices
+from .one_port import LEAST_SPREAD
+from .small_fits import fit_columns, fit_moebius, readings_first, spread_of_three
 from .standards import Standard
 from .trl_branches import LEAST_PHASE_DEG
 
 LABEL = "load"
+_MOST_LOAD_CHANGE = 0.05
+_Named = list[tuple[str, list[Quantity]]]
 
 
 @dataclass(frozen=True, eq=False)
 class _FixedPoints:
-    """`directivity` is the smaller, and `inverse` one over the other."""
+    """`directivity` is the reading of a match, and `inverse` one over the other fixed point."""
 
     root: Array
     directivity: Array
@@ -45,6 +47,14 @@ def _fixed_points(thru: Array, line: Array, nominal: Array | None) -> _FixedPoin
     root = nearest_root(half**2 - c0 * c2, half if nominal is None else nominal)
     directivity = c0 / (half + root)
     return _FixedPoints(root, directivity, c2 / (half + root), (c1 + c0 * c2) / (1 - c2 * directivity) ** 2)
+
+
+def _passive_fixed_points(thru: Array, line: Array, reflect: Array) -> _FixedPoints:
+    """The choice whose source match is below 1; the other inverts it. Behind a loss, the directivity may be the larger
+    of the two points."""
+    usual = _fixed_points(thru, line, None)
+    inverted = np.abs(usual.inverse * (reflect - usual.directivity)) > np.abs(1 - usual.inverse * reflect)
+    return _fixed_points(thru, line, np.where(inverted, -usual.root, usual.root))
 
 
 def _loads_first(values: Sequence[Array]) -> Array:
@@ -124,6 +134,32 @@ def _leakage(isolation: Waves, thru: Waves, grid: Real) -> Quantity:
     return stack(found, "wave").assign_coords(freq_hz=grid)
 
 
+def _loads(ratios: Sequence[Quantity], terms: Complex, leakage: Array) -> Complex:
+    """(load, frequency): each termination, as port 2's receivers measure it."""
+    a, b = (wave.nominal.values.T - leakage[..., place] for place, wave in enumerate(ratios[1:]))
+    incident, scattered = correct_waves(a, b, wave_matrices(terms, np.ones(()))[:, 1])
+    return incident / scattered
+
+
+def _check_loads(grid: Real, terms: Complex, leakage: Array, thru: list[Quantity], lines: _Named, good: Array) -> None:
+    """Port 2's receivers see each termination behind the thru and behind each line, and no step needs them to agree."""
+    with np.errstate(all="ignore"):
+        loads = _loads(thru, terms, leakage)
+        if (close := spread_of_three(loads) < LEAST_SPREAD).any():
+            warn(
+                f"ill-conditioned at {grids.bands(grid, close)}: the terminations nearly coincide, "
+                f"to within {LEAST_SPREAD:g}"
+            )
+        for source, ratios in lines:
+            moved = np.abs(_loads(ratios, terms, leakage) - loads).max(axis=0) if len(ratios) == 3 else 0 * grid
+            if (off := good & (moved > _MOST_LOAD_CHANGE)).any():
+                warn(
+                    f"at {grids.bands(grid, off)} a termination differs by up to {moved[off].max():.2g} between the "
+                    f"thru and {source}: check the label '{LABEL}' and the isolation step. The uncertainty does not "
+                    "cover this"
+                )
+
+
 def rtl(
     thru: Waves,
     lines: Waves | Sequence[Waves],
@@ -146,7 +182,8 @@ def rtl(
     if len(through) < 3:
         raise InputError(f"{thru.source} has no rows for port 2")
     grid = through[0].coords["freq_hz"].values
-    along = [_by_load(line, loads)[0][0] for line in lines]
+    of_lines = [_by_load(line, loads)[0] for line in lines]
+    along = [ratios[0] for ratios in of_lines]
     read = common.reflection(reflect.measured, 1)
     for source, other in (*((line.source, one) for line, one in zip(lines, along, strict=True)), (read.source, read.s)):
         grids.check_same(grid, other.coords["freq_hz"].values, thru.source, source)
@@ -160,9 +197,10 @@ def rtl(
     leakage = None if isolation is None else _leakage(isolation, thru, grid)
 
     b1 = through[0].nominal.values.T
-    check_distinct(grid, b1 / np.abs(b1).max(axis=0), "the terminations")
+    if not (spread_of_three(b1) > 1e-6 * np.abs(b1).max(axis=0)).any():
+        raise InputError("the terminations coincide: fewer than three of them differ at any frequency")
     with np.errstate(all="ignore"):
-        found = [_fixed_points(b1, one.nominal.values.T, None) for one in along]
+        found = [_passive_fixed_points(b1, one.nominal.values.T, pair[0].nominal.values) for one in along]
         squares = np.nan_to_num([np.abs(one.multiplier + 1 / one.multiplier - 2) / 4 for one in found], posinf=0)
         weights = squares / squares.sum(axis=0)
     phase_deg = np.rad2deg(np.arcsin(np.minimum(np.sqrt(squares.sum(axis=0)), 1)))
@@ -178,6 +216,9 @@ def rtl(
         np.array([one.root for one in found]), weights,
         mixes=[LABEL, "wave"], returns=["term"], coords={"term": list(TERMS)},
     )  # fmt: skip
+    named = [(line.source, ratios) for line, ratios in zip(lines, of_lines, strict=True)]
+    leaks = np.zeros(2) if leakage is None else leakage.nominal.values
+    _check_loads(grid, terms.nominal.values, leaks, through, named, phase_deg >= LEAST_PHASE_DEG)
     return Calibration(
         "rtl",
         terms,

@@ -24,19 +24,26 @@ def transmission_root(freq_hz: Real, squared: Complex, delay: float | None, what
     Its sign is that nearest to a line of the given delay at the lowest frequency; or, with none, that whose phase
     extrapolates to zero at DC. If that is in doubt, a warning names `what`.
     """
+    root, in_doubt = followed_root(freq_hz, squared, delay)
+    if what and in_doubt:
+        warn(f"the sign of the transmission of {what} is in doubt: give its `delay`, within an eighth of a period")
+    return root
+
+
+def followed_root(freq_hz: Real, squared: Complex, delay: float | None) -> tuple[Complex, bool]:
+    """As `transmission_root`, and whether its sign is in doubt."""
     root, usable = np.sqrt(squared), np.isfinite(squared) & (squared != 0)
     relative = root * np.exp(2j * np.pi * freq_hz * (delay or 0))
     if not usable.any():
-        return root
+        return root, False
     phase = _followed_phase(freq_hz, relative, usable)
     start = phase[usable][0]
     if delay is None and usable.sum() > 1:
         low = np.flatnonzero(usable)[: max(usable.sum() // 2, 2)]
         start = np.polynomial.polynomial.polyfit(freq_hz[low] / freq_hz[low[-1]], phase[low], 1)[0]
     half_turns = np.rint(start / np.pi)
-    if what and (abs(start - np.pi * half_turns) > np.pi / 4 or (delay is None and usable.sum() == 1)):
-        warn(f"the sign of the transmission of {what} is in doubt: give its `delay`, within an eighth of a period")
-    return np.where((relative * np.exp(-1j * (phase - np.pi * half_turns))).real < 0, -root, root)
+    in_doubt = abs(start - np.pi * half_turns) > np.pi / 4 or (delay is None and usable.sum() == 1)
+    return np.where((relative * np.exp(-1j * (phase - np.pi * half_turns))).real < 0, -root, root), bool(in_doubt)
 
 
 def _followed_phase(freq_hz: Real, relative: Complex, good: Array) -> Real:

@@ -63,7 +63,7 @@ def solt(
     impedance: the ohms that definitions given as plain reflections refer to (50).
     """
     measured = checked_thru(thru)
-    (one, definitions), (two, _) = (port_terms(reflections, port, measured, both=True) for port in (1, 2))
+    (one, definitions), (two, others) = (port_terms(reflections, port, measured, both=True) for port in (1, 2))
     known = common.defined(thru, measured.freq_hz, 2)
     if isolation is not None:
         isolation._require_ports(2, "an isolation measurement")
@@ -76,7 +76,8 @@ def solt(
         "solt",
         terms,
         common.identity_of(part for standard in (*reflections, thru) for part in standard.parts),
-        common.reference_of([*definitions, known], impedance),
+        common.reference_of([*definitions, *others, known], impedance),
         switch_free=measured.switch_free,
+        read_ohms=measured.reference.ohms,
         twelve=twelve.rename(extra="term"),
     )

@@ -28,6 +28,7 @@ class Standard:
 
     measured: a one-port; a two-port, whose S11 and S22 are the standard on each port; or (on port 1, on port 2).
     definition: a kit's standard, S-parameters, or a reflection as a number or quantity. A thru is flush by default.
+        A pair of them, (on port 1, on port 2), is two standards, as for ports of different sex.
     """
 
     measured: Measured
@@ -87,9 +88,13 @@ def scalar(s: Quantity) -> Quantity:
     return s.isel(to_port=0, from_port=0).drop_vars(["to_port", "from_port"])
 
 
-def defined(standard: Standard, grid: Real, ports: int) -> SParameters:
-    """The standard's definition at these frequencies."""
+def defined(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParameters:
+    """The standard's definition at these frequencies; that on `port`, if each has its own."""
     definition, name = standard.definition, f"the definition of {standard.source}"
+    if isinstance(definition, tuple):
+        if len(definition) != 2 or ports != 1:
+            raise InputError(f"{name} has {len(definition)} values; only a reflection may have two, one for each port")
+        definition = definition[port - 1]
     if isinstance(definition, KitStandard):
         found = definition.network(grid)
     elif isinstance(definition, SParameters):

@@ -22,7 +22,7 @@ from ..rf.sparameters import PORTS, SParameters
 from ..rf.transforms import WAVE_AXES
 from . import standards as common
 from . import trl_branches, trl_lines, trl_solver
-from .correction import Calibration, at_frequencies, without_switch_terms
+from .correction import Calibration, at_frequencies, changed_terms, without_switch_terms
 from .error_boxes import TERMS, shift_planes
 from .kit import KitStandard, along_frequency
 from .standards import SwitchTerms
@@ -30,7 +30,10 @@ from .trl_branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT, D
 from .trl_lines import Departure
 
 PLANES = ("thru-centre", "thru-ends")
-_PASSES = 5  # each shrinks the error that a line's nominal departure leaves by about that departure's size
+_MOST_MODEL_ERROR_DEG = 5.0
+_MOST_PASSES = 30  # each shrinks the error that a line's nominal departure leaves
+_FELT = 1e-3  # a nominal departure, relative to the readings, above which it changes the sensitivities
+_SETTLED, _UNSETTLED = 1e-9, 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,10 +100,15 @@ def multiline_trl(
         [without_switch_terms(one.measured, switch).assign_coords(freq_hz=grid) for one in standards]
         for standards in (lines, reflects)
     )
-    terms, gamma, found = _solve(
-        lines, reflects, raw_lines, raw_reflects, lengths, _estimate(grid, ereff, cutoff_hz, kit_lines)
-    )
+    modelled = trl_lines.modelled_gamma(kit_lines, grid)
+    estimate = _estimate(grid, ereff, cutoff_hz) if modelled is None else modelled
+    terms, gamma, found = _solve(lines, reflects, raw_lines, raw_reflects, lengths, estimate, modelled)
     _warn_of(grid, found, np.isfinite(terms.nominal.values).all(axis=-1), reflects)
+    if modelled is not None:
+        _compare_with_kit(grid, np.abs((gamma.nominal.values - modelled).imag) * np.ptp(stated), found.good)
+    else:
+        _check_turns(estimate.imag, gamma.nominal.values.imag * np.ptp(stated), found.good)
+    ends = shift_planes(terms.nominal.values, gamma.nominal.values, np.full(2, -stated[0] / 2))
 
     shifts = [_length(one, "shift") for one in (shift if isinstance(shift, list | tuple) else (shift, shift))]
     if len(shifts) != 2:
@@ -122,6 +130,8 @@ def multiline_trl(
         Reference("the characteristic impedance of the lines", plane=_plane_in_words(plane, shifts)),
         switch_terms=switch,
         switch_free=thru.switch_free,
+        read_ohms=thru.reference.ohms,
+        connectors=Quantity(terms.nominal.copy(data=ends)),
         gamma=gamma,
         inset=None if _is_zero(insets[0]) else insets[0],
         diagnostics=xr.DataArray(
@@ -140,15 +150,38 @@ def multiline_trl(
     return calibration if line_impedance is None else _referred_to(calibration, line_impedance, impedance or 50.0)
 
 
-def _estimate(grid: Real, ereff: complex | None, cutoff_hz: float, kit_lines: Sequence[KitStandard]) -> Complex:
-    modelled = trl_lines.modelled_gamma(kit_lines, grid)
-    if modelled is not None:
-        return modelled
+def _estimate(grid: Real, ereff: complex | None, cutoff_hz: float) -> Complex:
     if ereff is None or not np.real(ereff) > 0:
         raise InputError(
             f"ereff is {'missing' if ereff is None else ereff}; expected a rough, positive estimate, such as 1 for air"
         )
     return propagation_constant(grid, ereff, cutoff_hz)
+
+
+def _compare_with_kit(grid: Real, missed: Real, good: Any) -> None:
+    """Two lines fit any gamma, so only the kit's own can show that they are not the kit's."""
+    missed = np.rad2deg(missed)
+    if (off := good & (missed > _MOST_MODEL_ERROR_DEG)).any():
+        warn(
+            f"at {grids.bands(grid, off)} the lines differ in phase by up to {missed[off].max():.0f} degrees more or "
+            "less than the kit's dimensions give: are these the kit's lines? The uncertainty does not cover this"
+        )
+
+
+def _check_turns(estimate: Real, phase: Real, good: Any) -> None:
+    """The lines' phase difference is known only up to half turns, but it must vanish where the estimate does."""
+    good = good & np.isfinite(phase)
+    if good.sum() < 4:
+        return
+    x, y = estimate[good], phase[good]
+    half = len(x) // 2
+    slope = np.median((y[-half:] - y[:half]) / (x[-half:] - x[:half]))
+    rest = y - slope * x
+    if abs(np.median(rest)) > 0.75 * np.pi or np.ptp(np.percentile(rest, [5, 95])) > 0.6 * np.pi:
+        warn(
+            "the lines' phase is far from proportional to its estimate, so gamma may be wrong by whole turns, and with "
+            "it any moved plane and any impedance from a capacitance: give a closer `ereff`, or a waveguide's `cutoff`"
+        )
 
 
 def _error_of(measured: SParameters, what: str, origin: str, u: float, shape: tuple[int, ...] = ()) -> Quantity:
@@ -168,6 +201,16 @@ def _departures(lines: Sequence[Line], stated: Real, gamma: Complex) -> list[lis
     return found
 
 
+def _idealised(lines: list[Quantity], departures: list[list[Departure]], gamma: Complex, terms: Any) -> list[Quantity]:
+    found = []
+    for raw, own in zip(lines, departures, strict=True):
+        for one in own:
+            operands = raw, one.actual, one.length, one.lead, gamma, terms
+            raw = apply(trl_lines.idealised, *operands, mixes=[*PORTS, "term"], returns=PORTS)
+        found.append(raw)
+    return found
+
+
 def _solve(
     lines: Sequence[Line],
     reflects: Sequence[Reflect],
@@ -175,6 +218,7 @@ def _solve(
     raw_reflects: list[Quantity],
     lengths: list[Quantity],
     estimate: Complex,
+    modelled: Complex | None,
 ) -> tuple[Quantity, Quantity, Diagnostics]:
     """The terms at the thru's centre, and gamma."""
     grid, stated = lines[0].measured.freq_hz, np.array([length.nominal.item() for length in lengths])
@@ -183,8 +227,9 @@ def _solve(
         np.array([one.estimate for one in reflects], complex),
         np.array([one.offset for one in reflects]),
     )
-    passes = _PASSES if any(isinstance(line.length, KitStandard) for line in lines) else 1
-    ideal = raw_lines
+    passes = _MOST_PASSES if any(isinstance(line.length, KitStandard) for line in lines) else 1
+    ideal, largest = raw_lines, 0.0
+    departures: list[list[Departure]] = []
     for _ in range(passes):
         with np.errstate(all="ignore"):
             nominal = [line.nominal.values for line in ideal]
@@ -194,13 +239,21 @@ def _solve(
             raise InputError(
                 "the lines do not differ in phase at any frequency; is one measurement given for all of them?"
             )
-        ideal = []
-        for raw, departures in zip(raw_lines, _departures(lines, stated, gamma), strict=True):
-            for one in departures:
-                raw = apply(
-                    trl_lines.idealised, raw, one.actual, one.length, one.lead, gamma, terms, mixes=PORTS, returns=PORTS
-                )
-            ideal.append(raw)
+        # A long thru would magnify the measured gamma's errors, so a kit's own places the departures, if it has one.
+        along = gamma if modelled is None else modelled
+        departures = departures if departures and modelled is not None else _departures(lines, stated, along)
+        ideal = _idealised(raw_lines, departures, along, terms)
+        with np.errstate(all="ignore"):
+            steps = np.abs(np.array([line.nominal.values for line in ideal]) - nominal).max(axis=(0, 2, 3))
+            moving = np.where(found.good, steps / np.abs(nominal).max(axis=(0, 2, 3)), 0)
+        largest = max(largest, np.nanmax(moving, initial=0))
+        if not (moving > _SETTLED).any():
+            break
+    if (moving > _UNSETTLED).any():
+        warn(
+            f"at {grids.bands(grid, moving > _UNSETTLED)} the kit's lines differ too much from one another to be "
+            "corrected for. The uncertainty does not cover this"
+        )
     asymmetries = []
     for reflect, at_port_2 in zip(reflects, branches.reflects, strict=True):
         if reflect.asymmetry:
@@ -209,10 +262,14 @@ def _solve(
             asymmetries.append((errors[1] + value) / (errors[0] + value))
         else:
             asymmetries.append(None)
-    solved = apply(
-        trl_solver.solve, ideal, raw_reflects, lengths, asymmetries, branches,
-        mixes=PORTS, returns=[("term",), ()], coords={"term": list(TERMS)},
-    )  # fmt: skip
+
+    def solve(ideal: list[Quantity]) -> Any:
+        operands = ideal, raw_reflects, lengths, asymmetries, branches
+        return apply(trl_solver.solve, *operands, mixes=PORTS, returns=[("term",), ()], coords={"term": list(TERMS)})
+
+    solved = solve(ideal)
+    if largest > _FELT:  # the boxes through which the departures are taken out are uncertain too
+        solved = solve(_idealised(raw_lines, departures, along, solved[0]))
     return solved[0], solved[1], found
 
 
@@ -231,7 +288,9 @@ def _referred_to(calibration: Calibration, line_impedance: Any, ohms: float) -> 
     if calibration.inset is not None:
         back = apply(transforms.inverse, change, mixes=WAVE_AXES, returns=WAVE_AXES)
         fixture = apply(transforms.product, found.fixture, back, mixes=WAVE_AXES, returns=WAVE_AXES)
-    return replace(found, fixture=fixture, line_impedance=own)
+    assert found.connectors is not None
+    exact = Quantity(stack([change, change], "port").nominal)
+    return replace(found, fixture=fixture, line_impedance=own, connectors=changed_terms(found.connectors, exact)[0])
 
 
 def _is_zero(value: Quantity) -> bool:

@@ -60,8 +60,8 @@ def choose(
     good = (phase_deg >= LEAST_PHASE_DEG) & (misfit <= MOST_MISFIT)
 
     boxes = pencil.boxes(root)
-    usual = -np.log(np.abs(boxes.p * boxes.q * boxes.r * boxes.s))
-    sign, beta = _follow_beta(freq_hz, ratios, lengths, gamma_estimate.imag, usual, good)
+    passive = -np.log(np.abs(boxes.q * boxes.s * ratios[0]))  # of the two source matches, which the other root inverts
+    sign, beta = _follow_beta(freq_hz, ratios, lengths, gamma_estimate.imag, passive, good)
     root = root * sign
     boxes, ratios = pencil.boxes(root), _ratios(pencil, root, cascades)
     logs = _unwrapped(ratios, beta, lengths)
@@ -101,7 +101,7 @@ def _effective_phase(ratios: Complex) -> Real:
 
 
 def _follow_beta(
-    freq_hz: Real, ratios: Complex, lengths: Real, estimate: Real, usual: Real, good: Array
+    freq_hz: Real, ratios: Complex, lengths: Real, estimate: Real, passive: Real, good: Array
 ) -> tuple[Real, Real]:
     """Which eigenvalue is z (+1 or -1), and beta. The estimate is corrected band by band from the good points below."""
     sign, beta = np.ones(len(freq_hz)), np.zeros(len(freq_hz))
@@ -111,13 +111,13 @@ def _follow_beta(
         here = bands == band
         doubt = _FIRST_DOUBT if len(recent) < 4 else _LATER_DOUBT
         expected = estimate[here] * (np.median(recent) if len(recent) > 2 else 1)
-        sign[here], beta[here] = _likeliest(ratios[:, here], lengths, expected, doubt, usual[here])
+        sign[here], beta[here] = _likeliest(ratios[:, here], lengths, expected, doubt, passive[here])
         found = (beta[here] / estimate[here])[good[here]]
         recent = [*recent, *found[np.isfinite(found)]][-_MEMORY:]
     return sign, beta
 
 
-def _likeliest(ratios: Complex, lengths: Real, expected: Real, doubt: float, usual: Real) -> tuple[Real, Real]:
+def _likeliest(ratios: Complex, lengths: Real, expected: Real, doubt: float, passive: Real) -> tuple[Real, Real]:
     """Of the values of beta that the longest and shortest line allow, the one that best fits all the evidence."""
     span = np.ptp(lengths)
     extreme = np.log(ratios[lengths.argmax()] / ratios[lengths.argmin()])
@@ -129,8 +129,8 @@ def _likeliest(ratios: Complex, lengths: Real, expected: Real, doubt: float, usu
     aligned = np.exp(1j * (signs[..., None] * np.angle(ratios.T) + 2 * beta[..., None] * lengths))
     cost = 2 * (len(lengths) - np.abs(aligned.sum(axis=-1))) / _PHASE_SCATTER**2
     cost += ((beta - expected) / (doubt * np.maximum(expected, (expected + beta) / 2) + 0.02 / span)) ** 2
-    # Weaker evidence, which decides where the phases cannot: lines lose power, and error boxes reflect little.
-    cost += np.clip(signs * extreme.real / 0.05, 0, 2) ** 2 - signs * np.clip(np.nan_to_num(usual), 0, 4)
+    # Lines lose power, which is weak evidence. A source match is below 1, which outweighs any estimate.
+    cost += np.clip(signs * extreme.real / 0.05, 0, 2) ** 2 - signs * 100 * np.clip(np.nan_to_num(passive), -1, 1)
     best = np.nan_to_num(cost, nan=np.inf).reshape(-1, len(expected)).argmin(axis=0)
     return signs.ravel()[best // beta.shape[1]], beta.reshape(-1, len(expected))[best, np.arange(len(expected))]
 

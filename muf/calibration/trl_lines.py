@@ -1,7 +1,7 @@
 """The imperfections of TRL's lines.
 
 TRL takes its lines as matched and alike, and never reads a definition. So each line's known or uncertain departure
-from that ideal is taken out of its measurement, through the nominal error box, before the solver sees it.
+from that ideal is taken out of its measurement, through the error box, before the solver sees it.
 """
 
 from collections.abc import Sequence
@@ -53,8 +53,8 @@ def check_kinds(standards: Sequence[KitStandard]) -> None:
 def modelled_gamma(standards: Sequence[KitStandard], grid: Real) -> Complex | None:
     if not standards or standards[0].model == "planar-line":
         return None
-    gamma = standards[0].line(grid)[0]
-    return None if gamma is None else gamma.nominal.values
+    gammas = [one.line(grid)[0] for one in standards]
+    return np.mean([gamma.nominal.values for gamma in gammas if gamma is not None], axis=0)
 
 
 def common_impedance(standards: Sequence[KitStandard], grid: Real, gamma: Quantity) -> Quantity:
@@ -70,7 +70,7 @@ def of_kit(standards: Sequence[KitStandard], grid: Real, gamma: Complex, thru_le
     gammas = [own for own, _ in models if own is not None]
     found = []
     for standard, (own, impedance) in zip(standards, models, strict=True):
-        # TRL measures the lines' common gamma, so only a line's difference from the others is an error.
+        # TRL finds the lines' common gamma, so only a line's difference from the others is an error.
         actual = measured if own is None else measured + (own - _mean(gammas))
         length = standard.parameters["length"].nominal.item()
         section = apply(line_section, actual, impedance, length, common, *standard.gaps(grid), returns=PORTS)

@@ -40,7 +40,7 @@ def unknown_thru(
     """
     checked_thru(Standard(thru))
     switch = common.required_switch_terms(switch_terms, thru, "the unknown-thru method")
-    (one, definitions), (two, _) = (port_terms(reflections, port, thru, both=True) for port in (1, 2))
+    (one, definitions), (two, others) = (port_terms(reflections, port, thru, both=True) for port in (1, 2))
     operands = one.drop_vars("term"), two.drop_vars("term"), without_switch_terms(thru, switch)
     with np.errstate(all="ignore"):
         first, second, raw = (operand.nominal.values for operand in operands)
@@ -52,7 +52,8 @@ def unknown_thru(
         "unknown-thru",
         terms,
         common.identity_of([thru, *(part for standard in reflections for part in standard.parts)]),
-        common.reference_of(definitions, impedance),
+        common.reference_of([*definitions, *others], impedance),
         switch_terms=switch,
         switch_free=thru.switch_free,
+        read_ohms=thru.reference.ohms,
     )

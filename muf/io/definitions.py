@@ -21,11 +21,13 @@ _COLUMNS = ("freq_hz", "gamma_re", "gamma_im", "var_re", "cov", "var_im")
 _METAS_COLUMNS = {"freq": 0, "s[1,1]re": 1, "s[1,1]im": 2, "cv[1,1]": 3, "cv[2,1]": 4, "cv[1,2]": 4, "cv[2,2]": 5}
 
 
-def read_definition(path: str | PathLike[str], u: float = 0.0, *, name: str | None = None) -> SParameters:
+def read_definition(
+    path: str | PathLike[str], u: float = 0.0, *, name: str | None = None, id: str | None = None
+) -> SParameters:
     """Read a standard's definition or a certificate: Touchstone, a saved result, or a table with covariances.
 
     u: a further standard uncertainty of each part of each S-parameter, common to all frequencies.
-    The uncertainties are identified by the file's numbers.
+    The uncertainties are identified by the file's numbers; or `u` by `id`, as standards may share a nominal file.
     """
     path = Path(path)
     name = name or path.stem
@@ -41,7 +43,7 @@ def read_definition(path: str | PathLike[str], u: float = 0.0, *, name: str | No
     if not u:
         return found
     zero = xr.zeros_like(found.s.nominal.isel(freq_hz=0, drop=True))
-    error = normal(f"{name} definition", zero, u, origin=ORIGIN, id=f"definition:{readings.content(found)}")
+    error = normal(f"{name} definition", zero, u, origin=ORIGIN, id=id or f"definition:{readings.content(found)}")
     return replace(found, s=found.s + error)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -117,6 +118,8 @@ class _Reader:
         with self.table("standards", top.get("standards", {}), top.get("standards", ())) as table:
             for name, given in table.items():
                 self.standards[name] = self.standard(name, given, common, ports)
+        if unused := set(common).difference(guide or (), *(one.parameters for one in self.standards.values())):
+            raise InputError(f"common.{min(unused)}: no standard of the kit takes this parameter")
         meter = self.meter(top["meter"], ports) if "meter" in top else None
         comb = self.comb(top["comb"]) if "comb" in top else None
         title = str(top.get("title", self.serial))
@@ -131,7 +134,10 @@ class _Reader:
             with self.table(key, given, ("model", "file", "u"), ("file",)) as table:
                 file = self.path.parent / str(self.sourced(f"{key}.file", table["file"]))
                 with located(key):
-                    data = read_definition(file, values.exact(table.get("u", 0), ""), name=name)
+                    u = values.exact(self.sourced(f"{key}.u", table["u"]), "") if "u" in table else 0.0
+                    data = read_definition(file, u, name=name, id=f"{key}.u:{self.serial}")
+            if ports.guide is not None or not data.reference.ohms:  # a waveguide's Touchstone file says 50 ohm too
+                data = replace(data, reference=ports.reference)
             return KitStandard(name, model, {}, ports, data)
         units, count = MODELS[model]
         required = [one for one in list(units)[:count] if one not in common]
@@ -162,9 +168,10 @@ class _Reader:
         grids.check_rising(freq_hz, f"{key}.freq")
         found = self.listed(f"{key}.{name}", table[name], "", len(freq_hz))
         label, identity = f"{key} {name}", f"{key}.{name}:{self.serial}"
-        if name == "gamma" or any(one.distribution != "normal" or np.isfinite(one.dof) or one.id for one in found):
+        plain = all(one == values.Value(one.value, one.u) for one in found)
+        if name == "gamma" or not plain:
             if np.any(correlation):
-                raise InputError(f"{key}.{name}: correlated values must be normal, with no dof or id")
+                raise InputError(f"{key}.{name}: correlated values must be normal, with no dof, origin or id")
             each = [
                 one.quantity(f"{label} at {grids.hertz(at)}", origin, f"{key}.{name}.{at:.0f}", self.serial)
                 for one, at in zip(found, freq_hz, strict=True)
@@ -243,8 +250,13 @@ def _check_shape(model: str, sizes: dict[str, Any], ports: Ports) -> None:
         raise InputError(
             f"the model '{model}' is for a kit with{'out' * (ports.guide is not None)} a [waveguide] table"
         )
+    for name in ("loss", "loss_tangent", "resistance", *["length"] * model.endswith("-line")):
+        if sizes.get(name, 0) < 0:
+            raise InputError(f"{name} is {sizes[name]:g}; expected zero or more")
     if model != "coaxial-line":
         return
+    if not 0 <= sizes.get("gap_share", 0) <= 1:
+        raise InputError(f"gap_share is {sizes['gap_share']:g}; expected a share from 0 to 1")
     if sizes["inner_diameter"] + 2 * abs(sizes.get("eccentricity", 0)) >= sizes["outer_diameter"]:
         raise InputError("the inner conductor does not fit inside the outer one")
     if "pin_gap" in sizes and not sizes.get("pin_diameter", np.inf) <= sizes["inner_diameter"]:

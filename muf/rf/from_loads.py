@@ -1,5 +1,7 @@
 """S-parameters from waves measured into two or more loads, as on a bench that drives only port 1."""
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -10,6 +12,7 @@ from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from . import grids
 from .derived import spread
+from .reference import POWER_WAVES, RELATIVE_WAVES
 from .sparameters import SParameters
 from .waveforms import check_fundamental
 from .waves import Waves
@@ -69,6 +72,8 @@ def s_from_loads(waves: Waves, max_drive_dbm: float | None = None) -> SParameter
     max_drive_dbm: leave out the states whose A11 is stronger, as those in compression are.
     """
     check_fundamental(waves, [1, 2], "a fit of S-parameters")
+    if max_drive_dbm is not None and waves.reference.waves == RELATIVE_WAVES:
+        raise InputError(f"{waves.source} has no absolute scale, so `max_drive_dbm` needs a power calibration")
     a, b = (one.sel(harmonic=1, port=[1, 2]) for one in (waves.a, waves.b))
     drive_w = np.abs(a.nominal.values[:, 0]) ** 2
     allowed = drive_w <= (np.inf if max_drive_dbm is None else 1e-3 * 10 ** (max_drive_dbm / 10) * (1 + 1e-9))
@@ -108,4 +113,5 @@ def s_from_loads(waves: Waves, max_drive_dbm: float | None = None) -> SParameter
         coefficients += fitting.residual_error("scatter of the states", coefficients.nominal, whitening, residuals, dof)
     _warn_if_nonlinear(a, b, residuals, freq_hz, waves.source)
     s = apply(_as_matrix, coefficients, mixes=("term", "output"), returns=("to_port", "from_port"))
-    return SParameters.from_arrays(freq_hz, s, reference=waves.reference, source=waves.source)
+    reference = replace(waves.reference, waves=POWER_WAVES)
+    return SParameters.from_arrays(freq_hz, s, reference=reference, source=waves.source)

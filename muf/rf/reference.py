@@ -9,6 +9,7 @@ from ..engine.errors import InputError
 
 POWER_WAVES = "RMS power waves in sqrt(W), current into the device, time dependence exp(+jwt)"
 RELATIVE_WAVES = "power waves on an arbitrary scale at each frequency: only their ratios have a meaning"
+UNPHASED_WAVES = f"{POWER_WAVES}; with no phase calibration, the phase between harmonics has no meaning"
 
 
 @dataclass(frozen=True)

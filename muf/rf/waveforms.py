@@ -15,7 +15,7 @@ from ..engine.quantity import Quantity
 from ..engine.result import named
 from .derived import Derived, check_affordable, expect, near_zero
 from .figures import current_and_voltage
-from .reference import RELATIVE_WAVES, Reference
+from .reference import RELATIVE_WAVES, UNPHASED_WAVES, Reference
 from .waves import Waves, phase_turns
 
 _AXES = ("cycle", "time_s")
@@ -44,6 +44,11 @@ def _reference(waves: Waves, ohms: Any) -> Reference:
     known = waves.reference
     if known.waves == RELATIVE_WAVES:
         raise InputError(f"{waves.source} has no absolute scale; waveforms need a power and a phase calibration")
+    if known.waves == UNPHASED_WAVES:
+        raise InputError(
+            f"a waveform's shape rests on the phases of its harmonics, and {waves.source} has no phase calibration: "
+            "add [calibration.phase] (muf.calibrate_phase)"
+        )
     if ohms is None and not known.ohms:
         raise InputError(
             f"the reference impedance of {waves.source} is no known number: it is {known.impedance}. "

@@ -15,8 +15,8 @@ from ..io import kit_file, tables
 from ..io.values import Value
 from . import methods
 from .fields import Frequency, Names, Noise, Ohms, Ratio, Section, Time, listed
-from .methods import Context, DefinedStandard, Files
 from .sources import Sources
+from .standards import Context, DefinedStandard, Files, build_standards, standards_files
 
 
 class Step(Section):
@@ -33,7 +33,7 @@ class Step(Section):
             raise InputError(f"{context.key}.{key}: expected an `adapter` or a `path`, and not both")
         if self.path is None:
             return context.adapter(self.adapter, f"{key}.adapter") if self.adapter else None
-        standards = methods.build_standards(context, f"{key}.path", self.path, 1)
+        standards = build_standards(context, f"{key}.path", self.path, 1)
         with located(f"{context.key}.{key}.path"):
             return absolute.find_path(calibration, standards, delay=delay)
 
@@ -61,6 +61,7 @@ def _saved_file(given: Any) -> Any:
 class Shared(Section):
     kit: str | None = None
     first_tier: "Annotated[CalibrationSection, BeforeValidator(_saved_file)] | None" = None
+    tier_delay: Time | None = None
     fixtures: Fixtures | None = None
     reference_impedance: Ohms | None = None
     power: Power | None = None
@@ -151,7 +152,7 @@ def files(section: CalibrationSection, key: str = "calibration") -> Files:
     for name, step in (("power", section.power), ("phase", section.phase)):
         if step:
             own += [(name, step.measured, step.noise)]
-            own += methods.standards_files(f"{name}.path", step.path or {}, getattr(section, "noise", None))
+            own += standards_files(f"{name}.path", step.path or {}, getattr(section, "noise", None))
     yield from ((f"{key}.{name}", paths, noise) for name, paths, noise in own)
     if section.first_tier:
         yield from files(section.first_tier, f"{key}.first_tier")
@@ -165,6 +166,8 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
         if isinstance(section, Saved):
             raise InputError(f"{key}.first_tier: a saved calibration is whole, and takes no first tier")
         first = calibrate(section.first_tier, replace(context, key=f"{key}.first_tier"))[0]
+    elif section.tier_delay is not None:
+        raise InputError(f"{key}.tier_delay: there is no first tier")
     with located(f"{key}.kit"):
         kit = kit_file.read_kit(kit_file.find_kit(section.kit, context.sources.folder)) if section.kit else None
     context = replace(context, kit=kit, first_tier=first)
@@ -172,7 +175,7 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
     def solve(context: Context) -> Calibration:
         found = section.build(context)
         with located(key):
-            return first.then(found) if first else found
+            return first.then(found, section.tier_delay) if first else found
 
     calibration = solve(context)
     if isinstance(section, Saved):
@@ -183,7 +186,8 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
     if kit:
         context.notes.extend(_second_order(kit, calibration))
     connected = calibration
-    calibration = _absolute(section, replace(context, first_tier=None), calibration)
+    # The sensor and the comb are connected at the first tier's planes.
+    calibration = _absolute(section, replace(context, first_tier=None, rough=first or context.rough), calibration)
     if section.fixtures:
         given = {port: context.adapter(name, f"fixtures.{port}") for port, name in section.fixtures if name}
         with located(f"{key}.fixtures"):

@@ -176,10 +176,6 @@ def build_derived(
     options = {key: value for key, value in section if key not in ("kind", "data")}
     if isinstance(section, TimeDomain) and section.dc is not None:
         options["dc"] = _dc(name, section.dc, data)
-    if isinstance(section, Waveforms) and len(data.harmonics) > 1:
-        calibration = results.get("calibration")
-        if calibration is not None and getattr(calibration, "phase", None) is None:
-            raise InputError("a waveform's shape rests on the phases of its harmonics: add [calibration.phase]")
     return (_OF_NETWORKS | _OF_WAVES)[section.kind](data, **options)
 
 

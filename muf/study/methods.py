@@ -1,151 +1,32 @@
 """The keys of each calibration method in a study, and the calibration that they give."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..calibration import lrm, one_port, rtl, solt, trl, unknown_thru
-from ..calibration.bench_errors import Bench
 from ..calibration.correction import Calibration
-from ..calibration.kit import Adapter, Kit
-from ..calibration.standards import Standard, SwitchTerms
+from ..calibration.standards import SwitchTerms
 from ..engine.errors import InputError, located, warn
 from ..io import saved, values
-from ..io.definitions import ORIGIN, read_definition
 from ..io.text import read_bytes
 from ..io.values import Value
 from ..rf.sparameters import SParameters
 from .fields import ComplexRatio, Frequency, Length, Names, Noise, Section, Time, listed
-from .sources import Sources, expect
+from .standards import (
+    Context,
+    Defined,
+    DefinedStandard,
+    Files,
+    Measured,
+    build_standards,
+    measured_only,
+    standards_files,
+)
 
-Files = Iterator[tuple[str, list[str], float | None]]  # key within the section, files, noise
-_IDEAL = {"short": -1, "open": 1, "load": 0, "match": 0}
-
-
-@dataclass(frozen=True, eq=False)
-class Context:
-    """How a calibration's section gets its measurements: with the bench's errors, and through a first tier."""
-
-    key: str
-    sources: Sources
-    notes: list[str] = field(default_factory=list)
-    kit: Kit | None = None
-    bench: Bench | None = None
-    rough: Calibration | None = None
-    first_tier: Calibration | None = None
-
-    def raw(self, key: str, name: str, port: int | None = None, align: bool = True) -> Any:
-        found = self.sources.any_kind(f"{self.key}.{key}", name, align)
-        if self.bench and self.rough:
-            with located(f"{self.key}.{key}"):
-                found = self.bench.apply(found, self.rough, port=port, name=name)  # type: ignore[type-var]
-        return found
-
-    def standard(self, key: str, name: str, port: int | None = None) -> Any:
-        found = self.raw(key, name, port)
-        if self.first_tier:
-            with located(f"{self.key}.{key}"):
-                chosen = port if isinstance(found, SParameters) else None
-                found = self.first_tier.correct(found, chosen, relative=True)
-        return found
-
-    def network(self, key: str, name: str) -> SParameters:
-        found = self.standard(key, name)
-        return expect(found, SParameters, f"{self.key}.{key}", "a Touchstone or .w2p file")
-
-    def value(self, value: Value, name: str, origin: str, key: str, measured: str) -> Any:
-        return value.quantity(name, origin, f"calibration.{key}", self.sources.content(f"{self.key}.{measured}"))
-
-    def of_kit(self, name: str, key: str) -> Any:
-        with located(f"{self.key}.{key}"):
-            if self.kit is None:
-                raise InputError(f"'{name}' would be a standard of a kit, but the calibration names no `kit`")
-            return self.kit[name]
-
-    def adapter(self, name: str, key: str) -> Adapter:
-        if self.kit and name in self.kit.standards:
-            return self.kit[name]
-        with located(f"{self.key}.{key}"):
-            return read_definition(self.sources.path(name))
-
-
-def _measured_only(given: Any) -> Any:
-    return given if isinstance(given, dict) else {"measured": given}
-
-
-class Measured(Section):
-    """A reflection on one port or on both: in one file, or in one for each port."""
-
-    measured: Names | None = None
-    port1: Names | None = None
-    port2: Names | None = None
-
-    def files(self, key: str, noise: float | None) -> Files:
-        if bool(self.measured) == bool(self.port1 or self.port2) or bool(self.port1) != bool(self.port2):
-            raise InputError(f"calibration.{key}: expected either `measured`, or both `port1` and `port2`")
-        yield from ((one, files, noise) for one, files in self._keys(key).items())
-
-    def _keys(self, key: str) -> dict[str, list[str]]:
-        return (
-            {key: self.measured}
-            if self.measured
-            else {f"{key}.port1": self.port1 or [], f"{key}.port2": self.port2 or []}
-        )
-
-    def read(self, context: Context, key: str, name: str, port: int | None = None) -> Any:
-        if self.measured:
-            return context.standard(key, name, port)
-        return tuple(context.standard(f"{key}.port{at}", f"{name} at port {at}", at) for at in (1, 2))
-
-
-class Defined(Measured):
-    standard: str | None = None
-    gamma: ComplexRatio | None = None
-    definition: str | None = None
-    u: Noise = 0.0
-
-    def build(self, context: Context, key: str, name: str, port: int | None = None, thru: bool = False) -> Standard:
-        given = [one for one in ("standard", "gamma", "definition") if getattr(self, one) is not None]
-        if len(given) > 1 or (self.u and given != ["definition"]) or (thru and self.gamma):
-            raise InputError(
-                f"{context.key}.{key}: expected one of `standard`, {'' if thru else '`gamma`, '}"
-                "or `definition` (with its `u`)"
-            )
-        definition: Any
-        if self.gamma:
-            definition = context.value(
-                self.gamma, f"{name} definition", ORIGIN, f"{key}.gamma", next(iter(self._keys(key)))
-            )
-        elif self.definition:
-            with located(f"{context.key}.{key}.definition"):
-                definition = read_definition(context.sources.path(self.definition), self.u, name=name)
-        elif self.standard or (context.kit and name in context.kit.standards):
-            definition = context.of_kit(self.standard or name, key)
-        elif thru or name.lower() in _IDEAL:
-            definition = None if thru else _IDEAL[name.lower()]
-            context.notes.append(f"The standard '{name}' has no definition, and counts as ideal and exact.")
-        else:
-            raise InputError(
-                f"{context.key}.{key} has no definition: give its `gamma`, a `definition` file or a kit's `standard`"
-            )
-        return Standard(self.read(context, key, name, port), definition)
-
-
-DefinedStandard = Annotated[Defined, BeforeValidator(_measured_only)]
-
-
-def standards_files(key: str, standards: Mapping[str, Defined], noise: float | None) -> Files:
-    for name, standard in standards.items():
-        yield from standard.files(f"{key}.{name}", noise)
-
-
-def build_standards(
-    context: Context, key: str, standards: Mapping[str, Defined], port: int | None = None
-) -> list[Standard]:
-    return [standard.build(context, f"{key}.{name}", name, port) for name, standard in standards.items()]
+__all__ = ["Context", "Files", "Lrm", "MultilineTrl", "OnePort", "Rtl", "Saved", "Solt", "UnknownThru"]
 
 
 class Method(Section):
@@ -265,6 +146,8 @@ class MultilineTrl(Switched):
         for key, estimate in estimates.items():
             if estimate and estimate.u:
                 warn(f"{key} only chooses between solutions, so its uncertainty has no effect")
+        if context.kit and all(line.length for line in self.lines.values()):
+            context.notes.append("Each line has a `length` of its own, so none has the dimensions of a kit's line.")
         if not self.switch_terms and not all(line.measured.switch_free for line in lines):
             context.notes.append("No switch terms are given: the analyser is taken to have removed them.")
 
@@ -334,7 +217,7 @@ class Reciprocal(Section):
 class UnknownThru(Switched):
     method: Literal["unknown-thru"]
     standards: dict[str, DefinedStandard]
-    thru: Annotated[Reciprocal, BeforeValidator(_measured_only)]
+    thru: Annotated[Reciprocal, BeforeValidator(measured_only)]
 
     def files(self) -> Files:
         yield from standards_files("standards", self.standards, self.noise)
@@ -407,8 +290,7 @@ class Rtl(Method):
             context.standard("thru", "thru"),
             [context.standard(key, key.removeprefix("lines.")) for key in self._lines()],
             self.reflect.build(context, "reflect", "reflect", port=1),
-            # Nothing is connected, so no connection's errors enter.
-            isolation=context.sources.waves(f"{context.key}.isolation", "isolation") if self.isolation else None,
+            isolation=context.unconnected().standard("isolation", "isolation") if self.isolation else None,
             impedance=self.impedance,
         )
 

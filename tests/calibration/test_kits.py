@@ -184,6 +184,8 @@ def test_data_standards_and_identity(tmp_path):
             "not positive semi-definite",
         ),
         ("standards = 3", "standards is 3; expected a table"),
+        ("common.z0 = 49", "common.z0: no standard of the kit takes"),
+        ('[standards.a]\nmodel = "offset-load"\nresistance = -50', "resistance is -50; expected zero or more"),
     ],
 )
 def test_a_faulty_kit_file_is_named(tmp_path, text, message):
@@ -199,3 +201,26 @@ def test_sources_and_bands_are_required(tmp_path):
     ):
         muf.read_kit("wr10")["shim"].network(GRID)
     assert [muf.read_kit(name).serial for name in calkits.shipped()] == ["published 1.85 mm kit", "nominal WR-10 kit"]
+
+
+def test_unequal_lines_of_a_kit_with_the_longer_as_the_thru(tmp_path):
+    kit, analyser = coaxial(tmp_path, ("0.840(1) mm", "0.78 mm")), Analyser(GRID[1:])
+
+    def device(inner):
+        true = coaxial(tmp_path, (f"{inner} mm", "0.78 mm"))
+        lines = [muf.Line(analyser.raw(true[one].network(GRID[1:]).s.nominal.values), kit[one]) for one in ("l1", "l0")]
+        reflects = [muf.Reflect(analyser.reflect(-1), -1, -7.46e-3)]
+        return analyser.calibrate(lines, reflects, None, plane="thru-ends").correct(analyser.raw(analyser.device)).s
+
+    found = device(0.84)
+    np.testing.assert_allclose(found.nominal, analyser.device, atol=1e-9)
+    expected = 10 * abs(device(0.8401).nominal - found.nominal)
+    np.testing.assert_allclose(np.linalg.norm(found.u(), axis=-1), expected, rtol=0.01)
+
+
+def test_data_standards_have_their_kits_impedance_and_serial(tmp_path):
+    (tmp_path / "load.csv").write_text("freq_hz,gamma_re,gamma_im,var_re,cov,var_im\n5e9,0,0,0,0,0\n")
+    text = 'impedance = 75\n[standards.load]\nmodel = "data"\nfile = "load.csv"\nu = 0.003\n'
+    one, other = (kit_of(tmp_path, text, HEAD.replace("test", serial))["load"].network(5e9) for serial in "ab")
+    assert one.reference.ohms == (75,)
+    np.testing.assert_allclose((one.s - other.s).u(), 0.003 * np.sqrt(2))

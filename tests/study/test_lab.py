@@ -152,3 +152,33 @@ def test_the_kit_command(tmp_path, monkeypatch, capsys):
     assert "13.004(3) mm  [1]" in shown
     assert "[1] L. Stant" in shown
     assert muf_kit("wr10", "--copy", tmp_path / "mine.toml")[0] == muf_kit("wr11")[0] == 2
+
+
+def test_a_saved_calibration_with_fixtures_has_the_same_connections(run, tmp_path):
+    tables = "[bench]\nconnector = { reflection = 1e-3 }\n" + DUT
+    before = run("solt", 'fixtures.port1 = "pad"', tables, out=tmp_path / "out")["device"]
+    after = run("saved", 'file = "out/calibration.nc"', tables)["device"]
+    assert (after.s - before.s).u().max() < 1e-10
+
+
+def test_a_list_defines_a_standard_for_each_port(run, monkeypatch):
+    for gamma, expected in (('"0 ± 0.01"', 0), ('["0 ± 0.01", "0 ± 0.01"]', 0.01 * np.sqrt(2))):
+        keys = STANDARDS.replace('"match.s2p"', f'{{ measured = "match.s2p", gamma = {gamma} }}')
+        monkeypatch.setitem(METHODS, "solt", keys + 'thru = "thru.s2p"\n')
+        found = run("solt", tables='[dut.match]\nmeasured = "match.s2p"')["match"]
+        np.testing.assert_allclose((found["S11"] - found["S22"]).u(), expected, atol=1e-8)
+
+
+def test_the_isolation_step_of_rtl_has_the_noise_floor(tmp_path):
+    def write(name, t, loads):
+        gamma, ones = np.array(loads)[:, None], np.ones((len(loads), 1))
+        a, b = np.stack([ones, gamma * t], -1), np.stack([gamma * t * t if t else -ones, t * ones], -1)
+        waves = muf.Waves.from_arrays(1e9, a, b, labels={"load": range(len(loads))})
+        (tmp_path / f"{name}.csv").write_text(wave_table_text(waves))
+
+    for name, t, loads in (("thru", 1, [0, 1, -1]), ("line", 1j, [0, 1, -1]), ("short", 0, [0])):
+        write(name, t, loads)
+    keys = 'thru = "thru.csv"\nline = "line.csv"\nisolation = "short.csv"\n'
+    keys += 'reflect = { measured = "short.csv", gamma = -1 }'
+    (tmp_path / "study.toml").write_text(f'bench.receivers.noise_floor = 1e-4\n[calibration]\nmethod = "rtl"\n{keys}')
+    np.testing.assert_allclose(muf.run_study(tmp_path / "study.toml", samples=0)["calibration"].leakage.u(), 1e-4)
