@@ -36,6 +36,10 @@ if TYPE_CHECKING:
     from .circuit.simulation import Simulation as Simulation
     from .circuit.simulation import simulate as simulate
     from .circuit.simulation import simulate_chain as simulate_chain
+    from .circuit.specifications import Conformity as Conformity
+    from .circuit.specifications import Limit as Limit
+    from .circuit.specifications import conformity as conformity
+    from .circuit.supplies import dc_errors as dc_errors
     from .engine.arithmetic import stack as stack
     from .engine.budget import Budget as Budget
     from .engine.covariance import correlation as correlation
@@ -52,11 +56,15 @@ if TYPE_CHECKING:
     from .engine.propagation import propagate as propagate
     from .engine.quantity import Quantity as Quantity
     from .engine.settings import settings as settings
+    from .engine.ufloats import from_uncertainties as from_uncertainties
+    from .engine.ufloats import to_uncertainties as to_uncertainties
     from .io.definitions import read_definition as read_definition
     from .io.kit_file import read_kit as read_kit
     from .io.measured import read as read
     from .io.saved import load as load
     from .io.saved import save as save
+    from .io.scikit_rf import from_skrf as from_skrf
+    from .io.scikit_rf import to_skrf as to_skrf
     from .io.tables import read_comb as read_comb
     from .io.tables import read_loads as read_loads
     from .io.tables import read_power_readings as read_power_readings
@@ -118,6 +126,8 @@ _PUBLIC = {
     "calibration.trl": ["Line", "Reflect", "multiline_trl"],
     "circuit.parts": ["Part"],
     "circuit.simulation": ["Simulation", "simulate", "simulate_chain"],
+    "circuit.specifications": ["Conformity", "Limit", "conformity"],
+    "circuit.supplies": ["dc_errors"],
     "circuit.active": ["active_load_pull"],
     "circuit.load_pull": ["load_pull"],
     "circuit.load_pull_closed_form": ["optimum_load"],
@@ -131,8 +141,10 @@ _PUBLIC = {
     "engine.propagation": ["propagate"],
     "engine.quantity": ["Quantity"],
     "engine.settings": ["settings"],
+    "engine.ufloats": ["from_uncertainties", "to_uncertainties"],
     "io.measured": ["read"],
     "io.saved": ["load", "save"],
+    "io.scikit_rf": ["from_skrf", "to_skrf"],
     "io.tables": ["read_comb", "read_loads", "read_power_readings"],
     "io.td_equations": ["write_equations"],
     "models.cardiff": ["Cardiff", "fit_cardiff"],

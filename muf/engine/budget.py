@@ -2,13 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .errors import InputError, suggestion
+from .markup import html_table, printable
 from .mechanism import Mechanism
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _GROUPINGS = ("mechanism", "origin")
 
@@ -63,13 +68,35 @@ class Budget:
     def __len__(self) -> int:
         return self.contributions.sizes["source"]
 
-    def __repr__(self) -> str:
-        """A table, largest first. For an array, the root mean square over its elements."""
+    def table(self) -> pd.DataFrame:
+        """One row for each source and element, with its contribution `u` and its `share` of the variance."""
+        from .display import frame
+
+        variances = self.contributions**2
+        total = variances.sum("source", skipna=False)
+        return frame(xr.Dataset({"u": self.contributions, "share": variances / total.where(total > 0)}))
+
+    def plot(self, ax: "Axes | None" = None, *, part: str | None = None, x: str | None = None) -> "Axes":
+        """Bars for one point, or curves against the coordinate `x`. A complex quantity needs `part`, "re" or "im"."""
+        from . import plotting
+
+        return plotting.budget(self, ax, part, x)
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        """A heading, the sources with the largest first, and their sum. For an array, the root mean square."""
         variances = (self.contributions**2).mean(self.contributions.dims[1:]).values
-        total = variances.sum()
-        width = max(map(len, [*self.sources, "combined"]))
-        lines = [f"{'source':<{width}}  {'u' if self.contributions.ndim == 1 else 'rms u':>10}  {'share':>6}"]
+        total, sources = variances.sum(), self.sources
+        rows = [("source", "u" if self.contributions.ndim == 1 else "rms u", "share")]
         for place in np.argsort(-variances, kind="stable"):
-            share = variances[place] / total if total > 0 else 0.0
-            lines.append(f"{self.sources[place]:<{width}}  {variances[place] ** 0.5:>10.4g}  {share:>6.1%}")
-        return "\n".join([*lines, f"{'combined':<{width}}  {total**0.5:>10.4g}"])
+            share = variances[place] / total if total else 0.0
+            rows.append((printable(sources[place]), f"{variances[place] ** 0.5:.4g}", f"{share:.1%}"))
+        return [*rows, ("combined", f"{total**0.5:.4g}", "")]
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max(len(source) for source, *_ in rows)
+        return "\n".join(f"{source:<{width}}  {u:>10}  {share:>6}".rstrip() for source, u, share in rows)
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._rows()
+        return html_table("First-order budget", header, rows)

@@ -19,6 +19,10 @@ from .settings import check_coverage, current
 from .spool import Stored
 from .terms import Terms
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
 METHODS = ("linear", "monte-carlo")
 _ALIASES = {"first-order": "linear", "mc": "monte-carlo"}
 
@@ -191,6 +195,34 @@ class Quantity(NDArrayOperatorsMixin):
     def budget(self, by: str = "mechanism") -> Budget:
         """First-order contributions to the standard uncertainty, by "mechanism" or by "origin"."""
         return Budget.of(self.mechanisms, self._by_part(self._variances(), ("source",)), by)
+
+    def to_xarray(self, coverage: float | None = None) -> xr.Dataset:
+        """The statistics of the result files, and `dof`, as variables. They hold no correlation."""
+        from . import display
+
+        return display.dataset(self, coverage)
+
+    def table(self, coverage: float | None = None) -> "pd.DataFrame":
+        """The same as `to_xarray`, with one row for each element and part."""
+        from . import display
+
+        return display.frame(self.to_xarray(coverage))
+
+    def plot(
+        self, ax: "Axes | None" = None, *, part: str | None = None, x: Any = None, method: str = "linear", **style: Any
+    ) -> "Axes":
+        """Draw the value and its coverage interval against the coordinate `x`. `style` goes to `ax.plot`.
+
+        part: of a complex quantity, "db" (the default), "deg", "re" or "im".
+        """
+        from . import plotting
+
+        return plotting.quantity(self, ax, part, x, method, style)
+
+    def _repr_html_(self) -> str:
+        from . import display
+
+        return display.quantity_html(self)
 
     # Selection, as in xarray
 

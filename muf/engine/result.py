@@ -2,18 +2,21 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from . import statistics
+from . import display, statistics
 from .arithmetic import angle, decibels
 from .arrays import Array, as_pairs
 from .errors import suggestion, warn
 from .quantity import Quantity, compute
 from .settings import check_coverage, current
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 COLUMNS = ("quantity", "part", "nominal", "u_linear", "mc_mean", "u_mc", "low", "high")
 DETAILS = ("dof", "failed")
@@ -70,6 +73,15 @@ class Result:
         sizes = ", ".join(f"{dim}: {size}" for dim, size in list(self._groups[0].sizes.items())[:-1])
         names = self.names if len(self.names) < 13 else [*self.names[:12], "..."]
         return f"<{type(self).__name__} {sizes}; {', '.join(names)}>"
+
+    def _repr_html_(self) -> str:
+        return display.result_html(self)
+
+    def plot(self, ax: "Axes | None" = None, *, names: str | Sequence[str] | None = None, **options: Any) -> "Axes":
+        """Draw these quantities, or the first four, with their intervals. The options are those of `Quantity.plot`."""
+        from . import plotting
+
+        return plotting.result(self, ax, names, options)
 
     def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
         """One row for each point, quantity and part, with the columns of the result files.

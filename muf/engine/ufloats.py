@@ -1,0 +1,191 @@
+"""Exchange with the `uncertainties` package. Both sides are linear in independent variables, so nothing is lost."""
+
+import math
+import threading
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import count
+from numbers import Real as Number
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from uncertainties.core import AffineScalarFunc, LinearCombination, Variable
+
+from .arrays import Array, Real, as_pairs, collapse, digest
+from .errors import InputError, located
+from .inputs import _check_names, _Combined, _with_labels, typical
+from .mechanism import Mechanism
+from .quantity import Quantity, as_quantity
+from .sampling import Ensemble, Node
+from .terms import PADDING, Term
+
+
+class _Exported(Variable):
+    """One variable of a mechanism. It equals any other export of that variable, which is what correlates them."""
+
+    def __init__(self, mechanism: Mechanism, number: int) -> None:
+        self.mechanism, self.number = mechanism, number
+        super().__init__(0.0, 1.0, mechanism.name)
+
+    def __hash__(self) -> int:
+        return hash((self.mechanism.id, self.number))
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, _Exported) or (self.mechanism.id, self.number) != (other.mechanism.id, other.number):
+            return False
+        self.mechanism.check_same(other.mechanism)
+        return True
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Exported, (self.mechanism, self.number)
+
+
+@dataclass(frozen=True, eq=False)
+class _Adopted:
+    """Variables that were made by `uncertainties`, with the standard deviations that they had when first seen."""
+
+    mechanism: Mechanism
+    variables: Sequence[Any]
+    sizes: Sequence[float]
+
+
+# Such a variable's identity is the object itself, which takes neither an attribute nor a weak reference. So each is
+# remembered for the life of the process. Entries are only ever added.
+_adopted: dict[str, _Adopted] = {}
+_places: dict[int, tuple[_Adopted, int]] = {}
+_adopting = threading.Lock()
+
+
+def _adopt(name: str, origin: str | None, variables: Sequence[Any]) -> None:
+    """Those not seen before become one mechanism for each tag."""
+    with _adopting:
+        groups: dict[str, dict[int, Any]] = {}
+        for one in variables:
+            if not isinstance(one, _Exported) and id(one) not in _places:
+                groups.setdefault(name if one.tag is None else str(one.tag), {})[id(one)] = one
+        for label, group in groups.items():
+            members = list(group.values())
+            values, sizes = [one.nominal_value for one in members], [one.std_dev for one in members]
+            definition = digest(values, sizes)
+            choices = (f"uncertainties:{label}:{definition}:{turn}" for turn in count())
+            identity = next(one for one in choices if one not in _adopted)
+            shown = f"{values[0]:.10g}" if len(values) == 1 else ""
+            size = typical(np.square(sizes))
+            mechanism = Mechanism(
+                identity, label, origin or label, "normal", len(members), math.inf, size, definition, shown
+            )
+            entry = _adopted[identity] = _Adopted(mechanism, members, sizes)
+            _places.update({id(one): (entry, number) for number, one in enumerate(members)})
+
+
+def _place(variable: Any) -> tuple[Mechanism, int]:
+    if isinstance(variable, _Exported):
+        mechanism, number, size = variable.mechanism, variable.number, 1.0
+    else:
+        entry, number = _places[id(variable)]
+        mechanism, size = entry.mechanism, entry.sizes[number]
+    if variable.std_dev != size:
+        raise InputError(f"the std_dev of '{mechanism.name}' has changed since muf first saw it; make a new ufloat")
+    return mechanism, number
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum:
+    nominal: Array
+    parts: Sequence[_Combined]
+
+    def __call__(self, *draws: Real) -> Array:
+        return sum((part(one) for part, one in zip(self.parts, draws, strict=True)), self.nominal)
+
+
+def _dependence(value: Any) -> Iterator[tuple[Any, float]]:
+    """Each variable of an element, and the element's deviation for one standard deviation of it."""
+    if isinstance(value, AffineScalarFunc):
+        for variable, slope in value.derivatives.items():
+            if not math.isfinite(variable.std_dev):
+                raise InputError(f"found the uncertainty {variable.std_dev}; expected finite numbers")
+            if variable.std_dev and slope:
+                yield variable, slope * variable.std_dev
+    elif not isinstance(value, Number):
+        raise InputError(f"found {type(value).__name__}; expected ufloats or real numbers")
+
+
+def _term(mechanism: Mechanism, entries: dict[int, list[tuple[int, float]]], shape: tuple[int, ...]) -> Term:
+    rows = max(map(len, entries.values()))
+    variables, vectors = np.full((rows, math.prod(shape)), PADDING), np.zeros((rows, math.prod(shape)))
+    for element, found in entries.items():
+        variables[: len(found), element], vectors[: len(found), element] = zip(*sorted(found), strict=True)
+    if mechanism.count <= 2 * rows:  # a row for each variable is then as small, and needs no matching point by point
+        used = np.nonzero(variables != PADDING)
+        dense = np.zeros((mechanism.count, vectors.shape[1]))
+        dense[variables[used], used[1]] = vectors[used]
+        kept = np.flatnonzero(dense.any(axis=1))
+        return Term(mechanism, kept.reshape(len(kept), *[1] * len(shape)), dense[kept].reshape(len(kept), *shape))
+    return Term(mechanism, collapse(variables.reshape(rows, *shape), 1), vectors.reshape(rows, *shape))
+
+
+def from_uncertainties(
+    name: str, values: Any, *, origin: str | None = None, dims: Any = None, coords: Any = None
+) -> Quantity:
+    """A quantity from a ufloat, or an array of them, correlated with all that shares their variables.
+
+    Budgets show a variable under its tag, or else under the `name` of the call that first saw it. Its samples are
+    normal. What came from `to_uncertainties` gets its own mechanisms back, with their distributions and degrees of
+    freedom. Samples follow the first-order dependence, which is all that a ufloat holds.
+    """
+    with located(f"input '{name}'"):
+        _check_names(name, origin)
+        given = np.asarray(values, object)
+        each = [list(_dependence(one)) for one in given.flat]
+        numbers = np.array([getattr(one, "nominal_value", one) for one in given.flat], float).reshape(given.shape)
+        nominal = values.copy(data=numbers) if isinstance(values, xr.DataArray) else xr.DataArray(numbers)
+        nominal = _with_labels(nominal, dims, coords)
+        if nominal.shape != given.shape:
+            raise InputError(f"`dims` and `coords` do not fit the values of shape {given.shape}")
+        _adopt(name, origin, [variable for found in each for variable, _ in found])
+        mechanisms: dict[str, Mechanism] = {}
+        entries: dict[str, dict[int, list[tuple[int, float]]]] = {}
+        for element, found in enumerate(each):
+            for variable, deviation in found:
+                mechanism, number = _place(variable)
+                mechanisms.setdefault(mechanism.id, mechanism).check_same(mechanism)
+                entries.setdefault(mechanism.id, {}).setdefault(element, []).append((number, deviation))
+    if not mechanisms:
+        return Quantity(nominal)
+    terms = {key: _term(mechanism, entries[key], given.shape) for key, mechanism in mechanisms.items()}
+    ensemble = Ensemble.from_settings()
+    sampler = _Sum(numbers, [_Combined(np.zeros(()), term.variables, term.vectors) for term in terms.values()])
+    draws = [Node(mechanism, reals=mechanism.count) for mechanism in mechanisms.values()]
+    return Quantity(nominal, terms, Node(sampler, draws, numbers.size) if ensemble.count else None, ensemble)
+
+
+def to_uncertainties(value: Quantity) -> Any:
+    """A ufloat, or an array of them, correlated with every other that shares a mechanism, from any call.
+
+    A complex quantity gets a last axis, with the real and the imaginary part.
+    """
+    value = as_quantity(value)
+    nominal = as_pairs(value.nominal.values)
+    slopes: list[dict[Any, float]] = [{} for _ in range(nominal.size)]
+    for term in value._terms.values():
+        vectors = as_pairs(term.vectors.astype(value.nominal.dtype, copy=False))
+        numbers = np.broadcast_to(term.variables[..., None], vectors.shape).reshape(term.rows, nominal.size)
+        vectors = vectors.reshape(numbers.shape)
+        used = np.nonzero((vectors != 0) & (numbers != PADDING))
+        variables = {number: _variable(term.mechanism, number) for number in np.unique(numbers[used]).tolist()}
+        for element, number, deviation in zip(
+            used[1].tolist(), numbers[used].tolist(), vectors[used].tolist(), strict=True
+        ):
+            variable, size = variables[number]
+            slopes[element][variable] = deviation / size
+    found = np.empty(nominal.size, object)
+    for element, (centre, own) in enumerate(zip(nominal.ravel().tolist(), slopes, strict=True)):
+        found[element] = AffineScalarFunc(centre, LinearCombination(own))
+    return found.reshape(nominal.shape if value.is_complex else value.shape)[()]
+
+
+def _variable(mechanism: Mechanism, number: int) -> tuple[Any, float]:
+    if entry := _adopted.get(mechanism.id):
+        return entry.variables[number], entry.sizes[number]
+    return _Exported(mechanism, number), 1.0
