@@ -41,7 +41,9 @@ class Loop:
             return [one.reshape(-1, harmonics, ports) for one in found]
 
         names = ("thru", "line_13", "line_15", "short")
-        self.standards = [skrf.network.average([network(path) for path in folder.glob(f"raw/{name}_*")]) for name in names]
+        self.standards = [
+            skrf.network.average([network(path) for path in folder.glob(f"raw/{name}_*")]) for name in names
+        ]
         self.switch = network(folder / "raw/switch_terms.s2p")
         self.power, self.phase, self.device = (
             waves("power_step", 1, 1),
