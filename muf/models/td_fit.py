@@ -56,8 +56,10 @@ def fit_td_phd(
     drive_table.check_waves(waves)
     if len(found := np.unique(grids.cluster(waves.freq_hz))) > 1:
         raise InputError(f"{waves.source} has several fundamentals ({grids.describe(found)}); TD-MTD covers them all")
-    options = {"form": form, "units": units, "order": order, "iterations": iterations, "seed": seed}
-    return replace(fit_td_mtd(waves, inputs=inputs, name=name, **options), family="TD-PHD model")  # type: ignore[arg-type]
+    model = fit_td_mtd(
+        waves, form=form, units=units, order=order, inputs=inputs, iterations=iterations, seed=seed, name=name
+    )
+    return replace(model, family="TD-PHD model")
 
 
 def fit_td_mtd(
@@ -163,10 +165,11 @@ def _signals(
         if inputs is None:
             varied = td_signals.varied_waves(*(one[fundamental == place] for one in (a, b, a_noise)))
         else:
-            varied = td_signals.named_waves([inputs] if isinstance(inputs, str) else inputs, *a.shape[1:], waves.source)
+            varied = td_signals.named_waves(inputs, harmonics, ports, waves.source)
         keys |= {(int(port) + 1, int(frequencies[harmonic])) for harmonic, port in np.argwhere(varied)}
     numbers = tuple(supplies[0].coords["supply"].values.tolist()) if supplies else ()
-    swept = td_signals.swept_supplies(*np.split(values[:, rf:], 2, axis=1), noise[:, rf : rf + len(numbers)])
+    v_dc, i_dc = np.split(values[:, rf:], 2, axis=1)
+    swept = td_signals.swept_supplies(v_dc, i_dc, noise[:, rf : rf + len(numbers)])
 
     # One scale for all harmonics of a port: a small wave is then expected to have a small effect.
     incident, scattered = (np.linalg.norm(rms(one), axis=0) for one in (a, b))
@@ -229,7 +232,7 @@ def _sizes(signals: Signals, scaled: Real) -> Real:
 def _problems(signals: Signals, form: Form, columns: Quantity, fundamental: Index) -> list[Problem]:
     scaled, noise = _rounded(columns.nominal.values), _rounded(drive_table.independent_u(columns))
     x, sizes = signals.sampled(scaled, fundamental), _sizes(signals, scaled)
-    # Midway between absolute errors, which would neglect the low drives, and relative ones, which would fit their noise.
+    # Midway between absolute errors, which neglect the low drives, and relative ones, which fit their noise.
     emphasis = np.maximum(sizes / sizes.mean(), 0.01) ** -0.25
     channels = {port: signals.channels(port) for port in range(1, signals.ports + 1)}
     return [
@@ -315,12 +318,10 @@ class _Judged:
         readings = self.scaled[:, signals.outputs] * scales
         if self.waves.i_dc is not None and signals.supplies:
             readings[:, 2 * signals.waves :] = self.waves.i_dc.nominal.values
-        found = validation.summarise(
-            validation.output_names(signals.harmonics, signals.ports, signals.supplies),
-            *(one[held] for one in (errors * scales, half * scales, readings, a, b)),
-            coverage,
-            f"{_HELD_OUT:.0%} of the states, before the training went on with them",
-        )
+        names = validation.output_names(signals.harmonics, signals.ports, signals.supplies)
+        errors, half, readings, a, b = (one[held] for one in (errors * scales, half * scales, readings, a, b))
+        method = f"{_HELD_OUT:.0%} of the states, before the training went on with them"
+        found = validation.summarise(names, errors, half, readings, a, b, coverage, method)
         return replace(found, source=self.waves.source)
 
     def by_port(self, errors: Real, fundamental: Index) -> xr.DataArray:

@@ -70,7 +70,7 @@ class _Evaluator:
         """Write the outputs into the scaled columns (batch, case, column), a cache-sized block at a time."""
         (batch, cases, _), times, form = columns.shape, self.signals.times, self.form
         ports = [(self.signals.channels(port), self.signals.analysis(port)) for port in range(1, len(self.weights) + 1)]
-        table, moves = synthesis.reshape(len(synthesis), -1), change.any(axis=(0, 2))
+        table, moves = synthesis.reshape(len(synthesis), -1), np.asarray(change.any(axis=(0, 2)))
         shared = batch > _SHARED and np.array_equal(columns[1:], columns[:-1], equal_nan=True)
         for some in blocks(cases, times * form.width):
             count = len(range(cases)[some])

@@ -11,6 +11,7 @@ from . import drive_table, region
 
 _BAND_STATES, _MOST_BANDS = 80, 8
 _SWEEP_POINTS = 13
+_ONE_DRIVE = 1.12  # the ratio of |A11| within which the data have no sweep
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,13 +51,14 @@ class Region:
         return found + region.doubts(next(known), next(known), inputs, *drive_table.normalised(a, b))
 
     def sweep(self, fundamental: int, inputs: Sequence[int]) -> Complex:
-        """(point, harmonic, port): drives over the fitted range, with each other wave zero if the data surround that."""
-        ends = 20 * np.log10(self.ends.values[fundamental])
-        drives = 10 ** (np.linspace(*ends, _SWEEP_POINTS if np.ptp(ends) > 1 else 1) / 20)
+        """(point, harmonic, port): drives over the fitted range, each other wave zero if the data surround that."""
+        low, high = self.ends.values[fundamental]
+        drives = np.geomspace(low, high, _SWEEP_POINTS) if high > _ONE_DRIVE * low else np.array([(low + high) / 2])
         centres = self.centres.values[fundamental]
         a = np.zeros((len(drives), centres[0].size), complex)
+        a[:, 0] = 1
         for wave in inputs:
-            if not wave or (self.outlines.values[fundamental, :, wave] < 0).any():
+            if wave and (self.outlines.values[fundamental, :, wave] < 0).any():
                 a[:, wave] = np.interp(
                     drives, self.axis.values[fundamental], centres.reshape(len(centres), -1)[:, wave]
                 )

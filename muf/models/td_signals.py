@@ -140,6 +140,7 @@ def varied_waves(a: Complex, b: Complex, noise: Real) -> Array:
 
 def named_waves(inputs: Sequence[str], harmonics: int, ports: int, source: str) -> Array:
     every = [f"A{suffix}" for suffix in suffixes(harmonics, ports)]
+    inputs = [inputs] if isinstance(inputs, str) else inputs
     for name in inputs:
         if name not in every:
             raise InputError(f"inputs: {source} has no wave '{name}'; {suggestion(str(name), every)}")

@@ -39,8 +39,8 @@ class Parameters(NamedTuple):
     def of(flat: Real, signals: Signals) -> "Parameters":
         lead, count, supplies = flat.shape[:-1], len(signals.fundamentals), 2 * len(signals.supplies)
         factors, means, spreads, weights = np.split(flat, np.cumsum([count * 4 * signals.waves, *[supplies] * 2]), -1)
-        factors = from_pairs(factors.reshape(*lead, count, -1, 2))
-        return Parameters(factors, means, spreads, weights.reshape(*lead, signals.ports, -1))
+        paired = from_pairs(factors.reshape(*lead, count, -1, 2))
+        return Parameters(paired, means, spreads, weights.reshape(*lead, signals.ports, -1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,17 +108,19 @@ class Estimator:
     gains: list[Real]
 
     @staticmethod
-    def of(signals: Signals, fundamental: Index, columns: Quantity, fits: Sequence[Linearised], weights: Real) -> Any:
+    def of(
+        signals: Signals, fundamental: Index, columns: Quantity, fits: Sequence[Linearised], weights: Real
+    ) -> "Estimator":
         from scipy import sparse
 
         values, u, waves = columns.nominal.values, columns.u().values, 4 * signals.waves
         numbers = np.arange(values.size).reshape(values.shape)
-        moves: list[tuple[Index, Real, bool]] = []  # places, direction, and whether the data can show it
+        moves: list[tuple[Index, Real, Any]] = []  # places, direction, and whether the data can show it
         for place in range(len(signals.fundamentals)):
             for start in range(0, waves, 2):
                 own = fundamental == place, slice(start, start + 2)
                 wave, clear = from_pairs(values[own]), rms(values[own].ravel()) > 3 * rms(u[own].ravel())
-                moves += [(numbers[own].ravel(), as_pairs(turn * wave).ravel(), bool(clear)) for turn in (1, 1j)]
+                moves += [(numbers[own].ravel(), as_pairs(turn * wave).ravel(), clear) for turn in (1, 1j)]
         supplies = range(waves, values.shape[1])
         moves += [(numbers[:, one], np.ones(len(values)), True) for one in supplies]
         moves += [
@@ -192,7 +194,7 @@ def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: S
     if not root.any():
         return None
     if len(root) > root.shape[1]:
-        root = np.linalg.qr(root, mode="r")
+        root = np.asarray(np.linalg.qr(root, mode="r"))
     content = digest(like.nominal.values.astype(np.float32), root.astype(np.float32))
     dof = max(float(min(spare)), 1.0)
     size = typical(np.array(sizes))
