@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.arithmetic import stack
-from ..engine.arrays import Complex, Real
+from ..engine.arrays import Array, Complex, Real
 from ..engine.errors import InputError, warn
 from ..engine.quantity import Quantity
 from ..rf.waves import Waves, phase_turns
@@ -25,7 +25,7 @@ _NEAR = 0.03  # of the largest wave; states closer than this count alike, so tha
 _RIDGE = 1e-3
 
 
-def _local_fit(columns: Complex, values: Complex, distances: Real) -> Complex:
+def _local_fit(columns: Complex, values: Complex, distances: Real) -> Array:
     """Least squares that favours the nearest states. What they leave open is zero. All are scaled to about 1."""
     weights = 1 / (distances**2 + _NEAR**2)
     weights = weights / weights.max()
@@ -105,7 +105,7 @@ def active_load_pull(
     pending, missed = list(range(len(wanted))), {}
     while pending:
         number = pending.pop(int(np.abs(wanted[pending] - present).argmin()))
-        target, errors, limited = complex(wanted[number]), [], 0
+        target, errors, limited = complex(wanted[number]), list[float](), 0
         while len(errors) < attempts and limited < 2:
             with np.errstate(all="ignore"):
                 setting = history.setting_for(target)

@@ -7,7 +7,6 @@ import numpy as np
 from ..engine.arrays import Array, Complex, Real
 
 _RASTER = 201
-_NEIGHBOURS = 600  # with more points than this, each place is interpolated from its nearest ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +26,18 @@ class Contour:
     band: tuple[Complex, ...]
 
 
+def _interpolated(places: Real, values: Real, wanted: Real) -> Real:
+    """By a polyharmonic spline. Its polynomial, of the highest degree that the places fix, serves their rim."""
+    from scipy.interpolate import RBFInterpolator
+
+    x, y = ((places - places.mean(axis=0)) / np.ptp(places)).T
+    for degree in (5, 4, 2):
+        terms = np.column_stack([x**i * y**j for i in range(degree + 1) for j in range(degree + 1 - i)])
+        if len(x) > 1.5 * terms.shape[1] and np.linalg.cond(terms) < 1e6:
+            return RBFInterpolator(places, values, kernel="quintic", degree=degree)(wanted)
+    return RBFInterpolator(places, values, kernel="thin_plate_spline")(wanted)
+
+
 class Surface:
     """A smooth surface through the values, over those triangles of the grid that have a value at every corner.
 
@@ -34,7 +45,7 @@ class Surface:
     """
 
     def __init__(self, gamma: Complex, nominal: Real, low: Real, high: Real, decibels: bool) -> None:
-        from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
+        from scipy.interpolate import LinearNDInterpolator
         from scipy.spatial import Delaunay
 
         places = np.column_stack([gamma.real, gamma.imag])
@@ -47,9 +58,7 @@ class Surface:
         covered, middle = np.isfinite(margins[..., 0]), np.full(raster.shape[:2], np.nan)
         if covered.any():
             values = 10 ** ((nominal[known] - nominal[known].max()) / 10) if decibels else nominal[known]
-            kernel = "quintic" if known.sum() > 18 else "linear"
-            neighbours = 60 if known.sum() > _NEIGHBOURS else None
-            found = RBFInterpolator(places[known], values, neighbours, kernel=kernel)(raster[covered])
+            found = _interpolated(places[known], values, raster[covered])
             with np.errstate(invalid="ignore", divide="ignore"):
                 middle[covered] = 10 * np.log10(found) + nominal[known].max() if decibels else found
         self.nominal, self.low, self.high = np.moveaxis(middle[..., None] + margins, -1, 0)

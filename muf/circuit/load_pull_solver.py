@@ -147,10 +147,10 @@ def _size(unknowns: Real) -> Real:
     return np.maximum(np.abs(unknowns[..., :-1]).max(axis=-1), 1)
 
 
-def newton(equations: Equations, unknowns: Real, active: Array | None = None, tolerance: float = _TOLERANCE) -> Real:
-    """Solve the active cases, halving a step that makes the imbalance worse."""
+def newton(equations: Equations, unknowns: Real, chosen: Array | bool = True, tolerance: float = _TOLERANCE) -> Real:
+    """Solve the chosen cases, halving a step that makes the imbalance worse."""
     unknowns = unknowns.copy()
-    active = np.isfinite(unknowns).all(axis=-1) & (True if active is None else active)
+    active = np.asarray(np.isfinite(unknowns).all(axis=-1) & chosen)
     for _ in range(_NEWTON_STEPS):
         if not len(cases := np.flatnonzero(active.any(axis=0))):
             break

@@ -13,12 +13,12 @@ from ..engine.result import BUDGET_PREFIX, COLUMNS, DETAILS
 
 def write_values(table: pd.DataFrame, path: Path) -> None:
     """`table` is from `Result.table(details=True)`."""
-    _write(table[[*_coordinates(table), *COLUMNS]], path)
+    write_table(table[[*_coordinates(table), *COLUMNS]], path)
 
 
 def write_budget(table: pd.DataFrame, path: Path) -> None:
     origins = [column for column in table.columns if column.startswith(BUDGET_PREFIX)]
-    _write(table[[*_coordinates(table), "quantity", "part", "u_linear", *DETAILS, *origins]], path)
+    write_table(table[[*_coordinates(table), "quantity", "part", "u_linear", *DETAILS, *origins]], path)
 
 
 def _coordinates(table: pd.DataFrame) -> list[str]:
@@ -41,7 +41,7 @@ def _cells(column: "pd.Series[Any]") -> list[str]:
     return np.array([_as_text(text) for text in found.tolist()], object)[places].tolist()
 
 
-def _write(table: pd.DataFrame, path: Path) -> None:
+def write_table(table: pd.DataFrame, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(_as_text(str(name)) for name in table.columns)

@@ -12,6 +12,7 @@ from .._version import __version__
 from ..calibration.correction import Calibration
 from ..circuit.load_pull_result import LoadPull
 from ..circuit.simulation import Simulation
+from ..circuit.specifications import Conformity
 from ..engine import storage
 from ..engine.errors import InputError
 from ..engine.quantity import Quantity
@@ -36,6 +37,7 @@ _KINDS: dict[str, Any] = {
     "three-port fit": ThreePortFit,
     "three-port currents": Currents,
     "simulation": Simulation,
+    "conformity": Conformity,
     "load-pull": LoadPull,
     "derived": Derived,
     "verification": Verification,

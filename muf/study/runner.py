@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
+from ..circuit.specifications import Conformity
 from ..engine.arrays import digest
 from ..engine.errors import InputError, MufWarning, located, warn
 from ..engine.quantity import compute
@@ -131,6 +132,8 @@ def _file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
         yield from (f"{name}.nc", f"{name}.csv", f"{name}.budget.csv")
         if isinstance(result, SParameters):
             yield f"{name}.s{result.ports}p"
+        if isinstance(result, Conformity) and result.worst.sample_count:
+            yield f"{name}.samples.csv"
         if isinstance(result, TimeDomainModel):
             yield f"{name}.equations.txt"
     if report:
@@ -156,6 +159,8 @@ def _write(run: Run, out: Path, report: bool, kept: Collection[str], tell: Progr
             saved.write(result, new / f"{name}.nc", samples=name in kept)
             result_csv.write_values(run.tables[name], new / f"{name}.csv")
             result_csv.write_budget(run.tables[name], new / f"{name}.budget.csv")
+            if isinstance(result, Conformity) and result.worst.sample_count:
+                result_csv.write_table(result.samples(), new / f"{name}.samples.csv")
             if isinstance(result, SParameters):
                 # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
                 comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]

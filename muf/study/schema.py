@@ -13,13 +13,14 @@ from ..io.text import read_text
 from ..io.toml import parse_toml
 from .calibration import BenchSection, CalibrationSection
 from .calibration import files as calibration_files
-from .circuits import CircuitSection
+from .circuits import YIELD, CircuitSection, DcSection
 from .derived import DerivedSection, VerifySection
 from .fields import Names, Noise, Section
+from .load_pull import LoadPullSection
 from .models import ModelSection
 
 RESERVED_NAMES = ("calibration", "report")
-NAMED_SECTIONS = ("dut", "derived", "verify", "model", "circuit")
+NAMED_SECTIONS = ("dut", "derived", "verify", "model", "circuit", "load_pull")
 _WINDOWS_DEVICES = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\..*)?", re.IGNORECASE)
 _TAGS = ("method", "kind")
 
@@ -44,6 +45,7 @@ class Dut(Section):
     port: Literal[1, 2] | None = None
     relative: bool = False
     hours: Noise = 1.0
+    dc: DcSection | None = None
 
 
 class Study(Section):
@@ -56,6 +58,7 @@ class Study(Section):
     verify: dict[str, VerifySection] = {}
     model: dict[str, ModelSection] = {}
     circuit: dict[str, CircuitSection] = {}
+    load_pull: dict[str, LoadPullSection] = {}
 
 
 def read_study(path: Path) -> tuple[Study, str]:
@@ -139,7 +142,7 @@ def _explain(problem: Any) -> str:
 
 
 def _check_names(study: Study) -> None:
-    if not (study.calibration or study.dut):
+    if not (study.calibration or study.dut or study.circuit):
         raise InputError("there is nothing to do; expected a [calibration] or a [dut.NAME]")
     if study.uncertainty.samples == 1:
         raise InputError("uncertainty.samples is 1, which has no spread; expected 0 (first order only), or 2 or more")
@@ -164,9 +167,12 @@ def _check_names(study: Study) -> None:
         if model.data not in study.dut:
             raise InputError(f"model.{name}.data: no dut is named '{model.data}'; {suggestion(model.data, study.dut)}")
     for name, circuit in study.circuit.items():
-        for one in circuit.chain:
-            if one not in study.model:
-                raise InputError(f"circuit.{name}.chain: no model is named '{one}'; {suggestion(one, study.model)}")
+        circuit.check(name, study.model)
+        for file in (name + YIELD, f"{name}{YIELD}.samples") if circuit.specs else ():
+            if file.casefold() in taken:
+                raise InputError(f"circuit.{name}.specs: they give '{file}', and this name {taken[file.casefold()]}")
+    for name, pull in study.load_pull.items():
+        pull.check(name, study.model, study.circuit)
     if study.calibration:
         list(calibration_files(study.calibration))  # which keys go together
     if study.bench and not study.calibration:

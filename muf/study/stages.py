@@ -8,8 +8,9 @@ from ..engine.errors import InputError, located
 from ..engine.result import Result
 from . import calibration as calibrating
 from . import schema
-from .circuits import build_circuit
+from .circuits import build_circuit, circuit_of, with_device
 from .derived import build_derived, build_verify
+from .load_pull import build_load_pull
 from .methods import Context, Files
 from .models import build_model
 from .sources import Sources
@@ -44,9 +45,14 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
                 if bench and connected:
                     raw = bench.apply(raw, connected, hours=dut.hours, port=dut.port, name=name)
                 results[name] = calibration.correct(raw, dut.port, relative=dut.relative) if calibration else raw
+                if dut.dc:
+                    results[name] = dut.dc.applied(results[name], sources.content(f"dut.{name}"))
             if not any(field.mechanisms for field in raw._fields().values()):
                 notes.append(f"No noise or repeats are given for {name}: its own readings count as exact.")
+    of_devices = {name: one for name, one in study.derived.items() if circuit_of(one.data, study.circuit, study.dut)}
     for name, derived in study.derived.items():
+        if name in of_devices:
+            continue
         with stage(f"derived.{name}"), located(f"derived.{name}"):
             results[name] = build_derived(name, derived, results, sources, notes)
     for name, check in study.verify.items():
@@ -57,7 +63,13 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
             results[name] = build_model(name, model, results)
     for name, circuit in study.circuit.items():
         with stage(f"circuit.{name}"):
-            results[name] = build_circuit(name, circuit, results, sources)
+            results |= build_circuit(name, circuit, results, sources, notes)
+    for name, derived in of_devices.items():
+        with stage(f"derived.{name}"), located(f"derived.{name}"):
+            results[name] = build_derived(name, derived, with_device(str(derived.data), results), sources, notes)
+    for name, pull in study.load_pull.items():
+        with stage(f"load_pull.{name}"):
+            results[name] = build_load_pull(name, pull, study.circuit, results, sources, notes)
     notes[:] = dict.fromkeys(notes)
     return results
 

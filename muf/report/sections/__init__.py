@@ -6,6 +6,7 @@ from typing import Any
 from ...calibration.correction import Calibration
 from ...circuit.load_pull_result import LoadPull
 from ...circuit.simulation import Simulation
+from ...circuit.specifications import Conformity
 from ...models.load_model import LoadModel
 from ...models.td_model import TimeDomainModel
 from ...models.three_port import ThreePort
@@ -19,6 +20,7 @@ from ..document import Section
 from . import (
     calibration,
     circuit,
+    conformity,
     derived,
     general,
     load_model,
@@ -40,6 +42,7 @@ _BUILDERS: dict[type, Callable[[Run, str, Any], Section]] = {
     TimeDomainModel: td_model.build,
     ThreePort: three_port.build,
     Simulation: circuit.build,
+    Conformity: conformity.build,
     LoadPull: load_pull.build,
     Derived: derived.build,
     Verification: verification.build,

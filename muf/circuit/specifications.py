@@ -1,0 +1,222 @@
+"""Limits on a result, and the probability that it meets them (JCGM 106)."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..engine import statistics
+from ..engine.arithmetic import stack
+from ..engine.arrays import Array, Real
+from ..engine.errors import InputError, located, suggestion, warn
+from ..engine.propagation import apply
+from ..engine.quantity import Quantity
+from ..engine.result import Result, parts_of
+from ..engine.settings import check_coverage, current
+from .result import select
+
+ALL = "all"
+_THROUGHOUT = ("drive_dbm", "freq_hz")
+
+
+@dataclass(frozen=True)
+class Limit:
+    """`metric` has to be at least `min` and at most `max`, at every drive and frequency.
+
+    at: the points where it has to hold instead, such as {"drive_dbm": [0, 5]}.
+    part: of a complex metric: "re", "im", "db" or "deg".
+    """
+
+    metric: str
+    min: float | None = None
+    max: float | None = None
+    at: Mapping[str, Any] = field(default_factory=dict)
+    part: str = "value"
+
+
+def _first_order(margin: Real, u: Real, dof: Real) -> Real:
+    from scipy import special
+
+    with np.errstate(all="ignore"):
+        return np.where((u > 0) & np.isfinite(margin), special.stdtr(np.minimum(dof, 1e12), margin / u), margin >= 0)
+
+
+def _binomial_interval(passed: Array, count: int, coverage: float) -> tuple[Real, Real]:
+    """Clopper and Pearson's, which also holds where every sample passes."""
+    from scipy import special
+
+    tail = (1 - coverage) / 2
+    low = special.betaincinv(np.maximum(passed, 1), count - passed + 1, tail)
+    high = special.betaincinv(passed + 1, np.maximum(count - passed, 1), 1 - tail)
+    return np.where(passed > 0, low, 0.0), np.where(passed < count, high, 1.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Conformity(Result):
+    """How a result stands against its limits, for each load, source and swept value.
+
+    `result["gain.min"]` is the worst value of the metric that the limit "gain" bounds from below. `bounds` and `rules`
+    give each such bound as a number and in words.
+    """
+
+    worst: Quantity
+    bounds: tuple[float, ...]
+    rules: tuple[str, ...]
+
+    def _make_groups(self) -> Iterator[Quantity]:
+        yield self.worst
+
+    def _margin(self, values: Real) -> Real:
+        return (values - np.array(self.bounds)) * np.array([1 if name.endswith(".min") else -1 for name in self.names])
+
+    def _frame(self, inner: Mapping[str, Any], columns: Mapping[str, Array]) -> pd.DataFrame:
+        """A row for each point and each combination of `inner`."""
+        coords = {dim: self.worst.coords[dim].values for dim in self.worst.dims[:-1]} | dict(inner)
+        frame = pd.MultiIndex.from_product(list(coords.values()), names=list(coords)).to_frame(index=False)
+        return frame.assign(**{name: np.ravel(values) for name, values in columns.items()})
+
+    @cached_property
+    def _passes(self) -> Array:
+        """(sample, ..., limit). Normal draws ignore that a variance was estimated, so each sample's deviation is
+        stretched by one draw of what the effective degrees of freedom leave open: normal then becomes Student's t.
+        """
+        from scipy import special
+
+        margins, ensemble = self._margin(self.worst._samples()), self.worst._ensemble
+        assert ensemble is not None
+        dofs = [
+            np.inf if ensemble.student and one.distribution == "normal" else one.dof for one in self.worst.mechanisms
+        ]
+        dof = statistics.effective_dof(self.worst._variances(), dofs)[..., 0]
+        few = dof < 1e6
+        if few.any():
+            share = np.random.default_rng([ensemble.seed, 106]).random((len(margins), 1))
+            median = np.ma.median(np.ma.masked_invalid(margins[:, few]), axis=0).filled(0)
+            margins[:, few] = median + (margins[:, few] - median) * np.sqrt(dof[few] / special.chdtri(dof[few], share))
+        return margins >= 0
+
+    def probabilities(self, coverage: float | None = None) -> pd.DataFrame:
+        """The probability of meeting each limit, and "all" of them at once. It allows for degrees of freedom.
+
+        `u`, `low` and `high` are its sampling error and interval. The `failed` samples, which have no result, count as
+        not conforming. `first_order` takes the worst nominal point alone, and is the probability if there are no
+        samples: that of "all" is then only known to lie between `low` and `high`.
+        """
+        coverage = check_coverage(current().coverage if coverage is None else coverage)
+        each = _first_order(self._margin(self.worst.nominal.values), self.worst.u().values, self.worst.dof().values)
+        least, most = np.maximum(1 - (1 - each).sum(axis=-1), 0), each.min(axis=-1)
+
+        def with_all(values: Array, joint: Array) -> Array:
+            return np.concatenate([values, np.asarray(joint)[..., None]], axis=-1)
+
+        first_order = with_all(each, np.where(most - least < 1e-12, most, np.nan))
+        if count := self.worst.sample_count:
+            lost = np.isnan(self.worst._samples())
+            passed, failed = (with_all(*pair).sum(axis=0) for pair in (
+                (self._passes, self._passes.all(axis=-1)), (lost, lost.any(axis=-1))
+            ))  # fmt: skip
+            probability, (low, high) = passed / count, _binomial_interval(passed, count, coverage)
+            u = np.sqrt(probability * (1 - probability) / count)
+        else:
+            probability, low, high = first_order, with_all(each, least), with_all(each, most)
+            u, failed = np.full(low.shape, np.nan), np.zeros(low.shape, int)
+        columns = {"probability": probability, "u": u, "low": low, "high": high, "failed": failed}
+        return self._frame({"limit": [*self.names, ALL]}, columns | {"first_order": first_order})
+
+    def origins(self) -> pd.DataFrame:
+        """What to improve: for each limit, each origin's `u` and `share` of the variance, and the first-order
+        probability of meeting the limit `without` that origin. The largest share comes first.
+        """
+        budget = self.worst.budget("origin")
+        variances, mechanisms = self.worst._variances()[..., 0], self.worst.mechanisms
+        margin, origins = self._margin(self.worst.nominal.values), np.array([one.origin for one in mechanisms])
+        dofs, without = np.array([one.dof for one in mechanisms]), np.empty((*margin.shape, len(budget)))
+        for place, origin in enumerate(budget.sources):
+            rest = variances[origins != origin]
+            dof = statistics.effective_dof(rest, dofs[origins != origin].tolist())
+            without[..., place] = _first_order(margin, np.sqrt(rest.sum(axis=0)), dof)
+        u = np.moveaxis(budget.contributions.values, 0, -1)
+        with np.errstate(invalid="ignore"):
+            share = u**2 / (u**2).sum(axis=-1, keepdims=True)
+        frame = self._frame(
+            {"limit": self.names, "origin": budget.sources}, {"u": u, "share": share, "without": without}
+        )
+        order = np.lexsort([-frame["u"].to_numpy(), np.arange(len(frame)) // max(len(budget), 1)])
+        return frame.iloc[order].reset_index(drop=True)
+
+    def samples(self) -> pd.DataFrame:
+        """Each sample's worst values as they were drawn, whether it `failed`, and whether it `conforms`."""
+        if not self.worst.sample_count:
+            raise InputError("there are no Monte Carlo samples: nothing is uncertain, or samples is 0")
+        values = np.moveaxis(self.worst._samples(), 0, -2)
+        columns = {name: values[..., place] for place, name in enumerate(self.names)}
+        columns |= {"failed": np.isnan(values).any(axis=-1), "conforms": (self._margin(values) >= 0).all(axis=-1)}
+        return self._frame({"sample": np.arange(values.shape[-2])}, columns)
+
+    def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
+        """The worst values, then a row with the part "probability" for each limit and for "all"."""
+        found = self.probabilities(coverage)
+        names = {"limit": "quantity", "probability": "nominal", "u": "u_mc"}
+        rows = found.rename(columns=names).assign(part="probability")
+        frame = super().table(coverage, details)
+        if found["failed"].any():
+            warn(f"up to {found['failed'].max()} samples have no result, and count as not conforming")
+        return pd.concat([frame, rows[[name for name in rows if name in frame]]], ignore_index=True)
+
+
+def _extreme(sign: int, axes: int, values: Real) -> Real:
+    return sign * (sign * values).min(axis=tuple(range(-axes, 0)))
+
+
+def _worst(value: Quantity, dims: list[str], sign: int) -> Quantity:
+    """Each sample's own worst point, and to first order the nominal's."""
+    value = value.transpose(..., *dims)
+    shape = value.shape[: value.ndim - len(dims)]
+    places = (sign * value.nominal.values).reshape(*shape, -1).argmin(axis=-1)[..., None]
+    picked = value._rearranged(
+        lambda array: xr.DataArray(np.take_along_axis(array.values.reshape(*shape, -1), places, -1)[..., 0])
+    )
+    return apply(partial(_extreme, sign, len(dims)), value, mixes=dims, linear=lambda *_: [picked._terms])
+
+
+def _limited(result: Result, limit: Limit) -> Quantity:
+    given = [one for one in (limit.min, limit.max) if one is not None]
+    if not given or not np.isfinite(given).all() or given != sorted(given):
+        raise InputError(f"min is {limit.min} and max is {limit.max}; expected one or both, finite and in order")
+    if limit.metric not in result:
+        raise InputError(f"there is no metric '{limit.metric}'; {suggestion(limit.metric, result.names)}")
+    parts = parts_of(select(result[limit.metric], dict(limit.at)))
+    if limit.part not in parts:
+        raise InputError(f"{limit.metric} has no part '{limit.part}'; expected one of: {', '.join(parts)}")
+    return parts[limit.part]
+
+
+def conformity(result: Result, limits: Mapping[str, Limit]) -> Conformity:
+    """Judge a simulated circuit, or any other result, against named limits.
+
+    A limit holds at every drive and frequency, or at all the points that its `at` names. Each other coordinate, such
+    as `load`, has a probability of its own.
+    """
+    if not limits:
+        raise InputError("there are no limits; expected names, each with a muf.Limit")
+    worst, bounds, rules = {}, [], []
+    for name, limit in limits.items():
+        with located(f"limit '{name}'"):
+            if not isinstance(limit, Limit):
+                raise InputError(f"found {limit!r}; expected a muf.Limit")
+            value = _limited(result, limit)
+        dims = [str(dim) for dim in value.dims if dim in (*_THROUGHOUT, *limit.at)]
+        where = [
+            f"{dim} {', '.join(map(str, np.atleast_1d(limit.at[dim]))) if dim in limit.at else 'any'}" for dim in dims
+        ]
+        metric = limit.metric + f" ({limit.part})" * (limit.part != "value")
+        for side, sign, symbol, bound in (("min", 1, "≥", limit.min), ("max", -1, "≤", limit.max)):
+            if bound is not None:
+                worst[f"{name}.{side}"] = _worst(value, dims, sign)
+                bounds.append(float(bound))
+                rules.append(f"{metric} {symbol} {bound:g}" + f" at {'; '.join(where)}" * bool(where))
+    return Conformity(stack(list(worst.values()), "quantity", list(worst)), tuple(bounds), tuple(rules))

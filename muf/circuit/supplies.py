@@ -1,0 +1,40 @@
+"""The errors of DC readings, which reach a circuit's efficiency through its models."""
+
+from dataclasses import replace
+from typing import Any
+
+from ..engine.arrays import digest
+from ..engine.errors import InputError
+from ..engine.inputs import normal
+from ..engine.quantity import as_quantity
+from ..rf.waves import Waves
+
+ORIGIN = "DC readings"
+
+
+def dc_errors(
+    waves: Waves, *, v_noise: float = 0.0, i_noise: float = 0.0, v_gain: Any = 1.0, i_gain: Any = 1.0
+) -> Waves:
+    """The waves, with uncertain DC readings.
+
+    v_noise, i_noise: standard uncertainties in volts and amperes, independent from reading to reading.
+    v_gain, i_gain: the true value over the reading, as a number or quantity, common to all states and supplies.
+    """
+    if waves.v_dc is None or waves.i_dc is None:
+        raise InputError(f"{waves.source} has no DC readings to have errors")
+    content = digest(waves.b.nominal.values, waves.v_dc.nominal.values, waves.i_dc.nominal.values)
+    found = []
+    for what, readings, noise, gain in (
+        ("voltage", waves.v_dc, v_noise, v_gain),
+        ("current", waves.i_dc, i_noise, i_gain),
+    ):
+        gain = as_quantity(gain)
+        if gain.ndim or gain.is_complex or not gain.nominal.item() > 0:
+            raise InputError(f"the {what}'s gain is {gain}; expected one positive value, near 1")
+        if noise:
+            zero = 0 * readings.nominal.fillna(0)
+            readings = readings + normal(
+                f"DC {what} noise", zero, noise, origin=ORIGIN, id=f"dc {what} noise:{content}"
+            )
+        found.append(readings * gain)
+    return replace(waves, v_dc=found[0], i_dc=found[1])

@@ -1,0 +1,126 @@
+"""A circuit against its specifications."""
+
+import numpy as np
+import pandas as pd
+
+from ...circuit.specifications import ALL, Conformity
+from .. import canvas, plots, rounding, sweeps, tables
+from ..contents import Run
+from ..document import Cell, Headline, Key, Part, Plot, Section, Table
+from ..view import Measure, View
+from .circuit import sweep_of
+
+_MOST_POINTS, _MOST_ORIGINS, _MOST_HISTOGRAMS = 40, 4, 6
+
+
+def _percent(probability: float) -> str:
+    """Never rounded to certainty."""
+    if 0 < min(probability, 1 - probability) < 5e-4:
+        return "< 0.1%" if probability < 0.5 else "> 99.9%"
+    return f"{100 * probability:.1f}%" if np.isfinite(probability) else "unknown"
+
+
+def _probability(row: pd.Series) -> Cell:
+    return Cell(
+        _percent(row["probability"]),
+        f"{_percent(row['low'])} to {_percent(row['high'])}" * bool(row["low"] < row["high"]),
+    )
+
+
+def _against_sweep(view: View, joint: pd.DataFrame) -> list[Plot]:
+    sweep = view.sweep
+    if len(sweep.x) < 2:
+        return []
+    (ax,), keys = canvas.stacked_axes(1.9), []
+    for line, colour in zip(sweep.lines, canvas.COLOURS, strict=False):
+        middle, low, high = (
+            100 * joint[column].to_numpy(float)[line.points] for column in ("probability", "low", "high")
+        )
+        plots.band(ax, sweep.x[line.points], low, high, colour, sweep.joined)
+        plots.curve(ax, sweep.x[line.points], middle, colour, sweep.joined)
+        keys += [Key(line.label, colour)] * bool(line.label)
+    ax.set(xlabel=sweep.label, ylabel="Probability (%)", ylim=(-3, 103))
+    return [Plot("Probability of meeting every limit", canvas.image(ax), keys)]
+
+
+def _histograms(result: Conformity, point: int) -> list[Plot]:
+    found = []
+    samples = result.worst.samples.values.reshape(result.worst.sample_count, -1, len(result.bounds))[:, point]
+    for values, bound, rule in list(zip(samples.T, result.bounds, result.rules, strict=True))[:_MOST_HISTOGRAMS]:
+        values = values[np.isfinite(values)]
+        if len(values) and np.ptp(values) > 1e-9 * np.abs(values).max():
+            (ax,) = canvas.stacked_axes(1.5)
+            ax.hist(values, bins=30, histtype="stepfilled", color=canvas.COLOURS[0], alpha=0.6)
+            ax.axvline(bound, color=canvas.INK, linestyle="--")
+            ax.set(xlabel="Worst value", ylabel="Samples")
+            keys = [Key("Samples", canvas.COLOURS[0], "area"), Key("Limit", canvas.INK, "dashed")]
+            found.append(Plot(rule, canvas.image(ax), keys))
+    return found
+
+
+def _origins(result: Conformity, point: int, count: int) -> pd.DataFrame:
+    found = result.origins()
+    each = len(found) // count
+    found = found.iloc[point * each : (point + 1) * each]
+    return found[found["share"] > 1e-3].groupby("limit", sort=False).head(_MOST_ORIGINS)
+
+
+def build(run: Run, name: str, result: Conformity) -> Section:
+    view = View(run, name, sweep_of(result.worst))
+    found, count = result.probabilities(view.coverage), len(view.sweep.x)
+    joint, width = found[found["limit"] == ALL], len(result.names) + 1
+    point = int(joint["high"].to_numpy().argmax())
+    own, where = found.iloc[point * width : (point + 1) * width], view.sweep.describe(point)
+    at = f", at {where}, the best point" * (count > 1)
+
+    def figures(place: int) -> list[str | Cell]:
+        row = own.iloc[place]
+        return [
+            _probability(row),
+            "" if np.isnan(row["first_order"]) else _percent(row["first_order"]),
+            f"{row['failed']:,}",
+        ]
+
+    rows: list[list[str | Cell]] = [
+        [limit, rule, tables.value(view.trace(Measure(limit, "value", limit)), point), *figures(place)]
+        for place, (limit, rule) in enumerate(zip(result.names, result.rules, strict=True))
+    ]
+    header = ["Limit", "Rule", "Worst value", "Probability", "To first order", "Failed samples"]
+    found_tables = [Table(f"Limits{at}", header, rows, [["All at once", "", "", *figures(-1)]], words=2)]
+    if count > 1:
+        shown = sweeps.spread(np.arange(count), _MOST_POINTS)
+        by_point: list[list[str | Cell]] = [
+            [view.sweep.describe(one), _probability(joint.iloc[one]), f"{joint['failed'].iloc[one]:,}"] for one in shown
+        ]
+        found_tables.append(Table("All limits at once", ["Point", "Probability", "Failed samples"], by_point))
+    text = (
+        f"Under each probability is its {rounding.probability(view.coverage)} interval from sampling alone. It allows "
+        f"for degrees of freedom, and a sample with no result counts as not conforming. "
+        f"{name}.samples.csv has the samples."
+        if result.worst.sample_count
+        else "With no samples, each probability is first-order, and that of all limits at once only has bounds."
+    )
+    drawn = _against_sweep(view, joint) + (_histograms(result, point) if result.worst.sample_count else [])
+    parts, origins, largest = (
+        [Part("Probability of conformity", text, drawn, found_tables)],
+        _origins(result, point, count),
+        "none",
+    )
+    if len(origins):
+        ranked = [
+            [row.limit, row.origin, rounding.uncertainty(row.u), rounding.percent(row.share), _percent(row.without)]
+            for row in origins.itertuples()
+        ]
+        header = ["Limit", "Origin", "Standard uncertainty", "Share", "Probability without it"]
+        note = "To first order, at each limit's worst nominal point."
+        parts.append(
+            Part("What to improve", tables=[Table(f"Largest origins{at}", header, ranked, words=2, note=note)])
+        )
+        weakest = origins[origins["limit"] == own["limit"].iloc[own["probability"].to_numpy()[:-1].argmin()]]
+        largest = (
+            f"{weakest['origin'].iloc[0]} ({rounding.percent(weakest['share'].iloc[0])})" if len(weakest) else largest
+        )
+    facts = {"Limits": f"{len(result.names):,}", "Samples": f"{result.worst.sample_count:,}"}
+    return Section(
+        name, "Yield", facts, Headline("Probability of conformity", where, _probability(own.iloc[-1]), largest), parts
+    )

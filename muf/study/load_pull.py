@@ -1,0 +1,74 @@
+"""The [load_pull.NAME] sections of a study."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from pydantic import PlainValidator
+
+from ..circuit.load_pull import load_pull
+from ..circuit.load_pull_result import LoadPull
+from ..engine.arrays import digest
+from ..engine.errors import InputError, located, suggestion
+from ..io import values
+from ..io.values import Value
+from .circuits import CircuitSection, _content, build_netlist
+from .fields import ComplexRatio, Dbm, Frequency, Names, Section
+from .parts import quantities, reflections
+from .sources import Sources
+
+Reflections = Annotated[list[Value], PlainValidator(reflections)]
+
+
+class LoadPullSection(Section):
+    chain: Names | None = None
+    circuit: str | None = None
+    drive_dbm: Dbm | None = None
+    pin_dbm: Dbm | None = None
+    pout_dbm: Dbm | None = None
+    compression_db: Annotated[float, PlainValidator(partial(values.exact, unit=""))] | None = None
+    small_signal_dbm: Dbm | None = None
+    side: Literal["load", "source"] = "load"
+    harmonic: int = 1
+    centre: ComplexRatio = Value(0j)
+    radius: float = 0.8
+    rings: int = 8
+    load: Reflections = []
+    source: Reflections = []
+    best_for: Names | None = None
+    extrapolate: bool = False
+    freq_hz: Frequency | None = None
+
+    def check(self, name: str, models: Mapping[str, Any], circuits: Mapping[str, Any]) -> None:
+        if (self.chain is None) == (self.circuit is None):
+            raise InputError(f"load_pull.{name}: expected either a `chain` of models or the name of a `circuit`")
+        for one in self.chain or ():
+            if one not in models:
+                raise InputError(f"load_pull.{name}.chain: no model is named '{one}'; {suggestion(one, models)}")
+        if (one := self.circuit or "") not in circuits and self.chain is None:
+            raise InputError(f"load_pull.{name}.circuit: no circuit is named '{one}'; {suggestion(one, circuits)}")
+        if self.centre.u:
+            raise InputError(f"load_pull.{name}.centre: it only places the grid, so expected no uncertainty")
+
+
+def build_load_pull(
+    name: str,
+    section: LoadPullSection,
+    circuits: Mapping[str, CircuitSection],
+    results: Mapping[str, Any],
+    sources: Sources,
+    notes: list[str],
+) -> LoadPull:
+    """A circuit lends its parts, with their tolerances, and not its drives, sources or loads."""
+    key = f"load_pull.{name}"
+    lent = circuits[section.circuit] if section.circuit else CircuitSection(chain=section.chain, drive_dbm=[0.0])
+    netlist = build_netlist(section.circuit or name, lent, results, sources, notes)
+    content = digest(_content(lent, results), repr((section.load, section.source)))
+    options = {one: getattr(section, one) for one in type(section).model_fields if one not in ("chain", "circuit")}
+    options |= {"centre": section.centre.value, "harmonics": lent.harmonics, "ohms": lent.ohms}
+    if section.freq_hz is None and isinstance(lent.freq_hz, float):
+        options["freq_hz"] = lent.freq_hz
+    with located(key):
+        for side in ("load", "source"):
+            options[side] = quantities(options[side], side, f"tolerance of the {side}", f"{key}.{side}", content)
+        return load_pull(netlist, **options)
