@@ -32,6 +32,7 @@ from .circuit.specifications import Conformity as Conformity
 from .circuit.specifications import Limit as Limit
 from .circuit.specifications import conformity as conformity
 from .circuit.supplies import dc_errors as dc_errors
+from .engine.adaptive import adaptive as adaptive
 from .engine.arithmetic import stack as stack
 from .engine.budget import Budget as Budget
 from .engine.covariance import correlation as correlation

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
+    from .regions import Region
+
 METHODS = ("linear", "monte-carlo")
 _ALIASES = {"first-order": "linear", "mc": "monte-carlo"}
 
@@ -191,6 +193,24 @@ class Quantity(NDArrayOperatorsMixin):
         centre = as_pairs(self._nominal.values)
         with np.errstate(invalid="ignore"):
             return self._by_part(centre - half), self._by_part(centre + half)
+
+    def region(self, coverage: float | None = None, method: str = "linear") -> "Region":
+        """The coverage ellipse of each complex element (JCGM 102)."""
+        from . import regions
+
+        return regions.of(self, check_coverage(current().coverage if coverage is None else coverage), method)
+
+    def statement(self, coverage: float | None = None, method: str = "linear", unit: str = "") -> str:
+        """A scalar and its expanded uncertainty, rounded together, with k, degrees of freedom and method."""
+        from . import statements
+
+        return statements.of(self, check_coverage(current().coverage if coverage is None else coverage), method, unit)
+
+    def accuracy(self, coverage: float | None = None) -> xr.Dataset:
+        """The sampling errors of the Monte Carlo figures, and JCGM 101's check of first order against them."""
+        from . import accuracy
+
+        return accuracy.of(self, check_coverage(current().coverage if coverage is None else coverage))
 
     def budget(self, by: str = "mechanism") -> Budget:
         """First-order contributions to the standard uncertainty, by "mechanism" or by "origin"."""

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from . import display, statistics
+from . import accuracy, display, statistics
 from .arithmetic import angle, decibels
 from .arrays import Array, as_pairs
 from .errors import suggestion, warn
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMNS = ("quantity", "part", "nominal", "u_linear", "mc_mean", "u_mc", "low", "high")
-DETAILS = ("dof", "failed")
+DETAILS = ("dof", "failed", *accuracy.ERRORS, "first_order")
 BUDGET_PREFIX = "u: "
 
 
@@ -86,7 +86,8 @@ class Result:
     def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
         """One row for each point, quantity and part, with the columns of the result files.
 
-        `details` adds `dof`, the number of `failed` samples, and one column "u: ORIGIN" for each origin in the budget.
+        `details` adds the columns of the budget files: `dof`, the number of `failed` samples, the sampling errors,
+        the check of `first_order`, and "u: ORIGIN" for each origin.
         """
         coverage = check_coverage(current().coverage if coverage is None else coverage)
         compute(self._fields().values())
@@ -127,13 +128,13 @@ def _figures(value: Quantity, coverage: float, sampled: bool, summary: statistic
     nominal, variances = as_pairs(value.nominal.values), value._variances()
     dof = statistics.effective_dof(variances, [one.dof for one in value.mechanisms])
     u = np.sqrt(variances.sum(axis=0))
+    half = statistics.coverage_factor(coverage, dof) * u
     figures = {"nominal": nominal, "u_linear": u}
     if summary:
         summary = summary.widened(coverage, value._drawn_dof(variances))
         figures |= {"mc_mean": summary.mean, "u_mc": summary.u, "low": summary.low, "high": summary.high}
         failed = summary.failed
     else:
-        half = statistics.coverage_factor(coverage, dof) * u
         known = sampled and not value.mechanisms  # an exact quantity beside sampled ones
         empty = np.full(u.shape, np.nan)
         with np.errstate(invalid="ignore"):
@@ -141,6 +142,9 @@ def _figures(value: Quantity, coverage: float, sampled: bool, summary: statistic
             figures |= {"low": nominal - half, "high": nominal + half}
         failed = np.zeros(u.shape, np.int64)
     figures |= {"dof": dof, "failed": failed}
+    figures |= {name: getattr(summary, name) if summary else np.full(u.shape, np.nan) for name in accuracy.ERRORS}
+    verdict = accuracy.compare(nominal, u, half, summary, current().digits)["first_order"] if summary else ""
+    figures["first_order"] = np.broadcast_to(verdict, u.shape)
     origins = np.array([one.origin for one in value.mechanisms])
     for origin in dict.fromkeys(origins.tolist()):
         figures[BUDGET_PREFIX + origin] = np.sqrt(variances[origins == origin].sum(axis=0))

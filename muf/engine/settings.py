@@ -19,6 +19,7 @@ class Settings:
     samples: int = 1000
     seed: int = 0
     coverage: float = 0.95
+    digits: int = 1
     sensitivity: str = "first-order"
     type_a_draws: str = "normal"
     scheduler: Any = None
@@ -27,7 +28,9 @@ class Settings:
     progress: Callable[[int, int], None] | None = None
 
     def __post_init__(self) -> None:
-        for name, least in (("samples", 0), ("seed", 0), ("chunk", 1)):
+        if isinstance(self.samples, str) and self.samples == "adaptive":
+            raise InputError("an input fixes its samples when it is made, so in Python use muf.adaptive(function)")
+        for name, least in (("samples", 0), ("seed", 0), ("digits", 1), ("chunk", 1)):
             value = getattr(self, name)
             if (name, value) != ("chunk", None) and (not isinstance(value, Integral) or int(value) < least):
                 raise InputError(f"{name} is {value!r}; expected a whole number, {least} or more")
@@ -67,6 +70,7 @@ def settings(**changes: Any) -> Iterator[Settings]:
     samples: Monte Carlo samples (1000); 0 for first order alone.
     seed: seed of the draws (0).
     coverage: default probability of an interval (0.95).
+    digits: significant digits of a standard uncertainty (1), to which `muf.adaptive` samples and first order is checked.
     sensitivity: "first-order" (a small step, scaled up) or "full-step" (one-sided, one standard uncertainty).
     type_a_draws: "normal" (intervals are widened for degrees of freedom) or "t" (the draws of JCGM 101).
     scheduler: "threads", "processes", "sync", a Dask scheduler's address or a `distributed.Client`.

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from statistics import NormalDist
 
@@ -18,13 +18,21 @@ _MANY = 500  # samples; fewer are simply sorted
 
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """Monte Carlo statistics of each element, over its samples that did not fail."""
+    """Monte Carlo statistics of each element, over its samples that did not fail.
+
+    Each `se_` is the standard deviation that a figure would show from one seed to the next.
+    """
 
     mean: Real
     u: Real
     low: Real
     median: Real
     high: Real
+    se_mean: Real
+    se_u: Real
+    se_low: Real
+    se_median: Real
+    se_high: Real
     failed: Index
 
     def part(self, place: int) -> "Summary":
@@ -40,7 +48,13 @@ class Summary:
                 np.where(np.isinf(dof), end, self.median + stretch * (end - self.median))
                 for end in (self.low, self.high)
             )
-        return replace(self, low=low, high=high)
+        shared = math.sqrt((1 - coverage) / (1 + coverage))  # the correlation of an end with the median
+        of_median = (stretch - 1) * self.se_median
+        se_low, se_high = (
+            np.where(np.isinf(dof), se, np.sqrt(se**2 + of_median**2 - 2 * shared * se * of_median))
+            for se in (stretch * self.se_low, stretch * self.se_high)
+        )
+        return replace(self, low=low, high=high, se_low=se_low, se_high=se_high)
 
 
 def effective_dof(variances: Real, dofs: Sequence[float]) -> Real:
@@ -122,7 +136,7 @@ def summarise(
 ) -> Summary:
     """Of these parts of each element, along a new last axis. The quantiles are exact, or NaN if not asked for."""
     centres = nominal.reshape(-1, 1)
-    found = np.empty((6, nominal.size, len(parts)))
+    found = np.empty((len(fields(Summary)), nominal.size, len(parts)))
 
     def work(chosen: Index, rows: Array) -> None:
         for place, name in enumerate(parts):
@@ -131,8 +145,8 @@ def summarise(
             found[:, chosen, place] = _summarise_rows(part, centre, coverage, shortest, median)
 
     by_blocks(samples, count, work)
-    mean, u, low, middle, high, failed = found.reshape(6, *nominal.shape, len(parts))
-    return Summary(mean, u, low, middle, high, failed.astype(np.int64))
+    summary = Summary(*found.reshape(len(found), *nominal.shape, len(parts)))  # type: ignore[arg-type]
+    return replace(summary, failed=summary.failed.astype(np.int64))
 
 
 def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest: bool, middle: bool) -> list[Array]:
@@ -158,32 +172,48 @@ def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest:
         rows -= mean[:, None]
         spread = np.where(good, rows, 0)
         rows[~good] = np.nan  # sorts last
-    u = np.sqrt(np.einsum("es,es->e", spread, spread) / np.where(count > 1, count - 1, np.nan))
-    found = np.full((3, len(rows)), np.nan)
-    if coverage is not None:
-        wanted = {0: (1 - coverage) / 2, 2: (1 + coverage) / 2} | ({1: 0.5} if middle else {})
-        left = np.ones(len(rows), bool)
-        if not shortest and total >= _MANY:
-            for place, probability in wanted.items():
-                found[place] = _quantile_near_normal(rows, u, probability)
-            left = np.isnan(found[list(wanted)]).any(axis=0) | (count < total)
-        if left.any():
-            ordered = np.sort(rows[left], axis=1)
-            for place, probability in wanted.items():
-                found[place, left] = _quantile(ordered, count[left], probability)
-            if shortest:
-                found[::2] = _shortest(ordered, count, coverage)
-    return [centre + mean, u, *(centre + (mean + found)), total - count]
+    squares = np.square(spread)
+    second = squares.sum(axis=1)
+    u = np.sqrt(second / np.where(count > 1, count - 1, np.nan))
+    kurtosis = count * np.vecdot(squares, squares) / second**2
+    se_u = np.where(u == 0, 0, u * np.sqrt((kurtosis - (count - 3) / (count - 1)) / (4 * count)))
+    found = np.full((3, 3, len(rows)), np.nan)  # low, median and high; each with its neighbours
+    wanted = {} if coverage is None else {0: (1 - coverage) / 2, 2: (1 + coverage) / 2} | ({1: 0.5} if middle else {})
+    left = np.full(len(rows), bool(wanted))
+    if wanted and not shortest and total >= _MANY:
+        for place, probability in wanted.items():
+            found[place] = _quantiles_near_normal(rows, u, _neighbours(probability, total))
+        left = np.isnan(found[list(wanted)]).any(axis=(0, 1)) | (count < total)
+    if coverage is not None and left.any():
+        ordered = np.sort(rows[left], axis=1)
+        for place, probability in wanted.items():
+            found[place][:, left] = [quantile(ordered, count[left], one) for one in _neighbours(probability, total)]
+        if shortest:
+            found[::2] = np.nan  # its ends also wander together, which neighbours cannot show
+            found[::2, 1] = _shortest(ordered, count, coverage)
+    errors = np.full((3, len(rows)), np.nan)
+    for place, probability in wanted.items():
+        slope = (found[place, 2] - found[place, 0]) / np.ptp(_neighbours(probability, total))
+        reached = 0.65 * min(probability, 1 - probability) * (count + 1) >= 1
+        errors[place] = np.where(reached, slope * np.sqrt(probability * (1 - probability) / count), np.nan)
+    return [centre + mean, u, *(centre + (mean + found[:, 1])), u / np.sqrt(count), se_u, *errors, total - count]
 
 
-def _quantile_near_normal(rows: Real, u: Real, probability: float) -> Real:
-    """The exact quantile of rows of mean zero, from sorting only a band around where a normal one would be.
+def _neighbours(probability: float, total: int) -> Real:
+    """It, between two probabilities whose quantiles give the slope that turns a rank's scatter into a quantile's."""
+    tail = min(probability, 1 - probability)
+    step = min(2 * math.sqrt(tail * (1 - tail) / total), 0.35 * tail)  # further out, the slope is no longer the same
+    return probability + np.array([-step, 0, step])
 
-    It is NaN for a row whose quantile is not in that band.
+
+def _quantiles_near_normal(rows: Real, u: Real, probabilities: Real) -> Real:
+    """Exact, close quantiles of rows of mean zero, from sorting only a band around where normal ones would be.
+
+    They are NaN where they are not in that band.
     """
-    total = rows.shape[1]
-    margin = 4 * math.sqrt(probability * (1 - probability) / total) + 0.06 * math.sqrt(probability * (1 - probability))
-    low, high = (NormalDist().inv_cdf(min(max(probability + side * margin, 1e-15), 1 - 1e-15)) for side in (-1, 1))
+    total, middle = rows.shape[1], probabilities[1]
+    margin = math.sqrt(middle * (1 - middle)) * (4.5 / math.sqrt(total) + 0.05)
+    low, high = (NormalDist().inv_cdf(min(max(middle + side * margin, 1e-15), 1 - 1e-15)) for side in (-1, 1))
     under = rows < (low * u)[:, None]
     inside = np.flatnonzero((rows < (high * u)[:, None]) ^ under)
     ends = np.searchsorted(inside, np.arange(len(rows) + 1) * total)
@@ -191,14 +221,14 @@ def _quantile_near_normal(rows: Real, u: Real, probability: float) -> Real:
     band = np.full((len(rows), sizes.max() + 2), np.inf)
     band[np.arange(band.shape[1]) < sizes[:, None]] = rows.ravel()[inside]
     band.sort(axis=1)
-    place = min(max(probability * (total + 1) - 1, 0), total - 1)
-    rank = int(place) - under.view(np.uint8).sum(axis=1, dtype=np.int32)
+    place = np.clip(probabilities * (total + 1) - 1, 0, total - 1)[:, None]
+    rank = place.astype(int) - under.view(np.uint8).sum(axis=1, dtype=np.int32)
     there, element = (rank >= 0) & (rank + 1 < sizes), np.arange(len(rows))
     lower, upper = band[element, rank * there], band[element, rank * there + 1]
-    return np.where(there, lower + (place - int(place)) * (upper - lower), np.nan)
+    return np.where(there, lower + place % 1 * (upper - lower), np.nan)
 
 
-def _quantile(ordered: Real, count: Index, probability: float) -> Real:
+def quantile(ordered: Real, count: Index, probability: float) -> Real:
     """The k-th of n sorted samples has, on average, k/(n + 1) of the distribution below it."""
     last = np.maximum(count - 1, 0)
     place = np.clip(probability * (count + 1) - 1, 0, last)

@@ -53,12 +53,13 @@ class Part:
 
 @dataclass(frozen=True)
 class Headline:
-    """One value that stands for a result in the summary."""
+    """One value that stands for a result in the summary, and the check of all its values against Monte Carlo."""
 
     quantity: str
     where: str
     value: Cell
     largest_origin: str
+    first_order: str = ""
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,11 @@ import numpy as np
 import xarray as xr
 
 from ..engine.arrays import Complex, Index
-from ..engine.covariance import covariance
+from ..engine.regions import LEAST_DOF, Region
 from . import canvas, ellipses, plots, rounding
 from .canvas import COLOURS
 from .charts import curve_label, left_out, sentences
 from .document import Key, Plot
-from .ellipses import Ellipses
 from .sweeps import spread
 from .view import View
 
@@ -20,11 +19,9 @@ _WIDEST_CHART = 3.0
 _HUDDLED = 0.2  # of the chart's radius; a locus that reaches no further from its middle gets a close-up too
 
 
-def regions(view: View, name: str, points: Index) -> Ellipses:
-    """Of the real and the imaginary part's degrees of freedom, the fewer count."""
+def regions(view: View, name: str, points: Index) -> Region:
     flat = view.quantity(name)._rearranged(lambda array: xr.DataArray(array.values.ravel()[points], dims="point"))
-    matrices = covariance(flat).transpose("point", "part", "part_2").values
-    return Ellipses.of(flat.nominal.values, matrices, flat.dof().values.min(axis=-1), view.coverage)
+    return flat.region(view.coverage)
 
 
 def charts(view: View, *names: str, title: str) -> list[Plot]:
@@ -49,7 +46,7 @@ def charts(view: View, *names: str, title: str) -> list[Plot]:
         scale,
         f"They are drawn at {_MOST_ELLIPSES} of {count:,} points." if scale and count > _MOST_ELLIPSES else "",
         "No stated uncertainty has any effect here." if (major == 0).all() else "",
-        f"No ellipse at {rounding.counted(lost, 'point')}, for want of a value or of {ellipses.LEAST_DOF:g} degrees "
+        f"No ellipse at {rounding.counted(lost, 'point')}, for want of a value or of {LEAST_DOF:g} degrees "
         "of freedom." * bool(lost),
         "The square marks the start of the sweep." if view.sweep.joined and count > 1 else "",
         f"Not drawn: {rounding.counted(int(hidden.sum()), 'point')} in doubt." if hidden.any() else "",
@@ -69,7 +66,7 @@ def charts(view: View, *names: str, title: str) -> list[Plot]:
 
 
 def _drawn(
-    view: View, loci: Sequence[Complex], found: Sequence[Ellipses], centre: complex, radius: float
+    view: View, loci: Sequence[Complex], found: Sequence[Region], centre: complex, radius: float
 ) -> tuple[str, str]:
     """The image, and the sentence that states its ellipses' probability and scale."""
     major = np.concatenate([one.major for one in found])

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..engine import statistics
-from . import rounding
+from ..engine import accuracy, rounding, statistics
+from ..engine.mechanism import Mechanism
 from .document import Cell, Table
 from .sweeps import spread
 from .view import Measure, Trace, View
@@ -89,6 +89,15 @@ def by_origin(view: View, measures: Sequence[Measure], point: int) -> Table:
     )
 
 
+def _input_value(mechanism: Mechanism) -> str:
+    if not mechanism.value:
+        return rounding.counted(mechanism.count, "variable")
+    try:
+        return rounding.plain(float(mechanism.value), 7)
+    except ValueError:  # complex
+        return mechanism.value.strip("()")
+
+
 def by_mechanism(view: View, measure: Measure, point: int) -> Table:
     """The largest contributions, and the others summed in squares."""
     quantity = view.at(measure, point)
@@ -104,18 +113,56 @@ def by_mechanism(view: View, measure: Measure, point: int) -> Table:
     rows = []
     for place in listed:
         one = mechanisms[place]
-        stated = [f"{one.evaluation}, {one.distribution}", rounding.uncertainty(one.size)]
+        stated = [f"{one.evaluation}, {one.distribution}", _input_value(one), rounding.uncertainty(one.size)]
         rows.append([one.name, one.origin, *stated, rounding.degrees_of_freedom(one.dof), *figures(sizes[place])])
     if len(rest := order[len(listed) :]):
-        rows.append([f"others ({len(rest)})", *[""] * 4, *figures(np.sqrt((sizes[rest] ** 2).sum()))])
+        rows.append([f"others ({len(rest)})", *[""] * 5, *figures(np.sqrt((sizes[rest] ** 2).sum()))])
     contribution = measure.of_spread("Contribution")
     return Table(
         f"By mechanism: {measure.label} at {view.sweep.describe(point)}",
-        ["Mechanism", "Origin", "Type, distribution", "u of input", "Degrees of freedom", contribution, "Share"],
+        ["Input", "Origin", "Type, distribution", "Value", "u", "Degrees of freedom", contribution, "Share"],
         rows,
-        [["Combined", *[""] * 4, *figures(total)]],
+        [["Combined", *[""] * 5, *figures(total)]],
         words=3,
-        note="The u of an input is in that input's own unit, and is a typical value where the input has many elements.",
+        note="An input's value and u are in its own SI unit. For an input of many variables, u is a typical one.",
+    )
+
+
+def sampling_errors(view: View, measures: Sequence[Measure], point: int) -> Table:
+    traces = [view.trace(measure) for measure in measures]
+    figures = {"Mean": "mc_mean", "Standard deviation": "u_mc", "Interval, from": "low", "Interval, to": "high"}
+    rows = [
+        [words, *(rounding.with_uncertainty(getattr(t, field)[point], t.errors[error][point]) for t in traces)]
+        for (words, field), error in zip(figures.items(), accuracy.ERRORS, strict=True)
+    ]
+    return Table(
+        f"Monte Carlo figures at {view.sweep.describe(point)}",
+        ["Figure", *(measure.heading for measure in measures)],
+        rows,
+        [["First order", *(t.first_order[point] or rounding.MISSING for t in traces)]],
+        note="Here the digits in brackets are the sampling error: the scatter of that figure from seed to seed.",
+    )
+
+
+def first_order_check(view: View) -> Table:
+    """Over every row of the result file."""
+    table, verdicts = view.tables[0], [accuracy.AGREES, accuracy.UNDECIDED, accuracy.DIFFERS]
+    counts = pd.DataFrame({one: table["first_order"] == one for one in verdicts})
+    counts = counts.groupby([table["quantity"], table["part"]], sort=False).sum()
+    differing = counts[counts[accuracy.DIFFERS] > 0].sort_values(accuracy.DIFFERS, ascending=False, kind="stable")
+    listed, rest = differing.head(_MOST_MECHANISMS), counts.drop(differing.index[:_MOST_MECHANISMS])
+    rows = [
+        [name if part == "value" else f"{name}, {part}", *(f"{n:,}" for n in found)]
+        for (name, part), *found in listed.itertuples()
+    ]
+    if len(rest):
+        rows.append(["Others" if rows else "All", *(f"{n:,}" for n in rest.sum())])
+    return Table(
+        f"Check of first order to {rounding.counted(view.digits, 'significant digit')}: number of points",
+        ["Quantity", *(one.capitalize() for one in verdicts)],
+        rows,
+        note=f"{view.name}.budget.csv has each point. Where first order differs, use the Monte Carlo interval. "
+        "More samples settle the undecided points.",
     )
 
 

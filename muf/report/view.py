@@ -8,10 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..engine.accuracy import ERRORS
 from ..engine.arrays import Array, Real
 from ..engine.errors import MufWarning
 from ..engine.quantity import Quantity
 from ..engine.result import BUDGET_PREFIX, Result, named, parts_of
+from ..engine.settings import settings
 from .contents import Run
 from .sweeps import Sweep
 
@@ -52,7 +54,10 @@ def power(name: str) -> Measure:
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A measure's statistics at each point, named as in the result files. `origins` is the budget."""
+    """A measure's statistics at each point, named as in the result files. `origins` is the budget.
+
+    `errors` holds the sampling errors, and `first_order` the verdict of the check against Monte Carlo.
+    """
 
     nominal: Real
     low: Real
@@ -61,6 +66,9 @@ class Trace:
     u_mc: Real
     dof: Real
     origins: dict[str, Real]
+    mc_mean: Real
+    errors: dict[str, Real]
+    first_order: Array
 
     @property
     def uncertain(self) -> Array:
@@ -82,6 +90,7 @@ class View:
     def __init__(self, run: Run, name: str, sweep: Sweep) -> None:
         self.name, self.result, self.sweep = name, run.results[name], sweep
         self.coverage, self.samples = float(run.settings["coverage"]), int(run.settings["samples"])
+        self.digits = int(run.settings.get("digits", 1))
         columns = dict.fromkeys(column for table in run.tables.values() for column in table)
         self.run_origins = list(_origins(columns))
         self.tables = [run.tables[name]]
@@ -100,7 +109,7 @@ class View:
 
     def derive(self, name: str, value: Quantity) -> None:
         """Add a quantity over the same points, which the result does not name."""
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), settings(digits=self.digits):
             warnings.simplefilter("ignore", MufWarning)  # the section counts failed samples, these among them
             table = _Derived(name, value).table(self.coverage, details=True)
         self._rows |= {key: (len(self.tables), rows) for key, rows in _positions(table).items()}
@@ -131,6 +140,8 @@ class View:
             self._traces[measure] = Trace(
                 nominal, low, high, scaled("u_linear"), scaled("u_mc"), rows["dof"].to_numpy(float),
                 {origin: u for origin, u in origins.items() if (u > 0).any()},
+                scaled("mc_mean") + measure.offset, {name: scaled(name) for name in ERRORS},
+                rows["first_order"].to_numpy(str),
             )  # fmt: skip
         return self._traces[measure]
 

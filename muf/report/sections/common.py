@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .. import charts, rounding, tables
+from ...engine import accuracy, rounding, statements
+from .. import charts, tables
 from ..document import Headline, Part, Section, Table
 from ..view import Measure, View
 
@@ -32,7 +33,11 @@ def section(
             "Reference plane": reference.plane,
         }
     if uncertain:
-        analysis = [_budgets(view, uncertain, point), _comparison(view, uncertain[:2], point)]
+        analysis = [
+            _statement(view, main, point),
+            _budgets(view, uncertain, point),
+            _comparison(view, uncertain[:2], point),
+        ]
     else:
         analysis = [Part("Uncertainty budget", f"{view.why_not_uncertain(budgeted)}, so there is no budget.")]
     everything = [*_failures(view), *parts, *analysis, Part("Values", tables=values)]
@@ -47,7 +52,31 @@ def _headline(view: View, measure: Measure, point: int) -> Headline:
         origin = max(trace.origins, key=lambda origin: trace.origins[origin][point])
         largest = f"{origin} ({rounding.percent((trace.origins[origin][point] / trace.u_linear[point]) ** 2)})"
     where = view.sweep.describe(point) + ", where the calibration is in doubt" * view.sweep.in_doubt(point)
-    return Headline(measure.heading, where, tables.value(trace, point), largest)
+    return Headline(measure.heading, where, tables.value(trace, point), largest, _verdict(view))
+
+
+def _verdict(view: View) -> str:
+    verdicts = view.tables[0]["first_order"]
+    checked, differing = int((verdicts != "").sum()), int((verdicts == accuracy.DIFFERS).sum())
+    if differing:
+        return f"differs at {differing:,} of {checked:,} values"
+    return "no difference found" if (verdicts == accuracy.UNDECIDED).any() else accuracy.AGREES * bool(checked)
+
+
+def _statement(view: View, measure: Measure, point: int) -> Part:
+    trace, unit = view.trace(measure), measure.unit
+    nominal, u, dof = (float(one[point]) for one in (trace.nominal, trace.u_linear, trace.dof))
+    text = f"{measure.label} at {view.sweep.describe(point)} is "
+    text += f"{statements.first_order(nominal, u, dof, view.coverage, unit)}."
+    if np.isfinite(trace.u_mc[point]):
+        ends = trace.low[point], trace.high[point]
+        sampled = statements.monte_carlo(
+            trace.mc_mean[point], trace.u_mc[point], ends, dof, view.coverage, view.samples, unit
+        )
+        text += f" The samples give {sampled}."
+        text += " The two differ, so quote the second." * bool(trace.first_order[point] == accuracy.DIFFERS)
+    text += " The calibration is in doubt at this point." * view.sweep.in_doubt(point)
+    return Part("Statement", text)
 
 
 def _budgets(view: View, measures: Sequence[Measure], point: int) -> Part:
@@ -80,7 +109,8 @@ def _comparison(view: View, measures: Sequence[Measure], point: int) -> Part:
         f"{rounding.plain((2 * view.samples - 2) ** -0.5, 2)}."
     )
     histograms = [plot for measure in measures for plot in charts.histogram(view, measure, point)]
-    return Part(title, text if ranges else "", histograms)
+    checks = [tables.sampling_errors(view, measures, point), tables.first_order_check(view)]
+    return Part(title, text if ranges else "", histograms, checks)
 
 
 def _failures(view: View) -> list[Part]:

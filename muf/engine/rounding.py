@@ -1,0 +1,93 @@
+"""Numbers as text. An uncertainty has two digits, and its value ends at the same place (JCGM 100, 7.2.6)."""
+
+import math
+
+MISSING = "\N{EN DASH}"
+_MOST_DIGITS = 13  # beyond these, a double's digits are those of rounding error
+
+
+def plain(value: float, digits: int = 6) -> str:
+    if math.isnan(value):
+        return MISSING
+    return _signed(f"{value + 0.0:.{digits}g}".replace("inf", "∞"))
+
+
+def percent(share: float) -> str:
+    if not math.isfinite(share):
+        return MISSING
+    return "< 0.1%" if 0 < share < 0.001 else f"{share:.1%}"
+
+
+def probability(coverage: float) -> str:
+    return f"{coverage * 100:g}%"
+
+
+def counted(number: int, one: str, many: str = "") -> str:
+    return f"{number:,} {one if number == 1 else many or one + 's'}"
+
+
+def degrees_of_freedom(dof: float) -> str:
+    return "> 1000" if 1000 < dof < math.inf else plain(round(dof, 0 if dof >= 100 else 1))
+
+
+def uncertainty(u: float) -> str:
+    if not 0 < u < math.inf:
+        return plain(u)
+    return f"{u:.1e}" if u < 1e-5 or u >= 1e7 else _fixed(u, _last_place(u))
+
+
+def with_uncertainty(value: float, u: float) -> str:
+    """Such as 13.0040(30), 12.3(1.2) or 1.234(56)e-07."""
+    if not _can_round(value, u):
+        return plain(value)
+    place, power = _last_place(u), _power(value, u)
+    digits = _fixed(u / 10.0**power, place - power)
+    return f"{_fixed(value / 10.0**power, place - power)}({digits.lstrip('0.')}){_exponent(power)}"
+
+
+def plus_minus(value: float, expanded: float) -> str:
+    """Such as 13.0040 ± 0.0059 or (1.23 ± 0.11)e-07."""
+    if not _can_round(value, expanded):
+        return f"{plain(value, 10)} ± {uncertainty(expanded)}"
+    place, power = _last_place(expanded), _power(value, expanded)
+    text = " ± ".join(_fixed(one / 10.0**power, place - power) for one in (value, expanded))
+    return f"({text}){_exponent(power)}" if power else text
+
+
+def interval(low: float, high: float, u: float) -> str:
+    """The ends, to the same place as a value of standard uncertainty `u`; nothing if the interval has no width."""
+    if not low < high:
+        return ""
+    size = max(abs(low), abs(high))
+    if not u > 0:  # first order finds nothing at a stationary point, where the samples still spread
+        u = (high - low) / 4
+    if not _can_round(size, u):
+        return ""
+    place, power = _last_place(u), _power(size, u)
+    return " to ".join(_fixed(end / 10.0**power, place - power) + _exponent(power) for end in (low, high))
+
+
+def _can_round(value: float, u: float) -> bool:
+    return math.isfinite(value) and max(abs(value) * 10.0**-_MOST_DIGITS, 1e-290) < u < math.inf
+
+
+def _last_place(u: float) -> int:
+    """The power of ten of the second digit, after rounding: 0.0996 becomes 0.10."""
+    return int(f"{u:.1e}".partition("e")[2]) - 1
+
+
+def _power(value: float, u: float) -> int:
+    power = max(math.floor(math.log10(abs(value) or u)), _last_place(u) + 1)
+    return 0 if -5 < power < 7 or (power > 0 and _last_place(u) <= 0) else power
+
+
+def _exponent(power: int) -> str:
+    return _signed(f"e{power:+03d}") if power else ""
+
+
+def _fixed(value: float, place: int) -> str:
+    return _signed(f"{round(float(value), -place) + 0.0:.{max(-place, 0)}f}")
+
+
+def _signed(text: str) -> str:
+    return "\N{MINUS SIGN}" + text[1:] if text.startswith("-") else text
