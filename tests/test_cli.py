@@ -174,7 +174,7 @@ def test_default_folder_and_first_order_alone(tmp_path, run, monkeypatch):
     assert (outcome.status, outcome.err) == (0, "")
     folder = tmp_path / "bench" / "study"
     expected = {f"{name}.{end}" for name in ("calibration", "pad") for end in ("nc", "csv", "budget.csv")}
-    assert {path.name for path in folder.iterdir()} == {*expected, "pad.s2p"}
+    assert {path.name for path in folder.iterdir()} == {*expected, "pad.s2p", "run.json"}
     table = pd.read_csv(folder / "pad.csv", keep_default_na=False)
     assert set(table["mc_mean"]) == set(table["u_mc"]) == {""}
     assert (table["u_linear"] > 0).all()

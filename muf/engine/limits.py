@@ -21,3 +21,12 @@ class Limit:
 SAMPLES = Limit(100_000_000, "samples")
 VALUES = Limit(1_000_000_000, "values in one array")
 NESTING = Limit(32, "levels of nesting")
+
+
+def depth(value: object) -> int:
+    """How deeply dicts and lists lie within each other."""
+    levels, found = 0, [value]
+    while found := [one for one in found if isinstance(one, dict | list)]:
+        levels += 1
+        found = [item for one in found for item in (one.values() if isinstance(one, dict) else one)]  # type: ignore[attr-defined]
+    return levels

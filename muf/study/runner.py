@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._version import __version__
 from ..circuit.specifications import Conformity
@@ -18,11 +19,11 @@ from ..engine.errors import InputError, MufWarning, located, warn
 from ..engine.quantity import compute
 from ..engine.result import Result
 from ..engine.settings import settings
-from ..io import atomic, result_csv, saved, td_equations, text, touchstone
+from ..io import atomic, limits, result_csv, saved, td_equations, text, touchstone
 from ..models.td_model import TimeDomainModel
 from ..report.contents import Run
 from ..rf.sparameters import SParameters
-from . import schema, scratch, stages
+from . import run_file, schema, scratch, stages
 from .sources import Sources
 
 Progress = Callable[[str, int, int], None]
@@ -53,18 +54,20 @@ def run_study(
     @contextmanager
     def stage(key: str) -> Iterator[None]:
         tell(key, 0, 0)
-        with _collecting(found, key), settings(progress=partial(tell, key) if key.startswith("model.") else None):
+        with collecting(found, key), settings(progress=partial(tell, key) if key.startswith("model.") else None):
             yield
 
     with text.recording() as opened:
-        with _collecting(found, "reading"):
+        with collecting(found, "reading"):
             study, source = schema.read_study(path)
         overrides = {name: value for name, value in (("samples", samples), ("seed", seed)) if value is not None}
         chosen = study.uncertainty.model_dump(exclude={"keep_samples"}) | overrides
+        if isinstance(samples, int) and samples > limits.SAMPLES.most:
+            raise InputError(f"samples is {samples}; the limit is {limits.SAMPLES.most:,}")
         execution = {} if scheduler is None else {"scheduler": scheduler}
         folder = None if out is None else Path(out)
         if folder:
-            _check_outputs(folder, (), ())
+            check_outputs(folder, (), ())
 
         def key() -> str:
             return digest(__version__, np.__version__, repr(chosen), *opened.values())
@@ -75,7 +78,7 @@ def run_study(
             kept = list(results) if study.uncertainty.keep_samples is None else study.uncertainty.keep_samples
             scratch.check_room(chosen["samples"], results, kept, folder, record)
             if out is not None:
-                _check_outputs(Path(out), _file_names(results, report), opened)
+                check_outputs(Path(out), _file_names(results, report), opened)
                 if not report and Path(out, "report.html").exists():
                     found.append(f"report: {Path(out, 'report.html')} is from an earlier run, and is left as it was")
             with stage("uncertainty"), settings(progress=lambda done, total: tell("Monte Carlo", done, total)):
@@ -84,11 +87,7 @@ def run_study(
                         f"{chosen['samples']} samples are too few for reliable {chosen['coverage'] * 100:g}% intervals"
                     )
                 compute(field for result in results.values() for field in result._fields().values())
-            tables = {}
-            for name, result in results.items():
-                tell(f"statistics of {name}", 0, 0)
-                with _collecting(found, name):
-                    tables[name] = result.table(details=True)
+            tables = tabulate(results, found, tell)
             if record and (record.reused_steps or record.reused_samples):
                 notes.append(
                     f"An interrupted run of the same inputs was resumed: {record.reused_steps} of its first-order "
@@ -104,8 +103,18 @@ def run_study(
     return run
 
 
+def tabulate(results: Mapping[str, Result], found: list[str], tell: Progress) -> dict[str, pd.DataFrame]:
+    """A run's tables, which `muf report` makes again from the saved results. Warnings are added to `found`."""
+    tables = {}
+    for name, result in results.items():
+        tell(f"statistics of {name}", 0, 0)
+        with collecting(found, name):
+            tables[name] = result.table(details=True)
+    return tables
+
+
 @contextmanager
-def _collecting(found: list[str], key: str) -> Iterator[None]:
+def collecting(found: list[str], key: str) -> Iterator[None]:
     with warnings.catch_warnings():
         show = warnings.showwarning
 
@@ -136,11 +145,12 @@ def _file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
             yield f"{name}.samples.csv"
         if isinstance(result, TimeDomainModel):
             yield f"{name}.equations.txt"
+    yield run_file.NAME
     if report:
         yield "report.html"
 
 
-def _check_outputs(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+def check_outputs(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
     """Before the long part of the work, so that it is not lost."""
     nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
@@ -167,6 +177,7 @@ def _write(run: Run, out: Path, report: bool, kept: Collection[str], tell: Progr
                 atomic.write_text(new / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
             if isinstance(result, TimeDomainModel):
                 atomic.write_text(new / f"{name}.equations.txt", td_equations.equations_text(result))
+        atomic.write_text(new / run_file.NAME, run_file.text_of(run))
         if report:
             from ..report.html import render
 

@@ -29,7 +29,7 @@ def read_changed(folder, old, new):
         ("reading_is", "calibration.power.readings_is"),
         ("reference", "calibration.phase.referense"),
         ("group_by", "model.amp.groupby"),
-        ("drive_dbm", "circuit.stage.drive_dBm"),
+        ("drive_dbm", "circuit.stage.drive_db"),
     ],
 )
 def test_a_misspelt_key_suggests_the_right_one(tmp_path, key, misspelt):

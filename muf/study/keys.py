@@ -1,0 +1,135 @@
+"""Following a study's keys through the types of its sections: to tidy their spelling, and to explain their faults."""
+
+import re
+import types
+import typing
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel
+
+from ..engine.errors import located, suggestion
+from ..io.toml import known_spelling, with_known_keys
+from .parts import PartEntry
+
+_TAGS = ("method", "kind")
+
+
+def choices(kind: Any) -> list[Any]:
+    """The types that an annotation allows."""
+    if typing.get_origin(kind) is Annotated:
+        return choices(typing.get_args(kind)[0])
+    if typing.get_origin(kind) in (typing.Union, types.UnionType):
+        return [one for member in typing.get_args(kind) for one in choices(member)]
+    return [] if kind is type(None) else [kind]
+
+
+def is_section(kind: Any) -> bool:
+    return isinstance(kind, type) and issubclass(kind, BaseModel)
+
+
+def _words(kinds: Sequence[Any]) -> list[Any]:
+    return [word for kind in kinds if typing.get_origin(kind) is Literal for word in typing.get_args(kind)]
+
+
+def _tags(section: Any) -> list[str]:
+    fields = section.model_fields if is_section(section) else {}
+    return [word for tag in _TAGS if tag in fields for word in _words(choices(fields[tag].annotation))]
+
+
+def _inner(kinds: Sequence[Any], container: type) -> list[Any]:
+    return [one for kind in kinds if typing.get_origin(kind) is container for one in choices(typing.get_args(kind)[-1])]
+
+
+def tidied(given: Any, kinds: Sequence[Any]) -> Any:
+    """With muf's own keys and words in their usual case, and no spaces around text. Names keep their case."""
+    if isinstance(given, str):
+        return known_spelling(given, _words([*kinds, *_inner(kinds, list)]))
+    if isinstance(given, list):
+        return [tidied(one, _inner(kinds, list)) for one in given]
+    if not isinstance(given, dict):
+        return given
+    if PartEntry in kinds:
+        part = with_known_keys(given, [key.strip().lower() for key in given])
+        return part | ({"kind": part["kind"].strip().lower()} if isinstance(part.get("kind"), str) else {})
+    sections = [kind for kind in kinds if is_section(kind)]
+    if sections:
+        given = with_known_keys(given, [name for section in sections for name in section.model_fields])
+        named = [given[tag].strip().lower() for tag in _TAGS if isinstance(given.get(tag), str)]
+        sections = [one for one in sections if set(named) & set(_tags(one))] or sections
+    found = {}
+    for key, value in given.items():
+        fields = [section.model_fields[key] for section in sections if key in section.model_fields]
+        with located(key):
+            found[key] = tidied(
+                value, [one for field in fields for one in choices(field.annotation)] or _inner(kinds, dict)
+            )
+    return found
+
+
+def _follow(root: Any, place: tuple[Any, ...]) -> tuple[list[str], list[Any]]:
+    """The keys along a place that pydantic reports, without the tags of unions; and the types allowed there."""
+    keys: list[str] = []
+    kinds: list[Any] = [root]
+    for step in place:
+        tagged = [kind for kind in kinds if step in _tags(kind)] if len(kinds) > 1 else []
+        fields = getattr(kinds[0], "model_fields", {}) if kinds else {}
+        if tagged:
+            kinds = tagged
+            continue
+        if isinstance(step, str) and not (step == "both" and step in fields) and (len(kinds) == 1 or fields):
+            keys.append(step)
+        if kinds and typing.get_origin(kinds[0]) in (dict, list):
+            kinds = choices(typing.get_args(kinds[0])[-1])
+        else:
+            kinds = choices(fields[step].annotation) if step in fields else []
+    return keys, kinds
+
+
+def explained(root: Any, problems: Sequence[Any]) -> list[str]:
+    """Pydantic's errors in words, the likeliest cause first. A key is not called missing if it is only misspelt."""
+    ordered = sorted(problems, key=_urgency)
+    messages = [_explain(root, one) for one in ordered]
+    meant = {
+        (*one["loc"][:-1], hint[1])
+        for one, message in zip(ordered, messages, strict=True)
+        if one["type"] == "extra_forbidden" and (hint := re.search(r"did you mean '(\w+)'\?$", message))
+    }
+    kept = (
+        text for one, text in zip(ordered, messages, strict=True) if one["type"] != "missing" or one["loc"] not in meant
+    )
+    return list(dict.fromkeys(kept))
+
+
+def _urgency(problem: Any) -> int:
+    """A wrong method or kind explains unknown keys, and a misspelt key explains a missing one."""
+    if problem["type"] == "union_tag_invalid" or (problem["type"] == "literal_error" and problem["loc"][-1] in _TAGS):
+        return 0
+    return 1 if problem["type"] == "extra_forbidden" else 2
+
+
+def _explain(root: Any, problem: Any) -> str:
+    place, kind, found = problem["loc"], problem["type"], problem["input"]
+    keys, kinds = _follow(root, place)
+    key = ".".join(keys)
+    if kind == "extra_forbidden":
+        known = [name for name in _follow(root, place[:-1])[1][0].model_fields if name != "both"]
+        return f"unknown key '{key}'; {suggestion(place[-1], known)}"
+    if kind.startswith("union_tag"):
+        tag, tags = problem["ctx"]["discriminator"].strip("'"), [one for section in kinds for one in _tags(section)]
+        if kind == "union_tag_invalid":
+            return f"{key}.{tag} is {found[tag]!r}; {suggestion(str(found[tag]), tags)}"
+        misspelt = (
+            [name for name in found if suggestion(name, [tag]).startswith("did")] if isinstance(found, dict) else []
+        )
+        if misspelt:
+            return f"unknown key '{key}.{misspelt[0]}'; did you mean '{tag}'?"
+        return f"the key '{key}.{tag}' is missing; expected one of: {', '.join(tags)}"
+    if kind == "missing":
+        return f"the key '{key}' is missing"
+    if kind == "value_error":
+        return f"{key}: {problem['ctx']['error']}"
+    if kind in ("model_type", "dict_type", "model_attributes_type"):
+        return f"{key} is {found!r}; expected a table"
+    expected = re.sub(r"^\w+ should (be|have)( a valid)?| after validation.*", "", problem["msg"]).strip()
+    return f"{key} is {found!r}; expected {expected}"

@@ -1,0 +1,52 @@
+"""run.json: what a report says of a run, besides its results."""
+
+import json
+from datetime import datetime
+from pathlib import Path
+
+from pydantic import BaseModel, ValidationError
+
+from ..engine.arrays import digest
+from ..engine.errors import InputError
+from ..engine.result import Result
+from ..io.text import read_bytes
+from ..report.contents import Run
+
+NAME = "run.json"
+
+
+class Record(BaseModel):
+    """The fields of `Run`, with a `fingerprint` in the place of each result."""
+
+    title: str
+    version: str
+    started: datetime
+    settings: dict[str, bool | int | float | str | None]
+    results: dict[str, str]
+    warnings: list[str]
+    notes: list[str]
+    inputs: dict[str, str]
+    study: str
+
+
+def fingerprint(result: Result) -> str:
+    """Tells a result from another that was later saved under its name."""
+    fields = [value for _, value in sorted(result._fields().items())]
+    sources = sorted({f"{one.id} {one.definition}" for value in fields for one in value.mechanisms})
+    return digest(*(value.nominal.values for value in fields), *sources)
+
+
+def text_of(run: Run) -> str:
+    fields = {name: getattr(run, name) for name in Record.model_fields}
+    fields |= {"results": {name: fingerprint(one) for name, one in run.results.items()}}
+    fields |= {"started": run.started.isoformat(), "settings": dict(run.settings), "inputs": dict(run.inputs)}
+    return json.dumps(fields, indent=1, default=lambda number: number.item()) + "\n"
+
+
+def read(path: Path) -> Record:
+    try:
+        return Record.model_validate_json(read_bytes(path))
+    except ValidationError as error:
+        first = error.errors()[0]
+        cause = " ".join([*map(str, first["loc"]), first["msg"]])
+        raise InputError(f"{path}: not a whole record of a run ({cause})") from None
