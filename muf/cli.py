@@ -1,5 +1,6 @@
 """The command line. It only parses arguments, and imports the rest when a command needs it."""
 
+import signal
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -58,6 +59,84 @@ def run(
 
 
 @app.command()
+def check(study: Annotated[Path, typer.Argument(help="The study file.")]) -> None:
+    """List every problem in a study and its files, without computing."""
+    from .study import checking, console
+
+    found = checking.check_study(study)
+    console.tell("warning", found.warnings)
+    console.tell("error", (f"{study}: {problem}" for problem in found.problems))
+    typer.echo(f"{len(found.problems)} problem(s) and {len(found.warnings)} warning(s); {found.files} file(s) read.")
+    if found.problems:
+        raise typer.Exit(2)
+
+
+@app.command()
+def show(
+    file: Annotated[Path, typer.Argument(help="A result, or any file of data or models that muf reads.")],
+    quantity: Annotated[str | None, typer.Argument(help="Show the budget of this quantity, such as S21.")] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="The point, such as freq_hz=5GHz; once for each coordinate."),
+    ] = None,
+    part: Annotated[str | None, typer.Option(help="re, im, db or deg; all by default.")] = None,
+    by: Annotated[str | None, typer.Option(help="Group the budget by origin (the default) or by mechanism.")] = None,
+) -> None:
+    """Show what a file holds, or the budget of one of its quantities at one point."""
+    from .engine.errors import located
+    from .io.convert import open_any
+    from .study import console, showing
+
+    with console.warnings_told("show"):
+        held = open_any(file)
+        with located(str(file)):
+            asked = quantity or at or part or by
+            text = (
+                showing.budget(held, quantity, at or (), part, by or "origin")
+                if asked
+                else showing.contents(file, held)
+            )
+    typer.echo(text)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run's results.")],
+    out: Annotated[Path | None, typer.Option(help="The report's file; by default report.html in DIR.")] = None,
+) -> None:
+    """Write the report from saved results. It needs neither the study nor its measurements."""
+    from .study import console, reporting
+
+    target = out or folder / "report.html"
+    with console.progress_bar() as progress:
+        found = reporting.write_report(folder, target, progress)
+    console.tell("warning", found.warnings)
+    typer.echo(f"Wrote {target}")
+
+
+@app.command()
+def convert(
+    source: Annotated[Path, typer.Argument(help="Any file that muf reads.")],
+    target: Annotated[Path, typer.Argument(help="The new file; its ending chooses the format.")],
+) -> None:
+    """Write a file's data or model in another format."""
+    from .io.convert import convert_file
+    from .study import console
+
+    with console.warnings_told("convert"):
+        convert_file(source, target)
+    typer.echo(f"Wrote {target}")
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of the study file, for an editor."""
+    from .study.json_schema import schema_text
+
+    typer.echo(schema_text(), nl=False)
+
+
+@app.command()
 def example(
     name: Annotated[str | None, typer.Argument(help="Which example; with none, they are listed.")] = None,
     folder: Annotated[
@@ -90,12 +169,17 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
+    # A batch system ends a job with SIGTERM, which is to tidy up as Ctrl-C does.
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="muf")
     except (ValueError, OSError, MemoryError) as error:
         from .engine.errors import InputError
+        from .engine.markup import printable
 
         if isinstance(error, ValueError) and not isinstance(error, InputError):
             raise
-        typer.echo(f"error: {str(error) or 'out of memory'}", err=True)
+        typer.echo(f"error: {printable(str(error) or 'out of memory', lines=True)}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)

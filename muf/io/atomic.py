@@ -1,10 +1,13 @@
 """Writing files whole or not at all."""
 
+import errno
 import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+
+_NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
 
 @contextmanager
@@ -18,32 +21,56 @@ def staged(folder: Path) -> Iterator[Path]:
             new.mkdir()
             yield new
             _move_in(new, folder, Path(scratch))
-    except BaseException:
+    except BaseException as error:
         for one in made:
             with suppress(OSError):
                 one.rmdir()
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            cause = os.strerror(error.errno)
+            raise OSError(
+                error.errno, f"{cause}: nothing was written to {folder}, and its files are as before"
+            ) from error
         raise
 
 
 def _move_in(new: Path, folder: Path, aside: Path) -> None:
-    """A move can fail half way, as when a spreadsheet holds one result open; the earlier files are then put back."""
+    """A move can fail half way, as when a spreadsheet holds one result open; the earlier files are then put back.
+
+    Each step's undoing is noted before the step, since an interrupt can come between the two.
+    """
     paths = sorted(new.rglob("*"))
     with ExitStack() as undo:
         for number, path in enumerate(paths):
             target = folder / path.relative_to(new)
             if path.is_dir():
+                if target.is_symlink():
+                    raise OSError(f"{target} is a link, and nothing is written through it")
                 if not target.is_dir():
                     target.mkdir()
                     undo.callback(target.rmdir)
-                continue
-            if target.is_file() and path != paths[-1]:  # nothing can fail after the last, so one file is never absent
-                os.replace(target, aside / str(number))
-                undo.callback(os.replace, aside / str(number), target)
-            os.replace(path, target)
-            undo.callback(target.unlink)
+            elif len(paths) == 1:  # nothing can fail after it, so the file is never absent
+                os.replace(path, target)
+            else:
+                undo.callback(_put_back, path, target, aside / str(number))
+                if target.is_file() or target.is_symlink():
+                    os.replace(target, aside / str(number))
+                os.replace(path, target)
         undo.pop_all()
 
 
+def _put_back(path: Path, target: Path, earlier: Path) -> None:
+    if os.path.lexists(earlier):
+        os.replace(earlier, target)
+    elif not path.exists():
+        target.unlink()
+
+
 def write_text(path: Path, text: str) -> None:
+    """For a file in a folder from `staged`."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text, encoding="utf-8", newline="\n")
+    path.write_text(text, encoding="utf-8", errors="replace", newline="\n")
+
+
+def write_whole(path: Path, text: str) -> None:
+    with staged(path.parent) as scratch:
+        write_text(scratch / path.name, text)

@@ -1,7 +1,7 @@
 """What `muf run` shows in a terminal: a progress bar, the warnings and a short summary."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,6 +12,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from ..engine.markup import printable
 from ..report.contents import Run
 from ..rf.grids import hertz
 from ..rf.verification import Verification
@@ -40,11 +41,11 @@ def progress_bar() -> Iterator[runner.Progress]:
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("starting", total=None)
 
-        def tell(what: str, done: int, total: int) -> None:
+        def update(what: str, done: int, total: int) -> None:
             bar.tasks[0].total, bar.tasks[0].finished_time = total or None, None  # `update` cannot unset a total
             bar.update(task, description=what, completed=done)
 
-        yield tell
+        yield update
 
 
 def _where(row: "pd.Series[float]") -> str:
@@ -53,9 +54,23 @@ def _where(row: "pd.Series[float]") -> str:
     return ", ".join(hertz(row[key]) if key == "freq_hz" else f"{key} {row[key]}" for key in shown)
 
 
+def tell(kind: str, messages: Iterable[str]) -> None:
+    for message in messages:
+        print(f"{kind}: {printable(message)}", file=sys.stderr)
+
+
+@contextmanager
+def warnings_told(key: str) -> Iterator[None]:
+    found: list[str] = []
+    try:
+        with runner.collecting(found, key):
+            yield
+    finally:
+        tell("warning", (one.removeprefix(f"{key}: ") for one in found))
+
+
 def show(run: Run) -> None:
-    for warning in run.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+    tell("warning", run.warnings)
     samples, coverage = run.settings["samples"], float(run.settings["coverage"])
     table = Table("result", "quantity", "at", "value", "u", f"{coverage * 100:g}% interval", box=box.SIMPLE_HEAD)
     for name, frame in run.tables.items():
@@ -75,9 +90,11 @@ def show(run: Run) -> None:
             digits = int(np.clip(1 - np.floor(np.log10(u)), 0, 9)) if 0 < u < np.inf else 4
             label = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
             value, spread, low, high = (f"{one:.{digits}f}" for one in (row["nominal"], u, row["low"], row["high"]))
-            table.add_row(*map(Text, (name, label, _where(row), value, spread, f"{low} to {high}")))
+            table.add_row(
+                *map(Text, (name, printable(label), printable(_where(row)), value, spread, f"{low} to {high}"))
+            )
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 140)
-    console.print(Text(run.title, "bold"), table)
+    console.print(Text(printable(run.title), "bold"), table)
     method = (
         f"{samples} Monte Carlo samples, seed {run.settings['seed']}" if samples else "first order, with no samples"
     )

@@ -30,6 +30,5 @@ def copy(name: str, target: Path) -> str:
     text = read_text(find_kit(name))
     if target.exists():
         raise InputError(f"{target} exists, and the copy would overwrite it; choose another name")
-    with atomic.staged(target.parent) as scratch:
-        atomic.write_text(scratch / target.name, text)
+    atomic.write_whole(target, text)
     return f"Wrote {target}. Give it your kit's serial and values."
