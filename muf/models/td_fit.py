@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -22,7 +23,7 @@ from .td_forms import Form, Monomials, Network
 from .td_model import TimeDomainModel
 from .td_region import Region
 from .td_signals import Signals, rms
-from .td_training import Problem, Progress, train
+from .td_training import Problem, decibels, train
 from .td_uncertainty import Estimator, Linearised, fit_error
 
 FORMS = ("network", "polynomial")
@@ -91,15 +92,15 @@ def fit_td_mtd(
         signals = replace(signals, times=(function.order + 1) * signals.harmonics + 1)
 
     problems = _problems(signals, function, columns, fundamental)
-    trained = _train(problems, held, iterations, seed)
-    fits = [
-        Linearised.of(signals, port, fundamental, problem, at)
-        for port, (problem, at) in enumerate(zip(problems, trained.final, strict=True), 1)
-    ]
-    weights = np.array([at.weights for at in trained.final])
-    parameters = Estimator.of(signals, fundamental, columns, fits, weights).parameters(columns)
-    declared = [fit.declared(columns) for fit in fits]
-    if (error := fit_error(f"fit of {name}", parameters, fits, declared)) is not None:
+    # One thread for each port and none inside BLAS, so that the weights do not depend on the number of cores.
+    with execution.one_blas_thread(), ThreadPoolExecutor(execution.cores()) as pool:
+        trained = train(pool, problems, held, iterations, seed)
+        fits = list(pool.map(partial(Linearised.of, signals), range(1, signals.ports + 1), problems, trained.final))
+        weights = np.array([at.weights for at in trained.final])
+        parameters = Estimator.of(signals, fundamental, columns, fits, weights).parameters(columns)
+        declared = [fit.declared(columns) for fit in fits]
+        error = fit_error(f"fit of {name}", parameters, fits, declared)
+    if error is not None:
         parameters = parameters + error
 
     judged = _Judged(waves, signals, held, columns.nominal.values)
@@ -128,6 +129,7 @@ def fit_td_mtd(
         _form=function,
         _region=Region.of(drive_table.normalised(waves.a.nominal.values)[0], fundamental),
         _centres=xr.DataArray(centres[4 * signals.waves :]),
+        _sags=xr.DataArray(td_signals.sags(signals, columns.nominal.values)),
         _volts=xr.DataArray(np.column_stack([volts.min(axis=0), volts.max(axis=0)])),
         _unexplained=xr.DataArray(judged.growth(left_out**2 - noise)),
         _history=xr.DataArray(trained.history),
@@ -236,52 +238,9 @@ def _problems(signals: Signals, form: Form, columns: Quantity, fundamental: Inde
     emphasis = np.maximum(sizes / sizes.mean(), 0.01) ** -0.25
     channels = {port: signals.channels(port) for port in range(1, signals.ports + 1)}
     return [
-        Problem(form, x, signals.analysis(port), scaled[:, own], emphasis, noise[:, own])
+        Problem(form, x, signals.analysis(port), scaled[:, own], emphasis, noise[:, own], fundamental)
         for port, own in channels.items()
     ]
-
-
-@dataclass(frozen=True, eq=False)
-class _Trained:
-    """Each port's training when the held-out states were predicted, and after it has gone on with them."""
-
-    tested: list[Progress]
-    final: list[Progress]
-    history: Real
-
-
-def _train(problems: list[Problem], held: Array, iterations: int, seed: int) -> _Trained:
-    from threadpoolctl import threadpool_limits
-
-    generator, tell = np.random.default_rng(seed), current().progress or (lambda *_: None)
-    now = [Progress(one.form.initial(generator), np.ones(len(one.analysis))) for one in problems]
-    more, reached, history = max(iterations // 5, 1), [], []
-
-    def nmse_db(problem: Problem, at: Progress) -> list[float]:
-        waves = problem.targets.shape[1] // 2 * 2
-        errors, readings = (
-            (one[:, :waves] ** 2).sum(axis=1) for one in (problem.residuals(at.weights), problem.targets)
-        )
-        return [_db(errors[own].sum(), readings[own].sum()) for own in (~held, held)]
-
-    # One thread for each port and none inside BLAS, so that the weights do not depend on the number of cores.
-    with threadpool_limits(1, "blas"), ThreadPoolExecutor(execution.cores()) as pool:
-        for states, start, count in ((~held, 0, iterations), (np.ones_like(held), iterations, more)):
-            runs = [train(problem.of(states), at) for problem, at in zip(problems, now, strict=True)]
-            for done in range(start, start + count):
-                tell(done, iterations + more)
-                before, now = now, list(pool.map(next, runs, now))
-                if not start:
-                    history.append(list(pool.map(nmse_db, problems, now)))
-                if all(one is other for one, other in zip(now, before, strict=True)):
-                    break
-            reached.append(now)
-    tell(iterations + more, iterations + more)
-    return _Trained(reached[0], reached[1], np.array(history))
-
-
-def _db(error: float, power: float) -> float:
-    return float(10 * np.log10(max(error / power, 1e-30))) if power else np.nan
 
 
 @dataclass(frozen=True, eq=False)
@@ -331,6 +290,6 @@ class _Judged:
             for one in (errors, self.scaled[:, signals.outputs])
         ]
         states = (self.held & (fundamental == place) for place in range(len(signals.fundamentals)))
-        found = [list(map(_db, *(one[own].sum(axis=0) for one in powers))) for own in states]
+        found = [list(map(decibels, *(one[own].sum(axis=0) for one in powers))) for own in states]
         coords = {"freq_hz": list(signals.fundamentals), "port": np.arange(1, signals.ports + 1)}
         return xr.DataArray(found, coords, ("freq_hz", "port"))

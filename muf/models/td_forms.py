@@ -43,6 +43,12 @@ class Network:
             start = stop
         return found
 
+    def restricted(self, features: Index) -> tuple["Network", Index]:
+        """The same function where all other features are zero, and which of the weights are its own."""
+        first, *later = self.layers(np.arange(self.size))
+        own = np.concatenate([first[[*features, -1]], *later], axis=None)
+        return Network(len(features), self.units), own.astype(np.intp)
+
     def initial(self, generator: np.random.Generator) -> Real:
         weights = generator.standard_normal(self.size)
         *hidden, last = self.layers(weights)
@@ -57,8 +63,7 @@ class Network:
         *hidden, last = self.layers(weights)
         changes, moved = self.layers(change) if change is not None else [], None
         for place, layer in enumerate(hidden):
-            before, x = x, _affine(x, layer)
-            np.tanh(x, out=x)
+            before, x = x, _units(x, layer)
             if changes:
                 inner = _affine(before, changes[place])
                 if moved is not None:
@@ -74,8 +79,8 @@ class Network:
         """(state, channel, weight), of the channels `analysis` (channel, time) @ value."""
         layers, inputs = self.layers(weights), [x]
         for layer in layers[:-1]:
-            inputs.append(np.tanh(_affine(inputs[-1], layer)))
-        found = np.empty((len(x), len(analysis), self.size))
+            inputs.append(_units(inputs[-1], layer))
+        found = np.empty((len(x), len(analysis), self.size), x.dtype)
         blocks = self.layers(found)
         blocks[-1][..., :-1, 0], blocks[-1][..., -1, 0] = analysis @ inputs[-1], analysis.sum(axis=1)
         slope = layers[-1][:-1, 0]
@@ -93,6 +98,17 @@ class Network:
 def _affine(x: Real, layer: Real) -> Real:
     found = x @ layer[..., :-1, :]
     found += layer[..., -1:, :]
+    return found
+
+
+def _units(x: Real, layer: Real) -> Real:
+    """tanh as 1 - 2/(exp(2 y) + 1), which takes little more than half the time."""
+    found = _affine(x, 2 * layer)
+    with np.errstate(over="ignore", under="ignore"):
+        np.exp(found, out=found)
+        found += 1
+        np.divide(-2, found, out=found)
+    found += 1
     return found
 
 
@@ -120,6 +136,12 @@ class Monomials:
     def describe(self) -> str:
         return f"a polynomial of order {self.order}"
 
+    def restricted(self, features: Index) -> tuple["Monomials", Index]:
+        """The same function where all other features are zero, and which of the weights are its own."""
+        place = {feature: number for number, feature in enumerate(features.tolist())}
+        groups = tuple(tuple(place[one] for one in group if one in place) for group in self.groups)
+        return Monomials(groups, self.order), np.flatnonzero([place.keys() >= set(term) for term in self.terms])
+
     def initial(self, generator: np.random.Generator) -> Real:
         return np.zeros(self.size)
 
@@ -136,7 +158,7 @@ class Monomials:
     def _columns(self, x: Real) -> Real:
         """(batch, term, point)"""
         x = np.ascontiguousarray(x.swapaxes(1, 2))
-        found = np.empty((len(x), self.size, x.shape[-1]))
+        found = np.empty((len(x), self.size, x.shape[-1]), x.dtype)
         found[:, 0] = 1
         for own, lower, feature in self._steps:
             np.multiply(found[:, lower], x[:, feature], out=found[:, own[0] : own[-1] + 1])

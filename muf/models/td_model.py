@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
+from ..engine import execution
 from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs
 from ..engine.errors import InputError, suggestion
 from ..engine.propagation import apply
@@ -41,6 +42,7 @@ class _Evaluator:
     weights: Real
     fundamental: int
     centres: Real
+    sags: Real
     bias: Real
 
     def __call__(self, flat: Real) -> Respond:
@@ -60,11 +62,13 @@ class _Evaluator:
         columns = np.zeros((batch, cases, len(scales)))
         columns[..., : 2 * waves] = as_pairs(a * turns.conj()).reshape(batch, cases, -1)
         columns[..., 4 * waves : 4 * waves + supplies] = ((v_dc - means[:, :supplies]) / spreads[:, :supplies])[:, None]
-        self._fill(columns, np.broadcast_to(change, (batch, *change.shape[1:])), synthesis)
+        with execution.one_blas_thread():  # the blocks are too small to share
+            self._fill(columns, np.broadcast_to(change, (batch, *change.shape[1:])), synthesis)
 
         b = from_pairs(columns[..., 2 * waves : 4 * waves].reshape(*a.shape, 2)) * turns * factors[:, :, 1]
-        i_dc = means[:, None, supplies:] + spreads[:, None, supplies:] * columns[..., 4 * waves + supplies :]
-        return Response(b, np.broadcast_to(v_dc[:, None], i_dc.shape), i_dc)
+        currents = columns[..., 4 * waves + supplies :]
+        v_dc = v_dc[:, None] + spreads[:, None, :supplies] * self.sags * currents
+        return Response(b, v_dc, means[:, None, supplies:] + spreads[:, None, supplies:] * currents)
 
     def _fill(self, columns: Real, change: Real, synthesis: Real) -> None:
         """Write the outputs into the scaled columns (batch, case, column), a cache-sized block at a time."""
@@ -115,6 +119,7 @@ class TimeDomainModel(Result):
     _form: Form
     _region: Region
     _centres: xr.DataArray  # the mean of each voltage, then of each current
+    _sags: xr.DataArray  # the slope of each voltage against its current, both scaled
     _volts: xr.DataArray  # (supply, 2): the lowest and highest voltage
     _unexplained: xr.DataArray  # (2, output): one state's variance, as a constant and the factor on its squared size
     _history: xr.DataArray  # (iteration, port, 2): the NMSE in dB of the trained states and of the held-out ones
@@ -158,7 +163,7 @@ class TimeDomainModel(Result):
         for name, value in self._bias.items():
             bias[self._swept[name]] = value
         weights = Parameters.of(self.parameters.nominal.values, self._signals).weights
-        return _Evaluator(self._signals, self._form, weights, place, self._centres.values, bias)
+        return _Evaluator(self._signals, self._form, weights, place, self._centres.values, self._sags.values, bias)
 
     def _place(self, freq_hz: float) -> int:
         return self._signals.fundamentals.index(fundamental(self, freq_hz))

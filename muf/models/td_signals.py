@@ -147,6 +147,13 @@ def named_waves(inputs: Sequence[str], harmonics: int, ports: int, source: str) 
     return np.isin(every, ["A11", *inputs]).reshape(harmonics, ports)
 
 
+def sags(signals: Signals, scaled: Real) -> Real:
+    """(supply): the slope of each voltage that was not swept against its own current, in the scaled columns."""
+    v_dc, i_dc = np.split(scaled[:, 4 * signals.waves :], 2, axis=1)
+    slopes = (v_dc * i_dc).mean(axis=0) / np.maximum(rms(i_dc) ** 2, 0.01)
+    return np.where(np.isin(signals.supplies, signals.swept), 0.0, slopes)
+
+
 def swept_supplies(v_dc: Real, i_dc: Real, noise: Real) -> Array:
     """(supply): which voltages were set to several values, and did not just sag with their own current."""
     moved = v_dc - v_dc.mean(axis=0)

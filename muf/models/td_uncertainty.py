@@ -22,7 +22,7 @@ from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.terms import Term, Terms
 from .td_signals import Signals, rms
-from .td_training import Problem, Progress
+from .td_training import Jacobian, Problem, Progress
 
 _DIFFERENCES = 200  # variables; the response to more comes from the closed-form Jacobian
 
@@ -57,19 +57,25 @@ class Linearised:
     jacobian: Real
 
     @staticmethod
-    def of(signals: Signals, port: int, fundamental: Index, problem: Problem, at: Progress) -> "Linearised":
+    def of(signals: Signals, port: int, problem: Problem, at: Progress) -> "Linearised":
         from scipy.linalg import cho_factor, cho_solve
 
-        factors, jacobian = at.factors(problem)[..., None], problem.jacobian(at.weights)
-        weighted = (jacobian * factors).reshape(factors.size, -1)
-        normal = cho_factor(weighted.T @ weighted + at.decay * np.eye(len(at.weights)))
-        gain = cho_solve(normal, weighted.T).T.reshape(jacobian.shape) * factors
-        misfit = np.zeros((*problem.targets.shape, len(signals.scales)))
-        for column, unit in enumerate(np.eye(len(signals.scales))):
-            move = 1e-5 * signals.sampled(np.broadcast_to(unit, (len(fundamental), len(unit))), fundamental)
-            if move.any():
-                up, down = (problem.moved(sign * move).residuals(at.weights) for sign in (1, -1))
-                misfit[..., column] = (up - down) / 2e-5
+        factors, size = at.factors(problem), len(at.weights)
+        weighted = Jacobian(problem, at.weights, factors)
+        normal = cho_factor(weighted.normal + at.decay * np.eye(size))
+        jacobian, gain = np.zeros((2, *factors.shape, size))
+        misfit = np.zeros((*factors.shape, len(signals.scales)))
+        for part, block in weighted.blocks:
+            states, own = part.states, factors[part.states, :, None]
+            rows = np.zeros((len(block), size))
+            rows[:, part.weights] = block
+            gain[states] = cho_solve(normal, rows.T, check_finite=False).T.reshape(len(own), -1, size) * own
+            jacobian[states] = rows.reshape(len(own), -1, size) / own
+            some = problem.of(states)
+            for column, move in enumerate(1e-5 * signals.synthesis(int(problem.fundamental[states[0]]))):
+                if move.any():
+                    up, down = (some.moved(sign * move).residuals(at.weights) for sign in (1, -1))
+                    misfit[states, :, column] = (up - down) / 2e-5
         misfit[:, np.arange(misfit.shape[1]), signals.channels(port)] = 1
         return Linearised(problem.residuals(at.weights), misfit, gain, jacobian)
 
