@@ -1,12 +1,18 @@
 """A virtual nonlinear vector network analyser: what its four receivers read, given the truth at its connectors."""
 
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
-from .amplifier import Amplifier, Array, settle
+from .amplifier import Array, settle
 
 _LIGHT = 299_792_458.0
+
+
+class Responding(Protocol):
+    def respond(self, a: Array) -> tuple[Array, Array]:
+        """The scattered waves (..., harmonic, port), and the supply current at port 2."""
 
 
 def offset_short(freq_hz: Array, offset: float) -> Array:
@@ -44,10 +50,12 @@ class Nvna:
         (leak, outwards), (inwards, match) = np.moveaxis(box, (-2, -1), (0, 1))
         a_row = np.stack([1 / inwards, -match / inwards], axis=-1)
         matrix = np.stack([a_row, leak[..., None] * a_row + outwards[..., None] * np.array([0, 1])], axis=-2)
-        # A series impedance 2 z at the joint, mostly inductive.
-        z = self.repeatability * (self.generator.normal(size=(2, 2)) @ np.array([0.2, 1j]))
-        z = np.multiply.outer(freq_hz / 50e9, z)
-        return matrix @ (np.eye(2) + z[..., None, None] * np.array([[1, -1], [1, -1]]))
+        return matrix @ self._joint(freq_hz)
+
+    def _joint(self, freq_hz: Array) -> Array:
+        """(..., port, 2, 2): the (a, b) before a new connection, from those behind it: a series impedance 2 z."""
+        z = self.repeatability * (self.generator.normal(size=(2, 2)) @ np.array([0.2, 1j]))  # mostly inductive
+        return np.eye(2) + np.multiply.outer(freq_hz / 50e9, z)[..., None, None] * np.array([[1, -1], [1, -1]])
 
     def noise(self, readings: Array, level: float) -> Array:
         return readings + level * (self.generator.normal(size=(*readings.shape, 2)) @ np.array([1, 1j]))
@@ -66,7 +74,7 @@ class Nvna:
         matrix = self._device_to_receivers(freq_hz)[..., : a.shape[-1], :, :]
         return matrix[..., 0, 0] * a + matrix[..., 0, 1] * b, matrix[..., 1, 0] * a + matrix[..., 1, 1] * b
 
-    def drive(self, device: Amplifier, freq_hz: Array, sent: Array) -> tuple[Array, Array, Array]:
+    def drive(self, device: Responding, freq_hz: Array, sent: Array) -> tuple[Array, Array, Array]:
         """The true a, b and supply current, when the sources send (state, harmonic, port) into the mismatched bench."""
         match = self.bench_match(freq_hz)
         a = settle(lambda a: sent + match * device.respond(a)[0], sent)
