@@ -68,6 +68,7 @@ def run(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, schedu
 
     `shared` goes to each worker once. `reals` is a rough count of the numbers that all tasks together touch.
     """
+    _keep_freed_memory()
     if scheduler == "sync" or reals < EAGER_REALS:
         with one_blas_thread() if reals >= EAGER_REALS else nullcontext():
             for item in items:
@@ -110,7 +111,15 @@ def one_blas_thread() -> Any:
     return _blas().limit(limits=1)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc keeps freed memory up to twice the largest block that it has seen freed (if under 32 MB). Show it one, or
+    it returns each batch's arrays to the system, and the next batch pays a page fault for every 4 kB."""
+    bytes(31 * 2**20)
+
+
 def _on_worker(task: Task, shared: Any, item: Any) -> Any:
+    _keep_freed_memory()
     with one_blas_thread():
         return task(shared, item)
 

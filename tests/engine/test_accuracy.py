@@ -22,7 +22,7 @@ def test_sampling_errors_are_the_scatter_between_runs(kind, samples):
     y = experiments(kind, samples)
     figures, errors = y.to_xarray(), y.accuracy()
     for figure, error in {"mc_mean": "se_mean", "u_mc": "se_u", "low": "se_low", "high": "se_high"}.items():
-        assert 0.92 < np.sqrt((errors[error] ** 2).mean()) / figures[figure].std() < 1.15, figure
+        assert 0.92 < errors[error].mean() / figures[figure].std() < 1.15, figure
 
 
 @pytest.mark.parametrize(
