@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..engine.arithmetic import stack
 from ..engine.arrays import Real, digest
-from ..engine.errors import InputError
+from ..engine.errors import InputError, warn
 from ..engine.quantity import Quantity, as_quantity
 from ..rf import grids, readings
 from ..rf.reference import Reference
@@ -20,6 +20,7 @@ from .kit import KitStandard, along_frequency
 
 Measured = SParameters | Waves | tuple[SParameters, SParameters]
 SwitchTerms = SParameters | tuple[SParameters, SParameters]
+_GAIN_MARGIN = 0.005  # a measured definition of a lossless standard strays this far above 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +114,23 @@ def defined(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParam
             value = value + xr.zeros_like(along_frequency(grid))
         found = SParameters.from_arrays(grid, value, source=name)
     found._require_ports(ports, name)
+    if not (isinstance(definition, KitStandard) and definition.model == "data"):  # reading its kit has warned
+        warn_of_gain(found)
     return found
+
+
+def warn_of_gain(definition: SParameters) -> None:
+    """A passive network gives back no more than it gets, from any mix of incident waves. Not for raw readings."""
+    s = np.nan_to_num(definition.s.nominal.values)
+    gain = np.linalg.norm(s, 2, axis=(1, 2))
+    if gain.max() <= 1 + _GAIN_MARGIN:
+        return
+    u = np.nan_to_num(definition.s.u().values).max(axis=(1, 2, 3))
+    if (active := gain > 1 + _GAIN_MARGIN + 3 * u).any():
+        warn(
+            f"{definition.source} has a gain of up to {20 * np.log10(gain[active].max()):.3g} dB, at "
+            f"{grids.bands(definition.freq_hz, active)}, but a standard is passive; check its values and their format"
+        )
 
 
 def reference_of(definitions: Sequence[SParameters], ohms: float | None) -> Reference:

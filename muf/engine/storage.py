@@ -1,6 +1,7 @@
 """Quantities in netCDF-4 files, with all their correlation. The layout is described in docs/formats.md."""
 
 import json
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -12,6 +13,7 @@ import xarray as xr
 from . import execution
 from .arrays import Array, as_pairs, from_pairs
 from .errors import InputError
+from .limits import NESTING, SAMPLES, VALUES, depth
 from .mechanism import Mechanism
 from .quantity import Quantity, compute
 from .sampling import MEMORY_BYTES, Ensemble, Node
@@ -21,6 +23,7 @@ from .terms import Term, by_mechanism, first
 
 FORMAT_VERSION = 1
 _PAIR, _ROW, _SAMPLE = "muf_pair", "muf_row", "muf_sample"
+_MOST_COMPRESSION = 1100  # muf compresses nothing, but a user may have, and zlib can reach 1032 to 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,7 @@ class Record:
 def write(record: Record, path: Path, writer: str, samples: bool = True) -> None:
     import h5netcdf
 
+    NESTING.check(depth(record.description) // 2, "cannot save this")
     compute(record.quantities.values() if samples else ())
     mechanisms = [first(uses).mechanism for uses in by_mechanism(one._terms for one in record.quantities.values())]
     numbers = {mechanism.id: number for number, mechanism in enumerate(mechanisms)}
@@ -123,12 +127,38 @@ def _read_samples(variable: Any, like: Array) -> Stored:
     return spool.whole()
 
 
+def _check_layout(path: Path) -> None:
+    """Before any array is read: a small file can declare a huge one, or take its data from another file."""
+    import h5py
+
+    room = _MOST_COMPRESSION * path.stat().st_size
+    with h5py.File(path, "r") as file:
+        groups = [file] if "muf_format_version" in file.attrs else []
+        for group in groups:
+            for name in group:
+                own = isinstance(group.get(name, getlink=True), h5py.HardLink)
+                item = group[name] if own else None
+                if isinstance(item, h5py.Group):
+                    if group is not file:
+                        raise InputError(f"{path}: '{item.name}' is a group in a group, which muf never writes")
+                    groups.append(item)
+                elif item is None or item.external or item.is_virtual:
+                    raise InputError(f"{path}: '{name}' is a link to other data, which muf never follows")
+                else:
+                    sampled, place = name == "muf_samples", f"{path}, {item.name}"
+                    SAMPLES.check(item.shape[0] if sampled else 0, place)
+                    VALUES.check(math.prod(item.shape[sampled:]), place)
+                    if (room := room - math.prod(item.shape) * item.dtype.itemsize) < 0:
+                        raise InputError(f"{place}: it declares the shape {item.shape}, more than the file can hold")
+
+
 def read(path: Path) -> Record:
     import h5netcdf
 
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
+        _check_layout(path)
         with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
             version = file.attrs.get("muf_format_version")
             if version is None:
@@ -137,14 +167,17 @@ def read(path: Path) -> Record:
                 raise InputError(f"{path}: format version {version} is newer than this muf reads ({FORMAT_VERSION})")
             listed = json.loads(file.attrs["mechanisms"])
             mechanisms = [Mechanism(**fields | {"dof": float(fields["dof"])}) for fields in listed]
+            description = json.loads(file.attrs["description"])
+            NESTING.check(depth(description) // 2, path)
+            VALUES.check(max((one.count for one in mechanisms), default=0), path)
             quantities = {
                 name: _read_quantity(file[f"quantity_{number}"], mechanisms)
                 for number, name in enumerate(json.loads(file.attrs["quantities"]))
             }
-            return Record(json.loads(file.attrs["description"]), quantities)
+            return Record(description, quantities)
     except InputError:
         raise
-    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
+    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError, OverflowError) as error:
         raise InputError(f"{path}: not a whole result file of muf ({error})") from None
 
 
@@ -176,5 +209,11 @@ def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
         terms[mechanism.id] = Term(mechanism, variables[:size].reshape(shape), vectors[: shape[0]])
         variables, vectors = variables[size:], vectors[shape[0] :]
     ensemble = json.loads(group.attrs["ensemble"])
+    if (
+        ensemble
+        and ensemble["count"]
+        and group.variables["muf_samples"].shape[:-1] != (ensemble["count"], *nominal.shape)
+    ):
+        raise ValueError("its samples do not fit its values")
     node = Node.of(_read_samples(group.variables["muf_samples"], numbers)) if ensemble and ensemble["count"] else None
     return Quantity(nominal, terms, node, ensemble and Ensemble(**ensemble))

@@ -1,20 +1,28 @@
 """Tables with named columns, as CSV files and spreadsheets save them."""
 
 import csv
-import io
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..engine.arrays import Array, Complex, Index, Real
 from ..engine.errors import InputError, suggestion, warn
+from ..engine.limits import Limit
+from ..rf.grids import describe
+from .limits import COLUMNS, LABEL, POINTS
 from .text import check_last_number, number, read_text
 
 _HEADER_WITHIN = 50  # lines of title and comments that may stand above it
+_BLOCK = 500  # rows that are turned into columns at once; few enough to keep the garbage collector idle
+_FREQUENCIES = {"freq_khz": 1e3, "freq_mhz": 1e6, "freq_ghz": 1e9}
+_PLAUSIBLE_HZ = (2e3, 1e13)  # for the highest frequency of a table
+_USUAL_LABELS = ("load", "drive_dbm")
+_FORMULA = r"[-+=@\uff0b\uff0d\uff1d\uff20]"
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -24,12 +32,14 @@ class Table:
     """Text cells by column, and the file's line number of each row.
 
     `decimal_commas` says that 1,234 is a fraction. A comma that cannot mark thousands is always a decimal one.
+    `hertz` is the unit of the column freq_hz, which the file may have named freq_ghz.
     """
 
     path: Path
     columns: dict[str, list[str]]
     lines: list[int]
     decimal_commas: bool
+    hertz: float = 1.0
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
@@ -53,7 +63,7 @@ class Table:
                 for cell, line in zip(cells, self.lines, strict=True):
                     number(cell or "nan", self.path, line)
             except InputError as error:
-                raise InputError(f"{error} in the column '{name}'") from None
+                raise InputError(f"{error} in the column '{name}'{_number_hint(cell)}") from None
             raise
         bad = np.isinf(values) if optional else ~np.isfinite(values)
         if bad.any():
@@ -65,18 +75,34 @@ class Table:
     def complex_numbers(self, name: str) -> Complex:
         return self.numbers(f"{name}_re") + 1j * self.numbers(f"{name}_im")
 
-    def counts(self, name: str) -> Index:
+    def frequencies(self) -> Real:
+        """The column freq_hz, in Hz."""
+        found = self.numbers("freq_hz")
+        if abs(found).max() > 1e100:
+            raise self.error(int(abs(found).argmax()), "the frequency is out of all range")
+        found = found if self.hertz == 1 else np.round(found * self.hertz, 3)
+        if found.max() > 0 and not _PLAUSIBLE_HZ[0] <= found.max() <= _PLAUSIBLE_HZ[1]:
+            warn(
+                f"{self.path} has frequencies of {describe(found)}, which is implausible; "
+                "name the column for the unit that it holds: freq_hz, freq_khz, freq_mhz or freq_ghz"
+            )
+        return found
+
+    def counts(self, name: str, limit: Limit | None = None) -> Index:
         """A column of whole numbers from 1 up."""
         values = self.numbers(name)
         bad = (values < 1) | (values > 1e6) | (values % 1 != 0)
         if bad.any():
             row = int(bad.argmax())
             raise self.error(row, f"{name} is {self.columns[name][row]}; expected a whole number, 1 or more")
+        if limit:
+            limit.check(int(values.max()), f"{self.path}, line {self.lines[values.argmax()]}")
         return values.astype(np.int64)
 
     def labels(self, name: str) -> Array:
         """A column as whole numbers or numbers if all of its cells are such, and else as text."""
         cells = self._pointed(name)
+        LABEL.check(max(map(len, cells)), f"{self.path}, the column '{name}'")
         if all(re.fullmatch(r"[-+]?(0|[1-9]\d{0,17})", cell) for cell in set(cells)):
             return np.array([int(cell) for cell in cells])
         if all(re.fullmatch(r"[-+]?(?!0\d)(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell) for cell in set(cells)):
@@ -85,7 +111,7 @@ class Table:
 
     def by_frequency(self) -> tuple[Real, Index]:
         """The column freq_hz, rising, and the order of rows that gives it."""
-        freq_hz = self.numbers("freq_hz")
+        freq_hz = self.frequencies()
         order = np.argsort(freq_hz, kind="stable")
         twice = np.flatnonzero(np.diff(freq_hz[order]) == 0)
         if len(twice):
@@ -93,76 +119,147 @@ class Table:
         return freq_hz[order], order
 
 
-def _rows(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
-    return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+def _number_hint(cell: str) -> str:
+    if _THOUSANDS.fullmatch(cell):
+        return "; the comma could mark thousands or decimals, so write a decimal point"
+    if re.fullmatch(r"[-+]?\d{1,3}([ ,.']\d{3})+([.,]\d+)?", cell):
+        return "; write it without marks between the thousands"
+    return "; the file mixes decimal points and commas" if _COMMA_NUMBER.fullmatch(cell) else ""
 
 
-def _find_header(path: Path, lines: list[str], required: Sequence[str]) -> tuple[int, str, list[str]]:
-    best: tuple[int, int, str, list[str]] = (-1, 0, ",", [])
+def as_cell(text: str, separators: str = ";\t") -> str:
+    """With an apostrophe where a spreadsheet would start a formula, also if it splits cells at `separators`.
+
+    A name such as -3dB can compute nothing, and stays.
+    """
+    if re.fullmatch(r"[-+][\d.]+(e[-+]\d+)? ?\w*", text):
+        return text
+    return re.sub(rf"(^|[{separators}\r\n])(?=[\s\"]{{0,99}}{_FORMULA})", r"\1'", text)
+
+
+def _from_cell(text: str) -> str:
+    return re.sub(rf"(^|[;\t\n])'(?={_FORMULA})", r"\1", text) if "'" in text else text
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _usual(names: list[str], known: Sequence[str]) -> tuple[list[str], float]:
+    """The header with the known columns in their usual spelling, and the unit of the frequency in Hz."""
+    folded = [re.sub(r"[\s_()\[\]/]+", "_", name.lower()).strip("_") for name in names]
+    scale = 1.0
+    unit = next((name for name in folded if name in _FREQUENCIES), None)
+    if unit and "freq_hz" in known and "freq_hz" not in folded:
+        folded[folded.index(unit)], scale = "freq_hz", _FREQUENCIES[unit]
+    # A header that is all in capitals says nothing of its labels' case.
+    shouted = "".join(names).isupper()
+    return [
+        plain if plain in (*known, *_USUAL_LABELS) else _from_cell(name.lower() if shouted else name)
+        for name, plain in zip(names, folded, strict=True)
+    ], scale
+
+
+def _find_header(
+    path: Path, lines: list[str], required: Sequence[str], optional: Sequence[str]
+) -> tuple[int, str, list[str], float]:
+    """Its place among the lines, the delimiter, the columns' names and the unit of the frequency."""
+    best: tuple[int, int, str, list[str], float] = (-1, 0, ",", [], 1.0)
     for place, line in enumerate(lines[:_HEADER_WITHIN]):
         for delimiter in ",;\t| ":
-            names = [cell.strip() for cell in next(_rows(line.lstrip("#!% "), delimiter), [])]
-            score = sum(name in {one.lower() for one in names} for name in required)
+            COLUMNS.check(line.count(delimiter) * (delimiter != " "), f"{path}, line {place + 1}")
+            cells = next(_rows([line.lstrip("#!% ")], delimiter), [])
+            names, scale = _usual([cell.strip() for cell in cells[: COLUMNS.most]], (*required, *optional))
+            score = sum(name in names for name in required)
             if score > best[0]:
-                best = (score, place, delimiter, names)
-    score, place, delimiter, names = best
+                best = (score, place, delimiter, names, scale)
+        if best[0] == len(required):
+            break
+    score, place, delimiter, names, scale = best
     if score == 0:
         raise InputError(f"{path}: found no header; expected a line with the columns {', '.join(required)}")
-    found = [name.lower() for name in names]
     for name in required:
-        if name not in found:
-            near = suggestion(name, [one for one in found if one not in required])
+        if name not in names:
+            near = suggestion(name, [one.lower() for one in names if one not in required])
             hint = f" (is '{near.split(chr(39))[1]}' misspelt?)" if near.startswith("did") else ""
             raise InputError(f"{path}, line {place + 1}: no column '{name}'{hint}; expected {', '.join(required)}")
-    return place, delimiter, names
+    return place, delimiter, names, scale
+
+
+def _lines(text: str) -> Iterator[str]:
+    """One at a time: `io.StringIO` would hold four bytes for each character."""
+    return (found[0] for found in re.finditer(r".*\n|.+", text))
+
+
+def _body(
+    path: Path, reader: Any, above: int, names: list[str], optional: Sequence[str]
+) -> tuple[list[list[str]], list[int]]:
+    """The cells by column, and each row's line. Cells that repeat, as most labels do, are stored once."""
+    width = len(names)
+    columns: list[list[str]] = [[] for _ in names]
+    numbers: list[int] = []
+    block: list[list[str]] = []
+
+    def flush() -> None:
+        for column, cells in zip(columns, zip(*block, strict=False), strict=False):
+            column.extend(map({cell: cell for cell in cells}.__getitem__, cells))
+        block.clear()
+
+    for row in reader:
+        cells = list(map(str.strip, row))
+        if not any(cells) or (_is_marked(cells[0]) and (len(cells) < width or not any(cells[1:]))):
+            continue
+        if len(cells) != width:
+            # Only optional cells may be left off the end of a row.
+            if any(cells[width:]) or any(name not in optional for name in names[len(cells) :]):
+                hint = "is the file cut short?" if len(cells) < width else "is a decimal comma outside quotes?"
+                raise InputError(
+                    f"{path}, line {above + reader.line_num}: found {len(cells)} cells, and the header has {width}"
+                    + f"; {hint}" * (len(cells) < width or reader.dialect.delimiter == ",")
+                )
+            cells += [""] * (width - len(cells))
+        block.append(cells)
+        numbers.append(above + reader.line_num)
+        if len(block) == _BLOCK:
+            flush()
+    flush()
+    return columns, numbers
 
 
 def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = (), text: str | None = None) -> Table:
     """Read a table that has at least the required columns. The known ones are found in any case of letters."""
-    text = unicodedata.normalize("NFC", text or read_text(path, has_names=True))
-    lines = text.split("\n")
+    text = text or read_text(path, has_names=True)
+    POINTS.check(text.count("\n"), path)
     try:
-        place, delimiter, names = _find_header(path, lines, required)
-        names = [name.lower() if name.lower() in (*required, *optional) else name for name in names]
-        width = max(column for column, name in enumerate(names) if name) + 1
-        reader = _rows("\n".join(lines[place + 1 :]), delimiter)
-        rows, numbers = [], []
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            if not any(cells) or (_is_marked(cells) and (len(cells) < width or not any(cells[1:]))):
-                continue
-            # Only optional cells may be left off the end of a row.
-            if any(cells[width:]) or any(name not in optional for name in names[len(cells) : width]):
-                raise InputError(
-                    f"{path}, line {place + 1 + reader.line_num}: found {len(cells)} cells, and the header has {width}"
-                    + ("; is the file cut short?" if len(cells) < width else "")
-                )
-            rows.append(cells + [""] * (width - len(cells)))
-            numbers.append(place + 1 + reader.line_num)
+        head = [line.rstrip("\n") for line in islice(_lines(text), _HEADER_WITHIN)]
+        place, delimiter, names, scale = _find_header(path, head, required, optional)
+        names = names[: max(column for column, name in enumerate(names) if name) + 1]
+        reader = _rows(islice(_lines(text), place + 1, None), delimiter)
+        cells, numbers = _body(path, reader, place + 1, names, optional)
     except csv.Error as error:
         raise InputError(f"{path}: not a readable table ({error})") from None
-    if not rows:
+    if not numbers:
         raise InputError(f"{path}: there are no rows below the header")
-    marked = [line for row, line in zip(rows, numbers, strict=True) if _is_marked(row)]
-    if 0 < len(marked) < len(rows):  # if all are, the mark is part of their names
-        warn(f"{path}, line {marked[0]}: {len(marked)} row(s) that start with # or ! are skipped as comments")
-        numbers = [line for row, line in zip(rows, numbers, strict=True) if not _is_marked(row)]
-        rows = [row for row in rows if not _is_marked(row)]
+    kept = [not _is_marked(cell) for cell in cells[0]]
+    if any(kept) and not all(kept):  # if all are marked, the mark is part of their names
+        first = numbers[kept.index(False)]
+        warn(f"{path}, line {first}: {kept.count(False)} row(s) that start with # or ! are skipped as comments")
+        cells, numbers = [list(compress(column, kept)) for column in cells], list(compress(numbers, kept))
     columns: dict[str, list[str]] = {}
-    for name, column in zip(names[:width], zip(*rows, strict=False), strict=False):
+    for name, column in zip(names, cells, strict=True):
         if name in columns:
             raise InputError(f"{path}, line {place + 1}: the column '{name}' stands twice")
         if name:  # a column without a name is a row number that another program added
-            columns[name] = list(column)
-    last = max(column for column in range(width) if rows[-1][column])
+            columns[name] = list(map(_from_cell, column)) if "'" in text else column
+    last = max(column for column in range(len(names)) if cells[column][-1])
     if names[last] in (*required, *optional) and names[last].endswith(("_re", "_im", "_dbm", "_dc", "_deg")):
-        check_last_number(path, text, [row[last] for row in rows if row[last]], numbers[-1])
+        check_last_number(path, text, list(filter(None, cells[last])), numbers[-1])
     numeric = [columns[name] for name in required if name not in ("load", "state")]
-    return Table(path, columns, numbers, _has_decimal_commas(numeric, delimiter))
+    return Table(path, columns, numbers, _has_decimal_commas(numeric, delimiter), scale)
 
 
-def _is_marked(cells: list[str]) -> bool:
-    return cells[0].startswith(("#", "!"))
+def _is_marked(cell: str) -> bool:
+    return cell.startswith(("#", "!"))
 
 
 def _has_decimal_commas(columns: list[list[str]], delimiter: str) -> bool:

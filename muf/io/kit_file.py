@@ -1,5 +1,6 @@
 """Kit files: TOML, with a serial number and a source for each value."""
 
+import os
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -13,6 +14,7 @@ import xarray as xr
 import calkits
 
 from ..calibration.kit import METER_TERMS, MODELS, Adapter, Comb, Kit, KitStandard, Meter, Ports
+from ..calibration.standards import warn_of_gain
 from ..engine.arithmetic import stack
 from ..engine.errors import InputError, located, suggestion
 from ..engine.inputs import from_covariance
@@ -20,8 +22,8 @@ from ..engine.quantity import Quantity
 from ..rf import grids
 from . import values
 from .definitions import ORIGIN, read_definition
-from .text import read_text
-from .toml import parse_toml
+from .text import as_stored, parsing
+from .toml import known_spelling, parse_toml, with_known_keys
 
 _UNITS = {name: unit for units, _ in MODELS.values() for name, unit in units.items()}
 _POSITIVE = ("inner_diameter", "outer_diameter", "pin_diameter", "width", "height", "conductivity", "permittivity")
@@ -31,10 +33,11 @@ _TOP = ("title", "serial", "band", "impedance", "waveguide", "common", "standard
 
 def find_kit(name: str | PathLike[str], folder: Path = Path()) -> Path:
     """A kit file, by its path or by the name of one that comes with muf."""
-    path, shipped = folder / name, calkits.shipped()
-    if path.is_file() or path.suffix.lower() == ".toml":
+    path, shipped = as_stored(folder / name), calkits.shipped()
+    if os.path.isfile(path) or path.suffix.lower() == ".toml":
         return path
-    if str(name) not in shipped:
+    name = known_spelling(str(name), shipped)
+    if name not in shipped:
         raise InputError(f"there is no kit '{name}', nor a file of that name; {suggestion(str(name), shipped)}")
     return shipped[str(name)]
 
@@ -42,9 +45,20 @@ def find_kit(name: str | PathLike[str], folder: Path = Path()) -> Path:
 def read_kit(name: str | PathLike[str]) -> Kit:
     """Read a kit file, or a kit that comes with muf by its name. Its serial and a value's key identify each error."""
     path = find_kit(name)
-    text = read_text(path, has_names=True)
-    with located(str(path)):
-        return _Reader(path, parse_toml(text)).kit()
+    with parsing(path) as text:
+        return _Reader(path, _tidied(parse_toml(text))).kit()
+
+
+def _tidied(given: Any, names: bool = False) -> Any:
+    """With no spaces around text, and keys in small letters unless they are the user's `names` of standards."""
+    if isinstance(given, list):
+        return [_tidied(one) for one in given]
+    if not isinstance(given, dict):
+        return given.strip() if isinstance(given, str) else given
+    table = with_known_keys(given, ["source"] if names else [key.strip().lower() for key in given])
+    if isinstance(table.get("model"), str):
+        table["model"] = known_spelling(table["model"], MODELS)
+    return {key: _tidied(value, key == "standards" and not names) for key, value in table.items()}
 
 
 class _Reader:
@@ -132,10 +146,11 @@ class _Reader:
             raise InputError(f"{key}.model is {model!r}; {suggestion(str(model), MODELS)}")
         if model == "data":
             with self.table(key, given, ("model", "file", "u"), ("file",)) as table:
-                file = self.path.parent / str(self.sourced(f"{key}.file", table["file"]))
+                file = self.path.parent / str(self.sourced(f"{key}.file", table["file"])).replace("\\", "/")
                 with located(key):
                     u = values.exact(self.sourced(f"{key}.u", table["u"]), "") if "u" in table else 0.0
                     data = read_definition(file, u, name=name, id=f"{key}.u:{self.serial}")
+            warn_of_gain(data)
             if ports.guide is not None or not data.reference.ohms:  # a waveguide's Touchstone file says 50 ohm too
                 data = replace(data, reference=ports.reference)
             return KitStandard(name, model, {}, ports, data)

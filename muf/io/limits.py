@@ -2,11 +2,23 @@
 
 from ..engine.limits import NESTING, SAMPLES, VALUES, Limit
 
-__all__ = ["COLUMNS", "FILE_BYTES", "HARMONICS", "NESTING", "POINTS", "PORTS", "SAMPLES", "TOML_BYTES", "VALUES"]
+__all__ = [
+    "COLUMNS",
+    "FILE_BYTES",
+    "HARMONICS",
+    "LABEL",
+    "NESTING",
+    "POINTS",
+    "PORTS",
+    "SAMPLES",
+    "TOML_BYTES",
+    "VALUES",
+]
 
 FILE_BYTES = Limit(2_000_000_000, "bytes")  # of a file that is read whole; `text.read_bytes` checks it
 TOML_BYTES = Limit(10_000_000, "characters")
 PORTS = Limit(256, "ports")
 HARMONICS = Limit(1000, "harmonics")
 POINTS = Limit(20_000_000, "points")  # frequencies, states or rows
+LABEL = Limit(1000, "characters in one label")
 COLUMNS = Limit(10_000, "columns")

@@ -1,7 +1,6 @@
 """A result's tidy tables, as CSV."""
 
 import csv
-import re
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine.result import BUDGET_PREFIX, COLUMNS, DETAILS
+from .delimited import as_cell
 
 
 def write_values(table: pd.DataFrame, path: Path) -> None:
@@ -25,12 +25,6 @@ def _coordinates(table: pd.DataFrame) -> list[str]:
     return list(table.columns[: list(table.columns).index("quantity")])
 
 
-def _as_text(text: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula. A name such as -3dB can call nothing, and stays."""
-    risky = text.startswith(("=", "+", "-", "@", "\t", "\r")) and not re.fullmatch(r"[-+][\w .+-]*", text)
-    return f"'{text}" if risky else text
-
-
 def _cells(column: "pd.Series[Any]") -> list[str]:
     values = column.to_numpy()
     if values.dtype.kind == "f":
@@ -38,11 +32,11 @@ def _cells(column: "pd.Series[Any]") -> list[str]:
     if values.dtype.kind in "iub":
         return [str(value) for value in values.tolist()]
     found, places = np.unique(values.astype(str), return_inverse=True)
-    return np.array([_as_text(text) for text in found.tolist()], object)[places].tolist()
+    return np.array([as_cell(text) for text in found.tolist()], object)[places].tolist()
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(_as_text(str(name)) for name in table.columns)
+        writer.writerow(as_cell(str(name)) for name in table.columns)
         writer.writerows(zip(*(_cells(table[name]) for name in table.columns), strict=True))

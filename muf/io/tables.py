@@ -8,10 +8,11 @@ import xarray as xr
 
 from ..calibration.kit import Comb
 from ..engine.arrays import digest
-from ..engine.errors import InputError
+from ..engine.errors import InputError, warn
 from ..engine.inputs import normal
 from ..engine.quantity import Quantity
 from .delimited import read_table
+from .limits import HARMONICS
 
 
 def read_power_readings(path: str | PathLike[str]) -> xr.DataArray:
@@ -31,6 +32,10 @@ def read_comb(path: str | PathLike[str]) -> Comb:
     phase, u, gamma = table.numbers("phase_deg"), table.numbers("u_deg"), table.complex_numbers("gamma")
     if (u < 0).any():
         raise table.error(int(u.argmin()), f"u_deg is {u.min():g}; expected zero or more")
+    if abs(gamma).max() > 1:
+        warn(
+            f"{path}, line {table.lines[abs(gamma).argmax()]}: the comb's reflection has gain; is it in dB or degrees?"
+        )
     identity = digest(np.rint(freq_hz), phase[order], u[order], gamma[order])
     phases, gammas = (xr.DataArray(one[order], {"freq_hz": freq_hz}, "freq_hz") for one in (phase, gamma))
     uncertain = normal("comb phase", phases, u[order], origin="phase calibration", id=f"comb:{identity}")
@@ -41,7 +46,8 @@ def read_loads(path: str | PathLike[str]) -> dict[str, list[complex]]:
     """Each load's reflection at harmonic 1, 2, ..., from the columns load, harmonic, gamma_re and gamma_im."""
     table = read_table(Path(path), ("load", "harmonic", "gamma_re", "gamma_im"))
     found: dict[str, dict[int, complex]] = {}
-    rows = zip(table.columns["load"], table.counts("harmonic").tolist(), table.complex_numbers("gamma"), strict=True)
+    harmonics = table.counts("harmonic", HARMONICS)
+    rows = zip(table.columns["load"], harmonics.tolist(), table.complex_numbers("gamma"), strict=True)
     for row, (name, harmonic, gamma) in enumerate(rows):
         if not name:
             raise table.error(row, "the load has no name")

@@ -2,14 +2,19 @@
 
 import codecs
 import hashlib
+import os
 import re
+import stat
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from ..engine.errors import InputError, suggestion, warn
+from .limits import FILE_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -32,39 +37,105 @@ def recording() -> Iterator[dict[Path, str]]:
         _opened.reset(token)
 
 
-def read_bytes(path: Path) -> bytes:
+def as_stored(path: Path) -> Path:
+    """The path as the disk has it: an accent may be one character or two, and a space may be a no-break one."""
+    if os.path.lexists(path) or path == path.parent:
+        return path
+    folder, wanted = as_stored(path.parent), unicodedata.normalize("NFKC", path.name)
     try:
-        data = path.read_bytes()
+        alike = [name for name in os.listdir(folder) if unicodedata.normalize("NFKC", name) == wanted]
+    except (OSError, ValueError):
+        alike = []
+    return folder / (alike[0] if len(alike) == 1 else path.name)
+
+
+@contextmanager
+def _opening(path: Path) -> Iterator[BinaryIO]:
+    try:
+        if not stat.S_ISREG(path.stat().st_mode):  # a device or a pipe may never end
+            raise InputError(f"{path}: cannot be read, as it is not a plain file")
+        with path.open("rb") as file:
+            yield file
+    except InputError:
+        raise
     except FileNotFoundError:
         near = [one.name for one in path.parent.iterdir()] if path.parent.is_dir() else []
-        hint = suggestion(path.name, near)
+        cased = [name for name in near if name.lower() == path.name.lower() and name != path.name]
+        hint = f"did you mean '{cased[0]}'?" if cased else suggestion(path.name, near)
         raise InputError(f"{path}: no such file" + (f"; {hint}" if hint.startswith("did") else "")) from None
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read ({getattr(error, 'strerror', error)})") from None
+
+
+def read_bytes(path: Path) -> bytes:
+    path = as_stored(path)
+    with _opening(path) as file:
+        FILE_BYTES.check(os.fstat(file.fileno()).st_size, path)
+        data = file.read()
     if (opened := _opened.get()) is not None:
         opened[path] = hashlib.sha256(data).hexdigest()
     return data
 
 
-def read_text(path: Path, *, has_names: bool = False) -> str:
-    """The file's text, with plain line ends. If it `has_names` that reach the results, a guessed encoding is told."""
-    data = read_bytes(path)
+def note_input(path: Path) -> None:
+    """Record a file of any size that another library will read."""
+    path = as_stored(path)
+    with _opening(path) as file:
+        if (opened := _opened.get()) is not None:
+            opened[path] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+
+
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
+    """Byte by byte, since a file that was edited on two systems is partly UTF-8."""
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.start + 1].decode("cp1252", errors="replace"), error.start + 1
+
+
+codecs.register_error("muf-windows", _as_windows)
+
+
+def _decoded(path: Path) -> tuple[str, str]:
+    """The text; and if its encoding is a guess, a sentence that says so."""
+    data, doubt = read_bytes(path), ""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and len(data) > 3 and data[:200].count(0) > len(data[:200]) / 3:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[0:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
-        text = "\0" if encoding else data.decode("cp1252", errors="replace")
-        if has_names and "\0" not in text:
-            line = len(data[: error.start + 1].splitlines())
-            warn(f"{path}, line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8")
+        text = "\0" if encoding or b"\0" in data else data.decode("utf-8", errors="muf-windows")
+        line = len(data[: error.start + 1].splitlines())
+        doubt = f"line {line}: not UTF-8, so read as Windows-1252; if names look wrong, save it as UTF-8"
     if "\0" in text:
-        raise InputError(f"{path}: this is not a text file, or it is damaged")
-    text = re.sub(r"\r*\n|\r", "\n", text.rstrip("\x1a")).replace("\ufeff", "")
-    if not text.strip():
+        hint = "; save a workbook as CSV, and unpack an archive" * data.startswith((b"PK", b"\xd0\xcf", b"\x1f\x8b"))
+        raise InputError(f"{path}: this is not a text file, or it is damaged{hint}")
+    del data
+    text = text.rstrip("\x1a").replace("\ufeff", "")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text or text.isspace():
         raise InputError(f"{path}: the file is empty")
-    return text.replace("\xa0", " ").replace("\u2212", "-")
+    return unicodedata.normalize("NFC", text.replace("\xa0", " ").replace("\u2212", "-")), doubt
+
+
+def read_text(path: Path, *, has_names: bool = False) -> str:
+    """The file's text, with plain line ends. If it `has_names` that reach the results, a guessed encoding is told."""
+    text, doubt = _decoded(path)
+    if has_names and doubt:
+        warn(f"{path}, {doubt}")
+    return text
+
+
+@contextmanager
+def parsing(path: Path) -> Iterator[str]:
+    """The text of a file that has names. An error inside the block names the file, and any guess at its encoding."""
+    text, doubt = _decoded(path)
+    if doubt:
+        warn(f"{path}, {doubt}")
+    try:
+        yield text
+    except InputError as error:
+        raise InputError(f"{path}: {error}" + (f" (at {doubt})" if doubt else "")) from None
 
 
 def number(token: str, path: Path, line: int) -> float:

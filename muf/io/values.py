@@ -12,6 +12,7 @@ from ..engine.errors import InputError, suggestion
 from ..engine.inputs import uncertain
 from ..engine.mechanism import DISTRIBUTIONS, HALF_WIDTHS
 from ..engine.quantity import Quantity
+from .toml import known_spelling, with_known_keys
 
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)"
 _UNSIGNED = rf"{_DIGITS}(?:[eE][-+]?\d+)?"
@@ -25,11 +26,26 @@ _NUMBER = (
 )
 _TEXT = re.compile(
     rf"\(?\s*(?:{_NUMBER})\s*(?P<unit>{_UNIT})?"
-    rf"(?:\s*(?:±|\+/?-)\s*(?P<u>{_UNSIGNED})\s*(?P<close>\))?\s*(?P<u_unit>{_UNIT})?)?"
+    rf"(?:\s*(?:±|\+/?-)\s*(?P<u>{_UNSIGNED})\s*(?P<close>\))?\s*(?P<u_unit>{_UNIT})?)?",
+    re.IGNORECASE,
 )
 _TABLE_KEYS = ("value", "u", "half_width", "distribution", "dof", "origin", "id")
-_PREFIXES = {"f": 1e-15, "p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "k": 1e3, "M": 1e6, "G": 1e9}
+_PREFIXES = {
+    "f": 1e-15,
+    "p": 1e-12,
+    "n": 1e-9,
+    "u": 1e-6,
+    "m": 1e-3,
+    "c": 1e-2,
+    "k": 1e3,
+    "M": 1e6,
+    "G": 1e9,
+    "T": 1e12,
+}
 _FRACTIONS = {"%": 1e-2, "percent": 1e-2, "ppm": 1e-6}
+# The prefixes that a unit has in this field, by which one in the wrong case is known: 2 PF is not in petafarads.
+_USUAL_PREFIXES = {"m": "numc", "s": "fpnum", "Hz": "kMGT", "ohm": "k"}  # for the others, "fpnu"
+_MILLI_OR_MEGA = ("Mm", "Ms", "MF", "MH", "MW", "Mw", "MV", "Mv", "MA", "Ma", "MOHM", "mHz")
 _EXAMPLES = {"m": '"13.004(3) mm" or "200 ± 20 um"', "Hz": '"1.5 GHz"', "": '"1 ± 0.02", "0.1+0.2j" or "0.5 @ 30 deg"'}
 
 
@@ -62,25 +78,42 @@ def _registry() -> Any:
 
 
 def _scale(found: str | None, unit: str) -> float:
-    if not found or found == unit:
+    if not found or found.lower() == unit.lower():
         return 1.0
-    if not unit and found in _FRACTIONS:
-        return _FRACTIONS[found]
-    if unit and found[1:] == unit and found[0] in _PREFIXES:  # the usual case, which need not wait for pint to start
-        return _PREFIXES[found[0]]
+    if not unit and found.lower() in _FRACTIONS:
+        return _FRACTIONS[found.lower()]
+    if unit and found[1:].lower() == unit.lower():
+        if found in _MILLI_OR_MEGA:
+            raise InputError(
+                f"found the unit '{found}', which could mean milli or mega; correct its case, or use {unit}"
+            )
+        if (prefix := known_spelling(found[0].replace("\u039c", "u"), _USUAL_PREFIXES.get(unit, "fpnu"))) in _PREFIXES:
+            return _PREFIXES[prefix]
     # To pint a mil is an angle, and a radian per second is one hertz.
     if unit and found.replace("/", "").isalpha() and (unit != "Hz" or found.lower().endswith(("hz", "hertz"))):
         import pint
 
         with suppress(pint.PintError, ValueError, AttributeError, TypeError):
-            return float(_registry().Quantity(1.0, "thou" if found in ("mil", "mils") else found).to(unit).magnitude)
+            return float(
+                _registry().Quantity(1.0, "thou" if found.lower() in ("mil", "mils") else found).to(unit).magnitude
+            )
     raise InputError(
         f"found the unit '{found}'; expected " + (f"one that converts to {unit}" if unit else "none, or %")
     )
 
 
+def _with_points(text: str) -> str:
+    """With points for decimal commas. One comma that cannot mark thousands shows that none does."""
+    numbers = re.findall(r"\d+(?:,\d+)+", text[:200])
+    if not numbers or "." in text or any(number.count(",") > 1 for number in numbers):
+        return text
+    if all(re.fullmatch(r"[1-9]\d{0,2},\d{3}", number) for number in numbers):
+        raise InputError(f"in '{text[:60]}', the comma could mark thousands or decimals; write a decimal point")
+    return re.sub(r"(?<=\d),(?=\d)", ".", text)
+
+
 def _from_text(text: str, unit: str) -> Value:
-    cleaned = re.sub(r"^\(([^()±]*\dj)\)", r"\1", text.strip())  # as Python prints a complex number
+    cleaned = re.sub(r"^\(([^()±]*\d[jJ])\)", r"\1", _with_points(text.strip()))  # as Python prints a complex number
     found = _TEXT.fullmatch(cleaned) if len(cleaned) < 200 else None
     if not found or (found["concise"] and found["u"]) or cleaned.startswith("(") != bool(found["close"]):
         raise InputError(f"cannot read '{text[:60]}'; expected a value such as {_EXAMPLES.get(unit, _EXAMPLES[''])}")
@@ -90,22 +123,27 @@ def _from_text(text: str, unit: str) -> Value:
         from uncertainties import ufloat_fromstr
 
         zero = not float(re.split(r"[()]", found["concise"])[1])
-        parsed = None if zero else ufloat_fromstr(found["concise"])
+        parsed = None if zero else ufloat_fromstr(found["concise"].lower())
         value, u = (parsed.n, parsed.s) if parsed else (float(re.sub(r"\(.*\)", "", found["concise"])), 0.0)
     elif found["size"]:
         turn = float(found["angle"])
-        value = cmath.rect(float(found["size"]), turn if found["angle_unit"] == "rad" else math.radians(turn))
+        value = cmath.rect(float(found["size"]), turn if found["angle_unit"].lower() == "rad" else math.radians(turn))
     else:
         value = complex("".join(found["complex"].split())) if found["complex"] else float(found["real"])
-    if found["u_unit"] in _FRACTIONS and not found["close"] and found["unit"] not in _FRACTIONS:
+    if (
+        (found["u_unit"] or "").lower() in _FRACTIONS
+        and not found["close"]
+        and (found["unit"] or "").lower() not in _FRACTIONS
+    ):
         value *= _scale(found["unit"], unit)
-        return Value(value, abs(value) * u * _FRACTIONS[found["u_unit"]])
+        return Value(value, abs(value) * u * _FRACTIONS[found["u_unit"].lower()])
     return Value(
         value * _scale(found["unit"] or found["u_unit"], unit), u * _scale(found["u_unit"] or found["unit"], unit)
     )
 
 
 def _from_table(table: dict[str, Any], unit: str) -> Value:
+    table = with_known_keys(table, _TABLE_KEYS)
     for key in table:
         if key not in _TABLE_KEYS:
             raise InputError(f"unknown key '{key}'; {suggestion(key, _TABLE_KEYS)}")
@@ -116,6 +154,7 @@ def _from_table(table: dict[str, Any], unit: str) -> Value:
     if len(widths) + bool(base.u) != 1 and (widths or set(table) != {"value"}):
         raise InputError("expected exactly one of `u`, `half_width` or an uncertainty in the value's text")
     distribution = table.get("distribution", "rectangular" if "half_width" in table else "normal")
+    distribution = known_spelling(str(distribution), DISTRIBUTIONS)
     if distribution not in DISTRIBUTIONS:
         raise InputError(f"unknown distribution '{distribution}'; {suggestion(str(distribution), DISTRIBUTIONS)}")
     if "half_width" in table and distribution == "normal":
@@ -123,7 +162,7 @@ def _from_table(table: dict[str, Any], unit: str) -> Value:
     u = base.u
     if widths:
         given = table[widths[0]]
-        relative = isinstance(given, str) and given.strip().endswith(tuple(_FRACTIONS))
+        relative = isinstance(given, str) and given.strip().lower().endswith(tuple(_FRACTIONS))
         u = abs(base.value) * exact(given, "") if relative else exact(given, unit)
         if u < 0:
             raise InputError(f"{widths[0]} is {given}; expected zero or more")

@@ -1,5 +1,6 @@
 """Wave tables: one row for each state, harmonic and port."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +9,13 @@ import xarray as xr
 
 from ..engine.arrays import Array, Index
 from ..engine.errors import InputError, warn
+from ..engine.markup import printable
 from ..engine.quantity import Quantity
 from ..engine.result import BUDGET_PREFIX, COLUMNS, DETAILS
 from ..rf import grids
 from ..rf.waves import DIMS, Waves
-from .delimited import Table, read_table
+from .delimited import Table, as_cell, read_table
+from .limits import HARMONICS, PORTS
 
 REQUIRED = ("state", "freq_hz", "harmonic", "port", "a_re", "a_im", "b_re", "b_im")
 SUPPLIES = ("v_dc", "i_dc")
@@ -21,11 +24,12 @@ _RESERVED = (*COLUMNS, *DETAILS, "sample", "source", "supply", "wave", "point", 
 
 def read_wave_table(path: Path) -> Waves:
     table = read_table(path, REQUIRED, SUPPLIES)
-    keys = _states(table), table.counts("harmonic"), table.counts("port")
+    keys = _states(table), table.counts("harmonic", HARMONICS), table.counts("port", PORTS)
     axes, places = zip(*(np.unique(key, return_inverse=True) for key in keys), strict=True)
     rows = _arrange(table, axes, places)
-    fundamentals = table.numbers("freq_hz")[rows] / axes[1][:, None]
-    odd = ~np.isclose(fundamentals, fundamentals[:, :1, :1], rtol=2e-6, atol=0) | (fundamentals <= 0)
+    freq_hz = table.frequencies()[rows]
+    fundamentals, rounding = freq_hz / axes[1][:, None], grids.rounding(freq_hz) / axes[1][:, None]
+    odd = (np.abs(fundamentals - fundamentals[:, :1, :1]) > rounding + rounding[:, :1, :1]) | (fundamentals <= 0)
     if odd.any():
         row = rows[odd][0]
         raise table.error(
@@ -68,9 +72,12 @@ def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -
         raise table.error(second, f"{describe(flat[second])} is also on line {table.lines[first]}")
     if len(flat) < np.prod(shape, dtype=float):
         missing = int(np.append(flat[order] != np.arange(len(flat)), True).argmax())
+        states = [str(one) for one in axes[0][:1000]] if axes[0].dtype.kind == "U" else []
+        spellings = {re.sub(r"[\s.]+$", "", one).casefold(): one for one in states}
+        twin = next((one for one in states if one not in spellings.values()), None)
         raise InputError(
             f"{table.path}: there is no row for {describe(missing)}; every state needs the same harmonics and ports. "
-            "Is the file cut short?"
+            + (f"Is the state '{twin}' spelt in two ways?" if twin else "Is the file cut short?")
         )
     return order.reshape(shape)
 
@@ -123,4 +130,9 @@ def wave_table_text(waves: Waves, title: str = "") -> str:
         readings = getattr(waves, name).nominal.rename(supply="port").reindex(port=a["port"])
         columns[name] = readings.where(a["harmonic"] == a["harmonic"][0].item())
     frame = pd.DataFrame({name: one.variable.set_dims(a.sizes).values.ravel() for name, one in columns.items()})
+    for name in ("state", *waves.labels):
+        if frame[name].dtype.kind not in "iufb":
+            frame[name] = frame[name].astype(str).map(as_cell)
+    frame.columns = pd.Index([as_cell(str(name)) for name in frame.columns])
+    title = as_cell(printable(title), separators=",;\t")
     return (f"# {title}\n" if title else "") + frame.to_csv(index=False, float_format="%.12g", lineterminator="\n")

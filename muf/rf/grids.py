@@ -39,8 +39,25 @@ def find(wanted: Array, grid: Real) -> Index:
     """The position of each wanted frequency in the rising `grid`, or -1."""
     nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, wanted)
     spacing = np.diff(grid, prepend=-np.inf, append=np.inf)
-    tolerance = np.minimum(_ROUNDING * grid, 0.01 * np.minimum(spacing[1:], spacing[:-1]))
-    return np.where(np.abs(grid[nearest] - wanted) <= tolerance[nearest], nearest, -1)
+    near = np.abs(grid[nearest] - wanted) <= 0.01 * np.minimum(spacing[1:], spacing[:-1])[nearest]
+    return np.where(near & alike(grid[nearest], wanted), nearest, -1)
+
+
+def alike(one: Array, other: Array) -> Array:
+    """Whether two frequencies differ only as files round them."""
+    return np.abs(one - other) <= np.maximum(rounding(one), rounding(other))
+
+
+def rounding(freq_hz: Array) -> Array:
+    """How far a file may have rounded each frequency: further if it has only six figures, or is a whole kHz."""
+    size = np.abs(freq_hz)
+    found = _ROUNDING * size
+    with np.errstate(all="ignore"):
+        sixth_figure = 10 ** (np.floor(np.log10(size)) - 5)
+        for step in (sixth_figure, 1e3):  # as %g writes it; as %f writes GHz
+            whole = np.abs(size / step - np.rint(size / step)) < 1e-6
+            found = np.where(whole & (step <= 2e-4 * size), np.maximum(found, 0.5001 * step), found)
+    return found
 
 
 def locate(wanted: Array, grid: Real, wanted_by: str, grid_of: str) -> Index:

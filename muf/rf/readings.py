@@ -118,7 +118,7 @@ def _difference(head: Reading, other: Reading) -> str | None:
     for name in dict.fromkeys(["state", "harmonic", "port", *head.labels, *other.labels]):
         if name not in ours or name not in theirs or ours[name].values.tolist() != theirs[name].values.tolist():
             return f"the column '{name}'"
-    if not np.array_equal(*grids.cluster(np.concatenate([head.freq_hz, other.freq_hz])).reshape(2, -1)):
+    if not grids.alike(head.freq_hz, other.freq_hz).all():
         return f"frequency, {grids.describe(other.freq_hz)} and {grids.describe(head.freq_hz)}"
     return None if head.names == other.names else "their DC readings"
 

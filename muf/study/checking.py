@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..calibration.kit import Kit
-from ..engine.errors import InputError, located, suggestion
+from ..calibration.standards import warn_of_gain
+from ..engine.errors import InputError, suggestion
 from ..engine.settings import settings
 from ..io import kit_file, tables, text
 from ..io.convert import open_any
@@ -64,9 +65,7 @@ class Findings:
 def check_study(path: Path) -> Findings:
     found = Findings()
     with text.recording() as opened, settings(samples=0):
-        with collecting(found.warnings, "reading"):
-            source = text.read_text(path, has_names=True)
-        with located(str(path)):
+        with collecting(found.warnings, "reading"), text.parsing(path) as source:
             given = schema.parse_study(source)
         found.problems += schema.validated(given)[1]
         study = _sound_sections(given)
@@ -142,7 +141,9 @@ def _check_other_files(study: Study, texts: list[tuple[str, list[str]]], sources
     for place, name in ((place, name) for place, names in texts for name in names):
         with found.at(place.replace("/", ".")):
             if read := next((one for keys, one in _READERS.items() if re.fullmatch(keys, place)), None):
-                read(sources.path(name))
+                held = read(sources.path(name))
+                if place.endswith("/definition") and isinstance(held, SParameters):
+                    warn_of_gain(held)
             elif match := _OF_KIT.fullmatch(place):
                 _check_of_kit(name, place.endswith("/standard"), match[1], kits, sources)
             elif _RESULT_OR_FILE.fullmatch(place):
@@ -198,7 +199,7 @@ def _check_models(study: Study, measured: Mapping[str, Any], found: Findings) ->
         if isinstance(data, SParameters):
             found.problems.append(f"model.{name}.data: {data.source} holds S-parameters; expected a wave table")
         for key in ("group_by", "bias_by") if isinstance(data, Waves) else ():
-            known = [*data.labels, "freq_hz", *data.names]  # type: ignore[union-attr]
+            known = [*data.labels, "freq_hz"]  # type: ignore[union-attr]
             for label in getattr(model, key, None) or ():
                 if label not in known:
                     found.problems.append(f"model.{name}.{key}: no label '{label}'; {suggestion(label, known)}")

@@ -8,9 +8,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, ValidationError
 
-from ..engine.errors import InputError, located, suggestion
+from ..engine.errors import InputError, suggestion
 from ..io.limits import SAMPLES
-from ..io.text import read_text
+from ..io.text import parsing
 from ..io.toml import parse_toml
 from . import keys
 from .calibration import BenchSection, CalibrationSection
@@ -65,8 +65,7 @@ class Study(Section):
 
 def read_study(path: Path) -> tuple[Study, str]:
     """The checked study, and its text."""
-    text = read_text(path, has_names=True)
-    with located(str(path)):
+    with parsing(path) as text:
         study, problems = validated(parse_study(text))
         if study is not None:
             problems = list(name_problems(study))
