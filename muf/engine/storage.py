@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import execution
+from . import execution, patient_file
 from .arrays import Array, as_pairs, from_pairs
 from .errors import InputError
 from .limits import NESTING, SAMPLES, VALUES, depth
@@ -41,14 +41,14 @@ def write(record: Record, path: Path, writer: str, samples: bool = True) -> None
     compute(record.quantities.values() if samples else ())
     mechanisms = [first(uses).mechanism for uses in by_mechanism(one._terms for one in record.quantities.values())]
     numbers = {mechanism.id: number for number, mechanism in enumerate(mechanisms)}
-    with h5netcdf.File(path, "w") as file:
+    with patient_file.writing(path) as target, h5netcdf.File(target, "w") as file:
         file.attrs["muf_format_version"] = FORMAT_VERSION
         file.attrs["written_by"] = writer
         _write_json(file, "description", record.description)
         _write_json(file, "mechanisms", [asdict(mechanism) | {"dof": repr(mechanism.dof)} for mechanism in mechanisms])
         _write_json(file, "quantities", list(record.quantities))
         for number, quantity in enumerate(record.quantities.values()):
-            _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers, samples)
+            _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers, samples, target.check)
 
 
 def _write_json(group: Any, name: str, value: Any) -> None:
@@ -73,7 +73,10 @@ def _plain(label: Any, name: Any) -> Any:
     return label
 
 
-def _write_quantity(group: Any, quantity: Quantity, numbers: Mapping[str, int], samples: bool) -> None:
+def _write_quantity(
+    group: Any, quantity: Quantity, numbers: Mapping[str, int], samples: bool, check: Callable[[], None]
+) -> None:
+    check()
     nominal, terms = quantity.nominal, list(quantity._terms.values())
     # A slash would make a group of a dimension.
     stored = {dim: f"muf_dim_{axis}" if "/" in str(dim) else str(dim) for axis, dim in enumerate(nominal.dims)}
@@ -111,9 +114,14 @@ def _write_quantity(group: Any, quantity: Quantity, numbers: Mapping[str, int], 
         variable = group.create_variable("muf_samples", (_SAMPLE, *dims, _PAIR), float)
         length = drawn.spool.length if isinstance(drawn, Spooled) else len(drawn)
         spans = [slice(start, min(start + length, len(drawn))) for start in range(0, len(drawn), length)]
+
+        def store(found: tuple[slice, Array]) -> None:
+            check()
+            variable[found[0]] = found[1]
+
         execution.run(
             lambda _, span: (span, as_pairs(drawn[span])), None, spans if nominal.size else [],
-            lambda found: variable.__setitem__(*found), local_scheduler(), len(spans) > 1 and len(drawn) * nominal.size,
+            store, local_scheduler(), len(spans) > 1 and len(drawn) * nominal.size,
         )  # fmt: skip
 
 
