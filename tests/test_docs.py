@@ -1,26 +1,74 @@
-"""The manual's code runs, and its links lead somewhere."""
+"""The manual's code runs, its study and kit files are valid, and its links lead somewhere."""
 
 import re
+import shlex
+import tomllib
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
+
+import muf
+from muf.cli import app
+from muf.study.schema import Study
 
 ROOT = Path(__file__).parents[1]
+TUTORIAL = ROOT / "docs/tutorial.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+def having(language):
+    pages = [page for page in PAGES if page != TUTORIAL and language in dict(blocks(page))]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+
+
+@having("python")
 def test_code_blocks_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(blocks(page)), str(page), "exec"), {"__name__": "manual"})
+    code = "\n".join(text for language, text in blocks(page) if language == "python")
+    exec(compile(code, str(page), "exec"), {"__name__": "manual"})
     assert capsys.readouterr().out
 
 
-def test_links_lead_to_files():
-    links = [(page, link) for page in PAGES for link in re.findall(r"\]\(([^)#:]+)[^)]*\)", page.read_text("utf-8"))]
+@having("toml")
+def test_study_and_kit_files_are_valid(page, tmp_path):
+    for text in (text for language, text in blocks(page) if language == "toml"):
+        tables = tomllib.loads(text)
+        if "serial" in tables:
+            (tmp_path / "kit.toml").write_text(text, "utf-8")
+            assert muf.read_kit(tmp_path / "kit.toml").serial == tables["serial"]
+        else:
+            assert Study.model_validate(tables).model_fields_set == set(tables)
+
+
+@pytest.mark.slow
+def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    for language, text in blocks(TUTORIAL):
+        if language == "sh":
+            for line in text.splitlines():
+                done = CliRunner().invoke(app, shlex.split(line)[1:], catch_exceptions=False)
+                assert done.exit_code == 0 and "warning:" not in done.output, done.output
+        elif language == "python":
+            exec(text, {})
+        else:
+            with Path({"toml": "demo/mine.toml", "csv": "demo/comb.csv"}[language]).open("a", encoding="utf-8") as file:
+                file.write(text)
+    assert re.search(r"\) dB, k = .*\nsource.*\npower calibration", capsys.readouterr().out)
+
+
+def test_links_lead_to_files_and_headings():
+    links = [
+        (page, *link) for page in PAGES for link in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8"))
+    ]
     assert len(links) > 5
-    assert [(page.name, link) for page, link in links if not (page.parent / link).exists()] == []
+    for page, file, anchor in links:
+        target = page.parent / file if file else page
+        assert target.exists(), (page.name, file)
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings], page.name
