@@ -10,17 +10,11 @@ from ..engine.quantity import Quantity
 from ..rf.waves import phase_turns
 from . import interpolation, smoothing
 from .drive_table import independent_u
-from .forms import Form
+from .forms import Form, exponents
 from .protocol import Respond, Response
 
 _DENSE_POINTS = 48  # up to this many, one product with the whole table is quicker than picking each case's nodes
 _NEWTON_STEPS = 30
-
-
-def exponents(form: Form, waves: int, outputs: int) -> Index:
-    """`Form.powers` as (term, output)."""
-    of_waves, of_currents = form.powers()
-    return np.where(np.arange(outputs) < 2 * waves, of_waves[:, None], of_currents[:, None])
 
 
 @dataclass(frozen=True, eq=False)

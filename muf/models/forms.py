@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs
+from ..engine.arrays import Array, Complex, Index, Real, as_pairs, from_pairs
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.result import named
@@ -68,6 +68,14 @@ class Form:
         """The outputs (..., state, output), from columns (..., state, column)."""
         return columns @ coefficients
 
+    def derivatives(self, columns: Real, coefficients: Real, waves: int, channel: int) -> Array:
+        """(..., state, term): those of one wave or current by its own coefficients."""
+        return columns
+
+    def scaling(self, degrees: Index) -> tuple[Index, Index]:
+        """For waves and currents, each coefficient's power of a factor on all waves, from those of the columns."""
+        return 1 - degrees, -degrees
+
     def groups(self, model: "LoadModel") -> Iterator[Quantity]:
         """The coefficients under their conventional names."""
         raise NotImplementedError
@@ -75,6 +83,15 @@ class Form:
     def doubts(self, a: Complex, frame: Real) -> list[tuple[Array, str]]:
         """What the form knows against these incident waves (case, harmonic, port), besides the fitted region."""
         return []
+
+
+def by_output(of_waves: Index, of_currents: Index, waves: int, outputs: int) -> Index:
+    """(term, output), from a number for each term of the waves and of the currents."""
+    return np.where(np.arange(outputs) < 2 * waves, of_waves[:, None], of_currents[:, None])
+
+
+def exponents(form: Form, waves: int, outputs: int) -> Index:
+    return by_output(*form.powers(), waves, outputs)
 
 
 def degree(monomial: Monomial) -> int:

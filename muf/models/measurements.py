@@ -64,6 +64,8 @@ class Measurements:
     @cached_property
     def frames(self) -> Real:
         """(point, 3): Re and Im of the mean of A21/|A11|, and its spread about that."""
+        if self.a.shape[-1] < 2:
+            return np.ones((len(self.a), 3))
         ratio = self.a[..., 0, 1] / self.a[..., 0, 0].real
         centre = self.mean(ratio)
         spread = np.sqrt(self.mean(np.abs(ratio - centre[:, None]) ** 2))

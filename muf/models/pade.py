@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from ..engine import fitting
-from ..engine.arrays import Array, Complex, Real, solve
+from ..engine.arrays import Array, Complex, Index, Real, solve
 from ..engine.errors import InputError
 from ..engine.quantity import Quantity
 from ..rf.waves import Waves
@@ -41,6 +41,12 @@ class Ratio(Polynomial):
         count = columns.shape[-1]
         above, below = columns @ coefficients[..., :count, :], columns[..., 1:] @ coefficients[..., count:, :]
         return as_outputs(as_channels(above, waves) / (1 + as_channels(below, waves)), waves)
+
+    def derivatives(self, columns: Real, coefficients: Real, waves: int, channel: int) -> Array:
+        return _linearised(columns, as_channels(coefficients, waves)[..., channel, None])[1]
+
+    def scaling(self, degrees: Index) -> tuple[Index, Index]:
+        return np.r_[1 - degrees, -degrees[1:]], -np.r_[degrees, degrees[1:]]
 
     def groups(self, model: LoadModel) -> Iterator[Quantity]:
         count = len(self.by_column)

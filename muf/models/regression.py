@@ -1,8 +1,9 @@
-"""The fit that all load-dependent families share: each operating point by least squares, at its mean drive.
+"""The fit that X-parameters and the load-dependent families share: each operating point by least squares, at its mean drive.
 
 A family brings a `Form`, and a `Solver` if least squares on the form's columns is not what it wants. Monte Carlo
 repeats the fit. First order follows from each state's misfit through the nominal fit's gain, which is exact for a
 model that fits, and costs one evaluation of the model where differences would cost a fit for every noisy reading.
+Both hold the slopes that correct for a moving drive, whose errors `drift` then adds.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,21 +14,15 @@ from typing import Any
 import numpy as np
 
 from ..engine import fitting
-from ..engine.arrays import Array, Complex, Real, as_pairs
+from ..engine.arrays import Array, Complex, Index, Real, as_pairs
 from ..engine.errors import warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.terms import Term, Terms, add, tidy
-from . import drive_table, interpolation
-from .evaluation import exponents
+from . import drift, drive_table
 from .forms import Form, as_channels, as_outputs
 from .measurements import Measurements
 from .residual_scatter import LEAST_FREEDOM, Misfit, through
-
-_DRIFT_PASSES = 5
-_STEP = 1e-4  # of the drive
-_SLOPE_SPACING_DB = 1.0  # between the drives that give a slope; closer ones would give it their noise
-_LARGE_DRIFT_DB = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,10 +54,14 @@ def least_squares(columns: Real, outputs: Real) -> Solver:
 
 @dataclass(frozen=True, eq=False)
 class NominalFit:
-    """`slopes` (point, member, output) is d(output)/d|A11|, by which each state moves to its point's mean drive."""
+    """`slopes` (point, member, output) is d(output)/d|A11|, by which each state moves to its point's mean drive.
+
+    `chords` is empty where the drive does not move.
+    """
 
     data: Measurements
     form: Form
+    chords: list[drift.Chord]
     solver: Solver
     slopes: Real
     outputs: Real
@@ -94,52 +93,20 @@ class NominalFit:
         return found if (spare.mean(axis=1) > 0.8).all() else found + np.inf
 
 
-def _slope_nodes(data: Measurements) -> list[Array]:
-    """For each point, itself and then the neighbours in drive that give its slope."""
-    found: dict[int, Array] = {}
-    for sweep in data.points.sweeps:
-        levels = 20 * np.log10(data.points.drive[sweep])
-        for own, level in enumerate(levels):
-            chosen = [own]
-            for other in np.argsort(np.abs(levels - level), kind="stable"):
-                if len(chosen) < 5 and np.abs(levels[chosen] - levels[other]).min() > 0.9 * _SLOPE_SPACING_DB:
-                    chosen.append(int(other))
-            found[sweep[own]] = sweep[chosen]
-    return [found[point] for point in range(len(found))]
-
-
-def _slopes(data: Measurements, form: Form, coefficients: Real, nodes: Sequence[Array]) -> Real:
-    """Of the chord from the mean drive to each state's own, at that state's other waves, from the neighbours' fits.
-
-    With no neighbour, the large waves follow the drive.
-    """
-    powers, slopes = exponents(form, data.count, coefficients.shape[-1]), np.zeros(data.outputs.shape)
-    for point, near in enumerate(nodes):
-        axis, found = data.points.drive[near], []
-        for drive in axis[0] * (1 + _STEP * np.array([-1, 0, 1])):
-            weights = interpolation.weights_at(axis[None], np.array([[drive]]), len(axis))[1][0, 0]
-            columns = form.columns(data.a[point], weights @ data.frames[near])
-            values = form.value(columns, coefficients[near] * (axis[:, None, None] / drive) ** powers, data.count)
-            found.append(np.tensordot(weights, values, 1))
-        steps = (data.a[point, :, :1, 0].real / axis[0] - 1) / _STEP
-        slopes[point] = (found[2] - found[0] + steps * (found[2] - 2 * found[1] + found[0])) / (2 * _STEP * axis[0])
-    return slopes
-
-
 def fit_nominal(data: Measurements, form: Form, make_solver: MakeSolver = least_squares) -> NominalFit:
     """On a mismatched bench the load moves |A11|. Fit, take that out along the fit's slope, and fit again."""
-    weights, columns, nodes = data.points.weights[..., None], data.design(form), _slope_nodes(data)
-    drift = (data.a[..., 0, 0].real - data.points.drive[:, None])[..., None]
+    weights, columns, moved = data.points.weights[..., None], data.design(form), drift.distances(data)[..., None]
+    chords = drift.Chord.every(data, form) if np.abs(moved).max() > 1e-12 * data.points.drive.min() else []
     slopes, coefficients = np.zeros(data.outputs.shape), None
-    for _ in range(_DRIFT_PASSES if np.abs(drift).max() > 1e-12 * data.points.drive.min() else 1):
+    for _ in range(drift.PASSES if chords else 1):
         if coefficients is not None:
-            slopes = _slopes(data, form, coefficients, nodes)
-        outputs = (data.outputs - drift * slopes) * weights
+            slopes = np.array([chord.slopes(coefficients[chord.near]) for chord in chords])
+        outputs = (data.outputs - moved * slopes) * weights
         if coefficients is None or not form.linear:
             solver = make_solver(columns, outputs)
         coefficients = solver.solve(columns, outputs)
     assert coefficients is not None
-    return NominalFit(data, form, solver, slopes, outputs, coefficients)
+    return NominalFit(data, form, chords, solver, slopes, outputs, coefficients)
 
 
 def _outputs(b: Complex, i_dc: Real) -> Real:
@@ -150,13 +117,18 @@ def _outputs(b: Complex, i_dc: Real) -> Real:
 
 @dataclass(frozen=True, eq=False)
 class _Refit:
-    """The fit as a function of the states, with the nominal fit's choices."""
+    """The fit as a function of the states, with the nominal fit's choices.
+
+    A state's slope is `slopes`, and its columns times `rates` (point, term, output) where the form has those.
+    """
 
     form: Form
     solve: Callable[[Real, Real], Real]
     weights: Real
     frames: Real
     slopes: Real
+    rates: Real | None
+    scaling: Index
     drive: Real
     coefficients: Real
 
@@ -164,9 +136,14 @@ class _Refit:
         a, b = drive_table.normalised(a, b)
         own, count = a[..., 0, 0].real, 2 * b.shape[-2] * b.shape[-1]
         mean = (self.weights * own).sum(axis=-1) / self.weights.sum(axis=-1) if mean is None else mean
-        moved = (own - mean[..., None])[..., None] * self.slopes
-        moved[..., count:] *= (self.drive / mean)[..., None, None]  # a current does not scale with the waves
-        columns, outputs = self.form.columns(a, self.frames[:, None]), _outputs(b, i_dc) - moved
+        columns, factor = self.form.columns(a, self.frames[:, None]), mean / self.drive
+        if self.rates is None:
+            slopes = self.slopes + np.zeros((*factor.shape, 1, 1))
+        else:
+            slopes = columns @ (self.rates * drift.powers_of(factor, self.scaling[:, :1] - 1))
+            slopes += self.slopes
+        slopes[..., count:] /= factor[..., None, None]  # a current does not scale with the waves
+        outputs = _outputs(b, i_dc) - (own - mean[..., None])[..., None] * slopes
         if not self.weights.all():
             columns, outputs = columns * self.weights[..., None], outputs * self.weights[..., None]
         return columns, outputs, mean
@@ -181,12 +158,15 @@ class _Refit:
         return outputs - self.form.value(columns, self.coefficients, b.shape[-2] * b.shape[-1]), np.abs(a[..., 0, 0])
 
 
-def _first_order(fit: NominalFit, misfit: Quantity, drives: Quantity) -> tuple[Terms, Terms, Real]:
+def _first_order(fit: NominalFit, refit: _Refit, misfit: Quantity, drives: Quantity) -> tuple[Terms, Terms, Real]:
     """The terms of the coefficients and of the mean drive, and the variance that they give each residual."""
     data, gain, waves = fit.data, fit.solver.gain, fit.data.count
     share = data.points.weights / data.points.counts[:, None]
     pull = fit.slopes * data.points.weights[..., None]  # d(misfit)/d(mean drive)
     pull[..., 2 * waves :] *= (data.a[..., 0, 0].real / data.points.drive[:, None])[..., None]
+    if refit.rates is not None:
+        by_columns = data.design(fit.form) @ (refit.rates * (1 - refit.scaling[:, :1]))
+        pull += (drift.distances(data) / data.points.drive[:, None])[..., None] * by_columns
     pulled = through(gain, pull, waves)
     of_coefficients, of_drive, declared = {}, {}, np.zeros(pull.shape)
     for key in {**misfit._terms, **drives._terms}:
@@ -233,12 +213,16 @@ def fit(name: str, nominal: NominalFit) -> drive_table.Table:
     """Give a nominal fit the uncertainty of the measurement, and its own."""
     data, points = nominal.data, nominal.data.points
     a, b, v_dc, i_dc = drive_table.gathered(data.waves, points)
+    scaling, slopes, rates = drift.scaling_of(data, nominal.form), nominal.slopes, None
+    if nominal.chords and nominal.form.linear:
+        rates = np.array([chord.rates(nominal.coefficients[chord.near]) for chord in nominal.chords])
+        slopes = slopes - data.design(nominal.form) @ rates
     refit = _Refit(
-        nominal.form, nominal.solver.solve, points.weights, data.frames, nominal.slopes, points.drive,
+        nominal.form, nominal.solver.solve, points.weights, data.frames, slopes, rates, scaling, points.drive,
         nominal.coefficients,
     )  # fmt: skip
     misfit, drives = apply(refit.misfit, a, b, i_dc, mixes=["harmonic", "port", "supply"], returns=[("output",), ()])
-    *terms, declared = _first_order(nominal, misfit, drives)
+    *terms, declared = _first_order(nominal, refit, misfit, drives)
     coefficients, drive = apply(
         refit, a, b, i_dc,
         mixes=["member", "harmonic", "port", "supply"], returns=[("term", "output"), ()], linear=partial(_given, terms),
@@ -248,24 +232,9 @@ def fit(name: str, nominal: NominalFit) -> drive_table.Table:
     if not found.dof.all():
         where = points.describe(int(spare.argmin()))
         warn(f"at {where} no state is to spare, so the fit's own uncertainty is unknown")
-    _check_drift(data)
     coefficients = coefficients + found.error(f"{name} fit", coefficients, nominal.solver.gain, data.count)
+    if nominal.chords:
+        drift.warn_of(data, nominal.chords)
+        coefficients = drift.with_free_slopes(nominal.chords, nominal.solver.gain, scaling, coefficients, drive)
     validation = found.left_out(data.waves, points, nominal.outputs)
     return drive_table.Table(*drive_table.labelled(points, coefficients, drive, v_dc), validation, found.scatter)
-
-
-def _check_drift(data: Measurements) -> None:
-    noise = drive_table.independent_u(data.waves.a)[data.points.members, 0, 0]
-    excess = data.mean((data.a[..., 0, 0].real - data.points.drive[:, None]) ** 2 - 2 * noise**2)
-    drift_db = 20 * np.log10(1 + np.sqrt(np.maximum(excess, 0)) / data.points.drive)
-    alone = np.array([len(nodes) == 1 for nodes in _slope_nodes(data)])
-    if (drift_db[alone] > 0.05).any():
-        warn(
-            f"|A11| moves with the load, by {drift_db[alone].max():.2f} dB rms. With one drive level, its effect is "
-            "removed as if the device were linear; measure a second level, 1 dB or more away"
-        )
-    elif drift_db.max() > _LARGE_DRIFT_DB:
-        warn(
-            f"|A11| moves by {drift_db.max():.2f} dB rms within {data.points.describe(int(drift_db.argmax()))}, "
-            "and the uncertainty of correcting for that is left out; level the drive, or check group_by"
-        )

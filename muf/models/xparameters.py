@@ -11,15 +11,16 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs
+from ..engine.arrays import Array, Complex, Real, from_pairs
 from ..engine.errors import InputError, suggestion
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.result import named
 from ..rf.waves import Waves, named_supplies
-from . import drive_table, operating_points, protocol
+from . import drive_table, operating_points, protocol, regression
 from .evaluation import Evaluator
 from .forms import Polynomial, monomials, suffixes
+from .measurements import Measurements
 from .operating_points import OperatingPoints
 from .tabulated import Tabulated, common_fields
 
@@ -27,10 +28,9 @@ SMALL = 0.15  # of the largest fundamental wave; beyond it, the second-order ter
 _LEAST_TONE = 0.005  # of the strongest tone; a wave that varies less only follows the others through the mismatch
 
 
-def _basis(chosen: Sequence[int], a: Complex) -> Real:
-    """1, then Re and Im of each small wave."""
-    small = as_pairs(a.reshape(*a.shape[:-2], -1)[..., chosen])
-    return np.concatenate([np.ones((*a.shape[:-2], 1)), small.reshape(*a.shape[:-2], -1)], axis=-1)
+def _form(inputs: Sequence[str]) -> Polynomial:
+    """Its columns are 1, then Re and Im of each small wave."""
+    return Polynomial(tuple(inputs), monomials(len(inputs), 1), (False,) * len(inputs))
 
 
 def _conventional(coefficients: Real, waves: int) -> tuple[Complex, Complex, Complex, Real, Complex]:
@@ -94,8 +94,7 @@ class XParameters(Tabulated):
     def device(self, freq_hz: float) -> protocol.Device:
         sweep = self.sweep(freq_hz)
         parameters = tuple(one.isel(point=sweep) for one in (self.coefficients, self.drive, self.v_dc))
-        form = Polynomial(self.inputs, monomials(len(self.inputs), 1), (False,) * len(self.inputs))
-        bind = Evaluator.of(form, (self.harmonics, self.ports), parameters[0], parameters[1])
+        bind = Evaluator.of(_form(self.inputs), (self.harmonics, self.ports), parameters[0], parameters[1])
         limits = None if self.limits is None else self.limits.values[sweep]
         doubts = partial(_doubts, parameters[1].nominal.values, self.inputs, limits)
         return protocol.Device(parameters, bind, doubts, self.harmonics, self.ports, self.supplies)
@@ -125,7 +124,7 @@ def fit_x_parameters(
     points = operating_points.find(waves, group_by, 1 + 2 * len(chosen), bias_by)
     _check_tones(waves, points, chosen, small)
     operating_points.check_bias(waves, points)
-    table = drive_table.fit(name, waves, points, partial(_basis, chosen))
+    table = regression.fit(name, regression.fit_nominal(Measurements.at(waves, points), _form(small)))
     return XParameters(inputs=tuple(small), name=name, **common_fields(table, waves, points))
 
 
@@ -133,7 +132,7 @@ def _check_tones(waves: Waves, points: OperatingPoints, chosen: list[int], names
     """Refuse an operating point at which some small wave does not vary, in both parts, independently of the others."""
     from scipy.linalg import qr
 
-    columns = _basis(chosen, drive_table.normalised(waves.a.nominal.values)[0])[:, 1:]
+    columns = _form(names).columns(drive_table.normalised(waves.a.nominal.values)[0], np.ones(3))[:, 1:]
     noise = drive_table.independent_u(waves.a).reshape(len(columns), -1)[:, chosen].repeat(2, axis=1)
     for point, (members, count) in enumerate(zip(points.members, points.counts, strict=True)):
         varied = columns[members[:count]] - columns[members[:count]].mean(axis=0)
