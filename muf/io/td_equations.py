@@ -41,6 +41,8 @@ def _comments(model: TimeDomainModel) -> Iterator[str]:
         f"The harmonics 1 to {signals.harmonics} of bP(t) are the scattered wave, on the same scale. "
         + "The mean of iP(t) is the supply current in amperes. " * bool(signals.supplies)
         + "Discard all their other components.",
+        "With the current I flowing into the port, A = (V + Z I)/(2 sqrt(Re Z)) and "
+        "B = (V - conj(Z) I)/(2 sqrt(Re Z)).",
     ]
     for paragraph in paragraphs:
         yield from textwrap.wrap(" ".join(paragraph.split()), 110, initial_indent="# ", subsequent_indent="# ")

@@ -108,12 +108,13 @@ def fit_td_mtd(
         [problem.residuals(at.weights) for problem, at in zip(problems, trained.tested, strict=True)]
     )
     left_out = judged.by_output([fit.residuals / (1 - fit.leverage) for fit in fits])
+    own = judged.by_output([fit.residuals**2 / (1 - fit.leverage) for fit in fits])  # without the weights' error
     noise = judged.by_output(declared)
     check = judged.validation(errors, left_out, noise)
     if check.nmse_db.get(check.main, -np.inf) > _POOR_DB:
         warn(
             f"model '{name}' predicts {check.main} of held-out states to only {check.nmse_db[check.main]:.1f} dB. "
-            "It needs more states, less noise, or a larger or other `form`"
+            "It needs more states or `iterations`, less noise, other `inputs`, or a larger or other `form`"
         )
     volts = np.zeros((1, 0)) if waves.v_dc is None else waves.v_dc.nominal.values
     return TimeDomainModel(
@@ -131,7 +132,7 @@ def fit_td_mtd(
         _centres=xr.DataArray(centres[4 * signals.waves :]),
         _sags=xr.DataArray(td_signals.sags(signals, columns.nominal.values)),
         _volts=xr.DataArray(np.column_stack([volts.min(axis=0), volts.max(axis=0)])),
-        _unexplained=xr.DataArray(judged.growth(left_out**2 - noise)),
+        _unexplained=xr.DataArray(judged.growth(own - noise)),
         _history=xr.DataArray(trained.history),
     )
 
@@ -223,7 +224,7 @@ def _form(waves: Waves, signals: Signals, states: int, form: str | None, units: 
 
 
 def _rounded(values: Real) -> Real:
-    """Training would magnify the last bits, and give other weights for the same data shifted in time or scaled."""
+    """A network's training would magnify the last bits, and give other weights for data shifted in time."""
     return np.round(values * 2**26) / 2**26
 
 
@@ -232,7 +233,9 @@ def _sizes(signals: Signals, scaled: Real) -> Real:
 
 
 def _problems(signals: Signals, form: Form, columns: Quantity, fundamental: Index) -> list[Problem]:
-    scaled, noise = _rounded(columns.nominal.values), _rounded(drive_table.independent_u(columns))
+    scaled, noise = columns.nominal.values, drive_table.independent_u(columns)
+    if isinstance(form, Network):
+        scaled, noise = _rounded(scaled), _rounded(noise)
     x, sizes = signals.sampled(scaled, fundamental), _sizes(signals, scaled)
     # Midway between absolute errors, which neglect the low drives, and relative ones, which fit their noise.
     emphasis = np.maximum(sizes / sizes.mean(), 0.01) ** -0.25

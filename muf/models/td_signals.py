@@ -20,6 +20,7 @@ from ..rf.waves import phase_turns
 from .forms import suffixes
 
 _FAINT, _CLEAR = 1e-3, 1e-2  # of the largest wave: an input's own movement is never enough, and always enough
+_STANDS_OUT = 8  # the ratio of the 97th percentile to the median, which for noise is 2.2
 _SWEPT = 0.01  # of a supply's voltage
 
 
@@ -122,9 +123,9 @@ def rms(values: Array) -> Real:
 
 
 def _beside(values: Array, echoed: Array) -> Real:
-    """The size of what is left of each column when its share of the same column of `echoed` is taken out."""
+    """The size of what is left of each value when its column's share of the same column of `echoed` is taken out."""
     share = (values * echoed.conj()).mean(axis=0) / np.maximum(rms(echoed) ** 2, 1e-300)
-    return rms(values - share * echoed)
+    return np.abs(values - share * echoed)
 
 
 def varied_waves(a: Complex, b: Complex, noise: Real) -> Array:
@@ -132,8 +133,12 @@ def varied_waves(a: Complex, b: Complex, noise: Real) -> Array:
 
     A wave that is only the echo of B from a fixed termination would let the fit read B off it, and learn the bench.
     """
-    own, largest = _beside(a, b), max(rms(a).max(), rms(b).max())
+    left, largest = _beside(a, b), max(rms(a).max(), rms(b).max())
+    own, sizes = rms(left), np.maximum(np.abs(a), np.abs(b)).max(axis=(1, 2), keepdims=True)
     varied = (own > np.maximum(_FAINT * largest, 4 * rms(noise))) & (own > np.minimum(0.3 * rms(a), _CLEAR * largest))
+    # A small tone in some of the states stands out from the others, as neither noise nor drift does.
+    middle, peak = np.quantile([left, left / sizes], [0.5, 0.97], axis=1)
+    varied |= (peak > _STANDS_OUT * middle).all(axis=0) & (peak[0] > np.maximum(_FAINT * largest, 8 * rms(noise)))
     varied[0, 0] = True
     return varied
 
@@ -158,4 +163,4 @@ def swept_supplies(v_dc: Real, i_dc: Real, noise: Real) -> Array:
     """(supply): which voltages were set to several values, and did not just sag with their own current."""
     moved = v_dc - v_dc.mean(axis=0)
     clear = np.maximum(_SWEPT * np.maximum(rms(v_dc), 0.5), 4 * rms(noise))
-    return (_beside(moved, i_dc - i_dc.mean(axis=0)) > clear) | (rms(moved) > 5 * clear)
+    return (rms(_beside(moved, i_dc - i_dc.mean(axis=0))) > clear) | (rms(moved) > 5 * clear)

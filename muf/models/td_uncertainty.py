@@ -49,12 +49,15 @@ class Linearised:
 
     misfit: (state, channel, column), the residuals' derivatives. gain: (state, channel, weight), the weights' response
     to the residuals. jacobian: (state, channel, weight), the predictions' derivatives.
+    unfixed: (variable, weight), the error that the decay leaves by pulling the weights towards zero. For true weights
+    of the size that the evidence rule assumes, it matters only where the data fix little.
     """
 
     residuals: Real
     misfit: Real
     gain: Real
     jacobian: Real
+    unfixed: Real
 
     @staticmethod
     def of(signals: Signals, port: int, problem: Problem, at: Progress) -> "Linearised":
@@ -77,7 +80,9 @@ class Linearised:
                     up, down = (some.moved(sign * move).residuals(at.weights) for sign in (1, -1))
                     misfit[states, :, column] = (up - down) / 2e-5
         misfit[:, np.arange(misfit.shape[1]), signals.channels(port)] = 1
-        return Linearised(problem.residuals(at.weights), misfit, gain, jacobian)
+        pull = at.decay * cho_solve(normal, np.eye(size))
+        unfixed = pull * np.sqrt(at.weights @ at.weights / max(size - np.trace(pull), 1))
+        return Linearised(problem.residuals(at.weights), misfit, gain, jacobian, unfixed)
 
     @cached_property
     def leverage(self) -> Real:
@@ -179,12 +184,12 @@ class Estimator:
 
 
 def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: Sequence[Real]) -> Quantity | None:
-    """The parameters' error from the residuals that the declared noise does not explain.
+    """The parameters' error from the residuals that the declared noise does not explain, and from the decay.
 
     Each state's residuals move the weights as one variable. That keeps their correlation between harmonics and ports,
     and their growth with the drive, with no assumption about either (a sandwich estimate).
     """
-    from scipy import special
+    from scipy import linalg, special
 
     vectors, sizes, spare = [], [], []
     for fit, variance in zip(fits, declared, strict=True):
@@ -196,7 +201,7 @@ def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: S
         vectors.append(np.einsum("sc,scw->sw", errors, fit.gain))
         sizes.append(errors[:, :2] ** 2)
         spare.append(dof.min())
-    root = np.concatenate(vectors, axis=1)
+    root = np.vstack([np.hstack(vectors), linalg.block_diag(*(fit.unfixed for fit in fits))])
     if not root.any():
         return None
     if len(root) > root.shape[1]:

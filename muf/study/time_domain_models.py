@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
+from ..engine.errors import warn
 from ..models.td_fit import fit_td_mtd, fit_td_phd
 from ..rf.waves import Waves
 from .fields import Names, Section, listed
@@ -11,6 +12,7 @@ from .fields import Names, Section, listed
 
 class _TimeDomainSection(Section):
     data: str
+    group_by: Names | None = None
     form: Literal["network", "polynomial"] | None = None
     units: Annotated[list[int], BeforeValidator(listed)] | None = None
     order: int | None = None
@@ -20,6 +22,8 @@ class _TimeDomainSection(Section):
     at: dict[str, float] = {}
 
     def _options(self) -> dict[str, Any]:
+        if self.group_by:
+            warn("group_by has no effect: a time-domain model is one fit to all states")
         keys = ("form", "units", "order", "inputs", "iterations", "seed")
         return {key: value for key, value in self if key in keys and value is not None}
 

@@ -48,6 +48,17 @@ def two_loads(respond):
     return muf.Waves.from_arrays(1e9, a, b, 5 + 0 * i_dc, i_dc, labels={"load": np.repeat(["near", "far"], 42)})
 
 
+def cubic_in_time(a):
+    """Two ports whose output is a cubic of the incident signals: here is its fundamental, and its mean."""
+    w = a[:, 0, 0] + (0.2 - 0.1j) * a[:, 0, 1]
+    b = a[:, 0] @ S.T + np.outer(w * 1e3 * abs(w) ** 2, [0.01j, -0.8 + 0.3j])
+    return b[:, None], np.column_stack([0 * abs(w), 0.1 + 20 * abs(w) ** 2])
+
+
+def two_fundamentals(respond):
+    return bench.joined(measure(respond), measure(lambda a: respond(a * [1, 1j]), freq_hz=1.25e9))
+
+
 FAMILIES = {
     "x-parameters": Family(muf.fit_x_parameters, device(bench.linear), partial(measure, x=SMALL), 1e-7, 0.2),
     "classic hot S": Family(partial(muf.fit_hot_s, form="classic"), device(bench.analytic)),
@@ -63,6 +74,9 @@ FAMILIES = {
         partial(muf.fit_basis, basis=own_terms), device(bench.quadratic), reload=lambda one: one.with_basis(own_terms)
     ),
     "three-port": Family(muf.fit_three_port, three_port, two_loads, 1e-4, 0.5),
+    "TD-PHD network": Family(partial(muf.fit_td_phd, units=12), cubic_in_time, tolerance=1e-4),
+    "TD-PHD polynomial": Family(partial(muf.fit_td_phd, order=3), cubic_in_time),
+    "TD-MTD polynomial": Family(partial(muf.fit_td_mtd, order=3), cubic_in_time, two_fundamentals),
 }
 every_family = pytest.mark.parametrize("name", FAMILIES)
 
@@ -120,7 +134,7 @@ def test_in_a_circuit_it_gives_the_devices_own_output(name):
     for _ in range(40):
         b21 = family.respond(a)[0][0, 0, 1]
         a[0, 0, 1] = gamma * b21
-    found = muf.simulate_chain([fitted(name)[1]], -7, loads={"load": [gamma]})
+    found = muf.simulate_chain([fitted(name)[1]], -7, loads={"load": [gamma]}, freq_hz=1e9)
     assert found["B21"].nominal.item() == pytest.approx(b21, rel=family.tolerance)
 
 
