@@ -1,4 +1,4 @@
-"""The fit that X-parameters and the load-dependent families share: each operating point by least squares, at its mean drive.
+"""The fit that all tabulated families share: each operating point by least squares, at its mean drive.
 
 A family brings a `Form`, and a `Solver` if least squares on the form's columns is not what it wants. Monte Carlo
 repeats the fit. First order follows from each state's misfit through the nominal fit's gain, which is exact for a
