@@ -1,3 +1,4 @@
+import re
 import runpy
 from pathlib import Path
 
@@ -42,11 +43,45 @@ def test_an_example_overwrites_nothing(tmp_path):
     assert study.read_text() == "title = 'mine'"
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["doherty", "yield"])
+def test_the_circuit_examples_find_their_truth(tmp_path, name):
+    run = muf.run_study(write_example(name, tmp_path), samples=0)
+    assert not run.warnings
+    truth = pd.read_csv(tmp_path / "truth.csv", comment="#").drop(columns="drive_dbm")
+    for column in truth:
+        if name == "yield":
+            found = run["stage"][column].sel({"C1.value": 127e-15})[0]
+        else:
+            found = (run[name]["main.z_load"].real if column == "main_load_ohm" else run[name][column])[0]
+        # The truth has the parts' nominal values, so their tolerances may not help.
+        budget = found.budget("origin")
+        u = np.sqrt(sum(budget[one] ** 2 for one in budget.sources if not one.startswith("tolerance")))
+        assert (abs(found.nominal - truth[column].values) < 3 * u).all(), column
+    if name == "doherty":
+        assert truth["main_load_ohm"].iloc[[0, -1]].tolist() == pytest.approx([100, 50], abs=2.5)
+
+
+def printed_by(script, capsys):
+    runpy.run_path(str(Path(__file__).parents[1] / "examples" / script), run_name="__main__")
+    return capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("script", "count", "limit"), [("doherty.py", 7, 0.1), ("class_j.py", 5, 1)])
+def test_the_circuit_scripts_find_their_truth(script, count, limit, capsys):
+    pairs = np.array(re.findall(r"efficiency ([\d.]+)\S* %, truly ([\d.]+)", printed_by(script, capsys)), float)
+    assert len(pairs) == count and abs(pairs[:, 0] - pairs[:, 1]).max() < limit
+
+
+@pytest.mark.slow
+def test_the_yield_script_says_what_to_improve(capsys):
+    assert "power.min power calibration" in printed_by("matched_yield.py", capsys).split("with C1 at 2.8 pF")[1]
+
+
 def test_the_scripts_run(tmp_path, monkeypatch, capsys):
     write_example("amplifier", tmp_path)
     monkeypatch.setattr("sys.argv", ["script", str(tmp_path)])
-    for script in sorted((Path(__file__).parents[1] / "examples").glob("*.py")):
-        runpy.run_path(str(script), run_name="__main__")
-    printed = capsys.readouterr().out
+    printed = printed_by("amplifier.py", capsys) + printed_by("comparison_loss.py", capsys)
     assert "gain at -12 dBm: 17.3" in printed
     assert "monte-carlo: u = 0.00011" in printed

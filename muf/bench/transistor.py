@@ -10,17 +10,32 @@ _POINTS = 128
 _OHMS = 50.0
 
 
+def rings(centre: complex, radius: float, count: int, phases: int = 12) -> Array:
+    """The centre, and evenly spaced rings round it."""
+    sizes = radius * np.arange(1, count + 1) / count
+    return centre + np.r_[0, np.outer(sizes, np.exp(2j * np.pi * np.arange(phases) / phases)).ravel()]
+
+
 @dataclass(frozen=True)
 class Transistor:
     """A current generator, seen at its own plane, that 0 dBm drives fully into about 50 ohm.
 
-    Waves are (..., harmonic, port). Harmonics above those given are shorted.
+    Waves are (..., harmonic, port). Harmonics above those given are shorted. A `threshold` between 0 and 1, as a share
+    of the full drive, biases it in class C. `softness` is the width of its turning on, in the same unit.
     """
 
     supply_v: float = 10.0
     knee_v: float = 1.0
     peak_a: float = 0.36
     input_match: complex = 0.2j
+    threshold: float = 0.0
+    softness: float = 1 / 12
+
+    def load_pull(self, drive_dbm: Array, loads: Array) -> tuple[Array, Array, Array, Array]:
+        """Each state's drive, its waves a and b, and its supply current: every drive into every fundamental load."""
+        drives = np.repeat(drive_dbm, len(loads))
+        sent = 10 ** ((drives[:, None, None] - 30) / 20) * np.array([1, 0j])
+        return drives, *self.terminated(sent, np.tile(loads, len(drive_dbm))[:, None])
 
     def terminated(self, sent: Array, loads: Array) -> tuple[Array, Array, Array]:
         """The waves a and b and the supply current, where port 2 sees a = sent + load b. `loads` is (..., harmonic)."""
@@ -28,7 +43,7 @@ class Transistor:
         turns = np.exp(2j * np.pi * np.outer(order, np.arange(_POINTS)) / _POINTS)
         shapes = np.concatenate([turns.real, -turns.imag])  # of the real and imaginary parts of a peak amplitude
         gate = (sent[..., 0] @ turns).real / np.sqrt(1e-3)
-        opened = self.peak_a * np.logaddexp(0, 12 * gate) / 12
+        opened = self.peak_a * self.softness * np.logaddexp(0, (gate - self.threshold) / self.softness)
         # In peak values the load says (1 - load) V + Z (1 + load) I = 2 sqrt(2 Z) sent.
         given, loads = np.broadcast_arrays(2 * np.sqrt(2 * _OHMS) * sent[..., 1], loads)
         voltage = np.zeros(given.shape, complex)

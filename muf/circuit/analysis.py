@@ -44,7 +44,7 @@ class Analysis:
     details: bool
     start: Start | None = None
     am_pm: Real = field(default_factory=lambda: np.zeros(()))
-    probe: tuple[Start, Complex] | None = None
+    probe: tuple[Start, Complex, Array] | None = None
     compression: Compression | None = None
 
     def circuits(self, arguments: Sequence[Array]) -> tuple[tuple[int, ...], Circuits]:
@@ -70,7 +70,9 @@ class Analysis:
         if self.details:
             waves = sweep.b[..., self.drive_dbm.argmin(), 0, 1], sweep.a[..., self.drive_dbm.argmin(), 0, 0]
             injected = np.maximum(*np.abs(waves))[..., None] * _PROBE
-            found = replace(found, probe=(circuit.start(self.drive_dbm.min(keepdims=True), injected), injected))
+            probed = circuit.start(lowest := self.drive_dbm.min(keepdims=True), injected)
+            linear = metrics.is_linear(sweep, circuit.solve(probed, lowest, injected))
+            found = replace(found, probe=(probed, injected, linear))
         return replace(found, compression=Compression.of(circuit, sweep, depths)) if len(depths) else found
 
     def sweep(self, circuits: Circuits) -> State:
@@ -81,9 +83,10 @@ class Analysis:
         """The metrics at each drive, and the figures of the whole sweep."""
         swept, figures = metrics.over_sweep(sweep, self.has_dc, self.am_pm), {}
         if self.probe:
-            probed = circuits.solve(self.probe[0], self.drive_dbm.min(keepdims=True), self.probe[1])
+            start, injected, linear = self.probe
+            probed = circuits.solve(start, self.drive_dbm.min(keepdims=True), injected)
             swept |= metrics.details(sweep)
-            figures["available_gain_db"] = metrics.available_gain_db(sweep, probed)
+            figures["available_gain_db"] = np.where(linear, metrics.available_gain_db(sweep, probed), np.nan)
         if self.compression:
             compressed = self.compression.solve(circuits, sweep)
             figures |= metrics.at_compression(compressed, self.has_dc, self.compression.depths)

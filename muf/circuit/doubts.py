@@ -7,6 +7,7 @@ import numpy as np
 
 from ..engine.arrays import Array, Real
 from ..engine.errors import warn
+from ..engine.quantity import Quantity
 from ..models.protocol import Device
 from ..rf import grids
 from .harmonic_balance import Start
@@ -27,7 +28,7 @@ class Places:
         where = np.unravel_index(place, [len(one) for one in self.points.values()])
         *others, (_, load) = [(dim, one[index]) for (dim, one), index in zip(self.points.items(), where, strict=True)]
         words = [
-            grids.hertz(one) if dim == "freq_hz" else f"{dim} {one if dim == 'source' else format(one, 'g')}"
+            grids.hertz(one) if dim == "freq_hz" else f"{dim} {one if dim == 'generator' else format(one, 'g')}"
             for dim, one in others
         ]
         return f"{load} ({', '.join(words)})" if words else str(load)
@@ -69,6 +70,21 @@ def _in_loop(start: Start, cases: Array, spans: Mapping[str, slice]) -> str:
     names = [f"'{name}'" for name, ports in spans.items() if shares[:, ports].sum() > 0.02 * shares.sum()]
     size, harmonic = abs(gains[worst]), shares.sum(axis=-1).argmax() + 1
     return f"a loop through {' and '.join(names)} has a gain of {size:.3g} at harmonic {harmonic}"
+
+
+def of_samples(b: Quantity) -> None:
+    """`b` holds the outer waves. A point with no nominal solution was named when it was solved."""
+    solved = np.isfinite(b.nominal.values).all(axis=(-2, -1))
+    counts = b.failures().values.max(axis=(-2, -1)) * solved
+    if counts.any():
+        points = {str(dim): b.coords[dim].values for dim in b.dims[:-3]}
+        worst = b.isel(dict(zip(b.dims, np.unravel_index(counts.argmax(), counts.shape), strict=False)))
+        lost = np.flatnonzero(~np.isfinite(worst.samples.values).all(axis=(-2, -1)))
+        numbers = ", ".join(map(str, lost[:_MOST_POINTS])) + ", ..." * (len(lost) > _MOST_POINTS)
+        warn(
+            f"some samples oscillate or do not converge {Places(points, b.coords['drive_dbm'].values)(counts > 0)}. "
+            f"At the worst point, {len(lost)} of {b.sample_count} samples (numbers {numbers}) have no result"
+        )
 
 
 def of_solution(start: Start, state: State, spans: Mapping[str, slice], where: Places) -> Array:

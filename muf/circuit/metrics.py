@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..engine.arithmetic import nearest_angle
-from ..engine.arrays import Complex, Real
+from ..engine.arrays import Array, Complex, Real
 from .steady_state import State
 
 _LOSSLESS = 1e-12  # of the incident power; what a reflection of size 1 absorbs by rounding
+_MOST_MIRRORED = 0.02  # leaves T less than about 0.1 dB of the available power
 
 
 def _delivered(towards: Complex, back: Complex) -> Real:
@@ -67,15 +68,27 @@ def at_compression(state: State, has_dc: bool, depths: Real) -> dict[str, Real]:
     return {f"p{depth:g}db_{name}": one[..., place] for place, depth in enumerate(depths) for name, one in kept.items()}
 
 
-def available_gain_db(sweep: State, probed: State) -> Real:
-    """(batch, point), at the lowest drive. In `probed`, the load also sends a small wave, at two phases.
+def _output(sweep: State, probed: State) -> tuple[Complex, Complex, Complex]:
+    """(batch, point), at the lowest drive: B - S A, and S and T in dB = S dA + T conj(dA).
 
-    Those give S in dB = S dA + T conj(dA), and the output is then a source B - S A of reflection S.
+    In `probed`, the load also sends a small wave, at two phases.
     """
     a, b = (one[..., sweep.drive_dbm.argmin(), 0, 1] for one in (sweep.a, sweep.b))
     (a1, a2), (b1, b2) = (np.moveaxis(new[..., 0, 1], -1, 0) - old for new, old in ((probed.a, a), (probed.b, b)))
-    s = (b1 * a2.conj() - b2 * a1.conj()) / (a1 * a2.conj() - a2 * a1.conj())
-    return _dbm(np.abs(b - s * a) ** 2 / (1 - np.abs(s) ** 2)) - sweep.drive_dbm.min()
+    area = a1 * a2.conj() - a2 * a1.conj()
+    s = (b1 * a2.conj() - b2 * a1.conj()) / area
+    return b - s * a, s, (a1 * b2 - a2 * b1) / area
+
+
+def is_linear(sweep: State, probed: State) -> Array:
+    """(batch, point): whether the output is a source with a reflection, as an available power presumes."""
+    _, s, t = _output(sweep, probed)
+    return np.abs(t) <= _MOST_MIRRORED * (1 - np.abs(s) ** 2)
+
+
+def available_gain_db(sweep: State, probed: State) -> Real:
+    emitted, s, _ = _output(sweep, probed)
+    return _dbm(np.abs(emitted) ** 2 / (1 - np.abs(s) ** 2)) - sweep.drive_dbm.min()
 
 
 def impedance(a: Complex, b: Complex, ohms: complex) -> Complex:

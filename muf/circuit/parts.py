@@ -179,8 +179,16 @@ class Part:
         if not isinstance(self.what, str):
             return f"model {self.what.name}" if self.is_model else self.what.source
         units = KINDS[self.what].units
-        values = [f"{key} {_shown(one)} {units[key]}".strip() for key, one in self.values.items()]
+        values = [f"{key} {_with_unit(one, units[key])}" for key, one in self.values.items()]
         return ", ".join([self.what, *values])
+
+
+def _with_unit(value: Any, unit: str) -> str:
+    if not unit:
+        return _shown(value)
+    size = abs(value.nominal.item())
+    power = int(np.clip(np.floor(np.log10(size) / 3 + 1e-9), -5, 4)) if size else 0
+    return f"{_shown(value / 1e3**power)} {'fpnum kMGT'[power + 5].strip()}{unit}"
 
 
 def _shown(value: Any) -> str:

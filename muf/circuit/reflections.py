@@ -10,6 +10,8 @@ from ..engine.arithmetic import stack
 from ..engine.errors import InputError, warn
 from ..engine.quantity import Quantity, as_quantity
 
+DIMS = {"load": "load", "source": "generator"}  # a budget has a dimension "source" of its own
+
 
 def _values(given: Any, what: str, harmonics: int) -> list[Any]:
     values = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
@@ -29,16 +31,16 @@ def by_harmonic(given: Any, what: str, harmonics: int) -> Quantity:
     return stack([one.drop_vars(list(one.coords)) for one in values], "harmonic", range(1, harmonics + 1)) + 0j
 
 
-def named_sets(given: Mapping[str, Any] | None, dim: str, harmonics: int) -> Quantity:
-    """(dim, harmonic), where `dim` is "load" or "source"."""
+def named_sets(given: Mapping[str, Any] | None, side: str, harmonics: int) -> Quantity:
+    """(the dimension of that `side`, harmonic)"""
     given = {"matched": [0] * harmonics} if given is None else given
     if not isinstance(given, Mapping):
-        raise InputError(f"{dim}s is {given!r}; expected names, each with its reflection at harmonic 1, 2, ...")
+        raise InputError(f"{side}s is {given!r}; expected names, each with its reflection at harmonic 1, 2, ...")
     if not given:
-        raise InputError(f"there are no {dim}s; leave `{dim}s` out for a matched one")
-    rows = [_values(one, f"{dim} '{name}'", harmonics) for name, one in given.items()]
-    names = [str(name) for name in given]
+        raise InputError(f"there are no {side}s; leave `{side}s` out for a matched one")
+    rows = [_values(one, f"{side} '{name}'", harmonics) for name, one in given.items()]
+    names, dim = [str(name) for name in given], DIMS[side]
     if any(isinstance(value, Quantity) for row in rows for value in row):
-        return stack([by_harmonic(row, dim, harmonics) for row in rows], dim, names).transpose(dim, "harmonic")
+        return stack([by_harmonic(row, side, harmonics) for row in rows], dim, names).transpose(dim, "harmonic")
     coords = {dim: names, "harmonic": np.arange(1, harmonics + 1)}
     return Quantity(xr.DataArray(np.array(rows, complex), coords, (dim, "harmonic")))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from ..engine.arithmetic import stack
@@ -14,6 +15,7 @@ from ..engine.quantity import Quantity
 from ..engine.result import Result
 from ..rf.reference import Reference
 from ..rf.waves import Waves, named_waves
+from . import doubts
 from .metrics import impedance
 
 
@@ -36,7 +38,7 @@ def select(value: Quantity, at: dict[str, Any]) -> Quantity:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Result):
-    """A circuit's steady state for each `load` and `drive_dbm`, and each `source`, `freq_hz` and swept value if any.
+    """A circuit's steady state for each `load` and `drive_dbm`, and any `generator`, `freq_hz` and swept value.
 
     `names` lists the metrics, such as `result["gain_db"]`, and the waves at the outer ports, whose source has phase
     zero. `a` and `b` hold those waves along `harmonic` and `port`, and `waves(name)` gives a device's own.
@@ -70,6 +72,13 @@ class Simulation(Result):
             yield stack(list(found.values()), "quantity", list(found))
         if self.figures is not None:
             yield self.figures
+
+    def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
+        """As `Result.table`. It also says which samples have no solution, and where."""
+        frame = super().table(coverage, details)
+        if self.b.sample_count:
+            doubts.of_samples(self.b)
+        return frame
 
     def waves(self, device: str, **at: Any) -> Waves:
         """The waves and DC at one device, for `muf.waveforms` or `muf.terminations`.

@@ -40,7 +40,8 @@ def simulate(
 
     netlist: named `Part`s, or a list of two-port models in signal order.
     drive_dbm: the source's available powers.
-    loads, sources: each one's reflection at harmonic 1, 2, ..., as numbers or quantities; matched by default.
+    loads, sources: each one's reflection at harmonic 1, 2, ..., as numbers or quantities; matched by default. Their
+        names label the result's dimensions `load` and `generator`.
     freq_hz: the fundamental, if the models have several, or a list to sweep.
     sweep: values that parts take in turn, such as {"C1.value": [1e-12, 2e-12]}. Each is a dimension of the result.
     compression_db: the depths of the compression points that are wanted, such as [1, 3].
@@ -62,11 +63,11 @@ def simulate(
     source, load = (reflections.named_sets(*one, count) for one in ((sources, "source"), (loads, "load")))
     if (sizes := np.abs(source.nominal.values[:, 0])).max() >= 1:
         raise InputError(
-            f"source '{source.coords['source'].values[sizes.argmax()]}' has a reflection of size {sizes.max():g}, "
+            f"source '{source.coords['generator'].values[sizes.argmax()]}' has a reflection of size {sizes.max():g}, "
             "so it has no available power; expected less than 1 at the fundamental"
         )
     if sources is None:
-        source = source.squeeze("source", drop=True)
+        source = source.squeeze("generator", drop=True)
     wiring = wire(parts, sweep or {}, fundamentals, count, complex(reference.ohms[0]).real if reference.ohms else 50.0)
     request = _Request(models, wiring, source, load, drives, depths, details, _has_dc(devices, wiring), swept)
 

@@ -17,10 +17,11 @@ from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.result import Result, parts_of
 from ..engine.settings import check_coverage, current
+from ..rf import grids
 from .result import select
 
 ALL = "all"
-_THROUGHOUT = ("drive_dbm", "freq_hz")
+_THROUGHOUT = {"drive_dbm": "drive", "freq_hz": "frequency"}
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Limit:
     """`metric` has to be at least `min` and at most `max`, at every drive and frequency.
 
     at: the points where it has to hold instead, such as {"drive_dbm": [0, 5]}.
-    part: of a complex metric: "re", "im", "db" or "deg".
+    part: of a complex metric: "re", "im", "db" or "deg". A phase is taken on the turn nearest its two limits.
     """
 
     metric: str
@@ -57,7 +58,7 @@ def _binomial_interval(passed: Array, count: int, coverage: float) -> tuple[Real
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Conformity(Result):
-    """How a result stands against its limits, for each load, source and swept value.
+    """How a result stands against its limits, for each load, generator and swept value.
 
     `result["gain.min"]` is the worst value of the metric that the limit "gain" bounds from below. `bounds` and `rules`
     give each such bound as a number and in words.
@@ -110,15 +111,14 @@ class Conformity(Result):
         each = _first_order(self._margin(self.worst.nominal.values), self.worst.u().values, self.worst.dof().values)
         least, most = np.maximum(1 - (1 - each).sum(axis=-1), 0), each.min(axis=-1)
 
-        def with_all(values: Array, joint: Array) -> Array:
+        def with_all(values: Array, joint: Any) -> Array:
             return np.concatenate([values, np.asarray(joint)[..., None]], axis=-1)
 
         first_order = with_all(each, np.where(most - least < 1e-12, most, np.nan))
         if count := self.worst.sample_count:
             lost = np.isnan(self.worst._samples())
-            passed, failed = (with_all(*pair).sum(axis=0) for pair in (
-                (self._passes, self._passes.all(axis=-1)), (lost, lost.any(axis=-1))
-            ))  # fmt: skip
+            passed = with_all(self._passes, self._passes.all(axis=-1)).sum(axis=0)
+            failed = with_all(lost, lost.any(axis=-1)).sum(axis=0)
             probability, (low, high) = passed / count, _binomial_interval(passed, count, coverage)
             u = np.sqrt(probability * (1 - probability) / count)
         else:
@@ -153,7 +153,7 @@ class Conformity(Result):
         if not self.worst.sample_count:
             raise InputError("there are no Monte Carlo samples: nothing is uncertain, or samples is 0")
         values = np.moveaxis(self.worst._samples(), 0, -2)
-        columns = {name: values[..., place] for place, name in enumerate(self.names)}
+        columns: dict[str, Any] = {name: values[..., place] for place, name in enumerate(self.names)}
         columns |= {"failed": np.isnan(values).any(axis=-1), "conforms": (self._margin(values) >= 0).all(axis=-1)}
         return self._frame({"sample": np.arange(values.shape[-2])}, columns)
 
@@ -185,14 +185,28 @@ def _worst(value: Quantity, dims: list[str], sign: int) -> Quantity:
 
 def _limited(result: Result, limit: Limit) -> Quantity:
     given = [one for one in (limit.min, limit.max) if one is not None]
-    if not given or not np.isfinite(given).all() or given != sorted(given):
-        raise InputError(f"min is {limit.min} and max is {limit.max}; expected one or both, finite and in order")
+    numbers = all(isinstance(one, int | float | np.integer | np.floating) and np.isfinite(one) for one in given)
+    if not given or not numbers or given != sorted(given):
+        raise InputError(f"min is {limit.min!r} and max is {limit.max!r}; expected one or both, finite and in order")
     if limit.metric not in result:
         raise InputError(f"there is no metric '{limit.metric}'; {suggestion(limit.metric, result.names)}")
     parts = parts_of(select(result[limit.metric], dict(limit.at)))
     if limit.part not in parts:
         raise InputError(f"{limit.metric} has no part '{limit.part}'; expected one of: {', '.join(parts)}")
-    return parts[limit.part]
+    if limit.part != "deg":
+        return parts[limit.part]
+    if len(given) < 2 or given[1] - given[0] >= 360:
+        raise InputError("a phase goes round, so it needs both min and max, less than 360 degrees apart")
+    return parts["deg"] - 360 * np.rint((parts["deg"].nominal - np.mean(given)) / 360)
+
+
+def _in_words(dim: str, points: Array, chosen: bool) -> str:
+    if not chosen:
+        return f"every {_THROUGHOUT[dim]}"
+    if dim == "freq_hz":
+        return ", ".join(map(grids.hertz, points))
+    listed = ", ".join(f"{one:g}" if isinstance(one, float) else str(one) for one in points.tolist())
+    return f"{listed} dBm" if dim == "drive_dbm" else f"{dim} {listed}"
 
 
 def conformity(result: Result, limits: Mapping[str, Limit]) -> Conformity:
@@ -210,13 +224,13 @@ def conformity(result: Result, limits: Mapping[str, Limit]) -> Conformity:
                 raise InputError(f"found {limit!r}; expected a muf.Limit")
             value = _limited(result, limit)
         dims = [str(dim) for dim in value.dims if dim in (*_THROUGHOUT, *limit.at)]
-        where = [
-            f"{dim} {', '.join(map(str, np.atleast_1d(limit.at[dim]))) if dim in limit.at else 'any'}" for dim in dims
-        ]
+        if missing := int(np.isnan(value.nominal.values).sum()):
+            warn(f"limit '{name}': {limit.metric} has no value at {missing} point(s), which do not conform")
+        where = [_in_words(dim, value.coords[dim].values, dim in limit.at) for dim in dims]
         metric = limit.metric + f" ({limit.part})" * (limit.part != "value")
         for side, sign, symbol, bound in (("min", 1, "≥", limit.min), ("max", -1, "≤", limit.max)):
             if bound is not None:
                 worst[f"{name}.{side}"] = _worst(value, dims, sign)
                 bounds.append(float(bound))
-                rules.append(f"{metric} {symbol} {bound:g}" + f" at {'; '.join(where)}" * bool(where))
+                rules.append(f"{metric} {symbol} {bound:g}" + f" at {' and '.join(where)}" * bool(where))
     return Conformity(stack(list(worst.values()), "quantity", list(worst)), tuple(bounds), tuple(rules))

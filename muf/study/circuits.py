@@ -52,10 +52,11 @@ class SpecSection(Section):
     drive_dbm: Annotated[list[Dbm], BeforeValidator(listed)] | None = None
     freq_hz: Annotated[list[Frequency], BeforeValidator(listed)] | None = None
     load: Names | None = None
-    source: Names | None = None
+    generator: Names | None = None
 
     def limit(self, name: str) -> Limit:
-        at = {dim: one for dim in ("drive_dbm", "freq_hz", "load", "source") if (one := getattr(self, dim)) is not None}
+        dims = "drive_dbm", "freq_hz", "load", "generator"
+        at = {dim: one for dim in dims if (one := getattr(self, dim)) is not None}
         return Limit(self.metric or name, self.min, self.max, at, self.part)
 
 

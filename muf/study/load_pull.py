@@ -7,9 +7,10 @@ from typing import Annotated, Any, Literal
 from pydantic import PlainValidator
 
 from ..circuit.load_pull import load_pull
-from ..circuit.load_pull_result import LoadPull
+from ..circuit.load_pull_closed_form import optimum_load
 from ..engine.arrays import digest
 from ..engine.errors import InputError, located, suggestion
+from ..engine.result import Result
 from ..io import values
 from ..io.values import Value
 from .circuits import CircuitSection, _content, build_netlist
@@ -23,6 +24,7 @@ Reflections = Annotated[list[Value], PlainValidator(reflections)]
 class LoadPullSection(Section):
     chain: Names | None = None
     circuit: str | None = None
+    closed_form: bool = False
     drive_dbm: Dbm | None = None
     pin_dbm: Dbm | None = None
     pout_dbm: Dbm | None = None
@@ -47,6 +49,12 @@ class LoadPullSection(Section):
                 raise InputError(f"load_pull.{name}.chain: no model is named '{one}'; {suggestion(one, models)}")
         if (one := self.circuit or "") not in circuits and self.chain is None:
             raise InputError(f"load_pull.{name}.circuit: no circuit is named '{one}'; {suggestion(one, circuits)}")
+        others = sorted(self.model_fields_set - {"closed_form", "chain", "drive_dbm", "freq_hz"})
+        if self.closed_form and (others or len(self.chain or ()) != 1 or self.drive_dbm is None):
+            raise InputError(
+                f"load_pull.{name}: the closed form takes a `chain` of one model, `drive_dbm` and `freq_hz`"
+                + f", and not `{'`, `'.join(others)}`" * bool(others)
+            )
         if self.centre.u:
             raise InputError(f"load_pull.{name}.centre: it only places the grid, so expected no uncertainty")
 
@@ -58,13 +66,16 @@ def build_load_pull(
     results: Mapping[str, Any],
     sources: Sources,
     notes: list[str],
-) -> LoadPull:
+) -> Result:
     """A circuit lends its parts, with their tolerances, and not its drives, sources or loads."""
     key = f"load_pull.{name}"
+    if section.closed_form and section.chain:
+        with located(key):
+            return optimum_load(results[section.chain[0]], section.drive_dbm, freq_hz=section.freq_hz)
     lent = circuits[section.circuit] if section.circuit else CircuitSection(chain=section.chain, drive_dbm=[0.0])
     netlist = build_netlist(section.circuit or name, lent, results, sources, notes)
     content = digest(_content(lent, results), repr((section.load, section.source)))
-    options = {one: getattr(section, one) for one in type(section).model_fields if one not in ("chain", "circuit")}
+    options = {one: value for one, value in section if one not in ("chain", "circuit", "closed_form")}
     options |= {"centre": section.centre.value, "harmonics": lent.harmonics, "ohms": lent.ohms}
     if section.freq_hz is None and isinstance(lent.freq_hz, float):
         options["freq_hz"] = lent.freq_hz

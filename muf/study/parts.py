@@ -139,5 +139,6 @@ def swept_values(sweep: Mapping[str, Any], entries: Mapping[str, PartEntry]) -> 
             steps = [_value(*known[dim], one) for one in listed(given)]
             if any(one.u for one in steps):
                 raise InputError("expected exact values; give the tolerance in the part")
-        found[dim] = [one.value for one in steps]
+        # They become coordinates, so "127 fF" has to be the number 127e-15, without a unit's rounding error.
+        found[dim] = [float(f"{one.value:.15g}") for one in steps]
     return found

@@ -57,6 +57,7 @@ def study(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_a_study_pulls_a_model_and_a_netlist(study, tmp_path):
     run = muf.run_study(study(PULLS), tmp_path / "out", samples=50)
     assert any(one.startswith("load_pull.bare") and "outside the fitted region" in one for one in run.warnings)
@@ -74,6 +75,7 @@ def test_a_study_pulls_a_model_and_a_netlist(study, tmp_path):
     assert "confidence region, and 50 samples" in report
 
 
+@pytest.mark.slow
 def test_a_report_without_a_best_load_says_so(study, tmp_path):
     pull = '[load_pull.far]\nchain = "fet"\ndrive_dbm = 0\nrings = 4\nbest_for = "pdc_w"'
     muf.run_study(study(pull), tmp_path / "out", samples=0)
@@ -87,6 +89,8 @@ def test_a_report_without_a_best_load_says_so(study, tmp_path):
         ('chain = "fat"', "did you mean 'fet'"),
         ('circuit = "none"', "no circuit is named"),
         ('chain = "fet"\nradios = 1', "did you mean 'radius'"),
+        ('chain = "fet"\nclosed_form = true\ndrive_dbm = 0\nrings = 3', "and not `rings`"),
+        ('chain = "fet"\nclosed_form = true\ndrive_dbm = 0', "load_pull.one: the closed form"),
         ('chain = "fet"', "load_pull.one: found nothing to hold"),
     ],
 )

@@ -80,11 +80,13 @@ def _figures(view: View, circuit: Simulation) -> list[Part]:
         label, unit = _FIGURES[found[2]] if found else ("Available gain", "dB")
         measures.append(Measure(name, "value", f"P{found[1]}dB {label}" if found else label, unit))
     own = view.along(sweep_of(circuit.figures))
+    measures = [one for one in measures if one.name != "available_gain_db" or np.isfinite(own.trace(one).nominal).any()]
     found_tables = [tables.values(own, measures[start : start + 5]) for start in range(0, len(measures), 5)]
     compressed = [one for one in measures if one.name != "available_gain_db"]
     if compressed and own.trace(compressed[0]).uncertain.any():
         found_tables.append(tables.by_origin(own, compressed[:4], own.representative(compressed[0])))
-    text = "The available gain is that at the lowest drive." * ("available_gain_db" in view)
+    text = "The available gain is that at the lowest drive, and has a value only where the circuit is linear there."
+    text *= "available_gain_db" in view
     text = charts.sentences(text, "Compression is counted from the gain at the lowest drive." * bool(compressed))
     return [Part("Compression" if compressed else "Available gain", text, tables=found_tables)]
 
@@ -140,7 +142,7 @@ def _facts(circuit: Simulation, coords: Mapping[str, Array]) -> dict[str, str]:
     facts["Drive"] = f"{levels} dBm, {rounding.counted(len(drives), 'level')}"
     for dim, values in coords.items():
         if dim not in ("freq_hz", "drive_dbm"):
-            heading = {"load": "Loads", "source": "Sources"}.get(dim, f"Sweep of {dim}")
+            heading = {"load": "Loads", "generator": "Sources"}.get(dim, f"Sweep of {dim}")
             facts[heading] = ", ".join(map(str, values)) if len(values) <= 12 else f"{len(values):,}"
     return facts
 
@@ -164,7 +166,7 @@ def build(run: Run, name: str, circuit: Simulation) -> Section:
         curves += charts.curves(view, *levels, title="Harmonic levels")
     curves += smith.charts(view, reflection, title="Input reflection, B11/A11")
 
-    text = f"The drive is the available power of {'the' if 'source' in coords else 'a matched'} source."
+    text = f"The drive is the available power of {'the' if 'generator' in coords else 'a matched'} source."
     if circuit.blocks:
         text += " AM/PM is the output's phase from the lowest drive."
         text += " Without DC readings there is no efficiency or PAE." * ("pae_pct" not in view)

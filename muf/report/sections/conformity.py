@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from ...circuit.reflections import DIMS
 from ...circuit.specifications import ALL, Conformity
 from .. import canvas, plots, rounding, sweeps, tables
 from ..contents import Run
@@ -18,6 +19,21 @@ def _percent(probability: float) -> str:
     if 0 < min(probability, 1 - probability) < 5e-4:
         return "< 0.1%" if probability < 0.5 else "> 99.9%"
     return f"{100 * probability:.1f}%" if np.isfinite(probability) else "unknown"
+
+
+def _estimated(probability: float) -> str:
+    """A normal tail ends only by rounding."""
+    return "" if np.isnan(probability) else _percent(float(np.clip(probability, 1e-9, 1 - 1e-9)))
+
+
+def _decisive(result: Conformity, joint: pd.DataFrame) -> tuple[int, str]:
+    """A designer chooses the swept values but not the load or the source: the worst of those, at the best values."""
+    sizes = dict(list(result.worst.sizes.items())[:-1])
+    chosen = [str(dim) for dim, size in sizes.items() if size > 1 and dim not in DIMS.values()]
+    scores = joint.reset_index(drop=True)
+    worst = scores.groupby(chosen)["high"].idxmin().to_numpy() if chosen else np.array([scores["high"].idxmin()])
+    words = ["the best of the sweep"] * bool(chosen) + ["the worst termination"] * (len(worst) < len(scores))
+    return int(worst[scores["high"].to_numpy()[worst].argmax()]), " and ".join(words)
 
 
 def _probability(row: pd.Series) -> Cell:
@@ -43,7 +59,7 @@ def _against_sweep(view: View, joint: pd.DataFrame) -> list[Plot]:
     return [Plot("Probability of meeting every limit", canvas.image(ax), keys)]
 
 
-def _histograms(result: Conformity, point: int) -> list[Plot]:
+def _histograms(result: Conformity, point: int, note: str) -> list[Plot]:
     found = []
     samples = result.worst.samples.values.reshape(result.worst.sample_count, -1, len(result.bounds))[:, point]
     for values, bound, rule in list(zip(samples.T, result.bounds, result.rules, strict=True))[:_MOST_HISTOGRAMS]:
@@ -54,7 +70,7 @@ def _histograms(result: Conformity, point: int) -> list[Plot]:
             ax.axvline(bound, color=canvas.INK, linestyle="--")
             ax.set(xlabel="Worst value", ylabel="Samples")
             keys = [Key("Samples", canvas.COLOURS[0], "area"), Key("Limit", canvas.INK, "dashed")]
-            found.append(Plot(rule, canvas.image(ax), keys))
+            found.append(Plot(rule, canvas.image(ax), keys, note))
     return found
 
 
@@ -69,15 +85,15 @@ def build(run: Run, name: str, result: Conformity) -> Section:
     view = View(run, name, sweep_of(result.worst))
     found, count = result.probabilities(view.coverage), len(view.sweep.x)
     joint, width = found[found["limit"] == ALL], len(result.names) + 1
-    point = int(joint["high"].to_numpy().argmax())
+    point, why = _decisive(result, joint)
     own, where = found.iloc[point * width : (point + 1) * width], view.sweep.describe(point)
-    at = f", at {where}, the best point" * (count > 1)
+    at = f", at {where}: {why}" * (count > 1)
 
     def figures(place: int) -> list[str | Cell]:
         row = own.iloc[place]
         return [
             _probability(row),
-            "" if np.isnan(row["first_order"]) else _percent(row["first_order"]),
+            _estimated(row["first_order"]),
             f"{row['failed']:,}",
         ]
 
@@ -100,16 +116,15 @@ def build(run: Run, name: str, result: Conformity) -> Section:
         if result.worst.sample_count
         else "With no samples, each probability is first-order, and that of all limits at once only has bounds."
     )
-    drawn = _against_sweep(view, joint) + (_histograms(result, point) if result.worst.sample_count else [])
-    parts, origins, largest = (
-        [Part("Probability of conformity", text, drawn, found_tables)],
-        _origins(result, point, count),
-        "none",
-    )
+    drawn = _against_sweep(view, joint)
+    if result.worst.sample_count:
+        drawn += _histograms(result, point, f"At {where}." * (count > 1))
+    parts = [Part("Probability of conformity", text, drawn, found_tables)]
+    origins, largest = _origins(result, point, count), "none"
     if len(origins):
         ranked = [
-            [row.limit, row.origin, rounding.uncertainty(row.u), rounding.percent(row.share), _percent(row.without)]
-            for row in origins.itertuples()
+            [limit, origin, rounding.uncertainty(u), rounding.percent(share), _estimated(without)]
+            for limit, origin, u, share, without in origins[["limit", "origin", "u", "share", "without"]].to_numpy()
         ]
         header = ["Limit", "Origin", "Standard uncertainty", "Share", "Probability without it"]
         note = "To first order, at each limit's worst nominal point."

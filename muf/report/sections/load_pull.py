@@ -1,5 +1,7 @@
 """A simulated load-pull or source-pull."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
@@ -10,6 +12,7 @@ from ...circuit.contours import Contour
 from ...circuit.load_pull_result import FITTED, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
 from ...circuit.load_pull_sweep import sense
 from ...engine.arrays import Real
+from ...engine.quantity import Quantity
 from ...rf import grids
 from .. import canvas, plots, rounding, smith, sweeps, tables
 from ..canvas import COLOURS, GREY, INK
@@ -88,14 +91,24 @@ def build(run: Run, name: str, pull: LoadPull) -> Section:
     return section(view, kind, facts, drawn, [_measure(one) for one in shown], values)
 
 
-def _levels(values: Real, direction: int) -> Real:
-    """Round numbers from the best value down, over most of the grid."""
+def _levels(values: Real, direction: int, width: float) -> Real:
+    """Round numbers from the best value down, over most of the grid, and about a band's `width` or more apart."""
     scores = direction * values[np.isfinite(values)]
     if len(scores) < 3 or np.ptp(scores) < 1e-9 * max(np.abs(scores).max(), 1):
         return np.zeros(0)
     low, high = np.quantile(scores, [0.2, 1])
     ticks = np.asarray(MaxNLocator(len(COLOURS), steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
-    return direction * ticks[(ticks > scores.min()) & (ticks < high)][::-1][: len(COLOURS)]
+    every = int(np.ceil(width / (ticks[1] - ticks[0]))) or 1
+    ticks = ticks[(ticks > scores.min()) & (ticks < high)][::-1]
+    if len(ticks) > 1 and high - ticks[0] < width / 2:  # its band would only cover the top
+        ticks = ticks[1:]
+    return direction * ticks[::every][: len(COLOURS)]
+
+
+def _width(value: Quantity) -> float:
+    """About that of a typical interval."""
+    u = value.u().values
+    return 4 * float(np.median(u[np.isfinite(u)])) if np.isfinite(u).any() else 0.0
 
 
 def _draw(ax: Axes, contour: Contour, colour: str) -> None:
@@ -106,25 +119,31 @@ def _draw(ax: Axes, contour: Contour, colour: str) -> None:
         ax.plot(line.real, line.imag, color=colour, linewidth=0.8)
 
 
-def _charts(view: View, pull: LoadPull, number: int) -> list[Plot]:
-    """The contours of one metric, and a close-up of its best reflection."""
-    aim, region = (str(pull.best_gamma.coords[key].values[number]) for key in ("best_for", "region"))
-    measure, values, gamma = _measure(aim), pull[aim].nominal.values, pull.gamma
-    regions, best = pull.values.coords["region"].values, pull.best_gamma.nominal.values[number]
-    ax, keys, share = canvas.square_axes(), [], rounding.probability(view.coverage)
+def _chart(pull: LoadPull, best: complex, contours: list[Contour], labels: list[str]) -> tuple[Any, list[Key]]:
+    ax, gamma, regions = canvas.square_axes(), pull.gamma, pull.values.coords["region"].values
     radius = abs(gamma[-1] - gamma[0])
     plots.smith_grid(ax, *((1.15 * radius, gamma[0]) if radius < 0.5 else (1.08 * max(abs(gamma).max(), 1), 0j)))
-    contours = pull.contours(aim, _levels(values, sense(aim)), coverage=view.coverage)
     for contour, colour in zip(contours, COLOURS, strict=False):
         _draw(ax, contour, colour)
-        keys.append(Key(f"{rounding.plain(contour.level)} {measure.unit}".strip(), colour))
     for mark, marker in ((OUTSIDE, "x"), (UNSOLVED, "o"), (OSCILLATES, "^")):
         at = gamma[regions == mark]
         ax.plot(at.real, at.imag, marker, color=GREY, markersize=2.5, markeredgewidth=0.5, markerfacecolor="none")
     ax.plot(best.real, best.imag, "+", color=INK, markersize=6)
+    return canvas.image(ax), [Key(label, colour) for label, colour in zip(labels, COLOURS, strict=False)]
+
+
+def _charts(view: View, pull: LoadPull, number: int) -> list[Plot]:
+    """The contours of one metric, those of its fall from the best, and a close-up of its best reflection."""
+    aim, region = (str(pull.best_gamma.coords[key].values[number]) for key in ("best_for", "region"))
+    measure, values, share = _measure(aim), pull[aim].nominal.values, rounding.probability(view.coverage)
+    regions, best = pull.values.coords["region"].values, pull.best_gamma.nominal.values[number]
+    by_circles = pull.three_port is not None and aim in ("pout_dbm", "gain_db")
+    levels = _levels(values, sense(aim), _width(pull[aim]))
+    contours = pull.contours(aim, levels, coverage=view.coverage, method="circles" if by_circles else "grid")
     extrapolated = np.isfinite(values[regions == OUTSIDE]).any()
     note = sentences(
         f"With {share} confidence bands, true to scale." if any(one.band for one in contours) else "",
+        "The lines are from intersecting circles." * by_circles,
         "+ is the best." if np.isfinite(best) else f"No best reflection is known ({region}).",
         "It lies on the edge of the swept region." if region == SWEPT_EDGE else "",
         f"Crosses lie outside the fitted region{', where contours are extrapolated' * bool(extrapolated)}."
@@ -132,7 +151,16 @@ def _charts(view: View, pull: LoadPull, number: int) -> list[Plot]:
         "Rings have no solution." * bool((regions == UNSOLVED).any()),
         "Triangles oscillate." * bool((regions == OSCILLATES).any()),
     )
-    drawn = [Plot(measure.label, canvas.image(ax), keys, note)]
+    labels = [f"{rounding.plain(one)} {measure.unit}".strip() for one in levels]
+    drawn = [Plot(measure.label, *_chart(pull, best, contours, labels), note)]
+    fall = sense(aim) * (pull.best(aim, aim) - pull[aim])
+    if np.isfinite(best) and _width(fall) < 0.7 * _width(pull[aim]):
+        falls = _levels(fall.nominal.values, -1, _width(fall))
+        falls, unit = falls[falls > 0], {"dBm": "dB", "%": "points"}.get(measure.unit, measure.unit)
+        contours = pull.contours(aim, falls, from_best=True, coverage=view.coverage)
+        chart = _chart(pull, best, contours, [f"{rounding.plain(one)} {unit}".strip() for one in falls])
+        note = f"With {share} confidence bands. Errors that all reflections share cancel here."
+        drawn.append(Plot(f"{measure.label}: the distance from the best", *chart, note))
     ellipse = smith.regions(view, "best_gamma", np.array([number]))
     if ellipse.major[0] > 1e-7:
         ax, dots = canvas.square_axes(), np.zeros(0, complex)

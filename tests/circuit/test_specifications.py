@@ -1,0 +1,146 @@
+"""Probabilities of conformity, against closed forms. A chain of attenuators has a gain that is linear in its inputs."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import muf
+from muf import Limit, Part
+
+
+def pads(samples, dof=np.inf, **options):
+    """The gain is -13 dB, with a standard uncertainty of 0.5 dB."""
+    with muf.settings(samples=samples, seed=3):
+        parts = {
+            "A": Part("attenuator", "in", "a", db=muf.normal("A", 10, 0.4, origin="first", dof=dof)),
+            "B": Part("attenuator", "a", "out", db=muf.normal("B", 3, 0.3, origin="second")),
+        }
+    return muf.simulate(parts, [-10, 0], freq_hz=1e9, **options)
+
+
+def by_limit(found):
+    return found.probabilities().set_index("limit")
+
+
+@pytest.fixture(scope="module")
+def circuit():
+    return pads(5000)
+
+
+def test_probabilities_are_those_of_the_normal_distribution(circuit):
+    limits = {"gain": Limit("gain_db", min=-13.5, max=-12.2), "power": Limit("pout_dbm", min=-23.25)}
+    found, cdf = by_limit(muf.conformity(circuit, limits)), stats.norm.cdf
+    expected = [cdf(1), cdf(1.6), cdf(0.5), cdf(1.6) - cdf(-0.5)]  # the limits are fully correlated
+    assert list(found.index) == ["gain.min", "gain.max", "power.min", "all"]
+    assert (abs(found["probability"] - expected) < 3 * found["u"]).all()
+    np.testing.assert_allclose(found["first_order"][:3], expected[:3], rtol=1e-6)
+    exact = stats.binomtest(round(found["probability"]["all"] * 5000), 5000).proportion_ci(0.95)
+    assert (found["low"]["all"], found["high"]["all"]) == pytest.approx(exact)
+
+
+def test_with_no_samples_the_joint_probability_only_has_bounds():
+    found = by_limit(muf.conformity(pads(0), {"gain": Limit("gain_db", min=-13.5, max=-12.2)}))
+    assert found["probability"]["gain.min"] == pytest.approx(stats.norm.cdf(1))
+    assert np.isnan(found["probability"]["all"])
+    assert found["low"]["all"] == pytest.approx(stats.norm.cdf(1.6) - stats.norm.cdf(-1))
+    assert found["high"]["all"] == pytest.approx(stats.norm.cdf(1))
+
+
+def test_few_degrees_of_freedom_lower_the_probability():
+    found = by_limit(muf.conformity(pads(5000, dof=2), {"gain": Limit("gain_db", min=-14)})).loc["gain.min"]
+    expected = stats.t.cdf(2, 2 * (0.5 / 0.4) ** 4)
+    assert found["first_order"] == pytest.approx(expected, rel=1e-5)
+    assert abs(found["probability"] - expected) < 3 * found["u"] < stats.norm.cdf(2) - expected
+
+
+def test_certainty_still_has_a_sampling_error(circuit):
+    found = by_limit(muf.conformity(circuit, {"easy": Limit("gain_db", max=0)})).loc["all"]
+    assert (found["probability"], found["low"], found["high"]) == pytest.approx((1, 0.025 ** (1 / 5000), 1))
+
+
+def test_the_origins_say_what_to_improve(circuit):
+    found = muf.conformity(circuit, {"gain": Limit("gain_db", min=-13.5)}).origins()
+    assert list(found["origin"]) == ["first", "second"]
+    np.testing.assert_allclose(found["share"], [0.64, 0.36], rtol=1e-5)
+    np.testing.assert_allclose(found["without"], stats.norm.cdf([0.5 / 0.3, 0.5 / 0.4]), rtol=1e-5)
+
+
+def test_each_sample_is_judged_at_its_own_worst_frequency():
+    with muf.settings(samples=500):
+        coil = muf.normal("L", 1e-7, 2e-9)
+    farad, hertz = 1 / (2e9 * np.pi) ** 2 / 1e-7, np.array([0.98e9, 1e9, 1.02e9])
+    parts = {"L": Part("inductor", "in", "a", value=coil), "C": Part("capacitor", "a", "out", value=farad)}
+    found = muf.conformity(muf.simulate(parts, 0, freq_hz=hertz), {"flat": Limit("gain_db", min=-0.5)})
+    x = 2 * np.pi * hertz * coil.samples.values[:, None] - 1 / (2 * np.pi * hertz * farad)
+    worst, rows = (-10 * np.log10(1 + (x / 100) ** 2)).min(axis=1), found.samples()
+    np.testing.assert_allclose(rows["flat.min"], worst, rtol=1e-9)
+    assert list(rows["conforms"]) == list(worst >= -0.5)
+    assert 0.2 < by_limit(found)["probability"]["all"] == rows["conforms"].mean() < 0.8
+
+
+def test_loads_and_swept_values_have_probabilities_of_their_own():
+    circuit = pads(0, loads={"good": 0, "poor": 0.5}, sweep={"B.db": [1.5, 3]})
+    limits = {
+        "gain": Limit("gain_db", min=-13.5),
+        "wave": Limit("B21", max=-42, part="db", at={"load": "good", "drive_dbm": 0}),
+    }
+    found = muf.conformity(circuit, limits).probabilities().set_index(["limit", "B.db", "load"])["probability"]
+    assert found["gain.min", 3, "poor"] == pytest.approx(stats.norm.cdf((0.5 + 10 * np.log10(0.75)) / 0.5))
+    assert found["gain.min", 1.5, "good"] == pytest.approx(stats.norm.cdf(2 / np.hypot(0.4, 0.15)))
+    assert found["wave.max", 3, "poor"] == found["wave.max", 3, "good"] == pytest.approx(stats.norm.cdf(2))
+
+
+def test_a_sample_with_no_result_does_not_conform():
+    with muf.settings(samples=500):
+        square = muf.normal("square", 1, 1)
+    circuit = muf.simulate({"A": Part("attenuator", "in", "out", db=np.sqrt(square))}, 0, freq_hz=1e9)
+    found, lost = muf.conformity(circuit, {"gain": Limit("gain_db", max=0)}), square.samples.values < 0
+    assert list(found.samples()["failed"]) == list(lost)
+    assert by_limit(found)["probability"]["all"] == pytest.approx(1 - lost.mean())
+    with pytest.warns(muf.MufWarning) as caught:
+        found.table()
+    assert any(f"{lost.sum()} samples have no result, and count as not" in str(one.message) for one in caught)
+
+
+def test_a_limit_on_a_phase_is_not_fooled_by_the_wrap():
+    """The phase runs from -170 to -190 degrees, which is also +170."""
+    with muf.settings(samples=0):
+        parts = {"T": Part("line", "in", "out", degrees=muf.normal("T", 180, 1), freq_hz=1e9)}
+    circuit = muf.simulate(parts, 0, freq_hz=[17e9 / 18, 19e9 / 18])
+    for low, high in ((-195, -165), (165, 195)):
+        found = muf.conformity(circuit, {"phase": Limit("B21", low, high, part="deg")})
+        assert found.worst.nominal.values.ravel() == pytest.approx([low + 5, high - 5])
+
+
+def test_an_exact_circuit_passes_or_fails():
+    circuit = muf.simulate({"A": Part("attenuator", "in", "out", db=3)}, 0, freq_hz=1e9)
+    found = muf.conformity(circuit, {"gain": Limit("gain_db", -2.5, 0)})
+    assert list(found.probabilities()["probability"]) == [0, 1, 0]
+    assert found.origins().empty and len(found.table()) == 5
+
+
+def test_any_result_can_be_judged_and_saved(tmp_path):
+    with muf.settings(samples=200):
+        s = muf.normal("S", np.full((3, 1, 1), 0.1 + 0j), 0.01)
+    found = muf.conformity(muf.SParameters.from_arrays([1e9, 2e9, 3e9], s), {"m": Limit("S11", max=-19, part="db")})
+    assert by_limit(found)["probability"]["all"] == (abs(s.samples.values).max(axis=1) < 10**-0.95).mean()
+    muf.save(found, tmp_path / "yield.nc")
+    assert muf.load(tmp_path / "yield.nc").probabilities().equals(found.probabilities())
+
+
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [
+        (Limit("gain", min=1), "did you mean 'gain_db'"),
+        (Limit("gain_db"), "expected one or both"),
+        (Limit("gain_db", 2, 1), "in order"),
+        (Limit("gain_db", "3 dB"), "expected one or both"),
+        (Limit("z_in", max=60), "expected one of: re, im, db, deg"),
+        (Limit("gain_db", 1, at={"drive_dbm": -5}), "no point has drive_dbm = -5"),
+        (Limit("B21", max=60, part="deg"), "needs both min and max"),
+        (3, "expected a muf.Limit"),
+    ],
+)
+def test_bad_limits_are_refused(circuit, limit, message):
+    with pytest.raises(muf.InputError, match=f"limit 'one'.*{message}"):
+        muf.conformity(circuit, {"one": limit})
