@@ -16,6 +16,10 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+ReadOptions = Annotated[
+    list[str] | None,
+    typer.Option("--option", metavar="KEY=VALUE", help="How to read the file, as for muf.load: unit=Hz, at.vgs=-1."),
+]
 
 
 def _show_version(asked: bool) -> None:
@@ -81,14 +85,16 @@ def show(
     ] = None,
     part: Annotated[str | None, typer.Option(help="re, im, db or deg; all by default.")] = None,
     by: Annotated[str | None, typer.Option(help="Group the budget by origin (the default) or by mechanism.")] = None,
+    options: ReadOptions = None,
 ) -> None:
     """Show what a file holds, or the budget of one of its quantities at one point."""
     from .engine.errors import located
     from .io.convert import open_any
+    from .io.toml import assignments
     from .study import console, showing
 
     with console.warnings_told("show"):
-        held = open_any(file)
+        held = open_any(file, **assignments(options or ()))
         with located(str(file)):
             asked = quantity or at or part or by
             text = (
@@ -118,13 +124,15 @@ def report(
 def convert(
     source: Annotated[Path, typer.Argument(help="Any file that muf reads.")],
     target: Annotated[Path, typer.Argument(help="The new file; its ending chooses the format.")],
+    options: ReadOptions = None,
 ) -> None:
     """Write a file's data or model in another format."""
     from .io.convert import convert_file
+    from .io.toml import assignments
     from .study import console
 
     with console.warnings_told("convert"):
-        convert_file(source, target)
+        convert_file(source, target, **assignments(options or ()))
     typer.echo(f"Wrote {target}")
 
 
@@ -134,6 +142,22 @@ def schema() -> None:
     from .study.json_schema import schema_text
 
     typer.echo(schema_text(), nl=False)
+
+
+@app.command()
+def verify(out: Annotated[Path | None, typer.Option(help="Also write the record to this file.")] = None) -> None:
+    """Run the known answers on this installation, and print a dated record. The exit status is 1 if one fails."""
+    from .io import atomic
+    from .study import runner, self_test
+
+    if out:
+        runner.check_outputs(out.parent, [out.name], ())
+    record = self_test.self_test()
+    typer.echo(record.text, nl=False)
+    if out:
+        atomic.write_whole(out, record.text)
+    if not record.passed:
+        raise typer.Exit(1)
 
 
 @app.command()

@@ -19,10 +19,11 @@ from .text import check_last_number, number, read_text
 
 _HEADER_WITHIN = 50  # lines of title and comments that may stand above it
 _BLOCK = 500  # rows that are turned into columns at once; few enough to keep the garbage collector idle
+_LARGEST = 1e100  # so that products of values stay finite
 _FREQUENCIES = {"freq_khz": 1e3, "freq_mhz": 1e6, "freq_ghz": 1e9}
 _PLAUSIBLE_HZ = (2e3, 1e13)  # for the highest frequency of a table
 _USUAL_LABELS = ("load", "drive_dbm")
-_FORMULA = r"[-+=@\uff0b\uff0d\uff1d\uff20]"
+_FORMULA = r"(?=[\s\"]{0,99}[-+=@\uff0b\uff0d\uff1d\uff20])"  # with the full-width signs
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
@@ -65,11 +66,11 @@ class Table:
             except InputError as error:
                 raise InputError(f"{error} in the column '{name}'{_number_hint(cell)}") from None
             raise
-        bad = np.isinf(values) if optional else ~np.isfinite(values)
+        bad = (abs(values) > _LARGEST) | (np.isnan(values) & (not optional))
         if bad.any():
             row = int(bad.argmax())
             found = f"holds '{cells[row]}'" if cells[row] else "is empty"
-            raise self.error(row, f"the column '{name}' {found}; expected a finite number")
+            raise self.error(row, f"the column '{name}' {found}; expected a finite number, below {_LARGEST:g}")
         return values
 
     def complex_numbers(self, name: str) -> Complex:
@@ -78,8 +79,6 @@ class Table:
     def frequencies(self) -> Real:
         """The column freq_hz, in Hz."""
         found = self.numbers("freq_hz")
-        if abs(found).max() > 1e100:
-            raise self.error(int(abs(found).argmax()), "the frequency is out of all range")
         found = found if self.hertz == 1 else np.round(found * self.hertz, 3)
         if found.max() > 0 and not _PLAUSIBLE_HZ[0] <= found.max() <= _PLAUSIBLE_HZ[1]:
             warn(
@@ -134,11 +133,11 @@ def as_cell(text: str, separators: str = ";\t") -> str:
     """
     if re.fullmatch(r"[-+][\d.]+(e[-+]\d+)? ?\w*", text):
         return text
-    return re.sub(rf"(^|[{separators}\r\n])(?=[\s\"]{{0,99}}{_FORMULA})", r"\1'", text)
+    return re.sub(rf"(^|[{separators}\r\n]){_FORMULA}", r"\1'", text)
 
 
 def _from_cell(text: str) -> str:
-    return re.sub(rf"(^|[;\t\n])'(?={_FORMULA})", r"\1", text) if "'" in text else text
+    return re.sub(rf"(^|[;\t\n])'{_FORMULA}", r"\1", text) if "'" in text else text
 
 
 def _rows(lines: Iterable[str], delimiter: str) -> "csv._reader":  # type: ignore[name-defined]

@@ -13,6 +13,7 @@ __all__ = [
     "SAMPLES",
     "TOML_BYTES",
     "VALUES",
+    "Limit",
 ]
 
 FILE_BYTES = Limit(2_000_000_000, "bytes")  # of a file that is read whole; `text.read_bytes` checks it

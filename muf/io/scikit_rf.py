@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import skrf
+from skrf.networkSet import NetworkSet
 
 from ..engine.errors import InputError, located, warn
 from ..rf.readings import measurement
@@ -37,7 +38,7 @@ def from_skrf(networks: Any, *, noise: float = 0.0, name: str | None = None) -> 
     """
     if not 0 <= noise < math.inf:
         raise InputError(f"noise is {noise}; expected a standard uncertainty, zero or more")
-    several = isinstance(networks, skrf.NetworkSet | list | tuple)
+    several = isinstance(networks, NetworkSet | list | tuple)
     members = list(networks) if several else [networks]
     if not members:
         raise InputError("there are no networks in this set")
@@ -83,4 +84,4 @@ def to_skrf(result: SParameters, samples: int | None = None) -> Any:
     drawn = result.s._stored()[:samples]
     if failed := int((~np.isfinite(drawn)).any(axis=(1, 2, 3)).sum()):
         warn(f"{failed} of these {samples} samples are not finite at some frequencies")
-    return skrf.NetworkSet([network(s, name=f"sample {at}", params={_SAMPLE: at}) for at, s in enumerate(drawn)])
+    return NetworkSet([network(s, name=f"sample {at}", params={_SAMPLE: at}) for at, s in enumerate(drawn)])

@@ -1,5 +1,6 @@
 """TOML text, with errors that quote the faulty line."""
 
+import json
 import re
 import tomllib
 from collections.abc import Collection, Iterable
@@ -42,12 +43,27 @@ def parse_toml(text: str) -> dict[str, Any]:
 
 def _explained(cause: str, text: str) -> str:
     lines = text.rstrip("\n").split("\n")
-    if "end of document" in cause:
-        return cause.replace("end of document", f"line {len(lines)}, the last") + "; is the file cut short?"
+    if "at end of document" in cause:
+        return cause.replace("at end of document", f"at line {len(lines)}, the last") + "; is the file cut short?"
     if not (place := re.search(r"at line (\d+)", cause)) or int(place[1]) > len(lines):
         return cause
     line = lines[int(place[1]) - 1].strip()[:300]
     return f"{cause}: {line[:100]}" + next((f"; {hint}" for sign, hint in _HINTS if re.search(sign, line)), "")
+
+
+def assignments(given: Iterable[str]) -> dict[str, Any]:
+    """A table from words such as at.vgs=-1, as on a command line. Text needs no quotes."""
+    lines = []
+    for word in given:
+        key, equals, value = word.partition("=")
+        if not equals:
+            raise InputError(f"found the option '{word}'; expected KEY=VALUE")
+        try:
+            parse_toml(f"value = {value}")
+        except InputError:
+            value = json.dumps(value.strip(), ensure_ascii=False)
+        lines.append(f"{key} = {value}")
+    return parse_toml("\n".join(lines))
 
 
 def known_spelling(word: str, known: Iterable[Any]) -> str:

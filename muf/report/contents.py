@@ -6,6 +6,7 @@ from datetime import datetime
 
 import pandas as pd
 
+from ..engine.markup import html_table
 from ..engine.result import Result
 
 
@@ -37,3 +38,7 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run '{self.title}': {', '.join(self.results)}; {len(self.warnings)} warnings>"
+
+    def _repr_html_(self) -> str:
+        rows = [[name, repr(result).strip("<>")] for name, result in self.results.items()]
+        return html_table(self.title, ["result", ""], [*rows, *(["warning", one] for one in self.warnings)])

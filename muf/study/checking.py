@@ -21,6 +21,7 @@ from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
 from . import calibration, schema
 from .circuits import circuit_of
+from .models import FileSection, build_model
 from .runner import collecting
 from .schema import NAMED_SECTIONS, Study
 from .sources import Sources
@@ -28,7 +29,7 @@ from .sources import Sources
 # Keys are matched with "/" between their parts, since a user's name may hold a dot.
 _CALIBRATION = r"calibration(/first_tier)*"
 _MEASURED = re.compile(
-    rf".*/measured|{_CALIBRATION}/(?!fixtures/)(.*/port[12]|switch_terms(/\w+)?|isolation|thru|line|match|"
+    rf".*/measured|{_CALIBRATION}/(?!fixtures/)(.*/port[12]|switch_terms(/forward|/reverse)?|network|isolation|thru|line|match|"
     r"(lines|standards|(power|phase)/path)/[^/]+)"
 )
 _STANDARDS = re.compile(r"calibration\.(lines|reflects|standards|thru|reflect|match)(\..*)?")
@@ -36,7 +37,7 @@ _READERS: dict[str, Callable[[Path], object]] = {
     rf"{_CALIBRATION}/power/readings": tables.read_power_readings,
     rf"{_CALIBRATION}/phase/reference": tables.read_comb,
     rf"{_CALIBRATION}/.*/definition": read_definition,
-    rf"{_CALIBRATION}/(file|first_tier)|model/[^/]+/file": open_any,
+    rf"{_CALIBRATION}/(file|first_tier)": open_any,
     r"circuit/[^/]+/(loads|sources)": tables.read_loads,
 }
 _OF_KIT = re.compile(rf"({_CALIBRATION})/(.*/standard|(power|phase)/adapter|fixtures/port[12])")
@@ -74,7 +75,7 @@ def check_study(path: Path) -> Findings:
         measured = _measurements(study, texts, sources, found)
         _check_other_files(study, texts, sources, found)
         _check_frequencies(measured, found)
-        _check_models(study, measured, found)
+        _check_models(study, measured, sources, found)
     found.files = len(opened)
     return found
 
@@ -108,15 +109,18 @@ def _measurements(
 ) -> dict[str, Any]:
     """Those that can be read, by key. In a faulty section, they are found by their keys' names."""
     declared: dict[str, tuple[list[str], float | None]] = {}
+    whole = False
     with suppress(InputError):  # which `name_problems` has told
         for key, files, noise in calibration.files(study.calibration) if study.calibration else ():
             declared[key] = files, noise
+        whole = study.calibration is not None
     with found.at("bench", named=True):
         declared |= {key: (files, noise) for key, files, noise in (study.bench.files() if study.bench else ())}
     declared |= {f"dut.{name}": (dut.measured, dut.noise) for name, dut in study.dut.items() if dut}
     for place, files in texts:
-        if _MEASURED.fullmatch(place) and files != ["removed"]:
-            declared.setdefault(place.removesuffix("/measured").replace("/", "."), (files, None))
+        key = place.removesuffix("/measured").replace("/", ".")
+        if _MEASURED.fullmatch(place) and files != ["removed"] and not (whole and place.startswith("calibration/")):
+            declared.setdefault(key, (files, None))
     measured = {}
     for key, (files, noise) in declared.items():
         before = len(found.problems)
@@ -193,8 +197,11 @@ def _check_frequencies(measured: Mapping[str, Any], found: Findings) -> None:
                 grids.locate(usual.freq_hz, one.freq_hz, usual.source, one.source)
 
 
-def _check_models(study: Study, measured: Mapping[str, Any], found: Findings) -> None:
+def _check_models(study: Study, measured: Mapping[str, Any], sources: Sources, found: Findings) -> None:
     for name, model in study.model.items():
+        if isinstance(model, FileSection):
+            with found.at(f"model.{name}"):
+                build_model(name, model.model_copy(update={"validate_on": None}), {}, sources)
         data = measured.get(f"dut.{getattr(model, 'data', None)}")
         if isinstance(data, SParameters):
             found.problems.append(f"model.{name}.data: {data.source} holds S-parameters; expected a wave table")

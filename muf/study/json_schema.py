@@ -4,6 +4,7 @@ import json
 import types
 import typing
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, PlainValidator
@@ -11,8 +12,9 @@ from pydantic.fields import FieldInfo
 
 from ..circuit.parts import KINDS
 from ..engine.mechanism import DISTRIBUTIONS
+from ..io.options import Options
 from ..io.values import Value
-from .fields import listed
+from .fields import FILE_KEYS, listed
 from .keys import choices, is_section
 from .parts import PartEntry
 from .schema import Study
@@ -23,6 +25,8 @@ _PLAIN = {str: "string", int: "integer", float: "number", bool: "boolean"}
 _BOUNDS = {"ge": "minimum", "gt": "exclusiveMinimum", "le": "maximum", "lt": "exclusiveMaximum"}
 _BOUNDS |= {"min_length": "minItems", "max_length": "maxItems"}
 _TEXT: Schema = {"type": "string"}
+_NAMES: Schema = {"anyOf": [_TEXT, {"type": "array", "items": _TEXT, "minItems": 1}]}
+_FILES: Schema = {"$ref": "#/$defs/Files"}
 _VALUE: Schema = {"$ref": "#/$defs/Value"}
 
 
@@ -60,19 +64,35 @@ def _part() -> Schema:
     return {"anyOf": options}
 
 
+def _files() -> Schema:
+    entry = {
+        "anyOf": [_TEXT, _table({"file": _one_or_more(_TEXT)} | {one.name: {} for one in fields(Options)}, ["file"])]
+    }
+    words = "A file, or a list or pattern of repeats. A table gives a `file` with the options for reading it."
+    return {"description": words, "anyOf": [entry, {"type": "array", "items": entry, "minItems": 1}]}
+
+
 class _Writer:
     def __init__(self) -> None:
-        self.definitions: dict[str, Schema] = {"Value": _value(), "Part": _part()}
+        self.definitions: dict[str, Schema] = {"Value": _value(), "Part": _part(), "Files": _files()}
         self._names: dict[type, str] = {}
 
     def section(self, kind: Any) -> Schema:
         properties = {}
         for key, field in kind.model_fields.items():
-            properties[key] = self.of(field.annotation, field.metadata)
+            properties[key] = self.field(key, field)
             if type(field.default) in _PLAIN:
                 properties[key] = properties[key] | {"default": field.default}
         properties.pop("both", None)  # where the short form of `switch_terms` is kept
         return _table(properties, [key for key, field in kind.model_fields.items() if field.is_required()])
+
+    def field(self, key: str, field: FieldInfo) -> Schema:
+        found = self.of(field.annotation, field.metadata)
+        if key in FILE_KEYS and found == _NAMES:
+            return _FILES
+        if key in FILE_KEYS and found.get("additionalProperties") == _NAMES:
+            return found | {"additionalProperties": _FILES}
+        return found
 
     def reference(self, kind: type) -> Schema:
         if kind not in self._names:
@@ -102,8 +122,9 @@ class _Writer:
         mark = "any text"
         table = expand(mark) if any(map(is_section, choices(kind))) else None
         keys = [key for key, value in table.items() if value == mark] if isinstance(table, dict) else []
-        fields = [one.model_fields[key] for key in keys for one in choices(kind) if key in one.model_fields]
-        return [self.of(field.annotation, field.metadata) for field in fields]
+        return [
+            self.field(key, one.model_fields[key]) for key in keys for one in choices(kind) if key in one.model_fields
+        ]
 
     def _bare(self, kind: Any, parsed: bool) -> Schema:
         origin, members = typing.get_origin(kind), typing.get_args(kind)
