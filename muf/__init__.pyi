@@ -8,6 +8,7 @@ from .calibration.bench_errors import Bench as Bench
 from .calibration.bench_errors import Joint as Joint
 from .calibration.bench_errors import Receivers as Receivers
 from .calibration.correction import Calibration as Calibration
+from .calibration.error_network import error_network as error_network
 from .calibration.kit import Comb as Comb
 from .calibration.kit import Kit as Kit
 from .calibration.kit import Meter as Meter
@@ -51,11 +52,11 @@ from .engine.quantity import Quantity as Quantity
 from .engine.settings import settings as settings
 from .engine.ufloats import from_uncertainties as from_uncertainties
 from .engine.ufloats import to_uncertainties as to_uncertainties
+from .io.convert import load as load
+from .io.convert import save as save
 from .io.definitions import read_definition as read_definition
 from .io.kit_file import read_kit as read_kit
 from .io.measured import read as read
-from .io.saved import load as load
-from .io.saved import save as save
 from .io.scikit_rf import from_skrf as from_skrf
 from .io.scikit_rf import to_skrf as to_skrf
 from .io.tables import read_comb as read_comb

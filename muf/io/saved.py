@@ -1,4 +1,4 @@
-"""Saving and loading quantities and results, with all their correlation."""
+"""muf's own format: quantities and results in netCDF, with all their correlation."""
 
 import dataclasses
 from os import PathLike
@@ -10,6 +10,7 @@ import xarray as xr
 
 from .._version import __version__
 from ..calibration.correction import Calibration
+from ..calibration.error_network import LeakyCalibration
 from ..circuit.load_pull_result import LoadPull
 from ..circuit.simulation import Simulation
 from ..circuit.specifications import Conformity
@@ -24,13 +25,13 @@ from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
 from ..rf.verification import Verification
 from ..rf.waves import Waves
-from .atomic import staged
 
 # These names are stored in files, and only these classes are ever built from one.
 _KINDS: dict[str, Any] = {
     "s-parameters": SParameters,
     "waves": Waves,
     "calibration": Calibration,
+    "leaky calibration": LeakyCalibration,
     "x-parameters": XParameters,
     **MODEL_KINDS,
     "three-port": ThreePort,
@@ -45,16 +46,6 @@ _KINDS: dict[str, Any] = {
 }
 
 
-def save(value: Any, path: str | PathLike[str], *, samples: bool = True) -> None:
-    """Save a quantity, a result, or a dict or list of them, as netCDF. The file is written whole or not at all.
-
-    samples: False leaves the Monte Carlo samples out, which are most of the size.
-    """
-    path = Path(path)
-    with staged(path.parent) as scratch:
-        write(value, scratch / path.name, samples)
-
-
 def write(value: Any, path: Path, samples: bool = True) -> None:
     quantities: dict[str, Quantity] = {}
     description = _encode(value, "value", quantities)
@@ -62,7 +53,7 @@ def write(value: Any, path: Path, samples: bool = True) -> None:
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Load what `save` or a study wrote. It is still correlated with everything that shares its mechanisms."""
+    """Load what `write` wrote. It is still correlated with everything that shares its mechanisms."""
     record = storage.read(Path(path))
     try:
         return _decode(record.description, record)

@@ -86,11 +86,14 @@ class Lrm(Shared, methods.Lrm): ...
 class Rtl(Shared, methods.Rtl): ...
 
 
+class ErrorNetwork(Shared, methods.ErrorNetwork): ...
+
+
 class Saved(Shared, methods.Saved): ...
 
 
 CalibrationSection = Annotated[
-    MultilineTrl | OnePort | Solt | UnknownThru | Lrm | Rtl | Saved, Field(discriminator="method")
+    MultilineTrl | OnePort | Solt | UnknownThru | Lrm | Rtl | ErrorNetwork | Saved, Field(discriminator="method")
 ]
 for _section in Shared.__subclasses__():  # a first tier is a calibration too, which is defined only now
     _section.model_rebuild(force=True)

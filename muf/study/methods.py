@@ -8,10 +8,12 @@ from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..calibration import lrm, one_port, rtl, solt, trl, unknown_thru
 from ..calibration.correction import Calibration
+from ..calibration.error_network import error_network, usual_switch_terms
 from ..calibration.standards import SwitchTerms
 from ..engine.errors import InputError, located, warn
-from ..io import saved, values
-from ..io.text import read_bytes
+from ..io import values
+from ..io.formats import read_any
+from ..io.options import wave_scale
 from ..io.values import Value
 from ..rf.sparameters import SParameters
 from .fields import ComplexRatio, Frequency, Length, Names, Noise, Section, Time, listed
@@ -26,7 +28,7 @@ from .standards import (
     standards_files,
 )
 
-__all__ = ["Context", "Files", "Lrm", "MultilineTrl", "OnePort", "Rtl", "Saved", "Solt", "UnknownThru"]
+__all__ = ["Context", "ErrorNetwork", "Files", "Lrm", "MultilineTrl", "OnePort", "Rtl", "Saved", "Solt", "UnknownThru"]
 
 
 class Method(Section):
@@ -49,7 +51,7 @@ class Method(Section):
 def _switch_files(given: Any) -> Any:
     if isinstance(given, dict) and "both" in given:
         raise InputError("unknown key 'both'; expected one two-port file, or both `forward` and `reverse`")
-    return given if isinstance(given, dict) else {"both": given}
+    return given if isinstance(given, dict) and "file" not in given else {"both": given}
 
 
 class SwitchFiles(Section):
@@ -80,7 +82,7 @@ class Switched(Method):
             context.sources.network(f"{context.key}.{key}", key.replace("_", " ").replace(".", ", "))
             for key in self._switch_keys()
         ]
-        return None if not found else found[0] if len(found) == 1 else (found[0], found[1])
+        return None if not found else usual_switch_terms(found[0]) if len(found) == 1 else (found[0], found[1])
 
     def _declared_free(self, measured: Any) -> Any:
         removed = self.switch_terms and not self._switch_keys() and isinstance(measured, SParameters)
@@ -295,6 +297,28 @@ class Rtl(Method):
         )
 
 
+class ErrorNetwork(Switched):
+    method: Literal["error-network"]
+    network: Names
+    port: Literal[1, 2] = 1
+    scale: Annotated[float | str, PlainValidator(wave_scale)] | None = None
+
+    def files(self) -> Files:
+        if self.noise or self.impedance:
+            raise InputError("calibration: an error network is already solved, so it takes no `noise` or `impedance`")
+        yield "network", self.network, None
+        yield from super().files()
+
+    def _solver(self, context: Context) -> partial[Calibration]:
+        network = context.sources.network(f"{context.key}.network", "error network")
+        if not network.s.mechanisms:
+            context.notes.append("The error network's file holds no uncertainty: it counts as exact.")
+        if not self.switch_terms and network.ports == 4:
+            context.notes.append("No switch terms are given: the analyser is taken to have removed them.")
+        scale = wave_scale(self.scale) if self.scale else None
+        return partial(error_network, network, self._switch(context), port=self.port, scale=scale)
+
+
 class Saved(Section):
     method: Literal["saved"]
     file: str
@@ -305,10 +329,10 @@ class Saved(Section):
     def build(self, context: Context) -> Calibration:
         with located(f"{context.key}.file"):
             path = context.sources.path(self.file)
-            read_bytes(path)  # for the record of inputs
-            found = saved.load(path)
+            found = read_any(path)
             if not isinstance(found, Calibration):
                 raise InputError(
                     f"{path} holds {type(found).__name__}; expected the calibration.nc of an earlier study"
+                    + ', or method = "error-network"' * isinstance(found, SParameters)
                 )
         return found

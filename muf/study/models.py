@@ -3,21 +3,26 @@
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..engine.errors import InputError, MufWarning, located, suggestion
 from ..io import values
+from ..io.formats import is_saved
+from ..io.options import Options
 from ..models.cardiff import fit_cardiff
 from ..models.hot_s import fit_hot_s
 from ..models.load_dependent import fit_load_dependent_x
 from ..models.pade import fit_pade
 from ..models.qphd import fit_qphd
+from ..models.tabulated import Tabulated
 from ..models.validation import Validation, hold_out, validate
 from ..models.xparameters import fit_x_parameters
 from ..rf.waves import Waves
 from .fields import Names, Section
+from .sources import Sources
 from .three_port import ThreePortSection
 from .time_domain_models import TdMtdSection, TdPhdSection
 
@@ -113,6 +118,20 @@ class ValidatedTdMtdSection(TdMtdSection, Validated):
     pass
 
 
+class FileSection(Section):
+    """A model that was fitted elsewhere. A `file` implies its kind."""
+
+    kind: Literal["file"] = "file"
+    file: str
+    at: dict[str, float | str] | None = None
+    draw: bool = False
+    validate_on: str | None = None
+
+
+def _implied_kind(given: Any) -> Any:
+    return {"kind": "file"} | given if isinstance(given, dict) and "file" in given else given
+
+
 ModelSection = Annotated[
     XParameterSection
     | HotSSection
@@ -122,13 +141,34 @@ ModelSection = Annotated[
     | CardiffSection
     | ValidatedThreePortSection
     | ValidatedTdPhdSection
-    | ValidatedTdMtdSection,
+    | ValidatedTdMtdSection
+    | FileSection,
     Field(discriminator="kind"),
+    BeforeValidator(_implied_kind),
 ]
 
 
-def build_model(name: str, section: ModelSection, results: Mapping[str, Any]) -> Any:
+def _from_file(name: str, section: FileSection, sources: Sources) -> Any:
+    """The variables of an .xnp file choose its blocks. A saved model is narrowed by its own labels."""
+    path, at = sources.path(section.file), section.at or {}
+    own = is_saved(path)
+    model = sources.held(path, Options(at={} if own else at, draw=section.draw), name)
+    if not hasattr(model, "device"):
+        raise InputError(f"{path} holds {type(model).__name__}; expected a model, as in an .xnp or .nc file")
+    if own and at:
+        if not isinstance(model, Tabulated):
+            raise InputError(f"at: the model in {path} has no biases to choose from")
+        with located("at"):
+            model = model.at(**at)
+    return replace(model, name=name)
+
+
+def build_model(name: str, section: ModelSection, results: Mapping[str, Any], sources: Sources | None = None) -> Any:
     """The model fitted to all its data. Where the section asks for a validation, that becomes its `validation`."""
+    if isinstance(section, FileSection):
+        model = _from_file(name, section, sources or Sources(Path()))
+        with located("validate_on"):
+            return _with_validation(model, _on_other_data(model, section, results)) if section.validate_on else model
     if section.hold_out and section.validate_on:
         raise InputError("hold_out and validate_on are two ways to test a model; set one of them")
     waves = results[section.data]
@@ -149,12 +189,12 @@ def _on_other_data(model: Any, section: ModelSection, results: Mapping[str, Any]
     other, known = str(section.validate_on), [key for key, one in results.items() if isinstance(one, Waves)]
     if other not in known:
         raise InputError(f"no dut with waves is named '{other}'; {suggestion(other, known)}")
-    seen = other == section.data
+    seen = other == getattr(section, "data", None)
     method = f"the states of {other}" + ", which it was fitted to" * seen
     return replace(validate(model, results[other]), method=method, held_out=not seen)
 
 
-def _on_held_out_states(name: str, section: ModelSection, waves: Waves, share: float) -> Validation:
+def _on_held_out_states(name: str, section: Any, waves: Waves, share: float) -> Validation:
     kept, held = hold_out(waves, share)
     with warnings.catch_warnings():
         # The whole fit has given its warnings, and held-out states at the edge lie just outside the others' region.

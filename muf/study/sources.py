@@ -1,12 +1,20 @@
 """A study's measurement files. Each is read once, and has one noise wherever it is used."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from ..engine.errors import InputError, located
+import numpy as np
+
+from ..engine.errors import InputError, located, warn
+from ..engine.quantity import Quantity
+from ..engine.result import Result
+from ..engine.sampling import Node
+from ..engine.settings import current
 from ..io import measured
+from ..io.formats import read_any
+from ..io.options import Options
 from ..rf import readings
 from ..rf.readings import Reading
 from ..rf.sparameters import SParameters
@@ -25,7 +33,7 @@ class Sources:
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._files: dict[Path, Reading] = {}
+        self._files: dict[tuple[Path, str], Reading] = {}
         self._entries: dict[str, _Entry] = {}
         self._noise: dict[str, tuple[float, str]] = {}
 
@@ -35,13 +43,24 @@ class Sources:
             raise InputError(f"'{name}' matches {len(paths)} files; expected one")
         return paths[0]
 
+    def held(self, path: Path, options: Options, name: str | None = None) -> Any:
+        """What a file holds, with no more samples than the study asks for."""
+        options = replace(options, outside=tuple(self.folder / one for one in options.outside))
+        return _within_samples(read_any(path, options, name), path)
+
+    def _reading(self, path: Path, options: Options) -> Reading:
+        if (key := (path, repr(options))) not in self._files:
+            self._files[key] = measured.one_reading(self.held(path, options), path)
+        return self._files[key]
+
     def declare(self, key: str, files: Sequence[str], noise: float | None = None) -> None:
         with located(key):
-            paths = measured.find_files(files, self.folder)
-            for path in paths:
-                if path not in self._files:
-                    self._files[path] = measured.read_file(path)
-            repeats = [self._files[path] for path in paths]
+            paths, repeats, each = [], [], [getattr(name, "options", Options()) for name in files]
+            for options in {repr(one): one for one in each}.values():  # one file may hold several repeats
+                names = [name for name, own in zip(files, each, strict=True) if own == options]
+                found = measured.find_files(names, self.folder)
+                paths += found
+                repeats += [self._reading(path, options) for path in found]
             entry = self._entries[key] = _Entry(paths, repeats, [readings.content(one) for one in repeats])
             for path, content in zip(paths, entry.contents, strict=True) if noise is not None else ():
                 level, declared_by = self._noise.setdefault(content, (noise or 0.0, key))
@@ -58,13 +77,28 @@ class Sources:
         entry = self._entries[key]
         noise = [self._noise.get(content, (0.0, ""))[0] for content in entry.contents]
         with located(key):
-            return readings.measurement(entry.repeats, noise, name, measured.in_words(entry.paths), align)
+            return measured.combined(entry.repeats, noise, name, measured.in_words(entry.paths), align)
 
     def network(self, key: str, name: str) -> SParameters:
         return expect(self.any_kind(key, name), SParameters, key, "a Touchstone or .w2p file")
 
     def waves(self, key: str, name: str, align: bool = True) -> Waves:
         return expect(self.any_kind(key, name, align), Waves, key, "a wave table")
+
+
+def _within_samples(held: Any, path: Path) -> Any:
+    chosen, changes = current(), {}
+    for name, value in held._fields().items() if isinstance(held, Result) else ():
+        if not (stored := value._ensemble):
+            continue
+        if stored.count and chosen.samples and stored.seed != chosen.seed:
+            raise InputError(f"{path} has samples of seed {stored.seed}, and this study asks for seed {chosen.seed}")
+        if stored.count < chosen.samples:
+            warn(f"{path} has {stored.count} samples, so what depends on it has no more, and not {chosen.samples}")
+        elif stored.count > chosen.samples:
+            node = Node.of(np.array(value._stored()[: chosen.samples])) if chosen.samples else None
+            changes[name] = Quantity(value.nominal, value._terms, node, replace(stored, count=chosen.samples))
+    return replace(held, **changes) if changes else held
 
 
 def expect(found: SParameters | Waves, kind: type, key: str, words: str) -> Any:

@@ -137,7 +137,7 @@ def test_doubtful_repeats_are_told(tmp_path):
 )
 def test_bad_lists_of_files(tmp_path, names, message):
     write_s2p(tmp_path / "thru.s2p", S)
-    write_s2p(tmp_path / "thru.xlsx", S)
+    (tmp_path / "thru.xlsx").write_text("Notes on the thru")
     write_s2p(tmp_path / "short.s2p", S[:3], GHZ[:3])
     write_w2p(tmp_path / "a.w2p", S, S)
     with pytest.raises(muf.InputError, match=message):

@@ -26,13 +26,61 @@ def test_reads_what_scikit_rf_reads(data, folder):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             theirs = Touchstone(path)
-            if not len(theirs.f) or theirs.parameter != "s":
-                with pytest.raises(muf.InputError, match=r"only a header|expected S-parameters"):
+            if not len(theirs.f):
+                with pytest.raises(muf.InputError, match="only a header"):
                     muf.read(path)
                 continue
             ours = muf.read(path)
         np.testing.assert_array_equal(ours.freq_hz, theirs.f, err_msg=path.name)
-        np.testing.assert_array_equal(ours.s.nominal, theirs.s, err_msg=path.name)
+        converted = theirs.parameter != "s"
+        np.testing.assert_allclose(ours.s.nominal, theirs.s, rtol=0, atol=1e-14 * converted, err_msg=path.name)
+        if ours.reference.ohms:
+            np.testing.assert_array_equal(np.broadcast_to(ours.ohms, theirs.z0.shape), theirs.z0, err_msg=path.name)
+        else:
+            assert theirs.has_hfss_port_impedances, path.name
+
+
+def test_the_upper_matrix_is_the_lower_one(data):
+    upper, lower = (muf.read(data / "formats" / "spec_v2_0" / name) for name in ("upper_of_ex_6.ts", "ex_6.ts"))
+    np.testing.assert_array_equal(upper.s.nominal, lower.s.nominal)
+    assert upper.reference == lower.reference
+
+
+def test_a_file_that_says_ghz_and_holds_hz(data):
+    path = data / "nist_files" / "power_sensor" / "Power_Meter.s1p"
+    with pytest.warns(muf.MufWarning, match="say GHz and hold Hz"):
+        muf.read(path)
+    assert muf.read(path, unit="Hz").freq_hz[0] == 950e6
+
+
+# A resistor of 25 ohm in series, then one of 100 ohm to ground.
+@pytest.mark.parametrize(
+    ("letter", "matrix", "powers"),
+    [
+        ("Z", [[125, 100], [100, 100]], [[1, 1], [1, 1]]),
+        ("Y", [[0.04, -0.04], [-0.04, 0.05]], [[-1, -1], [-1, -1]]),
+        ("H", [[25, 1], [-1, 0.01]], [[1, 0], [0, -1]]),
+        ("G", [[0.008, -0.8], [0.8, 20]], [[-1, 0], [0, 1]]),
+    ],
+)
+@pytest.mark.parametrize("version", [1, 2])
+def test_other_parameters_become_s(tmp_path, letter, matrix, powers, version):
+    values = np.array(matrix) / (50.0 ** np.array(powers) if version == 1 else 1)
+    row = "1 " + " ".join(f"{one} 0" for one in values.T.ravel())
+    head = ["[Version] 2.1", f"# {letter} RI", V2[2], "[Network Data]"] if version == 2 else [f"# {letter} RI"]
+    found = muf.read(write(tmp_path / "a.s2p", *head, row))
+    np.testing.assert_allclose(found.s.nominal[0], np.array([[1, 8], [8, -1]]) / 13, atol=1e-14)
+
+
+def test_an_impedance_for_each_port_in_the_option_line(tmp_path):
+    assert muf.read(write(tmp_path / "a.s2p", "# GHz S RI R 50 75", ROW)).reference.ohms == (50, 75)
+
+
+@pytest.mark.parametrize("ports", [1, 2, 3, 5])
+def test_the_content_tells_the_ports(tmp_path, ports):
+    network = muf.SParameters.from_arrays(GHZ * 1e9, random_complex(ports, len(GHZ), ports, ports), ohms=50)
+    found = muf.read(write(tmp_path / "a.dat", touchstone_text(network)))
+    np.testing.assert_array_equal(found.s.nominal, network.s.nominal)
 
 
 @pytest.mark.parametrize(
@@ -80,7 +128,9 @@ def test_order_of_the_matrix(tmp_path, lines, expected):
         (["# RI", ROW + " 0"], "line 2: found 10 numbers"),
         (["# RI", ROW, ROW], "line 3: the frequency is 1; expected rising"),
         (["# RI", ROW.replace("21", "x")], "line 2: found 'x'; expected a number"),
-        (["# GHz Z RI"], "line 1: the file holds Z-parameters"),
+        (["[Version] 3.0"], "line 1: the version is '3.0'"),
+        (["# RI R 50 50 50", ROW], "one number for each port"),
+        ([*V2[:2], "[Number of Ports] 9999", ROW], "9,999 ports; the limit"),
         (["# THz S RI"], "line 1: unknown option 'thz'"),
         (["# RI R nan", ROW], "line 1: the reference impedance is 'nan'"),
         (["# RI"], "only a header"),
@@ -111,7 +161,7 @@ def test_doubts_are_told(tmp_path, lines, message):
 
 def test_a_complex_reference_impedance_is_not_taken_for_a_real_one(tmp_path):
     reference = muf.read(write(tmp_path / "a.s2p", "# RI R (50+10j)", ROW)).reference
-    assert reference.ohms == ()
+    assert reference.ohms == (50 + 10j,)
     assert reference.impedance.startswith("50+10j ohm")
 
 

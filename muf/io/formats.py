@@ -1,0 +1,202 @@
+"""Telling a file's format from its content, and reading it. The suffix decides only where the content cannot."""
+
+import os
+import re
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..engine.arrays import digest
+from ..engine.errors import InputError, located, warn
+from ..engine.inputs import from_covariance
+from ..rf import grids
+from ..rf.readings import WaveSweep
+from ..rf.sparameters import SParameters
+from ..rf.waves import Waves
+from . import mdif, meas, network_sets, sdatcv, touchstone, wave_mdif, wave_table, wnp
+from .delimited import read_table
+from .options import UNITS, Options
+from .text import as_stored, note_input, read_bytes, read_text, split_numbers
+
+_HEAD = 200_000  # characters in which a format must show itself
+_HIGHEST_HZ = 5e12  # above any analyser, and below a microwave file's MHz or Hz taken for GHz
+_COLUMNS = ("freq_hz", "gamma_re", "gamma_im", "var_re", "cov", "var_im")
+_METAS_COLUMNS = {"freq": 0, "s[1,1]re": 1, "s[1,1]im": 2, "cv[1,1]": 3, "cv[2,1]": 4, "cv[1,2]": 4, "cv[2,2]": 5}
+# Each format in words, and the options that it takes.
+_FORMATS = {
+    "saved": ("a result that muf saved", ()),
+    "binary": ("a binary table", ("unit", "scale", "fundamental")),
+    "meas": ("a .meas file", ("unit", "scale", "fundamental", "outside", "draw")),
+    "sdatcv": ("a .sdatcv file", ("unit",)),
+    "citi": ("a CITI file", ("unit", "at")),
+    "pna": ("an analyser's CSV file", ("unit",)),
+    "mdif": ("an MDIF file", ("unit", "at", "columns", "scale", "fundamental", "draw")),
+    "covariances": ("a table with covariances", ()),
+    "wave table": ("a wave table", ("scale",)),
+    "wnp": ("a sweep of waves", ("unit", "scale", "fundamental")),
+    "switch": ("a file of switch terms", ("unit",)),
+    "touchstone": ("a Touchstone file", ("unit",)),
+}
+_OPTION_WORDS = {*UNITS, *"syzghrej", "ri", "ma", "db"}
+_MARKS = {  # how some line starts, which is no comment
+    "meas": r"<(\?xml|!doctype|\w*measurement)\b",
+    "sdatcv": r"sdatcv\W*$",
+    "citi": r"citifile\b",
+    "pna": r"begin\s+ch\d+_data\W*$",
+    "mdif": r"(var<>|begin<>|var\s+[^=]{1,200}=|begin\s+\S+\W*$)",
+    "touchstone": r"\[(version|number of ports)\]",
+}
+
+
+def _text_format(text: str, path: Path) -> str:
+    head, suffix = text[:_HEAD].lower(), path.suffix.lower()
+    lines = [line.strip(" \t;,")[:2000] for line in head.split("\n")]
+    plain = [content for line in lines if (content := line if line[:2] == "<!" else line.partition("!")[0].strip())]
+    for line in plain:
+        if found := next((name for name, mark in _MARKS.items() if re.match(mark, line)), None):
+            return found
+    if any("a_re" in line and "b_re" in line for line in lines[:100]):
+        return "wave table"
+    if any("cv[1" in line or "var_re" in line for line in lines[:100]):
+        return "covariances"
+    if suffix == ".switch":
+        return "switch"
+    if wnp.ports_in_name(path) or "rea1_d1" in head:
+        return "wnp"
+    if touchstone.ports_in_name(path) or suffix == ".ts":
+        return "touchstone"
+    if plain and plain[0][0] == "#" and _OPTION_WORDS.issuperset(re.findall("[a-z]+", plain[0]) or ["none"]):
+        return "touchstone"
+    named = {".meas": "meas", ".sdatcv": "sdatcv", ".cti": "citi", ".citi": "citi", ".mdf": "mdif", ".mdif": "mdif"}
+    named |= {".xnp": "mdif"} | dict.fromkeys((".csv", ".tsv"), "wave table")
+    if suffix in named:  # its own reader can best say what is wrong
+        return named[suffix]
+    first = split_numbers(plain[0]) if plain else []
+    if len(first) == 17 and all(re.fullmatch(r"[-+.\de]+", one) for one in first):
+        return "wnp"
+    if suffix == ".txt":
+        return "wave table"
+    raise InputError(
+        f"{path}: unknown kind of file; expected Touchstone, CITI, MDIF, .xnp, .sdatcv, NIST's .meas, .wNp or .switch, "
+        "a wave table, or a result that muf saved"
+    )
+
+
+def _binary_format(path: Path) -> str | None:
+    head, size = b"", 0
+    with suppress(OSError, ValueError):  # the reader of text says what is wrong
+        if path.is_file():
+            with path.open("rb") as file:
+                head, size = file.read(8), os.fstat(file.fileno()).st_size
+    if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
+        return "saved"
+    if wnp.is_binary(head, size) or (size and path.suffix.lower().endswith("_binary")):
+        return "binary"
+    return None
+
+
+def is_saved(path: Path) -> bool:
+    return _binary_format(as_stored(path)) == "saved"
+
+
+def _from_mdif(text: str, path: Path, options: Options, name: str) -> Any:
+    blocks = mdif.read_blocks(text, path)
+    names = {block.name.lower() for block in blocks}
+    if any(one.startswith("xparam") or one == "phdmodeldata" for one in names):
+        from .xnp import read_xnp
+
+        options.only(("at", "draw"), path, "a model")
+        return read_xnp(blocks, path, options, name)
+    if any(one.startswith("cardiff") for one in names):
+        raise InputError(f"{path} holds Cardiff coefficients for a simulator; to use that model in muf, save it as .nc")
+    if not options.columns and any(map(network_sets.holds_network, blocks)):
+        options.only(("unit", "at"), path, "an MDIF file of S-parameters")
+        return network_sets.pick(network_sets.from_mdif(blocks, path, options), path, options)
+    options.only(("unit", "at", "columns", "scale", "fundamental"), path, "an MDIF file of waves")
+    return wave_mdif.read_waves(blocks, path, options)
+
+
+def _with_covariance(text: str, path: Path, name: str, origin: str) -> SParameters:
+    """A reflection with the 2 x 2 covariance of its parts. Such a table says nothing of other frequencies."""
+    header = next((line for line in text.split("\n")[:100] if "cv[1" in line.lower()), None)
+    if header:  # as METAS VNA Tools names them, with commas inside the names
+        squeezed = header.lower().replace(" ", "")
+        for old, place in _METAS_COLUMNS.items():
+            squeezed = squeezed.replace(old, "cov_again" if old == "cv[1,2]" else _COLUMNS[place], 1)
+        text = text.replace(header, squeezed, 1)
+    table = read_table(path, _COLUMNS, text=text)
+    freq_hz, order = table.by_frequency()
+    gamma = table.complex_numbers("gamma")[order]
+    var_re, cov, var_im = (table.numbers(column)[order] for column in _COLUMNS[3:])
+    matrices = np.moveaxis(np.array([[var_re, cov], [cov, var_im]]), -1, 0)
+    with located(str(path)):
+        identity = f"definition:{digest(np.rint(freq_hz), gamma, matrices)}"
+        value = from_covariance(name, gamma, matrices, origin=origin, id=identity)
+    return SParameters.from_arrays(freq_hz, value, source=str(path))
+
+
+def _read(kind: str, text: str, path: Path, options: Options, name: str, origin: str) -> Any:
+    match kind:
+        case "saved":
+            from . import saved
+
+            note_input(path)
+            return saved.load(path)
+        case "binary":
+            return wnp.read_binary(read_bytes(path), path, options)
+        case "meas":
+            return meas.read_meas(text, path, options, lambda file: _member(file, options))
+        case "sdatcv":
+            return sdatcv.read_sdatcv(text, path, options, name, origin)
+        case "citi":
+            return network_sets.pick(network_sets.read_citi(text, path, options), path, options)
+        case "pna":
+            return network_sets.read_pna_csv(text, path, options)
+        case "mdif":
+            return _from_mdif(text, path, options, name)
+        case "covariances":
+            return _with_covariance(text, path, name, origin)
+        case "wave table":
+            found = wave_table.read_wave_table(path)
+            return replace(found, a=found.a * options.scale, b=found.b * options.scale) if options.scale else found
+    readers = {"wnp": wnp.read_wnp, "switch": wnp.read_switch, "touchstone": touchstone.read_touchstone}
+    return readers[kind](text, path, options)
+
+
+def _sniffed(path: Path) -> tuple[str, str]:
+    """The format, and the text if its reader takes that."""
+    if kind := _binary_format(path):
+        return kind, ""
+    text = read_text(path)
+    kind = _text_format(text, path)
+    return kind, "" if kind == "wave table" else text
+
+
+def _member(path: Path, options: Options) -> Any:
+    """One of the files that a .meas lists."""
+    kind, text = _sniffed(path)
+    words, allowed = _FORMATS[kind]
+    if kind not in ("binary", "wnp", "switch", "touchstone"):
+        raise InputError(f"{path} is {words}; expected Touchstone, .wNp or .switch")
+    options = replace(options, outside=(), draw=False)
+    options.only(allowed, path, words)
+    return _read(kind, text, path, options, "", "")
+
+
+def read_any(path: Path, options: Options | None = None, name: str | None = None, origin: str = sdatcv.ORIGIN) -> Any:
+    """What the file holds. `name` is for a model; with `origin`, it also heads a covariance in budgets."""
+    path, options = as_stored(path), options or Options()
+    kind, text = _sniffed(path)
+    words, allowed = _FORMATS[kind]
+    options.only(allowed, path, words)
+    found = _read(kind, text, path, options, name or path.stem, origin)
+    first = next(iter(found.values()), None) if isinstance(found, dict) else found
+    if "unit" in allowed and isinstance(first, SParameters | WaveSweep | Waves) and first.freq_hz.max() > _HIGHEST_HZ:
+        warn(
+            f"{path} has frequencies of {grids.describe(first.freq_hz)}, which is implausible: does it say GHz and "
+            'hold Hz? If so, correct the file, or read it with the option unit = "Hz"'
+        )
+    return found

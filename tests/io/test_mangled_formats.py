@@ -1,0 +1,160 @@
+"""Every reader of another program's format: what is written comes back, and damage gives only muf's own error."""
+
+import re
+import shutil
+import warnings
+
+import numpy as np
+import pytest
+from foreign_files import AWR, CITI, HEAD, MDIF, TITLES, block, nist, nvna
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from study.synthetic import random_complex
+
+import muf
+from muf.io.mdif import block_lines, read_blocks
+
+pytestmark = pytest.mark.filterwarnings("ignore::muf.MufWarning")
+
+OUTER = "VAR MCindx(int) = {}\nVAR CVindx(int) = {}\nVAR VDC_2(real) = 5"
+TEXTS = {
+    "a.s2p": "# GHz S RI R 50\n1 0.1 0.2 0.3 0.4 0.5 0.6 0.7 0.8\n2 0.1 0.2 0.3 0.4 0.5 0.6 0.7 0.8\n",
+    "a.ts": "[Version] 2.0\n# MHz Z MA\n[Number of Ports] 1\n[Reference] 20\n[Network Data]\n1 7.5 -4\n2 6.5 -2\n",
+    "a.w1p": "!Frequency,reA1_D1\n1 0.5 0.25 0.1 0.2\n2 0.5 0.25 0.1 0.2\n",
+    "a.switch": "1 0.5 0.25 0.1 0.2 0 0\n2 0.5 0.25 0.1 0.2 0 0\n",
+    "a.cti": "\n".join([*CITI[:7], "0.1, 0.2", "0.3, 0.4", "0.5, 0.6", "END", ""]),
+    "generic.mdf": "\n".join([*MDIF[:3], "1e9 0.1 0.2", "2e9 0.3 0.4", "END", ""]),
+    "paired.mdf": "VAR L = 1.5\nBEGIN ACDATA\n# GHz S DB R 50\n% F N11X N11Y\n1 -3.5 10\n2 -4.5 20\nEND\n",
+    "awr.mdf": AWR,
+    "nvna.mdf": nvna(TITLES),
+    "pna.csv": "BEGIN CH1_DATA\nFreq(Hz),S11(REAL),S11(IMAG)\n1e9,0.1,0.2\n2e9,0.3,0.4\nEND\n",
+    "a.sdatcv": "SDATCV\nPorts\n1\nZr[1]re\tZr[1]im\n50\t0\nFreq\tS[1,1]re\tS[1,1]im\tCV[1,1]\tCV[2,1]\tCV[2,2]\n"
+    "1e9\t0.1\t0.2\t0.04\t0.01\t0.09\n2e9\t0.3\t0.4\t0.04\t0.01\t0.09\n",
+    "a.xnp": HEAD + block(),
+    "stack.xnp": HEAD + "".join(block(OUTER.format(*at), 1 + sum(at) / 9) for at in ((0, 0), (0, 1), (1, 0), (2, 0))),
+}
+OTHERS = ["a.meas", "ours.meas", "ours.xnp", "a.w1p_binary"]
+WORDS = [
+    b"",
+    b"nan",
+    b"inf",
+    b"-1",
+    b"0",
+    b"1e308",
+    b"1e-320",
+    b"9" * 30,
+    b"x",
+    b'"',
+    b"END",
+    b"(",
+    b"\n",
+    b"\xff",
+    b"%",
+]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    found = tmp_path_factory.mktemp("formats")
+    for name, text in TEXTS.items():
+        (found / name).write_text(text)
+    nist(found, sampled=False)
+    table = np.array([[1, 0.5, 0.25, 0.1, 0.2], [2, 0.5, 0.25, 0.1, 0.2]])
+    (found / "a.w1p_binary").write_bytes(np.array([2, 5], "<i4").tobytes() + table.astype("<f8").tobytes())
+    with warnings.catch_warnings(action="ignore"):
+        muf.save(muf.load(found / "a.sdatcv"), found / "ours.meas", samples=2)
+        muf.save(muf.load(found / "stack.xnp"), found / "ours.xnp", samples=True)
+    return found
+
+
+def damaged(data, random):
+    words = list(re.finditer(rb"[\w.+?-]+", data))
+    word, lines, at = words[random.integers(len(words))], data.split(b"\n"), random.integers(len(data))
+    line = random.integers(len(lines))
+    return [
+        data[:at],
+        data[:at] + bytes([random.integers(256)]) + data[at + 1 :],
+        data[:at] + data[at + random.integers(1, 20) :],
+        b"\n".join(lines[:line] + lines[line + 1 :]),
+        b"\n".join(lines[: line + 1] + lines[line:]),
+        *[data[: word.start()] + WORDS[random.integers(len(WORDS))] + data[word.end() :]] * 4,
+    ][random.integers(9)]
+
+
+@pytest.mark.parametrize("trials", [15, pytest.param(200, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", [*TEXTS, *OTHERS])
+def test_damage_gives_only_our_error(folder, name, trials):
+    data, random, refusals = (folder / name).read_bytes(), np.random.default_rng(trials), []
+    path = shutil.copy(folder / name, folder / f"damaged {name}")
+    assert muf.load(path).names
+    for _ in range(trials):
+        path.write_bytes(damaged(data, random))
+        try:
+            muf.load(path)
+        except muf.InputError as error:
+            refusals.append(str(error))
+    assert len(refusals) > trials / 10
+    assert [message for message in refusals if path.name not in message] == []
+
+
+@pytest.mark.parametrize("name", ["a.cti", "generic.mdf", "paired.mdf", "pna.csv", "a.xnp", "a.meas", "a.w1p_binary"])
+def test_a_format_with_an_end_is_never_read_short(folder, name):
+    data, path = (folder / name).read_bytes().rstrip(), folder / f"cut {name}"
+    for length in np.linspace(0, len(data) - 1, 30).astype(int):
+        path.write_bytes(data[:length])
+        with pytest.raises(muf.InputError):
+            muf.load(path)
+
+
+FORMS = {
+    "utf-16": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "bom and old line ends": lambda text: text.replace("\n", "\r").encode("utf-8-sig"),
+    "capitals": lambda text: text.upper().encode(),
+    "stray spaces and empty rows": lambda text: text.replace("\n", " \n\n  ").encode(),
+    "tabs": lambda text: text.replace(" ", "\t").encode(),
+    "decimal commas": lambda text: re.sub(r"(?<=\d)\.", ",", re.sub(r",(?= ?[\dS])(?!\d\])", ";", text)).encode(),
+    "a title": lambda text: f"Bench 2, amplifier\n{text}".encode(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("name", TEXTS)
+def test_files_as_people_save_them(folder, name, form):
+    path = folder / f"é {name}"
+    path.write_bytes(FORMS[form](TEXTS[name]))
+    clean, found = muf.load(folder / name)._fields(), muf.load(path)._fields()
+    for key, value in clean.items():
+        np.testing.assert_array_equal(found[key].nominal.values, value.nominal.values)
+        np.testing.assert_array_equal(found[key].u().values, value.u().values)
+        np.testing.assert_array_equal(found[key].coords["freq_hz"].values, value.coords["freq_hz"].values)
+
+
+@settings(max_examples=12)
+@given(st.sampled_from([".ts", ".sdatcv", ".meas"]), st.integers(1, 3), st.integers(1, 4), st.integers(0, 999))
+def test_networks_come_back(folder, suffix, ports, points, seed):
+    s, error = random_complex(seed, 2, points, ports, ports)
+    freq_hz = np.cumsum(np.random.default_rng(seed).uniform(1e3, 1e10, points))
+    with muf.settings(samples=0):
+        network = muf.SParameters.from_arrays(freq_hz, muf.normal("x", 0.0, 0.01) * error + s, ohms=50)
+    muf.save(network, folder / f"back{suffix}")
+    found = muf.load(folder / f"back{suffix}")
+    np.testing.assert_allclose(found.freq_hz, freq_hz, rtol=1e-14)
+    np.testing.assert_array_equal(found.s.nominal.values, s)
+    np.testing.assert_allclose(found.s.u().values, network.s.u().values * (suffix != ".ts"), atol=1e-14)
+
+
+_FINITE = st.floats(-1e100, 1e100)
+_CELLS = st.tuples(
+    st.integers(-99, 99), _FINITE, st.builds(complex, _FINITE, _FINITE), st.from_regex(r"\A[a-z!%,]{0,4}\Z")
+)
+
+
+@given(st.lists(_CELLS, min_size=1, max_size=4))
+def test_mdif_blocks_come_back(folder, rows):
+    columns, variables = (
+        dict(zip("irct", zip(*rows, strict=True), strict=True)),
+        dict(zip("irct", rows[0], strict=True)),
+    )
+    (found,) = read_blocks("\n".join(block_lines("data", columns, variables)), folder)
+    assert found.variables == variables
+    assert {title: tuple(values.tolist()) for title, values in found.columns.items()} == columns
