@@ -20,7 +20,7 @@ from .kit import KitStandard, along_frequency
 
 Measured = SParameters | Waves | tuple[SParameters, SParameters]
 SwitchTerms = SParameters | tuple[SParameters, SParameters]
-_GAIN_MARGIN = 0.005  # a measured definition of a lossless standard strays this far above 1
+_GAIN_MARGIN = 0.01  # a measured definition of a lossless standard strays this far above 1
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ def staged(folder: Path) -> Iterator[Path]:
             with suppress(OSError):
                 one.rmdir()
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
-            cause = os.strerror(error.errno)
+            cause = os.strerror(error.errno or 0)
             raise OSError(
                 error.errno, f"{cause}: nothing was written to {folder}, and its files are as before"
             ) from error

@@ -14,7 +14,7 @@ from ..engine.arrays import Array, Complex, Index, Real
 from ..engine.errors import InputError, suggestion, warn
 from ..engine.limits import Limit
 from ..rf.grids import describe
-from .limits import COLUMNS, LABEL, POINTS
+from .limits import COLUMNS, LABEL, LINE, POINTS
 from .text import check_last_number, number, read_text
 
 _HEADER_WITHIN = 50  # lines of title and comments that may stand above it
@@ -167,7 +167,7 @@ def _find_header(
     for place, line in enumerate(lines[:_HEADER_WITHIN]):
         for delimiter in ",;\t| ":
             COLUMNS.check(line.count(delimiter) * (delimiter != " "), f"{path}, line {place + 1}")
-            cells = next(_rows([line.lstrip("#!% ")], delimiter), [])
+            cells: list[str] = next(_rows([line.lstrip("#!% ")], delimiter), [])
             names, scale = _usual([cell.strip() for cell in cells[: COLUMNS.most]], (*required, *optional))
             score = sum(name in names for name in required)
             if score > best[0]:
@@ -185,9 +185,11 @@ def _find_header(
     return place, delimiter, names, scale
 
 
-def _lines(text: str) -> Iterator[str]:
+def _lines(text: str, path: Path) -> Iterator[str]:
     """One at a time: `io.StringIO` would hold four bytes for each character."""
-    return (found[0] for found in re.finditer(r".*\n|.+", text))
+    for found in re.finditer(r".*\n|.+", text):
+        LINE.check(found.end() - found.start(), path)
+        yield found[0]
 
 
 def _body(
@@ -230,10 +232,10 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
     text = text or read_text(path, has_names=True)
     POINTS.check(text.count("\n"), path)
     try:
-        head = [line.rstrip("\n") for line in islice(_lines(text), _HEADER_WITHIN)]
+        head = [line.rstrip("\n") for line in islice(_lines(text, path), _HEADER_WITHIN)]
         place, delimiter, names, scale = _find_header(path, head, required, optional)
         names = names[: max(column for column, name in enumerate(names) if name) + 1]
-        reader = _rows(islice(_lines(text), place + 1, None), delimiter)
+        reader = _rows(islice(_lines(text, path), place + 1, None), delimiter)
         cells, numbers = _body(path, reader, place + 1, names, optional)
     except csv.Error as error:
         raise InputError(f"{path}: not a readable table ({error})") from None

@@ -7,6 +7,7 @@ __all__ = [
     "FILE_BYTES",
     "HARMONICS",
     "LABEL",
+    "LINE",
     "NESTING",
     "POINTS",
     "PORTS",
@@ -21,5 +22,6 @@ TOML_BYTES = Limit(10_000_000, "characters")
 PORTS = Limit(256, "ports")
 HARMONICS = Limit(1000, "harmonics")
 POINTS = Limit(20_000_000, "points")  # frequencies, states or rows
+LINE = Limit(1_000_000, "characters in one line of a table")
 LABEL = Limit(1000, "characters in one label")
 COLUMNS = Limit(10_000, "columns")

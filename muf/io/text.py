@@ -82,7 +82,7 @@ def note_input(path: Path) -> None:
     path = as_stored(path)
     with _opening(path) as file:
         if (opened := _opened.get()) is not None:
-            opened[path] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[arg-type]
+            opened[path] = hashlib.file_digest(file, "sha256").hexdigest()  # type: ignore[call-overload]
 
 
 def _as_windows(error: UnicodeError) -> tuple[str, int]:

@@ -56,8 +56,9 @@ def test_a_huge_or_endless_file_is_not_read(tmp_path):
         (f"{WAVE_HEADER}\na,1e9,99999,1,0,0,0,0", "line 2: 99,999 harmonics"),
         (WAVE_HEADER + ",x" * 20_000, "columns; the limit"),
         (f"{WAVE_HEADER}\n{'a' * 2000},1e9,1,1,0,0,0,0", "characters in one label"),
+        (WAVE_HEADER + "\n" * 60 + "," * 2_000_000, "characters in one line"),
     ],
-    ids=["ports", "harmonics", "columns", "label"],
+    ids=["ports", "harmonics", "columns", "label", "line"],
 )
 def test_limits_on_tables(tmp_path, text, message):
     read = muf.read
