@@ -32,6 +32,7 @@ _LEAST_STATES = 10  # at each fundamental
 _READINGS, _LEAST_READINGS = 4, 1.5  # for each weight: what the default size leaves, and what any size must
 _UNITS, _LEAST_UNITS, _HIGHEST_ORDER = 24, 3, 7
 _USUAL_WEIGHTS, _MOST_WEIGHTS = 800, 5000
+_CURRENT = 1 / 3  # of its mean: the least spread by which a current is scaled
 _POOR_DB = -25.0
 
 
@@ -180,6 +181,8 @@ def _signals(
     by_port = (np.maximum(np.maximum(incident, scattered), floor), np.maximum(scattered, floor))
     centres = np.concatenate([np.zeros(rf), values[:, rf:].mean(axis=0)])
     spreads = np.max([values[:, rf:].std(axis=0), rms(noise[:, rf:]), 1e-6 * np.abs(centres[rf:]) + 1e-15], axis=0)
+    currents = slice(len(numbers), None)  # so that a current's relative error counts about as much as a wave's
+    spreads[currents] = np.maximum(spreads[currents], _CURRENT * np.abs(centres[rf:][currents]))
     scales = np.concatenate([*(np.tile(one.repeat(2), harmonics) for one in by_port), 3 * spreads])
     signals = Signals(
         tuple(fundamentals.tolist()), harmonics, ports, numbers, tuple(sorted(keys)),

@@ -155,7 +155,7 @@ def named_waves(inputs: Sequence[str], harmonics: int, ports: int, source: str) 
 def sags(signals: Signals, scaled: Real) -> Real:
     """(supply): the slope of each voltage that was not swept against its own current, in the scaled columns."""
     v_dc, i_dc = np.split(scaled[:, 4 * signals.waves :], 2, axis=1)
-    slopes = (v_dc * i_dc).mean(axis=0) / np.maximum(rms(i_dc) ** 2, 0.01)
+    slopes = (v_dc * i_dc).mean(axis=0) / np.maximum(rms(i_dc) ** 2, 1e-6)
     return np.where(np.isin(signals.supplies, signals.swept), 0.0, slopes)
 
 

@@ -113,6 +113,10 @@ class Jacobian:
             found[part.states] = (block @ step[part.weights]).reshape(len(part.states), -1)
         return found
 
+    def channel(self, channel: int) -> Iterator[tuple[Index, Real]]:
+        """Each part's states, and their rows (state, weight) of this channel."""
+        return ((part.states, block[channel :: self._shape[1]]) for part, block in self.blocks)
+
     def backward(self, errors: Real) -> Real:
         found = np.zeros(len(self.normal))
         for part, block in self.blocks:
@@ -141,11 +145,26 @@ class Progress:
         return Progress(weights, balance, float(flat[-3]), float(flat[-2]), bool(flat[-1]))
 
 
-def _reviewed(problem: Problem, at: Progress, residuals: Real, normal: Real) -> Progress:
-    curvatures = np.maximum(np.linalg.eigvalsh(normal), 0)
+def _unfittable(rows: Real, errors: Real) -> float:
+    """The sum of squares that the best smooth step would leave on new states, by generalised cross-validation."""
+    curvatures, axes = np.linalg.eigh(rows.T @ rows)
+    useful = curvatures > 1e-12 * curvatures[-1]
+    curvatures, along = curvatures[useful], (errors @ rows @ axes)[useful] ** 2 / curvatures[useful]
+    taken = curvatures / (curvatures + curvatures[-1] * np.geomspace(1e-10, 10, 12)[:, None])
+    spare = 1 - taken.sum(axis=1) / len(errors)
+    left = np.maximum(errors @ errors - (taken * (2 - taken)) @ along, 0)
+    return float((left[spare > 0.3] / spare[spare > 0.3] ** 2).min(initial=errors @ errors))
+
+
+def _reviewed(problem: Problem, at: Progress, residuals: Real, jacobian: Jacobian) -> Progress:
+    curvatures = np.maximum(np.linalg.eigvalsh(jacobian.normal), 0)
     effective = (curvatures / (curvatures + at.decay)).sum()
-    found, declared = (((one * problem.emphasis[:, None]) ** 2).mean(axis=0) for one in (residuals, problem.noise))
-    variances = np.maximum(found * residuals.size / max(residuals.size - effective, 1), declared) + 1e-30
+    errors = residuals * problem.emphasis[:, None]
+    found = (errors**2).mean(axis=0) * residuals.size / max(residuals.size - effective, 1)
+    if len(found) % 2:  # a current that is only slow to be learnt must not be taken for noise, or it never is
+        noise = sum(_unfittable(rows, errors[states, -1]) for states, rows in jacobian.channel(len(found) - 1))
+        found[-1] = min(found[-1], noise / len(errors))
+    variances = np.maximum(found, ((problem.noise * problem.emphasis[:, None]) ** 2).mean(axis=0)) + 1e-30
     pairs = len(variances) // 2 * 2
     variances[:pairs] = variances[:pairs].reshape(-1, 2).mean(axis=1).repeat(2)
     # A channel that is mostly noise, as a gate current is, must not spoil the fundamental.
@@ -168,7 +187,7 @@ def _iterate(exact: Problem, at: Progress) -> Iterator[tuple[Progress, Real]]:
             gained += gain
             if count == _REVIEW:
                 residuals = exact.residuals(at.weights)
-                before, at = at, _reviewed(problem, at, residuals, jacobian.normal)
+                before, at = at, _reviewed(problem, at, residuals, jacobian)
                 at = replace(at, settled=gained < _SETTLED and abs(np.log(at.decay / before.decay)) < 0.1)
             yield at, residuals
     while True:

@@ -20,7 +20,7 @@ from ..engine.inputs import from_term, typical
 from ..engine.mechanism import Mechanism
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
-from ..engine.terms import Term, Terms
+from ..engine.terms import PADDING, Term, Terms
 from .td_signals import Signals, rms
 from .td_training import Jacobian, Problem, Progress
 
@@ -176,11 +176,23 @@ class Estimator:
             direct = (misfit.swapaxes(1, 2) @ gain).reshape(self.columns.size, -1)
             direct -= self.readers.T @ (self.directions @ direct)
             parts.append(direct)
-        return sensitivity.through_jacobians([np.concatenate(parts, axis=1)], expansions, results, 0)
+        (found,) = sensitivity.through_jacobians([np.concatenate(parts, axis=1)], expansions, results, 0)
+        return [{key: _unpacked(term) for key, term in found.items()}]
 
     def parameters(self, columns: Quantity) -> Quantity:
         many = sum(one.count for one in columns.mechanisms) > _DIFFERENCES
         return apply(self, columns, mixes=columns.dims, returns=["parameter"], linear=self.linear if many else None)
+
+
+def _unpacked(term: Term) -> Term:
+    """One variable a row. Every prediction mixes all parameters, which is then one product and not one for each."""
+    if term.variables.shape[1] == 1:
+        return term
+    row, place = np.nonzero(term.variables != PADDING)
+    variables, target = np.unique(term.variables[row, place], return_inverse=True)
+    vectors = np.zeros((len(variables), term.vectors.shape[1]))
+    vectors[target, place] = term.vectors[row, place]
+    return Term(term.mechanism, variables[:, None], vectors)
 
 
 def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: Sequence[Real]) -> Quantity | None:
