@@ -18,8 +18,8 @@ _GAP = 0.25  # of the highest |A11|: across a wider step between drives, nothing
 @dataclass(frozen=True, eq=False)
 class Region:
     """For each fundamental: the lowest and highest |A11| (`ends`), and for bands of drive their middle (`axis`), the
-    outline of each wave over |A11| (`outlines`) and the middle of that (`centres`). `gaps` are the two sides of the three
-    widest steps between measured values of |A11|.
+    outline of each wave over |A11| (`outlines`) and the middle of that (`centres`). `gaps` are the two sides of the
+    three widest steps between measured values of |A11|.
     """
 
     ends: xr.DataArray
