@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from figures import measured
 
 import muf
 from muf.bench.amplifier import Amplifier
@@ -47,8 +48,8 @@ def measurements_a_point(bench, targets=GRID, **options):
     aimed = waves.a.coords["target"].values[hits]
     assert sorted(aimed) == list(range(len(targets)))
     pulled = options.get("harmonic", 1)
-    measured = (waves[f"A2{pulled}"].nominal / waves[f"B2{pulled}"].nominal).values[hits]
-    assert (abs(measured - targets[aimed]) <= 0.05 * np.maximum(abs(targets[aimed]), 0.2)).all()
+    read = (waves[f"A2{pulled}"].nominal / waves[f"B2{pulled}"].nominal).values[hits]
+    assert (abs(read - targets[aimed]) <= 0.05 * np.maximum(abs(targets[aimed]), 0.2)).all()
     assert abs(np.array(bench.true)[hits] - targets[aimed]).max() < 0.05
     assert len(bench.true) == len(hits)
     return len(hits) / len(targets)
@@ -58,7 +59,8 @@ def measurements_a_point(bench, targets=GRID, **options):
     ("device", "drive_dbm"), [(amplifier, -15), (amplifier, 3), (transistor, -6), (transistor, 0), (transistor, 3)]
 )
 def test_a_grid_takes_few_measurements(device, drive_dbm):
-    assert max(measurements_a_point(Bench(device, drive_dbm, seed)) for seed in range(3)) <= 2.3
+    most = max(measurements_a_point(Bench(device, drive_dbm, seed)) for seed in range(3))
+    measured(f"active load-pull of the {device.__name__} at {drive_dbm} dBm, measurements a point", most, 2.3)
 
 
 def test_a_harmonic_is_steered_too():

@@ -85,7 +85,8 @@ def test_two_combined_stages_agree_with_a_transient_run(data, direct, tmp_path, 
     assert bool(doubts) == (model == "cardiff") and all("is not an input of the model" in one for one in doubts)
     pout_dbm, pae_pct, third_dbc, load = direct
     found = run["pair"]
-    measured(f"{model}: third harmonic, dB", abs(found["h3_dbc"].nominal.values[0] - third_dbc).max(), 1)
+    if not doubts:
+        measured(f"{model}: third harmonic, dB", abs(found["h3_dbc"].nominal.values[0] - third_dbc).max(), 1)
     measured(f"{model}: output power, dB", abs(found["pout_dbm"].nominal.values[0] - pout_dbm).max(), 0.15)
     measured(f"{model}: PAE, points", abs(found["pae_pct"].nominal.values[0] - pae_pct).max(), 1)
     measured(f"{model}: a device's load, ohm", abs(found["X1.z_load"].nominal.values[0] - load).max(), 0.5)

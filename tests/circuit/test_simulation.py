@@ -127,5 +127,6 @@ def test_strain_is_named(model):
 def test_samples_that_fail_are_counted(model):
     found = muf.simulate_chain([model], -10, loads={"z": [np.sqrt(muf.normal("square", 0.01, 0.01)), 0]})
     assert 120 < found["gain_db"].failures().item() < 200  # a sixth of the squares are negative
-    with pytest.warns(muf.MufWarning, match="samples are not finite or did not converge"):
+    with pytest.warns(muf.MufWarning, match="samples are not finite|do not converge into z at -10 dBm") as caught:
         assert np.isfinite(found.table().query("quantity == 'gain_db'")["u_mc"]).all()
+    assert len(caught) == 2

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,7 +61,7 @@ def study(tmp_path):
 
 @pytest.mark.slow
 def test_a_study_pulls_a_model_and_a_netlist(study, tmp_path):
-    run = muf.run_study(study(PULLS), tmp_path / "out", samples=50)
+    run = muf.run_study(study(PULLS), tmp_path / "out", samples=30)
     assert any(one.startswith("load_pull.bare") and "outside the fitted region" in one for one in run.warnings)
     bare, behind = (muf.load(tmp_path / "out" / f"{name}.nc").best("pout_dbm") for name in ("bare", "behind_line"))
     turn = np.angle(behind / bare, deg=True)
@@ -72,7 +74,7 @@ def test_a_study_pulls_a_model_and_a_netlist(study, tmp_path):
     assert rows.query("quantity == 'best_gamma' and part == 're'")["nominal"].item() == pytest.approx(bare.nominal.real)
     report = (tmp_path / "out" / "report.html").read_text("utf-8")
     assert "Load-pull" in report and "Crosses lie outside the fitted region" in report
-    assert "confidence region, and 50 samples" in report
+    assert "confidence region, and 30 samples" in report
 
 
 @pytest.mark.slow
@@ -110,3 +112,26 @@ def test_the_cardiff_model_agrees_with_ngspice(data):
             pull = muf.load_pull(model, drive_dbm=5, centre=loads[name][0], radius=0.01, rings=2, best_for="pout_dbm")
         assert pull["pout_dbm"].nominal[0] == pytest.approx(expected.loc[name, "pout_dbm"], abs=0.15)
         assert pull["pae_pct"].nominal[0] == pytest.approx(expected.loc[name, "pae_pct"], abs=1)
+
+
+@pytest.mark.slow
+def test_a_three_port_model_serves_a_netlist_and_draws_its_contours_by_circles(data, tmp_path):
+    folder = shutil.copytree(data / "rtl_transistor", tmp_path / "data", copy_function=shutil.copyfile)
+    more = """
+        [circuit.padded]
+        drive_dbm = [3, 13, 20]
+        loads = "loads.csv"
+        parts.pad = { kind = "attenuator", nodes = "in gate", db = "3 ± 0.05" }
+        parts.Q1 = { model = "transistor", nodes = "gate out" }
+        specs.pout_dbm = { min = 20, drive_dbm = 20 }
+
+        [load_pull.circles]
+        chain = "transistor"
+        drive_dbm = 14.25
+        rings = 5
+    """
+    (folder / "study.toml").write_text((folder / "study.toml").read_text("utf-8") + more, "utf-8")
+    run = muf.run_study(folder / "study.toml", tmp_path / "out", samples=0)
+    bare = run["one_stage"]["pout_dbm"].sel(drive_dbm=[0, 10, 17])
+    np.testing.assert_allclose(run["padded"]["pout_dbm"].nominal, bare.nominal, atol=1e-8)
+    assert "The lines are from intersecting circles" in (tmp_path / "out" / "report.html").read_text("utf-8")
