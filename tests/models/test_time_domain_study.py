@@ -44,7 +44,7 @@ chain = "net"
 drive_dbm = -8
 radius = 0.2
 rings = 2
-best_for = []
+best_for = "pout_dbm"
 """
 
 

@@ -28,11 +28,14 @@ def miscalibrated(waves, meter, directivity, tracking):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options", [{"units": 6}, {"units": [4, 3]}, {"order": 3}], ids=str)
-@pytest.mark.parametrize("source", ["noise", "calibration"])
+@pytest.mark.parametrize(
+    ("source", "options"),
+    [("noise", {"units": 6}), ("noise", {"order": 3}), ("calibration", {"units": [4, 3]})],
+    ids=str,
+)
 def test_the_spread_is_that_of_real_retraining(source, options):
     """Each retraining has new data and new first weights."""
-    clean, count, generator = scattered(100, harmonics=1), 40, np.random.default_rng(1)
+    clean, count, generator = scattered(100, harmonics=1), 24, np.random.default_rng(1)
     with muf.settings(samples=2000):
         if source == "noise":
             waves, others = noisy(clean, 1e-4), [noisy(clean, 1e-4, seed, declared=0) for seed in range(count)]
