@@ -11,14 +11,17 @@ from ..engine.errors import InputError, warn
 from ..engine.quantity import Quantity
 from ..engine.result import Result
 from ..models.cardiff import Cardiff
+from ..models.load_model import LoadModel
 from ..models.xparameters import XParameters
 from ..rf.readings import WaveSweep
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
 from . import atomic, meas, model_mdif, result_csv, saved, sdatcv, text, touchstone, wave_table, wnp
 from .formats import read_any
+from .load_table import at_loads
 from .options import Options
 
+_STACK = "stack its samples with samples=True, or save it as .nc"
 _SUFFIXES = ".nc, .sNp, .ts, .meas, .sdatcv, .csv, .xnp or .mdf"
 
 
@@ -44,7 +47,7 @@ def load(path: str | PathLike[str], **options: Any) -> Any:
 open_any = load
 
 
-def save(value: Any, path: str | PathLike[str], *, samples: bool | int | None = None) -> None:
+def save(value: Any, path: str | PathLike[str], *, samples: bool | int | None = None, loads: Any = None) -> None:
     """Save in the format that the suffix names. Files are written whole or not at all.
 
     .nc: a quantity, a result, or a dict or list of them, with everything. .meas, .sdatcv: S-parameters with their
@@ -52,25 +55,36 @@ def save(value: Any, path: str | PathLike[str], *, samples: bool | int | None = 
 
     samples: False leaves the Monte Carlo samples out, which are most of the size. For .xnp and .mdf, True stacks the
         perturbed and sampled models under the nominal one. For those and .meas, a number keeps so many samples.
+    loads: for a load-dependent model as .xnp, the reflections at port 2's fundamental at which it is tabulated.
     """
-    _save(value, Path(path), samples, ())
+    _save(value, Path(path), samples, loads, ())
 
 
 def convert_file(
-    source: str | PathLike[str], target: str | PathLike[str], *, samples: bool | int | None = None, **options: Any
+    source: str | PathLike[str],
+    target: str | PathLike[str],
+    *,
+    samples: bool | int | None = None,
+    loads: Any = None,
+    **options: Any,
 ) -> Any:
     """Write what `source` holds in the format that the suffix of `target` names, and return it."""
     with text.recording() as opened:
         found = load(source, **options)
-    _save(found, Path(target), samples, opened)
+    _save(found, Path(target), samples, loads, opened)
     return found
 
 
-def _save(value: Any, path: Path, samples: bool | int | None, inputs: Collection[Path]) -> None:
+def _save(value: Any, path: Path, samples: bool | int | None, loads: Any, inputs: Collection[Path]) -> None:
     if samples is not None and not (isinstance(samples, Integral) and samples >= 0):
         raise InputError(f"samples is {samples!r}; expected True, False or a count")
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder; expected the name of a file")
+    if loads is not None:
+        if path.suffix.lower() != ".xnp" or not isinstance(value, LoadModel):
+            raise InputError(f"{path}: `loads` is for saving a load-dependent model as .xnp")
+        _warn_nominal(value, path, samples, _STACK)
+        value = at_loads(value, loads, bool(samples), path)
     identities = {(one.st_dev, one.st_ino) for one in map(os.stat, inputs)}
     with atomic.staged(path.parent) as scratch:
         _write(value, path, scratch, samples)
@@ -82,9 +96,9 @@ def _save(value: Any, path: Path, samples: bool | int | None, inputs: Collection
 def _expect(value: Any, kind: type, words: str, path: Path) -> Any:
     if isinstance(value, kind):
         return value
-    found = getattr(value, "family", None) or type(value).__name__
+    found = "several networks" if isinstance(value, dict) else getattr(value, "family", type(value).__name__)
     hint = "choose one with the option `at`, or save all" if isinstance(value, dict) else "anything can be saved"
-    hint = "use its to_x_parameters(), or save it as .mdf or" if isinstance(value, Cardiff) else hint
+    hint = "give the `loads` at which to tabulate it as .xnp, or save it" if isinstance(value, LoadModel) else hint
     raise InputError(f"{path}: this format holds {words}, and not {found}; {hint} as .nc")
 
 
@@ -117,7 +131,7 @@ def _write(value: Any, path: Path, scratch: Path, samples: bool | int | None) ->
         else:
             lines = model_mdif.cardiff_lines(_expect(value, Cardiff, "a Cardiff model", path), path, samples or False)
         _write_lines(new, lines)
-        _warn_nominal(value, path, samples, "stack its samples with samples=True, or save it as .nc")
+        _warn_nominal(value, path, samples, _STACK)
     elif suffix == ".sdatcv":
         atomic.write_text(new, sdatcv.sdatcv_text(_expect(value, SParameters, "S-parameters", path), path))
     elif suffix in (".meas", ".ts") or touchstone.ports_in_name(path):

@@ -53,14 +53,14 @@ _MARKS = {  # how some line starts, which is no comment
 
 def _text_format(text: str, path: Path) -> str:
     head, suffix = text[:_HEAD].lower(), path.suffix.lower()
-    lines = [line.strip(" \t;,")[:2000] for line in head.split("\n")]
+    lines = [line.strip(' \t;,"')[:2000] for line in head.split("\n")]
     plain = [content for line in lines if (content := line if line[:2] == "<!" else line.partition("!")[0].strip())]
     for line in plain:
         if found := next((name for name, mark in _MARKS.items() if re.match(mark, line)), None):
             return found
-    if any("a_re" in line and "b_re" in line for line in lines[:100]):
+    if any(re.search(r"\b[ab]_re\b", line) for line in plain[:100]):
         return "wave table"
-    if any("cv[1" in line or "var_re" in line for line in lines[:100]):
+    if any(re.search(r"\bcv\[1|\b(var|gamma)_re\b", line) for line in plain[:100]):
         return "covariances"
     if suffix == ".switch":
         return "switch"
@@ -172,6 +172,8 @@ def _sniffed(path: Path) -> tuple[str, str]:
         return kind, ""
     text = read_text(path)
     kind = _text_format(text, path)
+    if kind in ("sdatcv", "pna", "wnp", "switch"):  # a spreadsheet may quote every cell
+        text = text.replace('"', " ")
     return kind, "" if kind == "wave table" else text
 
 

@@ -124,7 +124,7 @@ class _Folder:
         return found if found.is_file() else None
 
     def find(self, written: str) -> Path:
-        tried = []
+        tried: list[str] = []
         for candidate, guessed in self._candidates(written):
             candidate = os.path.normpath(candidate)
             if not _inside(candidate, self._roots):  # decided before the file system is asked anything

@@ -108,8 +108,8 @@ def _from_block(block: Block, place: str, options: Options) -> SParameters:
     columns = {}
     for name in block.columns:
         if pair := _PAIRED.fullmatch(name):
-            parts = (block.numbers(name[:-1] + letter, real=True) for letter in "XY")
-            columns[f"{said.parameter}[{pair[1] or pair[3]},{pair[2] or pair[4]}]"] = _complex(*parts, said.form)
+            x, y = (block.numbers(name[:-1] + letter, real=True) for letter in "XY")
+            columns[f"{said.parameter}[{pair[1] or pair[3]},{pair[2] or pair[4]}]"] = _complex(x, y, said.form)
     if block.options is None or not columns or said.parameter != "s":
         raise block.error("needs an option line of S-parameters, such as '# GHz S RI R 50', with columns N11X, N11Y")
     return _network(stated * options.hertz(said.unit), columns, place, said.ohms)
@@ -154,7 +154,9 @@ class _Package:
         if segments:
             ends = [_row(content[3:], 3, path, at) for at, content in rows]
             whole = all(one[2] >= 1 and one[2].is_integer() for one in ends) and sum(one[2] for one in ends) == count
-            values = np.concatenate([np.linspace(*one[:2], int(one[2])) for one in ends]) if whole else np.zeros(0)
+            values = (
+                np.concatenate([np.linspace(one[0], one[1], int(one[2])) for one in ends]) if whole else np.zeros(0)
+            )
         else:
             values = floats([content.replace(",", ".") for _, content in rows], [at for at, _ in rows], path)
         if len(values) != count:
@@ -231,7 +233,8 @@ def read_citi(text: str, path: Path, options: Options) -> Sets:
             if len(rows) != math.prod(shape):
                 raise InputError(f"{path}, line {start[0]}: {name} has {len(rows)} rows; expected {math.prod(shape)}")
             if form in _CITI_FORMS:
-                values = _complex(*_pairs(rows, path).T, _CITI_FORMS[form])
+                pairs = _pairs(rows, path)
+                values = _complex(pairs[:, 0], pairs[:, 1], _CITI_FORMS[form])
                 columns[name] = np.moveaxis(values.reshape(shape), axis, -1).reshape(-1, shape[axis])
             elif _ELEMENT.fullmatch(name):
                 raise InputError(f"{path}: {name} is in the format {form[:20]}; expected {', '.join(_CITI_FORMS)}")
@@ -250,14 +253,15 @@ def read_citi(text: str, path: Path, options: Options) -> Sets:
 
 def read_pna_csv(text: str, path: Path, options: Options) -> SParameters | WaveSweep:
     """S-parameters; or one port's receivers, such as "A,1" and "R1,1"."""
-    lines = [(line, whole.strip()) for line, whole in enumerate(text.split("\n"), 1) if whole.strip()[:1] not in "!"]
+    lines = [(line, whole.strip(" \t;,")) for line, whole in enumerate(text.split("\n"), 1)]
+    lines = [(line, content) for line, content in lines if content and content[0] != "!"]
     marks = [at for at, (_, content) in enumerate(lines) if re.match(r"(BEGIN|END)\b", content, re.IGNORECASE)]
     if len(marks) != 2 or marks[1] - marks[0] < 3:
         raise InputError(f"{path}: expected one channel's data between BEGIN and END; is the file cut short?")
     (line, header), *rows = lines[marks[0] + 1 : marks[1]]
     COLUMNS.check(header.count("("), path)
     split = (one.partition("(") for one in header.split(")")[:-1])
-    titles = [(name.strip('",; \t').upper(), form.lower()) for name, _, form in split]
+    titles = [(name.strip(",; \t").upper(), form.lower()) for name, _, form in split]
     forms = {("real", "imag"): "ri", ("db", "deg"): "db", ("mag", "deg"): "ma"}
     pairs = list(zip(titles[1::2], titles[2::2], strict=False))
     if len(titles) % 2 == 0 or titles[0][1] not in UNITS or any(

@@ -69,7 +69,8 @@ class Options:
             raise InputError(f"outside is {given['outside']!r}; expected a folder, or a list of folders")
         if not isinstance(found.get("draw", False), bool):
             raise InputError(f"draw is {found['draw']!r}; expected true or false")
-        return Options(**found | {"outside": tuple(map(Path, folders))})
+        found["outside"] = tuple(map(Path, folders))
+        return Options(**found)
 
     def only(self, allowed: Collection[str], path: Path, what: str) -> None:
         for key, value in vars(self).items():

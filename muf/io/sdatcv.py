@@ -61,7 +61,7 @@ def read_sdatcv(text: str, path: Path, options: Options, name: str, origin: str 
     if len(ohms) != 2 * ports or not (ohms[::2] > 0).all():
         raise InputError(f"{path}, line {lines[4][0]}: expected Re and Im of {ports} impedances, with Re positive")
     line, header = lines[5]
-    titles = [one for one in re.split(r"[\s;]+|,(?!\d+\])", re.sub(r", (?=\d)", ",", header.lower())) if one]
+    titles = [one for one in re.split(r"[\s;]+|,(?!\d+\])", re.sub(r" ?, ?(?=\d)", ",", header.lower())) if one]
     columns = {title: at for at, title in enumerate(titles)}
     COLUMNS.check(len(titles), f"{path}, line {line}")
     size, wanted = 2 * ports**2, [one.lower() for one in _titles(list(map(int, listed)))]

@@ -79,7 +79,7 @@ def _real(blocks: Sequence[Block], titles: Any) -> Real:
 
 
 def _labels(blocks: Sequence[Block], used: Sequence[Any]) -> dict[str, Array]:
-    labels = {}
+    labels: dict[str, Array] = {}
     for name in (one for one in blocks[0].variables if one not in used):
         values = np.array([block.variables[name] for block in blocks])
         name = f"{name}_label" if name.lower() in _RESERVED or name.startswith("muf_") else name
@@ -184,4 +184,5 @@ def read_waves(every: Sequence[Block], path: Path, options: Options) -> Waves:
     along = {name: one.variable for name, one in found.a.coords.items() if one.dims == ("state",)}
     waves = [one.assign_coords(harmonic=numbers[rows].astype(int)) for one in (found.a, found.b)]
     dc = [Quantity(xr.DataArray(one, along | {"supply": supplied}, ("state", "supply"))) for one in supplies]
-    return Waves(waves[0], waves[1], *(dc or (None, None)), reference=reference, source=str(path))
+    v_dc, i_dc = dc or (None, None)
+    return Waves(waves[0], waves[1], v_dc, i_dc, reference, str(path))

@@ -86,7 +86,7 @@ def _checked(values: Real, places: Sequence[str], path: Path, options: Options) 
         raise InputError(f"{path}, {places[at]}: the frequency is {ghz[at]:.12g}; expected rising frequencies")
     bad = ~np.isfinite(values).all(axis=1)
     if bad.any():
-        warn(f"{path}, {places[bad.argmax()]}: a reading is not a number; {bad.sum()} frequencies are lost")
+        warn(f"{path}, {places[int(bad.argmax())]}: a reading is not a number; {bad.sum()} frequencies are lost")
     pairs = np.where(np.isfinite(values), values, np.nan)[:, 1:].reshape(len(values), -1, 2)
     return ghz * options.hertz("ghz"), from_pairs(pairs)
 

@@ -140,7 +140,8 @@ def _model_rows(blocks: Sequence[Block], layout: _Layout) -> tuple[Real, Complex
     """One model's rows, linear about zero incident waves; their large waves; and what marks each."""
     values = [_Values(block) for block in blocks]
     VALUES.check(sum(one.count for one in values) * layout.size, blocks[0].path)
-    rows, large = (np.concatenate([each(one, layout) for one in values]) for each in (_rows, _large_waves))
+    rows = np.concatenate([_rows(one, layout) for one in values])
+    large = np.concatenate([_large_waves(one, layout) for one in values])
     table = rows[:, : layout.size].reshape(len(rows), *layout.shape)
     rows[:, : layout.shape[1]] -= np.einsum("pt,pto->po", as_pairs(large).reshape(len(rows), -1), table[:, 1:])
     marks = []

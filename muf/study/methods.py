@@ -12,7 +12,7 @@ from ..calibration.error_network import error_network, usual_switch_terms
 from ..calibration.standards import SwitchTerms
 from ..engine.errors import InputError, located, warn
 from ..io import values
-from ..io.formats import read_any
+from ..io.formats import is_saved, read_any
 from ..io.options import wave_scale
 from ..io.values import Value
 from ..rf.sparameters import SParameters
@@ -329,10 +329,13 @@ class Saved(Section):
     def build(self, context: Context) -> Calibration:
         with located(f"{context.key}.file"):
             path = context.sources.path(self.file)
+            if path.is_file() and not is_saved(path):
+                raise InputError(
+                    f'{path}: not a whole result file of muf; an error network needs method = "error-network"'
+                )
             found = read_any(path)
             if not isinstance(found, Calibration):
                 raise InputError(
                     f"{path} holds {type(found).__name__}; expected the calibration.nc of an earlier study"
-                    + ', or method = "error-network"' * isinstance(found, SParameters)
                 )
         return found

@@ -3,6 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
+from figures import measured
 from foreign_files import DRIVES, HEAD, WAVES, XF, XS, XT, XY, block
 from study.synthetic import random_complex, write
 
@@ -50,6 +51,15 @@ def test_a_table_of_loads(tmp_path):
     np.testing.assert_allclose(predicted(model, a).b.nominal, by_the_definition(a)[0], atol=1e-9)
     assert isinstance(muf.load(path, at={"GX_2_1": 0.3, "GY_2_1": 0}), muf.XParameters)
 
+    muf.save(model, tmp_path / "b.xnp", loads=[0.2 - 0.1j, 0.1j], samples=False)
+    ours = read_blocks((tmp_path / "b.xnp").read_text(), tmp_path)[2]
+    (exact,) = read_blocks(block(gamma=0.2 - 0.1j), tmp_path)
+    assert (ours.variables["GX_2_1"], ours.variables["GY_2_1"]) == (0.2, -0.1)
+    for title in (one for one in exact.columns if not re.fullmatch(r"[STX].*_1_1", one)):
+        np.testing.assert_allclose(ours.columns[title], exact.columns[title], atol=1e-6, err_msg=title)
+    with pytest.warns(muf.MufWarning, match="outside the fitted region"):
+        muf.save(model, tmp_path / "b.xnp", loads=[0.9], samples=False)
+
 
 def test_biases(tmp_path):
     path = write(tmp_path / "a.xnp", HEAD, block(), block("VAR VDC_2(real) = 3", gain=0.5))
@@ -78,6 +88,19 @@ def test_a_stack_from_another_program(tmp_path):
     model = muf.load(write(tmp_path / "a.xnp", HEAD, *(block(outer.format(*key), one) for key, one in stack.items())))
     np.testing.assert_allclose(model["XF21"].real.u(), 0.05 * 4 * DRIVES, rtol=1e-6)
     np.testing.assert_allclose(model["XF21"].real.u("monte-carlo"), 0.1 * 4 * DRIVES, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_fitted_amplifier_reaches_a_study_through_a_file(data, tmp_path):
+    with muf.settings(samples=20), warnings.catch_warnings(action="ignore"):
+        model = muf.run_study(data / "nvna_amplifier" / "study.toml", samples=20).results["amp"]
+        muf.save(model, tmp_path / "a.xnp", samples=True)
+        ours, theirs = (
+            muf.simulate_chain([one, one], [-19, -10])["pout_dbm"] for one in (model, muf.load(tmp_path / "a.xnp"))
+        )
+    measured("two stages through a stacked .xnp: pout_dbm", abs(ours - theirs).nominal.max().item(), 1e-10)
+    for method in ("linear", "monte-carlo"):
+        np.testing.assert_allclose(theirs.u(method), ours.u(method), rtol=1e-6)
 
 
 def test_our_stack_is_the_same_model(tmp_path):
