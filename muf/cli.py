@@ -3,7 +3,7 @@
 import signal
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -43,7 +43,9 @@ def run(
     out: Annotated[
         Path | None, typer.Option(help="Folder for the results; by default beside the study, of its name.")
     ] = None,
-    samples: Annotated[int | None, typer.Option(help="Monte Carlo samples; 0 for first order alone.")] = None,
+    samples: Annotated[
+        str | None, typer.Option(metavar="N", help="Monte Carlo samples; 0 for first order alone, or adaptive.")
+    ] = None,
     seed: Annotated[int | None, typer.Option(help="Seed of the random draws.")] = None,
     scheduler: Annotated[
         str | None, typer.Option(help="threads, processes, sync, or a Dask scheduler's address.")
@@ -53,10 +55,14 @@ def run(
     """Run a study: calibrate, correct, fit and simulate, with uncertainty."""
     from .study import console, runner
 
+    try:
+        count: Any = samples if samples in (None, "adaptive") else int(str(samples))
+    except ValueError:
+        raise typer.BadParameter(f"'{samples}' is no whole number, nor adaptive", param_hint="--samples") from None
     folder = out or study.parent / (study.stem if study.suffix else f"{study.name}_results")
     with console.progress_bar() as progress:
         found = runner.run_study(
-            study, folder, samples=samples, seed=seed, scheduler=scheduler, report=not no_report, progress=progress
+            study, folder, samples=count, seed=seed, scheduler=scheduler, report=not no_report, progress=progress
         )
     console.show(found)
     typer.echo(f"Results are in {folder}" + ("" if no_report else f"; open {folder / 'report.html'}"))

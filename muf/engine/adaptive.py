@@ -38,7 +38,7 @@ def next_count(tables: Mapping[str, pd.DataFrame], count: int, most: int, digits
         return int(min(math.ceil(_SPARE * min(needed, most) / 1000) * 1000, most))
     unstable = ", ".join(name for name, one in excess.items() if one > 1)
     warn(
-        f"after {count:,} samples, the most allowed, {unstable} is not stable to {digits} significant digit(s). "
+        f"after {count:,} samples, all that max_samples and the disk allow, {unstable} is not stable to {digits} significant digit(s). "
         f"That takes about {needed:,.0f}, or cannot be reached if a distribution has no variance"
     )
     return None

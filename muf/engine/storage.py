@@ -2,6 +2,7 @@
 
 import json
 import math
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -23,6 +24,8 @@ from .terms import Term, by_mechanism, first
 
 FORMAT_VERSION = 1
 _PAIR, _ROW, _SAMPLE = "muf_pair", "muf_row", "muf_sample"
+_JSON = ("description", "mechanisms", "quantities", "dimensions", "coordinates", "ensemble", "terms")
+_MODULUS = 2**64
 _MOST_COMPRESSION = 1100  # muf compresses nothing, but a user may have, and zlib can reach 1032 to 1
 
 
@@ -47,6 +50,7 @@ def write(record: Record, path: Path, writer: str, samples: bool = True) -> None
         _write_json(file, "description", record.description)
         _write_json(file, "mechanisms", [asdict(mechanism) | {"dof": repr(mechanism.dof)} for mechanism in mechanisms])
         _write_json(file, "quantities", list(record.quantities))
+        file.attrs["checksum"] = _text_checksum(file)
         for number, quantity in enumerate(record.quantities.values()):
             _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers, samples, target.check)
 
@@ -55,15 +59,34 @@ def _write_json(group: Any, name: str, value: Any) -> None:
     group.attrs[name] = json.dumps(value)
 
 
-def _write_array(group: Any, name: str, dims: tuple[str, ...], array: Array) -> Any:
+def _text_checksum(group: Any) -> np.uint64:
+    return np.uint64(zlib.crc32("".join(str(group.attrs[name]) for name in _JSON if name in group.attrs).encode()))
+
+
+def _checksum(array: Array) -> int:
+    """Of numbers it is a sum, so that runs of samples can be added up in any order."""
+    if array.dtype.kind in "UO":
+        return zlib.crc32("\0".join(map(str, array.flat)).encode())
+    words = np.ascontiguousarray(array, array.dtype.newbyteorder("=")).reshape(-1).view(f"u{array.itemsize}")
+    return int(words.sum(dtype=np.uint64))
+
+
+def _verify(holder: Any, found: int | np.uint64) -> None:
+    if int(holder.attrs["checksum"]) != int(found) % _MODULUS:
+        raise ValueError(f"'{holder.name}' does not match its checksum, so it was damaged or edited")
+
+
+def _write_array(group: Any, name: str, dims: tuple[str, ...], array: Array) -> None:
     for dim, length in zip(dims, array.shape, strict=True):
         if dim not in group.dimensions:
             group.dimensions[dim] = length
     if array.dtype.kind in "UO":
         import h5py
 
-        return group.create_variable(name, dims, h5py.string_dtype(), data=array.astype(str).astype(object))
-    return group.create_variable(name, dims, data=array)
+        variable = group.create_variable(name, dims, h5py.string_dtype(), data=array.astype(str).astype(object))
+    else:
+        variable = group.create_variable(name, dims, data=array)
+    variable.attrs["checksum"] = np.uint64(_checksum(array))
 
 
 def _plain(label: Any, name: Any) -> Any:
@@ -103,6 +126,7 @@ def _write_quantity(
         group, "ensemble", quantity._ensemble and asdict(quantity._ensemble) | ({} if samples else {"count": 0})
     )
     _write_json(group, "terms", [[numbers[term.mechanism.id], term.variables.shape] for term in terms])
+    group.attrs["checksum"] = _text_checksum(group)
     rows = sum(term.rows for term in terms)
     if rows:
         _write_array(group, "muf_variables", ("muf_entry",), np.concatenate([t.variables.ravel() for t in terms]))
@@ -115,23 +139,37 @@ def _write_quantity(
         length = drawn.spool.length if isinstance(drawn, Spooled) else len(drawn)
         spans = [slice(start, min(start + length, len(drawn))) for start in range(0, len(drawn), length)]
 
+        sums: list[int] = []
+
         def store(found: tuple[slice, Array]) -> None:
             check()
+            sums.append(_checksum(found[1]))
             variable[found[0]] = found[1]
 
         execution.run(
             lambda _, span: (span, as_pairs(drawn[span])), None, spans if nominal.size else [],
             store, local_scheduler(), len(spans) > 1 and len(drawn) * nominal.size,
         )  # fmt: skip
+        variable.attrs["checksum"] = np.uint64(sum(sums) % _MODULUS)
+
+
+def _read_array(variable: Any) -> Array:
+    array = np.asarray(variable[...])
+    _verify(variable, _checksum(array))
+    return array
 
 
 def _read_samples(variable: Any, like: Array) -> Stored:
     count = variable.shape[0]
     if count * like.nbytes <= MEMORY_BYTES:
-        return from_pairs(np.asarray(variable[...]))
+        return from_pairs(_read_array(variable))
     spool = Spool(count, like.shape, like.dtype, max(MEMORY_BYTES // 8 // like.nbytes, 1), current().scratch)
+    total = 0
     for start in range(0, count, spool.length):
-        spool.write(start, as_tile(from_pairs(variable[start : min(start + spool.length, count)])))
+        pairs = variable[start : min(start + spool.length, count)]
+        total += _checksum(pairs)
+        spool.write(start, as_tile(from_pairs(pairs)))
+    _verify(variable, total)
     return spool.whole()
 
 
@@ -178,6 +216,7 @@ def read(path: Path) -> Record:
             description = json.loads(file.attrs["description"])
             NESTING.check(depth(description) // 2, path)
             VALUES.check(max((one.count for one in mechanisms), default=0), path)
+            _verify(file, _text_checksum(file))
             quantities = {
                 name: _read_quantity(file[f"quantity_{number}"], mechanisms)
                 for number, name in enumerate(json.loads(file.attrs["quantities"]))
@@ -191,8 +230,9 @@ def read(path: Path) -> Record:
 
 def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
     def values(name: str) -> Array:
-        return np.asarray(group.variables[name][...])
+        return _read_array(group.variables[name])
 
+    _verify(group, _text_checksum(group))
     numbers = from_pairs(values("muf_nominal"))
     listed = group.attrs.get("dimensions")
     dims = json.loads(listed) if listed else group.variables["muf_nominal"].dimensions[:-1]

@@ -18,7 +18,7 @@ class Run:
     warnings: reasons for doubt, each starting with the study key that it concerns.
     notes: assumptions that the study made by leaving something out.
     inputs: the SHA-256 of each file that was read, by its path from the study's folder.
-    settings: samples, seed, coverage, sensitivity and type_a_draws.
+    settings: samples, seed, coverage, digits, sensitivity, type_a_draws, and whether sampling was adaptive.
     study: the text of the study file.
     """
 

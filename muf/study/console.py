@@ -12,6 +12,9 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from ..circuit.load_pull_result import LoadPull
+from ..circuit.specifications import Conformity
+from ..engine.display import label
 from ..engine.markup import printable
 from ..report.contents import Run
 from ..rf.grids import hertz
@@ -21,11 +24,15 @@ from . import runner
 # The first of each set that a result has is shown.
 _HEADLINES = (
     [
+        ("all", "probability"),
+        ("best_pout_dbm", "value"),
         ("pout_dbm", "value"),
         ("ereff", "re"),
         ("S21", "db"),
         ("S11", "db"),
         ("XF21", "db"),
+        ("K21_m0n0", "db"),
+        ("N21_m0n0", "db"),
         ("B21", "db"),
         ("B11", "db"),
     ],
@@ -50,8 +57,8 @@ def progress_bar() -> Iterator[runner.Progress]:
 
 def _where(row: "pd.Series[float]") -> str:
     keys = list(row.index[: list(row.index).index("quantity")])
-    shown = ["state"] if "state" in keys else keys
-    return ", ".join(hertz(row[key]) if key == "freq_hz" else f"{key} {row[key]}" for key in shown)
+    shown = ["state"] if "state" in keys else [key for key in keys if pd.notna(row[key]) and str(row[key])]
+    return ", ".join(hertz(row[key]) if key == "freq_hz" else f"{key} {label(row[key])}" for key in shown)
 
 
 def tell(kind: str, messages: Iterable[str]) -> None:
@@ -79,7 +86,8 @@ def show(run: Run) -> None:
             table.add_row(*map(Text, (name, "verification", "", verdict)))
             continue
         first = [(frame["quantity"].iloc[0], frame["part"].iloc[0])]
-        for choices in ([*_HEADLINES[0], *first], *_HEADLINES[1:]):
+        others = () if isinstance(result, Conformity | LoadPull) else _HEADLINES[1:]
+        for choices in ([*_HEADLINES[0], *first], *others):
             matches = (frame[(frame["quantity"] == one) & (frame["part"] == part)] for one, part in choices)
             rows = next((rows for rows in matches if np.isfinite(rows["nominal"]).any()), None)
             if rows is None:
@@ -88,10 +96,10 @@ def show(run: Run) -> None:
             row = rows.iloc[len(rows) // 2]
             u = row["u_mc"] if samples and np.isfinite(row["u_mc"]) else row["u_linear"]
             digits = int(np.clip(1 - np.floor(np.log10(u)), 0, 9)) if 0 < u < np.inf else 4
-            label = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
+            what = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
             value, spread, low, high = (f"{one:.{digits}f}" for one in (row["nominal"], u, row["low"], row["high"]))
             table.add_row(
-                *map(Text, (name, printable(label), printable(_where(row)), value, spread, f"{low} to {high}"))
+                *map(Text, (name, printable(what), printable(_where(row)), value, spread, f"{low} to {high}"))
             )
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 140)
     console.print(Text(printable(run.title), "bold"), table)

@@ -32,7 +32,7 @@ def write_report(folder: Path, target: Path, tell: runner.Progress) -> Run:
         record = _record_of(results, folder)
     found = [*record.warnings, *found, *_without_samples(results, int(record.settings.get("samples") or 0))]
     chosen: dict[str, Any] = _defaults() | record.settings
-    with settings(coverage=chosen["coverage"]):
+    with settings(coverage=chosen["coverage"], digits=chosen["digits"]):
         tables = runner.tabulate(results, found, tell)
         notes = record.notes + [f"This report was made from the saved results by muf {__version__}."] * (
             record.version != __version__
@@ -48,7 +48,7 @@ def write_report(folder: Path, target: Path, tell: runner.Progress) -> Run:
 
 
 def _defaults() -> dict[str, Any]:
-    return {key: getattr(current(), key) for key in ("samples", "seed", "coverage", "sensitivity", "type_a_draws")}
+    return {key: getattr(current(), key) for key in ("samples", "seed", "coverage", "digits", "sensitivity", "type_a_draws")}
 
 
 def _of_run(record: run_file.Record, files: Mapping[str, Path], folder: Path, found: list[str]) -> dict[str, Result]:

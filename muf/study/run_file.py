@@ -13,6 +13,11 @@ from ..io.text import read_bytes
 from ..report.contents import Run
 
 NAME = "run.json"
+FORMAT_VERSION = 1
+
+
+class _Versioned(BaseModel):
+    format_version: int
 
 
 class Record(BaseModel):
@@ -40,12 +45,17 @@ def text_of(run: Run) -> str:
     fields = {name: getattr(run, name) for name in Record.model_fields}
     fields |= {"results": {name: fingerprint(one) for name, one in run.results.items()}}
     fields |= {"started": run.started.isoformat(), "settings": dict(run.settings), "inputs": dict(run.inputs)}
-    return json.dumps(fields, indent=1, default=lambda number: number.item()) + "\n"
+    return (
+        json.dumps({"format_version": FORMAT_VERSION} | fields, indent=1, default=lambda number: number.item()) + "\n"
+    )
 
 
 def read(path: Path) -> Record:
+    data = read_bytes(path)
     try:
-        return Record.model_validate_json(read_bytes(path))
+        if (version := _Versioned.model_validate_json(data).format_version) > FORMAT_VERSION:
+            raise InputError(f"{path}: format version {version} is newer than this muf reads ({FORMAT_VERSION})")
+        return Record.model_validate_json(data)
     except ValidationError as error:
         first = error.errors()[0]
         cause = " ".join([*map(str, first["loc"]), first["msg"]])

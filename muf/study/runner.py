@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from .._version import __version__
 from ..circuit.specifications import Conformity
+from ..engine import adaptive
 from ..engine.arrays import digest
 from ..engine.errors import InputError, MufWarning, located, warn
 from ..engine.quantity import compute
@@ -28,13 +29,14 @@ from .sources import Sources
 
 Progress = Callable[[str, int, int], None]
 _TAIL_SAMPLES = 5  # beyond each end of an interval; with fewer, the ends are mostly chance
+_DISK_SHARE = 0.8  # of the free space, which adaptive sampling may fill
 
 
 def run_study(
     path: str | os.PathLike[str],
     out: str | os.PathLike[str] | None = None,
     *,
-    samples: int | None = None,
+    samples: int | Literal["adaptive"] | None = None,
     seed: int | None = None,
     scheduler: Any = None,
     report: bool = True,
@@ -48,46 +50,48 @@ def run_study(
     """
     path, started = Path(path), datetime.now(UTC)
     tell = progress or (lambda *_: None)
-    found: list[str] = []
-    notes: list[str] = []
-
-    @contextmanager
-    def stage(key: str) -> Iterator[None]:
-        tell(key, 0, 0)
-        with collecting(found, key), settings(progress=partial(tell, key) if key.startswith("model.") else None):
-            yield
-
+    read: list[str] = []
     with text.recording() as opened:
-        with collecting(found, "reading"):
+        with collecting(read, "reading"):
             study, source = schema.read_study(path)
         overrides = {name: value for name, value in (("samples", samples), ("seed", seed)) if value is not None}
-        chosen = study.uncertainty.model_dump(exclude={"keep_samples"}) | overrides
+        chosen = study.uncertainty.model_dump(exclude={"keep_samples", "max_samples"}) | overrides
         if isinstance(samples, int) and samples > limits.SAMPLES.most:
             raise InputError(f"samples is {samples}; the limit is {limits.SAMPLES.most:,}")
+        if adapting := chosen["samples"] == "adaptive":
+            chosen["samples"] = adaptive.first_count(chosen["coverage"], study.uncertainty.max_samples)
         execution = {} if scheduler is None else {"scheduler": scheduler}
         folder = None if out is None else Path(out)
         if folder:
             check_outputs(folder, (), ())
+            if not report and (folder / "report.html").exists():
+                read.append(f"report: {folder / 'report.html'} is from an earlier run, and is left as it was")
 
         def key() -> str:
             return digest(__version__, np.__version__, repr(chosen), *opened.values())
 
         with settings(**chosen, **execution), scratch.resumable(folder, key) as record:
-            with located(str(path)):
-                results = stages.build(study, Sources(path.parent), stage, notes)
-            kept = list(results) if study.uncertainty.keep_samples is None else study.uncertainty.keep_samples
-            scratch.check_room(chosen["samples"], results, kept, folder, record)
-            if out is not None:
-                check_outputs(Path(out), _file_names(results, report), opened)
-                if not report and Path(out, "report.html").exists():
-                    found.append(f"report: {Path(out, 'report.html')} is from an earlier run, and is left as it was")
-            with stage("uncertainty"), settings(progress=lambda done, total: tell("Monte Carlo", done, total)):
-                if 0 < chosen["samples"] * (1 - chosen["coverage"]) / 2 < _TAIL_SAMPLES:
-                    warn(
-                        f"{chosen['samples']} samples are too few for reliable {chosen['coverage'] * 100:g}% intervals"
-                    )
-                compute(field for result in results.values() for field in result._fields().values())
-            tables = tabulate(results, found, tell)
+            while True:
+                found, notes = read.copy(), list[str]()
+                with settings(samples=chosen["samples"]):
+                    with located(str(path)):
+                        results = stages.build(study, Sources(path.parent), partial(_stage, found, tell), notes)
+                    kept = list(results) if study.uncertainty.keep_samples is None else study.uncertainty.keep_samples
+                    room = scratch.check_room(chosen["samples"], results, kept, folder, record)
+                    if folder:
+                        check_outputs(folder, _file_names(results, report), opened)
+                    _sample(results, found, tell)
+                    tables = tabulate(results, found, tell)
+                most = int(min(study.uncertainty.max_samples, _DISK_SHARE * room))
+                with collecting(found, "uncertainty"):
+                    judged = {name: tables[name] for name in results if _can_grow(results[name], chosen["samples"])}
+                    following = adapting and adaptive.next_count(judged, chosen["samples"], most, chosen["digits"])
+                if not following:
+                    break
+                chosen["samples"] = following
+                del results
+                if record:
+                    record.discard()
             if record and (record.reused_steps or record.reused_samples):
                 notes.append(
                     f"An interrupted run of the same inputs was resumed: {record.reused_steps} of its first-order "
@@ -95,12 +99,33 @@ def run_study(
                 )
             inputs = {_from(path.parent, file): sha256 for file, sha256 in opened.items()}
             run = Run(
-                study.title or path.stem, results, tables, tuple(found), tuple(notes), inputs, chosen, source,
-                __version__, started,
+                study.title or path.stem, results, tables, tuple(found), tuple(notes), inputs,
+                chosen | {"adaptive": adapting}, source, __version__, started,
             )  # fmt: skip
-            if out is not None:
-                _write(run, Path(out), report, kept, tell)
+            if folder:
+                with settings(samples=chosen["samples"]):
+                    _write(run, folder, report, kept, tell)
     return run
+
+
+@contextmanager
+def _stage(found: list[str], tell: Progress, key: str) -> Iterator[None]:
+    tell(key, 0, 0)
+    with collecting(found, key), settings(progress=partial(tell, key) if key.startswith("model.") else None):
+        yield
+
+
+def _sample(results: Mapping[str, Result], found: list[str], tell: Progress) -> None:
+    """All results in one pass."""
+    with _stage(found, tell, "uncertainty"), settings(progress=partial(tell, "Monte Carlo")) as chosen:
+        if 0 < chosen.samples * (1 - chosen.coverage) / 2 < _TAIL_SAMPLES:
+            warn(f"{chosen.samples} samples are too few for reliable {chosen.coverage * 100:g}% intervals")
+        compute(field for result in results.values() for field in result._fields().values())
+
+
+def _can_grow(result: Result, samples: int) -> bool:
+    """A result that rests on a file's few samples never has more."""
+    return any(field.sample_count == samples for field in result._fields().values())
 
 
 def tabulate(results: Mapping[str, Result], found: list[str], tell: Progress) -> dict[str, pd.DataFrame]:

@@ -6,8 +6,10 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, ValidationError
+from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
+from pydantic_core import PydanticCustomError
 
+from ..engine.adaptive import MOST_SAMPLES
 from ..engine.errors import InputError, suggestion
 from ..io.limits import SAMPLES
 from ..io.text import parsing
@@ -32,10 +34,23 @@ def _whole(given: Any) -> Any:
     return int(given) if isinstance(given, float) and given.is_integer() else given
 
 
+Count = Annotated[int, BeforeValidator(_whole), Field(ge=0, le=SAMPLES.most)]
+
+
+def _count_or_adaptive(given: Any, check: Any) -> Any:
+    """One message for the two forms."""
+    try:
+        return check(given.strip().lower() if isinstance(given, str) else given)
+    except ValidationError:
+        raise PydanticCustomError("count", f'a whole number from 0 to {SAMPLES.most}, or "adaptive"') from None
+
+
 class Uncertainty(Section):
-    samples: Annotated[int, BeforeValidator(_whole)] = Field(default=1000, ge=0, le=SAMPLES.most)
+    samples: Annotated[Count | Literal["adaptive"], WrapValidator(_count_or_adaptive)] = 1000
+    max_samples: Annotated[Count, Field(ge=1000)] = MOST_SAMPLES
     seed: int = Field(default=0, ge=0)
     coverage: float = Field(default=0.95, gt=0, lt=1)
+    digits: int = Field(default=1, ge=1, le=6)
     sensitivity: Literal["first-order", "full-step"] = "first-order"
     type_a_draws: Literal["normal", "t"] = "normal"
     keep_samples: list[str] | None = None

@@ -43,14 +43,15 @@ def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[Journal | No
 
 def check_room(
     samples: int, results: Mapping[str, Result], kept: Collection[str], out: Path | None, record: Journal | None
-) -> None:
-    """Before sampling, or a count with a few zeros too many would only fail hours later."""
+) -> float:
+    """How many samples the disk can hold. Before sampling, or a few zeros too many would only fail hours later."""
     sizes = {
         name: sum(field.nominal.nbytes for field in result._fields().values() if field.sample_count)
         for name, result in results.items()
     }
     # Scratch for all results, half as much again for what the tables derive from them, and the saved copies.
-    working = 1.5 * sum(sizes.values()) * (samples * sum(sizes.values()) > MEMORY_BYTES)
+    scratch = 1.5 * sum(sizes.values())
+    working = scratch * (samples * sum(sizes.values()) > MEMORY_BYTES)
     saved = sum(sizes[name] for name in kept) if out else 0
     folder = nearest_folder(out) if out else Path(tempfile.gettempdir())
     free = shutil.disk_usage(folder).free + (record.size() if record else 0)
@@ -60,3 +61,4 @@ def check_room(
             f"{free / 1e9:.3g} GB are free: enough for {int(free // (working + saved))}. Take fewer, or "
             + ("name fewer results in uncertainty.keep_samples, or choose another --out" if out else "set TMPDIR")
         )
+    return free / max(scratch + saved, 1)

@@ -101,3 +101,19 @@ def test_newer_foreign_and_cut_files_are_refused(tmp_path):
     xr.Dataset({"a": 1}).to_netcdf(path, engine="h5netcdf")
     with pytest.raises(muf.InputError, match="not one that muf saved"):
         muf.load(path)
+
+
+def test_a_damaged_file_is_refused_or_reads_the_same(tmp_path):
+    with muf.settings(samples=400):
+        x = muf.normal("x", np.arange(40.0), 0.1, coords={"f": np.arange(40) * 1e9}) * muf.normal("k", 1.0, 0.1)
+    muf.save(x, tmp_path / "x.nc")
+    whole, refused = (tmp_path / "x.nc").read_bytes(), 0
+    text = whole.index(b'"count": 400') + 9
+    parts = [one.tobytes()[80:120] for one in (x.nominal.values, x.coords["f"].values, x.samples.values)]
+    for place in [text, *(whole.index(part) + 6 for part in parts), *range(len(whole) - 1, 20_000, -9973)]:
+        (tmp_path / "bad.nc").write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
+        try:
+            assert muf.load(tmp_path / "bad.nc").to_xarray().identical(x.to_xarray())
+        except muf.InputError:
+            refused += 1
+    assert refused > 10

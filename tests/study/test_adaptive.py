@@ -1,0 +1,35 @@
+import pandas as pd
+import pytest
+
+import muf
+from muf.engine.accuracy import ERRORS, tolerance
+
+
+def study(folder, keys):
+    (folder / "load.s1p").write_text("# GHz S RI R 50\n1 0.5 0.1\n2 0.4 0.2\n")
+    (folder / "study.toml").write_text(f'[uncertainty]\n{keys}\n[dut.load]\nmeasured = "load.s1p"\nnoise = 0.03\n')
+    return folder / "study.toml"
+
+
+def test_a_study_samples_until_its_figures_are_stable(tmp_path):
+    run = muf.run_study(study(tmp_path, 'samples = "adaptive"\ndigits = 2'), tmp_path / "out")
+    count, table = run.settings["samples"], run.tables["load"]
+    assert 100_000 < count < 1_000_000 and not run.warnings
+    assert (2 * table[list(ERRORS)].max(axis=1) <= tolerance(table["u_mc"], table["nominal"], 2)).all()
+    assert table["high"][0] == pytest.approx(0.5 + 1.95996 * 0.03, abs=5e-4)
+    assert muf.load(tmp_path / "out/load.nc").s.sample_count == count
+    assert "its adaptive procedure" in (tmp_path / "out/report.html").read_text("utf-8")
+    pd.testing.assert_frame_equal(muf.run_study(tmp_path / "study.toml", samples=count).tables["load"], table)
+    verdicts = pd.read_csv(tmp_path / "out/load.budget.csv").groupby("part")["first_order"].unique()
+    assert list(verdicts["re"]) == ["agrees"] and list(verdicts["db"]) == ["differs"]  # dB bends by 0.07 dB here
+
+
+def test_a_study_that_may_not_sample_enough_says_so(tmp_path):
+    run = muf.run_study(study(tmp_path, "digits = 3\nmax_samples = 2e4"), samples="adaptive")
+    assert run.settings["samples"] == 20_000
+    assert "load is not stable to 3 significant" in run.warnings[0]
+
+
+def test_another_word_for_samples_is_refused(tmp_path):
+    with pytest.raises(muf.InputError, match=r"uncertainty\.samples is 'many'; expected a whole number.*adaptive"):
+        muf.run_study(study(tmp_path, 'samples = "many"'))
