@@ -300,5 +300,6 @@ def _fitted(
     warn(
         f"{path} sweeps a load, and is read as a load-dependent model that is fitted to its table; "
         f"B21 agrees to an NMSE of {worst:.0f} dB"
+        + (". The file holds no uncertainty, so the model has only that of this fit" * (not table.mechanisms))
     )
     return model

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
-from ..engine.errors import InputError, MufWarning, located, suggestion
+from ..engine.errors import InputError, MufWarning, located, suggestion, warn
 from ..io import values
 from ..io.formats import is_saved
 from ..io.options import Options
@@ -155,6 +155,8 @@ def _from_file(name: str, section: FileSection, sources: Sources) -> Any:
     model = sources.held(path, Options(at={} if own else at, draw=section.draw), name)
     if not hasattr(model, "device"):
         raise InputError(f"{path} holds {type(model).__name__}; expected a model, as in an .xnp or .nc file")
+    if not any(one.mechanisms for one in model._fields().values()):
+        warn(f"{path} holds no uncertainty, so this model counts as exact")
     if own and at:
         if not isinstance(model, Tabulated):
             raise InputError(f"at: the model in {path} has no biases to choose from")

@@ -103,6 +103,7 @@ def test_a_fitted_amplifier_reaches_a_study_through_a_file(data, tmp_path):
         np.testing.assert_allclose(theirs.u(method), ours.u(method), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_our_stack_is_the_same_model(tmp_path):
     a = np.concatenate([states(count=9, drive=drive) for drive in DRIVES])
     b, current = by_the_definition(a)

@@ -83,9 +83,9 @@ def test_a_model_from_a_file(tmp_path, saved):
         muf.save(muf.load(path), tmp_path / "amp.nc")
         (tmp_path / "amp.nc").replace(path)
     section = schema.read_study(study(tmp_path, "[model.pa]", "file = 'amp.txt'", "at = { VDC_2 = 3 }"))[0].model["pa"]
-    with muf.settings(samples=0):
+    with pytest.warns(muf.MufWarning, match="counts as exact"):
         model = build_model("pa", section, {}, Sources(tmp_path))
-        gain = muf.simulate_chain([model], [-5.0])["gain_db"].nominal.item()
+    gain = muf.simulate_chain([model], [-5.0])["gain_db"].nominal.item()
     assert (model.name, gain) == ("pa", pytest.approx(20 * np.log10(2)))
     write(path, AWR)
     with pytest.raises(muf.InputError, match="holds Waves; expected a model"):
