@@ -45,7 +45,7 @@ class Network:
 
     def restricted(self, features: Index) -> tuple["Network", Index]:
         """The same function where all other features are zero, and which of the weights are its own."""
-        first, *later = self.layers(np.arange(self.size))
+        first, *later = self.layers(np.arange(self.size, dtype=float))
         own = np.concatenate([first[[*features, -1]], *later], axis=None)
         return Network(len(features), self.units), own.astype(np.intp)
 

@@ -275,7 +275,8 @@ def train(pool: Executor, problems: list[Problem], held: Array, iterations: int,
     now = [Progress(one.form.initial(generator), np.ones(len(one.analysis))) for one in problems]
     data = [array for one in problems for array in (one.x[:, 0], one.targets, one.noise)]
     without: list[tuple[Problem, Problem | None]] = [(one.of(~held), one.of(held)) for one in problems]
-    for ports, first, last in ((without, 0, iterations), ([(one, None) for one in problems], iterations, total)):
+    whole: list[tuple[Problem, Problem | None]] = [(one, None) for one in problems]
+    for ports, first, last in ((without, 0, iterations), (whole, iterations, total)):
         now = [replace(at, settled=False) for at in now]
         for start in range(first, last, _KEPT):
             steps = range(start, min(start + _KEPT, last))

@@ -78,7 +78,9 @@ FAMILIES = {
     "TD-PHD polynomial": Family(partial(muf.fit_td_phd, order=3), cubic_in_time),
     "TD-MTD polynomial": Family(partial(muf.fit_td_mtd, order=3), cubic_in_time, two_fundamentals),
 }
-every_family = pytest.mark.parametrize("name", FAMILIES)
+every_family = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("network" in name)) for name in FAMILIES]
+)
 
 
 @cache

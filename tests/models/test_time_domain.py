@@ -110,6 +110,7 @@ def test_a_tap_count_is_refused_exactly_where_it_loses_a_frequency(count):
             choose(np.array(THESIS_HZ), 1, count)
 
 
+@pytest.mark.slow
 def test_a_swept_bias_is_an_input():
     model = muf.fit_td_phd(scattered(150, harmonics=1, volts=[1.6, 1.75, 1.9, 2.1, 2.25, 2.4]), units=12, iterations=40)
     assert model.inputs == ("A11", "A21", "v2_dc")

@@ -103,6 +103,7 @@ def test_noise_counts_once_whether_declared_or_not(declared):
     assert share < 0.5 if declared else share == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("declared", [1, 0])
 def test_prediction_intervals_hold_new_readings(declared):
     with muf.settings(samples=0):
