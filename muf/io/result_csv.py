@@ -1,5 +1,6 @@
 """A result's tidy tables, as CSV."""
 
+import re
 from pathlib import Path
 from typing import Any
 

@@ -48,7 +48,9 @@ def write_report(folder: Path, target: Path, tell: runner.Progress) -> Run:
 
 
 def _defaults() -> dict[str, Any]:
-    return {key: getattr(current(), key) for key in ("samples", "seed", "coverage", "digits", "sensitivity", "type_a_draws")}
+    return {
+        key: getattr(current(), key) for key in ("samples", "seed", "coverage", "digits", "sensitivity", "type_a_draws")
+    }
 
 
 def _of_run(record: run_file.Record, files: Mapping[str, Path], folder: Path, found: list[str]) -> dict[str, Result]:

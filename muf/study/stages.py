@@ -60,7 +60,7 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
             results[name] = build_verify(name, check, results, sources, notes)
     for name, model in study.model.items():
         with stage(f"model.{name}"), located(f"model.{name}"):
-            results[name] = build_model(name, model, results)
+            results[name] = build_model(name, model, results, sources)
     for name, circuit in study.circuit.items():
         with stage(f"circuit.{name}"):
             results |= build_circuit(name, circuit, results, sources, notes)
