@@ -7,6 +7,8 @@ import argparse
 import sys
 import time
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 
@@ -18,30 +20,42 @@ SIDE_BY_SIDE = 20
 SAMPLES = 199  # the 5th and the 195th are then the ends of a 95% interval
 
 
-def count(experiments: int, sampled: int, repeats: int, stages: list[str], seed: int) -> dict[str, dict[str, list]]:
-    held: dict[str, dict[str, list]] = defaultdict(lambda: defaultdict(list))
-    for batch, done in enumerate(range(0, experiments, SIDE_BY_SIDE)):
-        own = (seed * 100 + repeats) * 100_000 + batch
-        methods = ["linear", "monte-carlo"][: 1 + (done < sampled)]
-        with muf.settings(samples=SAMPLES * (done < sampled), seed=own, scheduler="sync"):
-            outcomes = Trials(own, min(SIDE_BY_SIDE, experiments - done), Errors(), repeats).outcomes(stages)
-            for method in methods:
-                for name, found in tally(outcomes, method).items():
-                    held[name][method].extend(found.mean(axis=1))
-        print(f"{done + SIDE_BY_SIDE} experiments, {time.process_time():.0f} s of CPU", end="\r", file=sys.stderr)
-    return held
+def batch(options: argparse.Namespace, repeats: int, first: int) -> tuple[dict[str, dict[str, np.ndarray]], float]:
+    """Each method's tally for the experiments from number `first`, and the seconds of CPU that they took."""
+    start, seed = time.process_time(), (options.seed * 100 + repeats) * 100_000 + first // SIDE_BY_SIDE
+    methods = ["linear", "monte-carlo"][: 1 + (first < options.sampled)]
+    with muf.settings(samples=SAMPLES * (first < options.sampled), seed=seed, scheduler="sync"):
+        trials = Trials(seed, min(SIDE_BY_SIDE, options.experiments - first), Errors(), repeats)
+        outcomes = trials.outcomes(options.stages)
+        return {method: tally(outcomes, method) for method in methods}, time.process_time() - start
+
+
+def count(options: argparse.Namespace, repeats: int) -> tuple[dict[str, dict[str, list[float]]], float]:
+    """By result and method, the share of each experiment's parts that were held; and the seconds of CPU."""
+    held: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    total = 0.0
+    with ProcessPoolExecutor(options.workers) as pool:
+        for found, seconds in pool.map(partial(batch, options, repeats), range(0, options.experiments, SIDE_BY_SIDE)):
+            total += seconds
+            for method, results in found.items():
+                for name, parts in results.items():
+                    held[name][method].extend(parts.mean(axis=1))
+            so_far = [one["linear"] for one in held.values()]
+            print(len(so_far[0]), *(f"{np.mean(one):.1%}" for one in so_far), end="\r", file=sys.stderr, flush=True)
+    return held, total
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiments", type=int, default=1000)
-    parser.add_argument("--sampled", type=int, default=100, help="how many of them also get Monte Carlo intervals")
+    parser.add_argument("--sampled", type=int, default=60, help="how many of them also get Monte Carlo intervals")
     parser.add_argument("--repeats", type=int, nargs="+", default=[1, 3])
     parser.add_argument("--stages", nargs="+", choices=STAGES, default=list(STAGES))
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--workers", type=int, default=1, help="processes; they change no result")
     options, failed = parser.parse_args(), False
     for repeats in options.repeats:
-        held = count(options.experiments, options.sampled, repeats, options.stages, options.seed)
+        held, seconds = count(options, repeats)
         print(f"\n{'Noise and connections declared' if repeats == 1 else f'{repeats} repeats, neither declared'}")
         for name, methods in held.items():
             cells = []
@@ -51,7 +65,7 @@ def main() -> int:
                 cells.append(f"{method} {rate:5.1f}% of {len(found)}{'' if inside else ' OUTSIDE'}")
                 failed |= not inside
             print(f"  {name:<18}", "    ".join(cells), flush=True)
-    print(f"{time.process_time():.0f} s of CPU")
+        print(f"  {seconds:.0f} s of CPU", flush=True)
     return int(failed)
 
 

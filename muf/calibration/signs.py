@@ -5,6 +5,14 @@ import numpy as np
 from ..engine.arrays import Array, Complex, Real
 from ..engine.errors import warn
 
+_GAP = 10  # times the usual step of frequency
+
+
+def gaps(freq_hz: Real) -> Array:
+    """For each step, whether it leaves one band for another, as from the fundamentals to their harmonics."""
+    steps = np.diff(freq_hz)
+    return steps > _GAP * np.median(steps) if len(steps) else np.zeros(0, bool)
+
 
 def _wrapped(phase: Real) -> Real:
     return (phase + np.pi) % (2 * np.pi) - np.pi
@@ -46,6 +54,27 @@ def followed_root(freq_hz: Real, squared: Complex, delay: float | None) -> tuple
     return np.where((relative * np.exp(-1j * (phase - np.pi * half_turns))).real < 0, -root, root), bool(in_doubt)
 
 
+def _trend(grid: Real, phase: Real) -> Real:
+    """The phase that its usual rate of change gives each frequency.
+
+    A gap would magnify the noise of that rate into whole turns. It is crossed at the slope of the bands as wholes, or
+    level if noise could explain that slope.
+    """
+    if len(grid) <= 3:
+        return np.zeros(len(grid))
+    steps, wide = np.diff(grid), gaps(grid)
+    rate = across = np.median(_wrapped(np.diff(phase)) / steps)
+    if wide.any():
+        band = np.cumsum(np.r_[False, wide])
+        x, y = (
+            one - (np.bincount(band, one) / np.bincount(band))[band] for one in (grid, np.unwrap(phase - rate * grid))
+        )
+        extra = x @ y / (x @ x)
+        u = np.linalg.norm(y - extra * x) / np.sqrt(max(len(x) - band[-1] - 2, 1) * (x @ x))
+        across = rate + extra if abs(rate + extra) > 5 * u else 0.0
+    return np.cumsum(np.r_[0, np.where(wide, across, rate) * steps])
+
+
 def _followed_phase(freq_hz: Real, relative: Complex, good: Array) -> Real:
     """The continuous phase of `relative` or its negative, within 90 degrees of zero at the lowest good frequency."""
     usable = np.isfinite(relative) & (relative != 0)
@@ -53,8 +82,10 @@ def _followed_phase(freq_hz: Real, relative: Complex, good: Array) -> Real:
     if not len(points):
         return np.zeros(len(freq_hz))
     grid, doubled = freq_hz[points], np.angle(relative[points] ** 2)
-    rate = np.median(_wrapped(np.diff(doubled)) / np.diff(grid)) if len(points) > 3 else 0.0
-    trend = rate * (freq_hz - grid[0])
+    trend = _trend(grid, doubled)
+    rates = np.diff(trend) / np.diff(grid) if len(grid) > 1 else np.zeros(1)
+    beyond = rates[0] * np.minimum(freq_hz - grid[0], 0) + rates[-1] * np.maximum(freq_hz - grid[-1], 0)
+    trend = np.interp(freq_hz, grid, trend) + beyond
     rest = doubled - trend[points]
     if len(points) > 3:  # leave out lone points that stray from both neighbours, or one would flip all later signs
         steps = np.abs(_wrapped(np.diff(rest)))

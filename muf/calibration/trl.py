@@ -25,6 +25,7 @@ from . import trl_branches, trl_lines, trl_solver
 from .correction import Calibration, at_frequencies, changed_terms, without_switch_terms
 from .error_boxes import TERMS, shift_planes
 from .kit import KitStandard, along_frequency
+from .signs import gaps
 from .standards import SwitchTerms
 from .trl_branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT, Diagnostics
 from .trl_lines import Departure
@@ -358,6 +359,13 @@ def _warn_of(grid: Real, found: Diagnostics, solved: Any, reflects: Sequence[Ref
         weak = usable & (np.abs(relative * reflect.estimate) < 0.2)
         if weak.any():
             warn(f"the reflect {reflect.measured.source} reflects too little, under 0.2, at {grids.bands(grid, weak)}")
+        turned = gaps(grid[usable]) & (np.abs(np.angle(relative[usable][1:] / relative[usable][:-1], deg=True)) > 60)
+        if turned.any():
+            warn(
+                f"the reflect {reflect.measured.source} turns by over 60 degrees more than its `offset` gives, across "
+                f"the gap below {grids.hertz(grid[usable][1:][turned][0])}. From there the sign of S11 and S22 is in "
+                "doubt: give a closer `offset`"
+            )
         off = np.abs(np.angle(relative[usable][:3], deg=True))
         if len(off) and off.min() > 60:
             warn(

@@ -19,14 +19,16 @@ from .forms import Form, by_output, exponents
 from .measurements import Measurements
 from .residual_scatter import through
 
-PASSES = 5
+MOST_PASSES = 20
+# The drives that give a slope: how many, and how many dB apart at least. Closer ones would give it their noise. Each
+# choice is rougher than the last, but settles where the drive moves further.
+STENCILS = ((5, 1.0), (5, 2.0), (3, 3.0), (3, 6.0))
 _STEP = 1e-4  # of the drive
-_SPACING_DB = 1.0  # between the drives that give a slope; closer ones would give it their noise
 _LARGE_DB = 0.4
 _FELT = 0.02  # of a coefficient's own noise: first order leaves out a neighbour's noise that adds less
 
 
-def slope_nodes(data: Measurements) -> list[Index]:
+def _slope_nodes(data: Measurements, count: int, spacing_db: float) -> list[Index]:
     """For each point, itself and then the neighbours in drive that give its slope."""
     found: dict[int, Array] = {}
     for sweep in data.points.sweeps:
@@ -34,9 +36,9 @@ def slope_nodes(data: Measurements) -> list[Index]:
         for own, level in enumerate(levels):
             chosen = [own]
             for other in np.argsort(np.abs(levels - level), kind="stable"):
-                if np.abs(levels[chosen] - levels[other]).min() > 0.9 * _SPACING_DB:
+                if np.abs(levels[chosen] - levels[other]).min() > 0.9 * spacing_db:
                     chosen.append(int(other))
-                if len(chosen) == 5:
+                if len(chosen) == count:
                     break
             found[sweep[own]] = sweep[chosen]
     return [found[point] for point in range(len(found))]
@@ -61,8 +63,8 @@ class Chord:
     axis: Real
 
     @staticmethod
-    def every(data: Measurements, form: Form) -> list["Chord"]:
-        return [Chord(data, form, near, data.points.drive[near]) for near in slope_nodes(data)]
+    def every(data: Measurements, form: Form, stencil: tuple[int, float]) -> list["Chord"]:
+        return [Chord(data, form, near, data.points.drive[near]) for near in _slope_nodes(data, *stencil)]
 
     @cached_property
     def _drives(self) -> Real:
@@ -161,6 +163,18 @@ class _Sweep:
         return found + np.tensordot(scales, self.by_scale[among, to], 1)
 
 
+def _settled(blocks: Sequence[Array], nodes: Sequence[Index], sizes: Real) -> Array:
+    """The passes of the nominal fit, made on its errors. `sizes` (point, term) are the coefficients' units."""
+    identity = np.eye(sizes.size).reshape(*sizes.shape, -1)
+    matrix: Array = identity
+    for _ in range(MOST_PASSES):
+        before = matrix
+        matrix = identity - np.array([np.tensordot(one, before[at]) for one, at in zip(blocks, nodes, strict=True)])
+        if (np.abs(matrix - before) @ sizes.ravel() <= 1e-5 * sizes).all():
+            break
+    return matrix
+
+
 def _sweep(points: Index, chords: Sequence[Chord], coefficients: Real, gain: Array, scaling: Index) -> _Sweep:
     data, size = chords[0].data, (len(points), coefficients.shape[1])
     waves, outputs = data.count, coefficients.shape[-1]
@@ -171,7 +185,6 @@ def _sweep(points: Index, chords: Sequence[Chord], coefficients: Real, gain: Arr
     else:
         starts = [*range(0, 2 * waves, 2), *range(2 * waves, outputs)]
         kinds = [slice(start, start + 1 + (start < 2 * waves)) for start in starts]
-    identity = np.eye(size[0] * size[1]).reshape(*size, -1)
     matrices, felt = [], np.zeros((len(points), len(points)))
     for channel, own in enumerate(kinds):
         channel %= gain.shape[1]
@@ -179,9 +192,7 @@ def _sweep(points: Index, chords: Sequence[Chord], coefficients: Real, gain: Arr
             np.tensordot(pull[place, channel], chords[point].by_coefficient(coefficients[chords[point].near], own), 1)
             for place, point in enumerate(points)
         ]
-        matrix: Array = identity
-        for _ in range(PASSES - 1):
-            matrix = identity - np.array([np.tensordot(one, matrix[at]) for one, at in zip(blocks, nodes, strict=True)])
+        matrix = _settled(blocks, nodes, np.linalg.norm(gain[points, channel], axis=-1))
         matrices.append((own, matrix.reshape(*size, *size)))
         noise = np.linalg.qr(gain[points, channel].conj().swapaxes(-1, -2), mode="r").conj().swapaxes(-1, -2)
         reaching = np.linalg.norm(matrix.reshape(-1, *size).swapaxes(0, 1) @ noise, axis=-1).T.reshape(*size, -1)
@@ -276,7 +287,8 @@ def warn_of(data: Measurements, chords: Sequence[Chord]) -> None:
     if (alone & ((drift_db > 0.05) | (drift > np.maximum(3e-3 * movement, 1e-4 * data.points.drive)))).any():
         warn(
             f"|A11| moves with the other waves, by {drift_db[alone].max():.2g} dB rms. With one drive level, its "
-            "effect is removed as if the device were linear; measure a second level, 1 dB or more away"
+            "effect is removed as if the device were linear; measure a second level, "
+            f"{max(1, 10 * drift_db[alone].max()):.0f} dB or more away"
         )
     elif drift_db.max() > _LARGE_DB:
         warn(

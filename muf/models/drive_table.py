@@ -10,6 +10,7 @@ from ..engine.errors import InputError
 from ..engine.quantity import Quantity
 from ..rf.waves import Waves, phase_turns
 from .operating_points import OperatingPoints
+from .protocol import check_absolute
 from .validation import Validation
 
 
@@ -28,6 +29,7 @@ def check_waves(waves: Waves) -> None:
     """Refuse waves that no model can be fitted to."""
     if not isinstance(waves, Waves):
         raise InputError(f"{waves.source} holds S-parameters; a model needs a wave table")
+    check_absolute(waves)
     for found, what in ((waves.harmonics, "harmonics"), (waves.ports, "ports")):
         if found != list(range(1, len(found) + 1)):
             raise InputError(f"{waves.source} has the {what} {found}; a model needs them from 1 up, with no gap")

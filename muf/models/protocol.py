@@ -13,7 +13,7 @@ from ..engine.errors import InputError, warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..rf import grids
-from ..rf.reference import Reference
+from ..rf.reference import RELATIVE_WAVES, Reference
 from ..rf.waves import Waves
 
 
@@ -100,11 +100,20 @@ def _respond(bind: Callable[..., Respond], ranks: list[int], a: Complex, *parame
     return tuple(part.reshape(*lead, *part.shape[1:]) for part in bind(*flat[1:])(flat[0]))
 
 
+def check_absolute(waves: Waves) -> None:
+    if waves.reference.waves == RELATIVE_WAVES:
+        raise InputError(
+            f"{waves.source} holds relative waves, whose size means nothing, but a model depends on its drive in "
+            "watts: add [calibration.power] (muf.calibrate_power), and do not set `relative`"
+        )
+
+
 def predict(model: Model, incident: Waves) -> Waves:
     """The model's scattered waves and DC readings for the incident waves of these states, of one fundamental.
 
     Harmonics above the model's own are left out.
     """
+    check_absolute(incident)
     found = np.unique(grids.cluster(incident.freq_hz))
     if len(found) > 1:
         raise InputError(f"{incident.source} has several fundamentals ({grids.describe(found)}); predict one at a time")

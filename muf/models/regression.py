@@ -19,6 +19,7 @@ from ..engine.errors import warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.terms import Term, Terms, add, tidy
+from ..rf.reference import UNPHASED_WAVES
 from . import drift, drive_table
 from .forms import Form, as_channels, as_outputs
 from .measurements import Measurements
@@ -93,20 +94,38 @@ class NominalFit:
         return found if (spare.mean(axis=1) > 0.8).all() else found + np.inf
 
 
+def _passes(data: Measurements, form: Form, make_solver: MakeSolver, chords: list[drift.Chord]) -> NominalFit | None:
+    """None if the slopes do not settle."""
+    weights, columns, moved = data.points.weights[..., None], data.design(form), drift.distances(data)[..., None]
+    slopes, outputs = np.zeros(data.outputs.shape), data.outputs * weights
+    solver, changes = make_solver(columns, outputs), [0.0]
+    coefficients = solver.solve(columns, outputs)
+    sizes = np.abs(outputs).max(axis=(0, 1)) + 1e-9 * np.abs(outputs).max()
+    for count in range(1, drift.MOST_PASSES if chords else 0):
+        slopes, before = np.array([chord.slopes(coefficients[chord.near]) for chord in chords]), outputs
+        outputs = (data.outputs - moved * slopes) * weights
+        solver = solver if form.linear else make_solver(columns, outputs)
+        coefficients = solver.solve(columns, outputs)
+        changes.append(float((np.abs(outputs - before) / sizes).max()))
+        if not changes[-1] > max(1e-5 * changes[1] * (count > 3), 1e-11):
+            break
+    if changes[-1] > max(1e-2 * max(changes[:2]), 1e-11):
+        return None
+    return NominalFit(data, form, chords, solver, slopes, outputs, coefficients)
+
+
 def fit_nominal(data: Measurements, form: Form, make_solver: MakeSolver = least_squares) -> NominalFit:
     """On a mismatched bench the load moves |A11|. Fit, take that out along the fit's slope, and fit again."""
-    weights, columns, moved = data.points.weights[..., None], data.design(form), drift.distances(data)[..., None]
-    chords = drift.Chord.every(data, form) if np.abs(moved).max() > 1e-12 * data.points.drive.min() else []
-    slopes, coefficients = np.zeros(data.outputs.shape), None
-    for _ in range(drift.PASSES if chords else 1):
-        if coefficients is not None:
-            slopes = np.array([chord.slopes(coefficients[chord.near]) for chord in chords])
-        outputs = (data.outputs - moved * slopes) * weights
-        if coefficients is None or not form.linear:
-            solver = make_solver(columns, outputs)
-        coefficients = solver.solve(columns, outputs)
-    assert coefficients is not None
-    return NominalFit(data, form, chords, solver, slopes, outputs, coefficients)
+    moves = np.abs(drift.distances(data)) / data.points.drive[:, None]
+    for stencil in drift.STENCILS:
+        chords = drift.Chord.every(data, form, stencil) if moves.max() > 1e-12 else []
+        if found := _passes(data, form, make_solver, chords):
+            return found
+    reason = (
+        f"|A11| moves by up to {20 * np.log10(1 + moves.max()):.1f} dB within it, too far beside the steps of the "
+        "drive to be corrected for. Level the drive, take steps further apart, or check group_by"
+    )
+    raise data.refusal("a model", int(moves.max(axis=1).argmax()), reason)
 
 
 def _outputs(b: Complex, i_dc: Real) -> Real:
@@ -212,6 +231,11 @@ def _given(terms: Sequence[Terms], *_: Any) -> Sequence[Terms]:
 def fit(name: str, nominal: NominalFit) -> drive_table.Table:
     """Give a nominal fit the uncertainty of the measurement, and its own."""
     data, points = nominal.data, nominal.data.points
+    if data.waves.reference.waves == UNPHASED_WAVES and len(data.waves.harmonics) > 1:
+        warn(
+            f"{data.waves.source} has no phase calibration, so the phase of each coefficient that joins two harmonics "
+            f"is arbitrary. Do not connect model '{name}' to one from another calibration, or draw its waveforms"
+        )
     a, b, v_dc, i_dc = drive_table.gathered(data.waves, points)
     scaling, slopes, rates = drift.scaling_of(data, nominal.form), nominal.slopes, None
     if nominal.chords and nominal.form.linear:

@@ -24,6 +24,7 @@ from . import protocol, three_port_currents
 from . import three_port_equations as equations
 from .three_port_contours import Circles, Contour
 from .three_port_equations import Spline, abscissa
+from .validation import Validation
 
 NAMES = ("S11", "S12", "S21", "S22", "S13", "S23", "S31", "S32", "S33")
 USED, STRAY, BEYOND = 0, 1, 2
@@ -80,6 +81,7 @@ class ThreePortFit:
     states: for each measured state, its `w_dbm`, the real and imaginary part of its own Gn, the number of its load
         in `loads`, and its status: 0 used, 1 stray, 2 beyond the nonlinear limit.
     stray: the states that were rejected.
+    unexplained: (used state, output), the scatter of one state that no declared noise explains.
     """
 
     freq_hz: float
@@ -93,6 +95,7 @@ class ThreePortFit:
     states: xr.DataArray
     stray: tuple[str, ...]
     currents: Currents | None = None
+    unexplained: xr.DataArray | None = None
 
     @cached_property
     def spline(self) -> Spline:
@@ -160,13 +163,16 @@ class ThreePort(Result):
 
     Port 3 cannot be measured, so S31 is 1 and S33 is +j or -j. Where the trajectory is straight, S33 cannot be told
     from 0 and |S23| is 1 instead. `at()` gives the limits and the stray states. `held_out_nmse_db` is the error on
-    states that were left out of the fit.
+    states that were left out of the fit, and `validation` has the details.
     """
 
     fits: tuple[ThreePortFit, ...]
     name: str = "three-port"
     held_out_nmse_db: dict[str, float] = field(default_factory=dict)
     reference: Reference = field(default_factory=Reference)
+    validation: Validation | None = None
+
+    family = "Three-port model"
 
     @property
     def fundamentals(self) -> Real:
@@ -198,6 +204,15 @@ class ThreePort(Result):
             return protocol.Device(parameters, _Evaluator(fit.spline, None, False), doubts, 1, 2, ())
         bind, supplies = _Evaluator(fit.spline, Spline(dc.knots), dc.by_load), dc.v_dc.coords["supply"].values.tolist()
         return protocol.Device((*parameters, dc.coefficients, dc.v_dc), bind, doubts, 1, 2, tuple(supplies))
+
+    def scatter(self, freq_hz: float, a: Complex) -> Real:
+        """The standard deviation (state, output) of a new reading about the model, besides its declared noise."""
+        fit = self.at(freq_hz)
+        if fit.unexplained is None:
+            return np.zeros((len(a), 4 + len(self.device(freq_hz).supplies)))
+        known = fit.states.sel(column="w_dbm").values[fit.states.sel(column="status").values == USED]
+        drive, order = dbm(equations.internal_wave(fit.parameters.nominal.values, a[:, 0])), np.argsort(known)
+        return np.column_stack([np.interp(drive, known[order], one) for one in fit.unexplained.values[order].T])
 
     def predict(self, incident: Waves) -> Waves:
         """The scattered fundamentals and DC readings that the model gives for these states' incident fundamentals."""

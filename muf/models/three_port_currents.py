@@ -10,6 +10,7 @@ from ..engine.quantity import Quantity
 from . import three_port_equations as equations
 from .three_port_equations import END, Spline, abscissa
 from .three_port_joint import Fit
+from .three_port_validation import LeftOut, of_currents
 
 _LEAST_WIDTH = 0.05  # of the loads' spread across their main direction; less cannot show a slope there
 
@@ -37,14 +38,15 @@ def choose(fit: Fit) -> tuple[Spline, bool]:
 
 def fit_currents(
     name: str, spline: Spline, by_load: bool, parameters: Quantity, top: Quantity, a: Quantity, i_dc: Quantity
-) -> tuple[Quantity, Real]:
-    """Coefficients (column, supply), and each state's error when it is left out, (state, supply)."""
+) -> tuple[Quantity, LeftOut]:
+    """Coefficients (column, supply), and how they predict each state when it is left out."""
     mixes = ["state", "wave", "term"]
     design = apply(basis, spline, by_load, parameters, top, a, mixes=mixes, returns=["state", "column"])
     ports = i_dc.coords["supply"].values
-    each = [fitting.least_squares(f"{name} fit of i{port}_dc", design, i_dc.sel(supply=port)) for port in ports]
+    names = {port: f"{name} fit of i{port}_dc" for port in ports}
+    each = [fitting.least_squares(own, design, i_dc.sel(supply=port)) for port, own in names.items()]
     coefficients = stack(each, "supply", ports.tolist()).rename(term="column").transpose("column", "supply")
     columns = design.nominal.values
     free = 1 - ((columns @ fitting.whitener(columns)) ** 2).sum(axis=1, keepdims=True)
-    errors = i_dc.nominal.values - columns @ coefficients.nominal.values
-    return coefficients, np.where(free > 1e-6, errors / np.maximum(free, 1e-6), 0)
+    residuals = i_dc.nominal.values - columns @ coefficients.nominal.values
+    return coefficients, of_currents(list(names.values()), coefficients, i_dc.nominal.values, residuals, free)

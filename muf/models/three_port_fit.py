@@ -6,18 +6,19 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Array, Complex, Real, from_pairs
+from ..engine.arrays import Array, Complex
 from ..engine.errors import InputError, located, warn
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..rf import grids
 from ..rf.waves import Waves
-from . import drive_table, three_port_currents, three_port_loads, three_port_uncertainty
+from . import drive_table, three_port_currents, three_port_loads, three_port_uncertainty, three_port_validation
 from . import three_port_equations as equations
 from . import three_port_search as search
 from .three_port import BEYOND, STRAY, USED, Currents, ThreePort, ThreePortFit, amplitude, dbm
 from .three_port_equations import ARC, BEND, S32, abscissa
 from .three_port_joint import Fit, Sweeps
+from .three_port_validation import LeftOut
 
 _LINEAR = 0.01  # a change of B21 by less than this, 0.09 dB, counts as small signal
 _LEAST_CHANGE = 0.005  # and one of less than this at every drive, as no compression
@@ -66,19 +67,18 @@ def fit_three_port(
         None if nonlinear_dbm is None else float(amplitude(nonlinear_dbm)),
         reject_stray,
     )
-    freq_hz, fits, sums = grids.cluster(waves.freq_hz), [], dict[str, Real]()
+    freq_hz, each = grids.cluster(waves.freq_hz), []
     for one in np.unique(freq_hz).tolist():
         with located(f"{waves.source} cannot fix a three-port model at {grids.hertz(one)}"):
-            fit, errors = _fit_one(waves, np.flatnonzero(freq_hz == one), one, options)
-        fits.append(fit)
-        sums = {key: sums.get(key, 0) + pair for key, pair in errors.items()}
+            each.append(_fit_one(waves, np.flatnonzero(freq_hz == one), one, options))
     if len(waves.harmonics) > 1:
         warn(
             f"model '{name}' describes only the fundamental: it takes no account of the harmonics in {waves.source}, "
             "and holds for harmonic terminations like those measured"
         )
-    nmse = {key: float(10 * np.log10(max(error / power, 1e-30))) for key, (error, power) in sums.items() if power}
-    return ThreePort(tuple(fits), name, nmse, waves.reference)
+    fits, left_out, states = zip(*each, strict=True)
+    validation = three_port_validation.summary(waves, left_out, np.concatenate(states))
+    return ThreePort(fits, name, validation.nmse_db if validation else {}, waves.reference, validation)
 
 
 def _normalised(a: Complex, b: Complex) -> Complex:
@@ -91,7 +91,8 @@ def _states(value: Quantity, chosen: Array) -> Quantity:
     return value.drop_vars(along).isel(state=chosen)
 
 
-def _fit_one(waves: Waves, chosen: Array, freq_hz: float, options: _Options) -> tuple[ThreePortFit, dict[str, Real]]:
+def _fit_one(waves: Waves, chosen: Array, freq_hz: float, options: _Options) -> tuple[ThreePortFit, LeftOut, Complex]:
+    """And how it predicts the states that it used, with their waves."""
     a, b = (_states(one, chosen).isel(harmonic=0).drop_vars("harmonic") for one in (waves.a, waves.b))
     measured = apply(_normalised, a, b, mixes=["port"], returns=["wave"])
     values = measured.nominal.values
@@ -112,13 +113,13 @@ def _fit_one(waves: Waves, chosen: Array, freq_hz: float, options: _Options) -> 
     _report(f"model '{options.name}' at {grids.hertz(freq_hz)}", fit, states, holds, options)
     bend, u = fit.parameters[BEND], parameters.u().values[BEND]
     sign = int(np.sign(bend)) if abs(bend) > max(_CURVED * u, 1e-3 / np.abs(fit.arc[fit.used]).max()) else 0
-    errors = _held_out(fit)
+    left_out = three_port_validation.of_waves(f"{options.name} fit", fit, parameters)
     currents = None
     if waves.v_dc is not None and waves.i_dc is not None:
         v_dc, i_dc = (_states(one, chosen[fit.used]) for one in (waves.v_dc, waves.i_dc))
         incident = measured.isel(state=np.flatnonzero(fit.used), wave=[0, 1])
         currents, missed = _fit_currents(options.name, fit, parameters, top, incident, v_dc, i_dc)
-        errors |= missed
+        left_out = left_out.beside(missed)
     strong = fit.used & (fit.drive > 0.3 * fit.top)
     found = ThreePortFit(
         freq_hz=freq_hz,
@@ -132,8 +133,9 @@ def _fit_one(waves: Waves, chosen: Array, freq_hz: float, options: _Options) -> 
         states=_state_table(fit, sign),
         stray=tuple(states[place] for place in np.flatnonzero(fit.within & ~fit.used)),
         currents=currents,
+        unexplained=xr.DataArray(left_out.unexplained, dims=("state", "output")),
     )
-    return found, errors
+    return found, left_out, values[fit.used]
 
 
 _FURTHER = "Drive at least two loads, whose reflections differ by 0.2 or more, 1 dB or more into compression"
@@ -227,18 +229,9 @@ def _report(place: str, fit: Fit, states: Sequence[str], holds: bool, options: _
         )
 
 
-def _held_out(fit: Fit) -> dict[str, Real]:
-    """For each output, the summed squares of its error where that state is left out of the fit, and of itself."""
-    testable = fit.used & (np.linalg.eigvalsh(fit.spread)[:, 0] > 1e-6)
-    errors = np.linalg.solve(fit.spread[testable] @ fit.white[testable], fit.errors[testable][..., None])
-    missed = (np.abs(from_pairs(errors.reshape(-1, 2, 2))) ** 2).sum(axis=0)
-    powers = (np.abs(fit.sweeps.b[testable]) ** 2).sum(axis=0)
-    return dict(zip(("B11", "B21"), np.column_stack([missed, powers]), strict=True))
-
-
 def _fit_currents(
     name: str, fit: Fit, parameters: Quantity, top: Quantity, a: Quantity, v_dc: Quantity, i_dc: Quantity
-) -> tuple[Currents, dict[str, Real]]:
+) -> tuple[Currents, LeftOut]:
     ports = v_dc.coords["supply"].values
     for port, volts in zip(ports, v_dc.nominal.values.T, strict=True):
         if np.ptp(volts) > max(0.05 * np.abs(volts).max(), 0.05):
@@ -247,10 +240,8 @@ def _fit_currents(
                 "but the model has one bias"
             )
     spline, by_load = three_port_currents.choose(fit)
-    coefficients, errors = three_port_currents.fit_currents(name, spline, by_load, parameters, top, a, i_dc)
-    sums = np.column_stack([(errors**2).sum(axis=0), (i_dc.nominal.values**2).sum(axis=0)])
-    currents = Currents(coefficients, v_dc.mean("state"), tuple(map(float, spline.knots)), by_load)
-    return currents, {f"i{port}_dc": pair for port, pair in zip(ports, sums, strict=True)}
+    coefficients, left_out = three_port_currents.fit_currents(name, spline, by_load, parameters, top, a, i_dc)
+    return Currents(coefficients, v_dc.mean("state"), tuple(map(float, spline.knots)), by_load), left_out
 
 
 def _state_table(fit: Fit, sign: int) -> xr.DataArray:

@@ -25,6 +25,7 @@ from .operating_points import OperatingPoints
 from .tabulated import Tabulated, common_fields
 
 SMALL = 0.15  # of the largest fundamental wave; beyond it, the second-order terms that the model leaves out show
+_LINEAR, _LINEAR_SPAN_DB = 0.02, 3.0  # a gain that changes by less, over at least this range of drives, is linear
 _LEAST_TONE = 0.005  # of the strongest tone; a wave that varies less only follows the others through the mismatch
 
 
@@ -42,10 +43,25 @@ def _conventional(coefficients: Real, waves: int) -> tuple[Complex, Complex, Com
     return scattered[..., 0, :], (by_re - 1j * by_im) / 2, (by_re + 1j * by_im) / 2, currents[..., 0, :], xy
 
 
-def _doubts(axis: Real, inputs: Sequence[str], limits: Real | None, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+def _linear_swings(axis: Real, coefficients: Real, ports: int) -> Real:
+    """(port): |A| + |B| at the fundamental, at the highest drive up to which the device is linear; zero if none is."""
+    xf, _, xt, *_ = _conventional(coefficients, ports)
+    gains = xf / axis[:, None]
+    departs = np.linalg.norm(gains - gains[0], axis=1) > _LINEAR * np.linalg.norm(gains[0])
+    count = int(np.cumprod(~departs & (np.abs(xt[:, :1]) <= _LINEAR).all(axis=(1, 2))).sum())
+    if not count or 20 * np.log10(axis[count - 1] / axis[0]) < _LINEAR_SPAN_DB:
+        return np.zeros(ports)
+    return np.abs(xf[count - 1]) + axis[count - 1] * (np.arange(ports) == 0)
+
+
+def _doubts(
+    axis: Real, inputs: Sequence[str], limits: Real | None, linear: Real, a: Complex, b: Complex
+) -> list[tuple[Array, str]]:
     found = drive_table.outside_range(axis, a)
     sizes = np.abs(a).reshape(len(a), -1)
     large = np.maximum(sizes[:, 0], np.abs(b[:, 0]).max(axis=-1))
+    # While no port swings further than it did in the linear range, waves of any size superpose.
+    nonlinear = (np.abs(a).sum(axis=1) + np.abs(b[:, 0]) > linear).any(axis=-1)
     for suffix, size in list(zip(suffixes(*a.shape[1:]), sizes.T, strict=True))[1:]:
         ratio = size / large
         if f"A{suffix}" not in inputs and (ratio > 0.01).any():
@@ -55,9 +71,9 @@ def _doubts(axis: Real, inputs: Sequence[str], limits: Real | None, a: Complex, 
             if (size > most).any():
                 problem = f"|A{suffix}| reaches {np.nanmax(size / most):.2f} times the size"
                 found.append((size > most, f"{problem} up to which these X-parameters match their Cardiff model"))
-        elif (ratio > SMALL).any():
-            problem = f"A{suffix} is no longer small: it reaches {np.nanmax(ratio):.2f} of the largest wave"
-            found.append((ratio > SMALL, f"{problem}, and X-parameters hold from 0 to about {SMALL}"))
+        elif (beyond := nonlinear & (ratio > SMALL)).any():
+            problem = f"A{suffix} is no longer small: it reaches {ratio[beyond].max():.2f} of the largest wave"
+            found.append((beyond, f"{problem}, and X-parameters hold from 0 to about {SMALL}"))
     return found
 
 
@@ -96,7 +112,9 @@ class XParameters(Tabulated):
         parameters = tuple(one.isel(point=sweep) for one in (self.coefficients, self.drive, self.v_dc))
         bind = Evaluator.of(_form(self.inputs), (self.harmonics, self.ports), parameters[0], parameters[1])
         limits = None if self.limits is None else self.limits.values[sweep]
-        doubts = partial(_doubts, parameters[1].nominal.values, self.inputs, limits)
+        axis = parameters[1].nominal.values
+        linear = _linear_swings(axis, parameters[0].nominal.values, self.ports)
+        doubts = partial(_doubts, axis, self.inputs, limits, linear)
         return protocol.Device(parameters, bind, doubts, self.harmonics, self.ports, self.supplies)
 
 

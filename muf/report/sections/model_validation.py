@@ -8,6 +8,7 @@ import numpy as np
 
 from ...models.tabulated import Tabulated
 from ...models.td_model import TimeDomainModel
+from ...models.three_port import ThreePort
 from ...models.validation import Validation
 from .. import canvas, plots, rounding, sweeps
 from ..contents import Run
@@ -76,7 +77,7 @@ def compare(run: Run) -> Part | None:
     """The study's models, the best first. A single one needs no table if its own section has its validation."""
     models = {name: one for name, one in run.results.items() if _is_model(one)}
     checks: dict[str, Validation | None] = {name: getattr(one, "validation", None) for name, one in models.items()}
-    shown = Tabulated | TimeDomainModel
+    shown = Tabulated | ThreePort | TimeDomainModel
     others = {name: one for name, one in checks.items() if one and not isinstance(models[name], shown)}
     if len(models) < 2 and not others:
         return None

@@ -12,6 +12,8 @@ from ..document import Cell, Key, Part, Plot, Section, Table
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase
 from .common import section
+from .model_validation import validated
+from .xparameters import held_out
 
 _GN = Measure("Gn", "value", "Gn")
 _DRIVE = "Drive |A11 + S32 A21| (dBm)"
@@ -103,12 +105,6 @@ def _states(model: ThreePort) -> Table:
     return Table("Limits of the drive, and states left out", header, rows, words=2)
 
 
-def _held_out(nmse_db: dict[str, float]) -> Table:
-    row = ["NMSE (dB)", *(rounding.plain(round(error, 1)) for error in nmse_db.values())]
-    note = "Each state in turn is predicted by a fit that leaves it out. That tests no other load. Lower is better."
-    return Table("Normalised mean square error on states left out", ["Output", *nmse_db], [row], note=note)
-
-
 def build(run: Run, name: str, model: ThreePort) -> Section:
     view = View(run, name, sweeps.over_frequency(model.fundamentals))
     curves = view.along(_against_drive(model))
@@ -125,7 +121,8 @@ def build(run: Run, name: str, model: ThreePort) -> Section:
     parts = [
         Part("The nonlinearity", _FORM + more * (len(shown) < len(model.fits)), figures),
         Part("Coefficients", tables=[_coefficients(view, model.fits[place], place) for place in shown]),
-        Part("Range and quality of the fit", tables=[_states(model), _held_out(model.held_out_nmse_db)]),
+        Part("Range of the fit", tables=[_states(model)]),
+        validated(model.validation) if model.validation else held_out(model.held_out_nmse_db),
     ]
     budgeted = [magnitude("S21"), phase("S23"), magnitude("S32"), magnitude("S11"), magnitude("S22")]
     values = [tables.values(curves, [_GN], caption="Against the drive")]
