@@ -11,7 +11,7 @@ from ..document import Key, Part, Plot, Section, Table
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase, power
 from .common import section
-from .model_validation import validated
+from .model_validation import _db, validated
 
 
 def _drive_sweep(model: TimeDomainModel) -> Sweep:
@@ -37,7 +37,7 @@ def _training(model: TimeDomainModel) -> Part:
     note = "A held-out error that still falls asks for more iterations; one far above the trained, for more states."
     errors = model.port_nmse_db
     rows = [
-        [grids.hertz(freq_hz), *(rounding.MISSING if np.isnan(one) else rounding.plain(round(one, 1)) for one in row)]
+        [grids.hertz(freq_hz), *map(_db, row)]
         for freq_hz, row in zip(model.fundamentals, errors.values.tolist(), strict=True)
     ]
     header = ["Fundamental", *(f"Port {port} (dB)" for port in errors.coords["port"].values)]
