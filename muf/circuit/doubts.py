@@ -2,19 +2,31 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from ..engine import rounding
 from ..engine.arrays import Array, Real
 from ..engine.errors import warn
 from ..engine.quantity import Quantity
 from ..models.protocol import Device
 from ..rf import grids
 from .harmonic_balance import Start
+from .parts import with_unit
 from .steady_state import State, with_harmonics
 
 _NOTICED = 0.01  # of a device's largest wave
 _MOST_POINTS = 8
+
+
+def in_words(dim: str, value: Any, units: Mapping[str, str]) -> str:
+    """One coordinate of a point. `units` are those of the swept values."""
+    if dim == "freq_hz":
+        return grids.hertz(float(value))
+    if dim == "drive_dbm":
+        return f"{rounding.plain(float(value))} dBm"
+    return f"{dim} {value if isinstance(value, str) else with_unit(float(value), units.get(dim, ''))}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,14 +35,12 @@ class Places:
 
     points: Mapping[str, Array]
     drives: Real
+    units: Mapping[str, str]
 
     def _point(self, place: int) -> str:
         where = np.unravel_index(place, [len(one) for one in self.points.values()])
         *others, (_, load) = [(dim, one[index]) for (dim, one), index in zip(self.points.items(), where, strict=True)]
-        words = [
-            grids.hertz(one) if dim == "freq_hz" else f"{dim} {one if dim == 'generator' else format(one, 'g')}"
-            for dim, one in others
-        ]
+        words = [in_words(dim, one, self.units) for dim, one in others]
         return f"{load} ({', '.join(words)})" if words else str(load)
 
     def _listed(self, parts: list[str], count: int) -> str:
@@ -72,7 +82,7 @@ def _in_loop(start: Start, cases: Array, spans: Mapping[str, slice]) -> str:
     return f"a loop through {' and '.join(names)} has a gain of {size:.3g} at harmonic {harmonic}"
 
 
-def of_samples(b: Quantity) -> None:
+def of_samples(b: Quantity, units: Mapping[str, str]) -> None:
     """`b` holds the outer waves. A point with no nominal solution was named when it was solved."""
     solved = np.isfinite(b.nominal.values).all(axis=(-2, -1))
     counts = b.failures().values.max(axis=(-2, -1)) * solved
@@ -81,8 +91,9 @@ def of_samples(b: Quantity) -> None:
         worst = b.isel(dict(zip(b.dims, np.unravel_index(counts.argmax(), counts.shape), strict=False)))
         lost = np.flatnonzero(~np.isfinite(worst.samples.values).all(axis=(-2, -1)))
         numbers = ", ".join(map(str, lost[:_MOST_POINTS])) + ", ..." * (len(lost) > _MOST_POINTS)
+        where = Places(points, b.coords["drive_dbm"].values, units)
         warn(
-            f"some samples oscillate or do not converge {Places(points, b.coords['drive_dbm'].values)(counts > 0)}. "
+            f"some samples oscillate or do not converge {where(counts > 0)}. "
             f"At the worst point, {len(lost)} of {b.sample_count} samples (numbers {numbers}) have no result"
         )
 

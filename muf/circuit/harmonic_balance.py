@@ -35,16 +35,16 @@ class Start:
 
     @property
     def oscillates(self) -> Array:
-        return _oscillates(self.loop_gains)
-
-    @property
-    def near_oscillation(self) -> Array:
-        """Elsewhere, a perturbed circuit that oscillates is too far off to converge with this Jacobian."""
-        return np.asarray(((1 - self.loop_gains).real < 0.5 * np.abs(1 - self.loop_gains)).any(axis=-1))
+        return oscillating(self.loop_gains)
 
 
-def _oscillates(loop_gains: Complex) -> Array:
+def oscillating(loop_gains: Complex) -> Array:
     return np.asarray((loop_gains.real > 1).any(axis=-1))
+
+
+def near_oscillation(loop_gains: Complex) -> Array:
+    """Elsewhere, a perturbed circuit that oscillates is too far off to converge with the nominal Jacobian."""
+    return np.asarray(((1 - loop_gains).real < 0.5 * np.abs(1 - loop_gains)).any(axis=-1))
 
 
 def _reals(waves: Complex) -> Real:
@@ -95,7 +95,7 @@ def _newton(devices: Respond, embedding: Embedding, waves: Complex, active: Arra
     return np.where(active[..., None, None], np.nan, waves)
 
 
-def _loop_gains(jacobian: Real, wanted: Array) -> Complex:
+def loop_gains_of(jacobian: Real, wanted: Array | bool = True) -> Complex:
     gains = np.full(jacobian.shape[:-1], np.nan, complex)
     wanted = wanted & np.isfinite(jacobian).all(axis=(-2, -1))
     gains[wanted] = 1 - np.linalg.eigvals(jacobian[wanted])
@@ -121,7 +121,7 @@ def solve_nominal(devices: Respond, embedding: Embedding) -> Start:
         solution = np.where(open_cases[..., None, None], waves, solution)
     jacobian = _jacobian(devices, embedding, solution)[0]
     inverse = solve(jacobian, np.broadcast_to(np.eye(jacobian.shape[-1]), jacobian.shape))
-    start = Start(solution[0], inverse, _loop_gains(jacobian, np.ones(len(jacobian), bool)))
+    start = Start(solution[0], inverse, loop_gains_of(jacobian))
     return replace(start, waves=np.where(start.oscillates[:, None, None], np.nan, start.waves))
 
 
@@ -147,8 +147,8 @@ def solve_near(devices: Respond, embedding: Embedding, start: Start, batch: int)
     slow = solvable & ~settled
     if slow.any():
         waves = _newton(devices, embedding, np.where(slow[..., None, None], origin, waves), slow)
-    doubtful = slow | (solvable & start.near_oscillation)
+    doubtful = slow | (solvable & near_oscillation(start.loop_gains))
     if doubtful.any():
-        oscillates = _oscillates(_loop_gains(_jacobian(devices, embedding, waves), doubtful))
+        oscillates = oscillating(loop_gains_of(_jacobian(devices, embedding, waves), doubtful))
         response = devices(np.where(oscillates[..., None, None], np.nan, waves))
     return response

@@ -88,7 +88,9 @@ def load_pull(
     )
 
     lone = circuit[0] if isinstance(circuit, Sequence) and len(circuit) == 1 else circuit
-    by_circles = side == "load" and drive_dbm is not None and ohms is None and not nominal.fixed.any()
+    # The circles are reflections against the model's own impedances, which have to be those of the tuners.
+    alike = isinstance(lone, ThreePort) and lone.reference.ohms in ((), pulled.reference.ohms)
+    by_circles = alike and side == "load" and drive_dbm is not None and not nominal.fixed.any()
     result = LoadPull(
         values, best, at_best, fixed, side, harmonic, held, pulled.freq_hz, pulled.blocks, pulled.reference,
         lone if by_circles and isinstance(lone, ThreePort) else None,
@@ -142,6 +144,8 @@ def _terminations(given: Mapping[str, Any], harmonics: int, place: tuple[int, in
             warn(f"the {side} reflects above harmonic {harmonics}, where the models have no waves")
         padded: list[Any] = [*values, *[0] * harmonics][:harmonics]
         if number == place[1]:
+            if (stated := as_quantity(padded[place[0]])).nominal.item() or stated.mechanisms:
+                warn(f"the {side} is pulled at harmonic {place[0] + 1}, so the reflection given for that is not used")
             padded[place[0]] = 0
         columns.append(stack(padded, "harmonic", range(1, harmonics + 1)) + 0j)
     if abs(columns[0].nominal.values[0]) >= 1:

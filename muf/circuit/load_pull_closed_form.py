@@ -16,6 +16,7 @@ from ..engine.result import named
 from ..models.protocol import Respond, fundamental, with_one_batch_axis
 from ..models.xparameters import XParameters
 from ..rf.derived import Derived, expect
+from .metrics import dbm
 
 
 def best_incident(f: Complex, s: Complex, t: Complex) -> Complex:
@@ -41,13 +42,14 @@ def _optimum(
     lead, flat = with_one_batch_axis(parameters, ranks)
     waves = _best_waves(bind(*flat), np.broadcast_to(driven, (len(flat[0]), *driven.shape)))
     a, b = (one[..., 0, 1].reshape(*lead, -1) for one in waves)
-    return a / b, 10 * np.log10(np.abs(b) ** 2 - np.abs(a) ** 2) + 30
+    return a / b, dbm(np.abs(b) ** 2 - np.abs(a) ** 2)
 
 
 def optimum_load(model: XParameters, drive_dbm: Any, *, freq_hz: float | None = None) -> Derived:
     """The load of most output power, `gamma`, and that `pout_dbm`, at each drive from a matched source.
 
-    All other harmonics are matched. `load_pull` finds the best load of any model and metric by search.
+    All other harmonics are matched, and every reflection is against the model's own reference impedance.
+    `load_pull` finds the best load of any model and metric by search.
     """
     expect(model, XParameters, "the closed form of the best load")
     drives = np.atleast_1d(np.asarray(drive_dbm, float))

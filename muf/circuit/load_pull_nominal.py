@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..engine.arrays import Array, Complex, Index
-from ..engine.covariance import covariance
 from ..engine.errors import InputError, warn
-from ..engine.settings import current
 from .load_pull_result import FITTED, FITTED_EDGE, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
 from .load_pull_search import STENCIL, Disc
 from .load_pull_solver import Bound, Start
@@ -161,14 +159,10 @@ class Nominal:
 
     def check_confidence(self, result: LoadPull, aim: str, on_grid: Solution) -> None:
         """Warn where the confidence region is cut off, or another hill might be the higher one."""
-        best, radius = result.best(aim), np.sqrt(-2 * np.log1p(-current().coverage))
-        matrix = covariance(best).transpose("part", "part_2").values
-        if not best.mechanisms or not np.isfinite(matrix).all():
+        best = result.best(aim)
+        if not best.mechanisms or not np.isfinite((ellipse := best.region()).major):
             return
-        variances, axes = np.linalg.eigh(matrix)
-        half_axes = radius * np.sqrt(variances.clip(0)) * (axes[0] + 1j * axes[1])
-        turns, centre = np.arange(12) * np.pi / 6, best.nominal.item()
-        outline = centre + half_axes[0] * np.cos(turns) + half_axes[1] * np.sin(turns)
+        centre, outline = best.nominal.item(), ellipse.outlines()[:-1:2]
         distances = np.where(np.isfinite(result[aim].nominal.values), np.abs(outline[:, None] - result.gamma), np.inf)
         with np.errstate(all="ignore"):
             around = self.solve_from(outline, taken(on_grid.starts, distances.argmin(axis=1)))
@@ -177,7 +171,7 @@ class Nominal:
             edge = "swept" if fitted else "fitted"
             warn(f"the confidence region of the best {aim} reaches the edge of the {edge} region")
         behind = (result.best(aim, aim) - result[aim]) * sense(aim)
-        far = np.abs(result.gamma - centre) > 2 * (abs(half_axes[1]) + self.disc.spacing)
+        far = np.abs(result.gamma - centre) > 2 * (ellipse.major + self.disc.spacing)
         if (rivals := far & (behind.nominal.values < 2 * behind.u().values)).any():
             warn(
                 f"{aim} at {result.gamma[rivals][0]:.2f} is within its uncertainty of the best, at {centre:.2f}. The "

@@ -13,6 +13,8 @@ import numpy as np
 
 from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs, solve
 from ..models.protocol import Respond
+from .harmonic_balance import loop_gains_of, near_oscillation, oscillating
+from .metrics import dbm
 
 NEPER_DB = 20 / np.log(10)
 _TOLERANCE = 1e-11
@@ -50,10 +52,6 @@ class State(NamedTuple):
         return np.abs(self.b[..., 0, 1]) ** 2 - np.abs(self.a[..., 0, 1]) ** 2
 
 
-def dbm(watts: Real) -> Real:
-    return 10 * np.log10(watts) + 30
-
-
 # Each rises with the drive. A compression is held as the loss, less that at small signal.
 HOLDS: dict[str, Callable[[State], Real]] = {
     "drive_dbm": lambda state: state.drive_dbm,
@@ -79,15 +77,12 @@ class Start:
 
     @property
     def oscillates(self) -> Array:
-        return np.asarray((self.loop_gains.real > 1).any(axis=-1))
+        return oscillating(self.loop_gains)
 
 
 def _loop_gains(jacobian: Real) -> Complex:
     """At a fixed drive."""
-    waves = jacobian[..., :-1, :-1]
-    gains, finite = np.full(waves.shape[:-1], np.nan, complex), np.isfinite(waves).all(axis=(-2, -1))
-    gains[finite] = 1 - np.linalg.eigvals(waves[finite])
-    return gains
+    return loop_gains_of(jacobian[..., :-1, :-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,12 +215,10 @@ def _chord(equations: Equations, start: Start, batch: int, least: int) -> tuple[
     if (slow := solvable & ~settled).any():
         astray = slow & ~(size < 1e-3 * _size(origin))
         unknowns = newton(equations, np.where(astray[..., None], origin, unknowns), slow)
-    # Elsewhere, a circuit that oscillates is too far off to converge with the nominal Jacobian.
-    fragile = ((1 - start.loop_gains).real < 0.5 * np.abs(1 - start.loop_gains)).any(axis=-1)
-    doubtful = (slow | fragile) & ~start.oscillates
+    doubtful = (slow | near_oscillation(start.loop_gains)) & ~start.oscillates
     if len(cases := np.flatnonzero(doubtful.any(axis=0))):
         gains, lost = _loop_gains(equations.at(cases).jacobian(unknowns[:, cases])), np.zeros_like(doubtful)
-        lost[:, cases] = (gains.real > 1).any(axis=-1)
+        lost[:, cases] = oscillating(gains)
         unknowns = np.where((lost & doubtful)[..., None], np.nan, unknowns)
     if (slow | doubtful).any():
         state = equations(unknowns)[1]

@@ -10,10 +10,10 @@ from ..engine.arrays import Array, Complex, Index, Real
 from ..models.protocol import with_one_batch_axis
 from . import load_pull_solver as solver
 from .load_pull_search import STENCIL, Disc, climb
-from .load_pull_solver import Bound, Equations, Start, State, dbm
+from .load_pull_solver import Bound, Equations, Start, State
+from .metrics import LOSSLESS, dbm
 
 Custom = Callable[[Complex, Complex, Real], Real]
-_LOSSLESS = 1e-12  # of the incident power; what a reflection of size 1 absorbs by rounding
 _LESS_IS_BETTER = ("pin_dbm", "drive_dbm", "pdc_w", "compression_db")
 
 
@@ -55,7 +55,7 @@ class Setup:
         for k in range(1, state.a.shape[-2]):
             sent = np.abs(state.b[..., k, 1]) ** 2
             absorbed = sent - np.abs(state.a[..., k, 1]) ** 2
-            found[f"h{k + 1}_dbc"] = dbm(np.where(absorbed > _LOSSLESS * sent, absorbed, np.nan)) - dbm(pout)
+            found[f"h{k + 1}_dbc"] = dbm(np.where(absorbed > LOSSLESS * sent, absorbed, np.nan)) - dbm(pout)
         del found[self.hold]
         return found | {name: metric(state.a, state.b, state.pdc) for name, metric in self.custom.items()}
 

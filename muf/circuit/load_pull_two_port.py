@@ -13,7 +13,7 @@ from ..models.protocol import Device, Model, fundamental
 from ..rf.reference import Reference
 from .load_pull_solver import Bound
 from .netlist import Netlist, as_parts, check_nodes, reference_of, wire
-from .simulation import _devices, _harmonics, _has_dc
+from .simulation import _devices, _harmonics, _has_dc, uses_of
 from .steady_state import Circuits, Uses, with_harmonics
 
 
@@ -54,15 +54,9 @@ def two_port(circuit: Model | Netlist, freq_hz: float | None, harmonics: int | N
     devices = _devices(parts, freq_hz)
     check_nodes(parts)
     count, reference = _harmonics(models, [devices], harmonics), reference_of(parts, ohms)
-    wiring = wire(parts, {}, np.array([freq_hz]), count, complex(reference.ohms[0]).real if reference.ohms else 50.0)
+    wiring = wire(parts, {}, np.array([freq_hz]), count, reference)
     networks = [one.isel(freq_hz=0, drop=True) for one in (wiring.s, *wiring.active.values())]
-    parameters: list[Quantity] = []
-    uses = []
-    for device in {id(one): one for one in devices.values()}.values():
-        share = slice(len(parameters), len(parameters) + len(device.parameters))
-        instances = [wiring.spans[name] for name, one in devices.items() if one is device]
-        uses.append(Uses(device.bind, share, device.harmonics, instances))
-        parameters += device.operands(len(uses))
+    uses, parameters = uses_of(devices, wiring.spans)
     # Blocks of different sizes must not line up with each other.
     networks = [one.rename({dim: f"{dim} {place}" for dim in one.dims}) for place, one in enumerate(networks)]
     return TwoPort(

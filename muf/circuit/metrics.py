@@ -6,7 +6,7 @@ from ..engine.arithmetic import nearest_angle
 from ..engine.arrays import Array, Complex, Real
 from .steady_state import State
 
-_LOSSLESS = 1e-12  # of the incident power; what a reflection of size 1 absorbs by rounding
+LOSSLESS = 1e-12  # of the incident power; what a reflection of size 1 absorbs by rounding
 _MOST_MIRRORED = 0.02  # leaves T less than about 0.1 dB of the available power
 
 
@@ -14,12 +14,12 @@ def _delivered(towards: Complex, back: Complex) -> Real:
     return np.abs(towards) ** 2 - np.abs(back) ** 2
 
 
-def _dbm(watts: Real) -> Real:
+def dbm(watts: Real) -> Real:
     return 10 * np.log10(watts) + 30
 
 
 def gain_db(state: State) -> Real:
-    return _dbm(_delivered(state.b[..., 0, 1], state.a[..., 0, 1])) - state.drive_dbm
+    return dbm(_delivered(state.b[..., 0, 1], state.a[..., 0, 1])) - state.drive_dbm
 
 
 def phase_from_lowest_drive(state: State) -> Real:
@@ -33,7 +33,7 @@ def phase_from_lowest_drive(state: State) -> Real:
 
 def powers(state: State, has_dc: bool) -> dict[str, Real]:
     pin, pout = _delivered(state.a[..., 0, 0], state.b[..., 0, 0]), _delivered(state.b[..., 0, 1], state.a[..., 0, 1])
-    found = {"pout_dbm": _dbm(pout), "pin_dbm": _dbm(pin), "gain_db": gain_db(state)}
+    found = {"pout_dbm": dbm(pout), "pin_dbm": dbm(pin), "gain_db": gain_db(state)}
     found["power_gain_db"] = found["pout_dbm"] - found["pin_dbm"]
     if has_dc:
         pdc = (state.v_dc * state.i_dc).sum(axis=-1)
@@ -56,7 +56,7 @@ def details(state: State) -> dict[str, Real]:
         "return_loss_db": -20 * np.log10(np.abs(state.b[..., 0, 0] / state.a[..., 0, 0])),
     }
     watts = _delivered(state.b[..., 1], state.a[..., 1])
-    watts = np.where(np.abs(watts) <= _LOSSLESS * np.abs(state.b[..., 1]) ** 2, 0, watts)
+    watts = np.where(np.abs(watts) <= LOSSLESS * np.abs(state.b[..., 1]) ** 2, 0, watts)
     return found | {f"h{k + 1}_dbc": 10 * np.log10(watts[..., k] / watts[..., 0]) for k in range(1, watts.shape[-1])}
 
 
@@ -88,7 +88,7 @@ def is_linear(sweep: State, probed: State) -> Array:
 
 def available_gain_db(sweep: State, probed: State) -> Real:
     emitted, s, _ = _output(sweep, probed)
-    return _dbm(np.abs(emitted) ** 2 / (1 - np.abs(s) ** 2)) - sweep.drive_dbm.min()
+    return dbm(np.abs(emitted) ** 2 / (1 - np.abs(s) ** 2)) - sweep.drive_dbm.min()
 
 
 def impedance(a: Complex, b: Complex, ohms: complex) -> Complex:

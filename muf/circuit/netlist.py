@@ -111,6 +111,11 @@ def _swept(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> dict[str, dic
     return values
 
 
+def swept_units(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> dict[str, str]:
+    """Of each value of a sweep that `wire` has accepted."""
+    return {dim: KINDS[parts[dim.split(".")[0]].what].units[dim.split(".")[1]] for dim in sweep}
+
+
 def _at_harmonics(block: SParameters, hertz: xr.DataArray) -> Quantity:
     places = grids.find(hertz.values, block.freq_hz)
     if (places < 0).any():
@@ -144,13 +149,12 @@ class Wiring:
     """`s` (freq_hz, swept values, harmonic, to_port, from_port) is the passive network.
 
     Its ports face the models', then those of the `active` blocks, the source and the load. `spans` gives the ports of
-    each model and active block, and `ohms` each port's reference impedance.
+    each model and active block.
     """
 
     s: Quantity
     active: dict[str, Quantity]
     spans: dict[str, slice]
-    ohms: list[complex]
 
 
 def _port_ohms(part: Part, z0: float) -> list[complex]:
@@ -158,7 +162,10 @@ def _port_ohms(part: Part, z0: float) -> list[complex]:
     return np.broadcast_to(np.array(stated or z0, complex), len(part.nodes)).tolist()
 
 
-def wire(parts: Mapping[str, Part], sweep: Mapping[str, Any], freq_hz: Real, harmonics: int, z0: float) -> Wiring:
+def wire(
+    parts: Mapping[str, Part], sweep: Mapping[str, Any], freq_hz: Real, harmonics: int, reference: Reference
+) -> Wiring:
+    z0 = complex(reference.ohms[0]).real if reference.ohms else 50.0
     orders = np.arange(1, harmonics + 1)
     hertz = xr.DataArray(np.outer(freq_hz, orders), {"freq_hz": freq_hz, "harmonic": orders}, ("freq_hz", "harmonic"))
     values, passive = _swept(parts, sweep), {}
@@ -184,4 +191,4 @@ def wire(parts: Mapping[str, Part], sweep: Mapping[str, Any], freq_hz: Real, har
     joins = network.junctions(nodes, np.array(ohms) / z0)
     s = apply(partial(network.reduced, joins), hertz, *passive.values(), mixes=PORTS, returns=PORTS)
     spans = {name: slice(start, stop) for name, start, stop in zip(devices, ends, ends[1:], strict=False)}
-    return Wiring(s.transpose("freq_hz", *sweep, "harmonic", *PORTS), active, spans, ohms[: ends[-1]])
+    return Wiring(s.transpose("freq_hz", *sweep, "harmonic", *PORTS), active, spans)

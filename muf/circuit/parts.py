@@ -179,16 +179,22 @@ class Part:
         if not isinstance(self.what, str):
             return f"model {self.what.name}" if self.is_model else self.what.source
         units = KINDS[self.what].units
-        values = [f"{key} {_with_unit(one, units[key])}" for key, one in self.values.items()]
+        values = [f"{key} {with_unit(one, units[key])}" for key, one in self.values.items()]
         return ", ".join([self.what, *values])
 
 
-def _with_unit(value: Any, unit: str) -> str:
+def with_unit(value: Any, unit: str) -> str:
+    """A number or quantity, under the prefix that suits it."""
     if not unit:
         return _shown(value)
-    size = abs(value.nominal.item())
+    scale, prefix = prefix_of(abs(as_quantity(value).nominal.item()))
+    return f"{_shown(value / scale)} {prefix}{unit}"
+
+
+def prefix_of(size: float) -> tuple[float, str]:
+    """The power of 1000 that suits a size, and its letter."""
     power = int(np.clip(np.floor(np.log10(size) / 3 + 1e-9), -5, 4)) if size else 0
-    return f"{_shown(value / 1e3**power)} {'fpnum kMGT'[power + 5].strip()}{unit}"
+    return 1e3**power, "fpnum kMGT"[power + 5].strip()
 
 
 def _shown(value: Any) -> str:

@@ -42,7 +42,8 @@ class Simulation(Result):
 
     `names` lists the metrics, such as `result["gain_db"]`, and the waves at the outer ports, whose source has phase
     zero. `a` and `b` hold those waves along `harmonic` and `port`, and `waves(name)` gives a device's own.
-    `freq_hz` is None where it is swept. `parts` holds each part's name, its description and its nodes.
+    `freq_hz` is None where it is swept. `parts` holds each part's name, its description and its nodes, and `units`
+    the unit of each swept value.
     """
 
     metrics: Quantity
@@ -58,6 +59,7 @@ class Simulation(Result):
     i_dc: Quantity | None = None
     devices: dict[str, Reference] = field(default_factory=dict)
     parts: tuple[tuple[str, str, tuple[str, ...]], ...] = ()
+    units: dict[str, str] = field(default_factory=dict)
 
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.metrics
@@ -77,7 +79,7 @@ class Simulation(Result):
         """As `Result.table`. It also says which samples have no solution, and where."""
         frame = super().table(coverage, details)
         if self.b.sample_count:
-            doubts.of_samples(self.b)
+            doubts.of_samples(self.b, self.units)
         return frame
 
     def waves(self, device: str, **at: Any) -> Waves:

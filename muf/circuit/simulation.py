@@ -15,7 +15,7 @@ from ..models.protocol import Device, Model, fundamental
 from ..rf.sparameters import PORTS, SParameters
 from . import doubts, reflections
 from .analysis import DIMS, Analysis
-from .netlist import Netlist, Wiring, as_parts, check_nodes, reference_of, wire
+from .netlist import Netlist, Wiring, as_parts, check_nodes, reference_of, swept_units, wire
 from .parts import Part
 from .result import Simulation as Simulation
 from .steady_state import Circuits, Uses
@@ -68,8 +68,9 @@ def simulate(
         )
     if sources is None:
         source = source.squeeze("generator", drop=True)
-    wiring = wire(parts, sweep or {}, fundamentals, count, complex(reference.ohms[0]).real if reference.ohms else 50.0)
-    request = _Request(models, wiring, source, load, drives, depths, details, _has_dc(devices, wiring), swept)
+    wiring = wire(parts, sweep or {}, fundamentals, count, reference)
+    units = swept_units(parts, sweep or {})
+    request = _Request(models, wiring, source, load, drives, depths, details, _has_dc(devices, wiring), swept, units)
 
     if swept and not models:
         found = request.solve({}, slice(None))
@@ -88,6 +89,7 @@ def simulate(
         parts=tuple(
             (name, part.describe(), part.nodes) for name, part in parts.items() if isinstance(netlist, Mapping)
         ),
+        units=units,
         **found,
     )
 
@@ -162,6 +164,18 @@ def _harmonics(models: Mapping[str, Model], devices: list[dict[str, Device]], st
     return int(stated or most)
 
 
+def uses_of(devices: Mapping[str, Device], spans: Mapping[str, slice]) -> tuple[list[Uses], list[Quantity]]:
+    """Each model once, and the parameters of them all."""
+    parameters: list[Quantity] = []
+    uses = []
+    for device in {id(one): one for one in devices.values()}.values():
+        share = slice(len(parameters), len(parameters) + len(device.parameters))
+        instances = [spans[name] for name, one in devices.items() if one is device]
+        uses.append(Uses(device.bind, share, device.harmonics, instances))
+        parameters += device.operands(len(uses))
+    return uses, parameters
+
+
 def _has_dc(devices: list[dict[str, Device]], wiring: Wiring) -> bool:
     supplied = [bool(device.supplies) for own in devices for device in own.values()]
     without = [*(name for name, device in devices[0].items() if not device.supplies), *wiring.active]
@@ -183,18 +197,13 @@ class _Request:
     details: bool
     has_dc: bool
     swept: bool
+    units: dict[str, str]
 
     def solve(self, devices: dict[str, Device], frequency: int | slice) -> dict[str, Any]:
         """The quantities of a `Simulation`, at one fundamental or, with no models, at all."""
         spans = self.wiring.spans
         s, *blocks = (one.isel(freq_hz=frequency, drop=True) for one in (self.wiring.s, *self.wiring.active.values()))
-        parameters: list[Quantity] = []
-        uses = []
-        for device in {id(one): one for one in devices.values()}.values():
-            share = slice(len(parameters), len(parameters) + len(device.parameters))
-            instances = [spans[name] for name, one in devices.items() if one is device]
-            uses.append(Uses(device.bind, share, device.harmonics, instances))
-            parameters += device.operands(len(uses))
+        uses, parameters = uses_of(devices, spans)
         arguments = [s, self.source, self.load, *blocks, *parameters]
         mixes = ["harmonic", *PORTS, *(dim for one in parameters for dim in one.dims)]
         points = {str(dim): one.coords[dim].values for one in arguments[:3] for dim in one.dims if dim not in mixes}
@@ -214,7 +223,7 @@ class _Request:
         with np.errstate(all="ignore"):
             circuit = analysis.circuits(nominals)[1]
             analysis = analysis.settled(circuit, self.depths)
-            names = self._review(analysis, circuit, devices, doubts.Places(points, self.drives))
+            names = self._review(analysis, circuit, devices, doubts.Places(points, self.drives, self.units))
             kept = list(analysis.results(circuit))
         coords = {"drive_dbm": self.drives, "port": [1, 2], **names}
         results = apply(analysis, *arguments, mixes=mixes, returns=[DIMS[name] for name in kept], coords=coords)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,16 @@ from ..engine import statistics
 from ..engine.arithmetic import stack
 from ..engine.arrays import Array, Real
 from ..engine.errors import InputError, located, suggestion, warn
+from ..engine.inputs import rectangular
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.result import Result, parts_of
-from ..engine.settings import check_coverage, current
+from ..engine.settings import check_coverage, current, settings
 from ..rf import grids
 from .result import select
 
 ALL = "all"
+_NEGLIGIBLE = 1e-6  # of a probability; above what the rounding of sensitivities leaves
 _THROUGHOUT = {"drive_dbm": "drive", "freq_hz": "frequency"}
 
 
@@ -61,12 +63,18 @@ class Conformity(Result):
     """How a result stands against its limits, for each load, generator and swept value.
 
     `result["gain.min"]` is the worst value of the metric that the limit "gain" bounds from below. `bounds` and `rules`
-    give each such bound as a number and in words.
+    give each such bound as a number and in words. `riskiest` is the metric at the point that is the likeliest to
+    break the bound, to first order, and `elsewhere` the most probability that only other points break it. `widened`
+    is `worst` with its samples widened for degrees of freedom, if any are finite.
     """
 
     worst: Quantity
     bounds: tuple[float, ...]
     rules: tuple[str, ...]
+    riskiest: Quantity
+    elsewhere: xr.DataArray
+    widened: Quantity | None = None
+    units: dict[str, str] = field(default_factory=dict)
 
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.worst
@@ -80,49 +88,33 @@ class Conformity(Result):
         frame = pd.MultiIndex.from_product(list(coords.values()), names=list(coords)).to_frame(index=False)
         return frame.assign(**{name: np.ravel(values) for name, values in columns.items()})
 
-    @cached_property
-    def _passes(self) -> Array:
-        """(sample, ..., limit). Normal draws ignore that a variance was estimated, so each sample's deviation is
-        stretched by one draw of what the effective degrees of freedom leave open: normal then becomes Student's t.
-        """
-        from scipy import special
-
-        margins, ensemble = self._margin(self.worst._samples()), self.worst._ensemble
-        assert ensemble is not None
-        dofs = [
-            np.inf if ensemble.student and one.distribution == "normal" else one.dof for one in self.worst.mechanisms
-        ]
-        dof = statistics.effective_dof(self.worst._variances(), dofs)[..., 0]
-        few = dof < 1e6
-        if few.any():
-            share = np.random.default_rng([ensemble.seed, 106]).random((len(margins), 1))
-            median = np.ma.median(np.ma.masked_invalid(margins[:, few]), axis=0).filled(0)
-            margins[:, few] = median + (margins[:, few] - median) * np.sqrt(dof[few] / special.chdtri(dof[few], share))
-        return margins >= 0
-
     def probabilities(self, coverage: float | None = None) -> pd.DataFrame:
         """The probability of meeting each limit, and "all" of them at once. It allows for degrees of freedom.
 
         `u`, `low` and `high` are its sampling error and interval. The `failed` samples, which have no result, count as
-        not conforming. `first_order` takes the worst nominal point alone, and is the probability if there are no
-        samples: that of "all" is then only known to lie between `low` and `high`.
+        not conforming. `first_order` takes the point most at risk alone, and is the probability if there are no
+        samples: that of every point at once, and of "all", is then only known to lie between `low` and `high`.
         """
         coverage = check_coverage(current().coverage if coverage is None else coverage)
-        each = _first_order(self._margin(self.worst.nominal.values), self.worst.u().values, self.worst.dof().values)
-        least, most = np.maximum(1 - (1 - each).sum(axis=-1), 0), each.min(axis=-1)
+        each = _first_order(
+            self._margin(self.riskiest.nominal.values), self.riskiest.u().values, self.riskiest.dof().values
+        )
+        surely = np.maximum(each - self.elsewhere.values, 0)
+        least, most = np.maximum(1 - (1 - surely).sum(axis=-1), 0), each.min(axis=-1)
 
         def with_all(values: Array, joint: Any) -> Array:
             return np.concatenate([values, np.asarray(joint)[..., None]], axis=-1)
 
-        first_order = with_all(each, np.where(most - least < 1e-12, most, np.nan))
+        first_order = with_all(each, np.where(most - least < _NEGLIGIBLE, most, np.nan))
         if count := self.worst.sample_count:
             lost = np.isnan(self.worst._samples())
-            passed = with_all(self._passes, self._passes.all(axis=-1)).sum(axis=0)
+            passes = self._margin((self.worst if self.widened is None else self.widened)._samples()) >= 0
+            passed = with_all(passes, passes.all(axis=-1)).sum(axis=0)
             failed = with_all(lost, lost.any(axis=-1)).sum(axis=0)
             probability, (low, high) = passed / count, _binomial_interval(passed, count, coverage)
             u = np.sqrt(probability * (1 - probability) / count)
         else:
-            probability, low, high = first_order, with_all(each, least), with_all(each, most)
+            probability, low, high = first_order, with_all(surely, least), with_all(each, most)
             u, failed = np.full(low.shape, np.nan), np.zeros(low.shape, int)
         columns = {"probability": probability, "u": u, "low": low, "high": high, "failed": failed}
         return self._frame({"limit": [*self.names, ALL]}, columns | {"first_order": first_order})
@@ -131,9 +123,9 @@ class Conformity(Result):
         """What to improve: for each limit, each origin's `u` and `share` of the variance, and the first-order
         probability of meeting the limit `without` that origin. The largest share comes first.
         """
-        budget = self.worst.budget("origin")
-        variances, mechanisms = self.worst._variances()[..., 0], self.worst.mechanisms
-        margin, origins = self._margin(self.worst.nominal.values), np.array([one.origin for one in mechanisms])
+        budget = self.riskiest.budget("origin")
+        variances, mechanisms = self.riskiest._variances()[..., 0], self.riskiest.mechanisms
+        margin, origins = self._margin(self.riskiest.nominal.values), np.array([one.origin for one in mechanisms])
         dofs, without = np.array([one.dof for one in mechanisms]), np.empty((*margin.shape, len(budget)))
         for place, origin in enumerate(budget.sources):
             rest = variances[origins != origin]
@@ -172,15 +164,80 @@ def _extreme(sign: int, axes: int, values: Real) -> Real:
     return sign * (sign * values).min(axis=tuple(range(-axes, 0)))
 
 
+def _at(value: Quantity, places: Array) -> Quantity:
+    """`places` (...) are counted over the dimensions of `value` that follow those."""
+    kept = value.nominal.isel(dict.fromkeys(value.dims[places.ndim :], 0), drop=True)
+
+    def pick(array: xr.DataArray) -> xr.DataArray:
+        flat = array.values.reshape(*places.shape, -1)
+        return kept.copy(data=np.take_along_axis(flat, places[..., None], -1)[..., 0])
+
+    return value._rearranged(pick)
+
+
+def _flat(values: Array, axes: int) -> Array:
+    return values.reshape(*values.shape[: values.ndim - axes], -1)
+
+
 def _worst(value: Quantity, dims: list[str], sign: int) -> Quantity:
-    """Each sample's own worst point, and to first order the nominal's."""
-    value = value.transpose(..., *dims)
-    shape = value.shape[: value.ndim - len(dims)]
-    places = (sign * value.nominal.values).reshape(*shape, -1).argmin(axis=-1)[..., None]
-    picked = value._rearranged(
-        lambda array: xr.DataArray(np.take_along_axis(array.values.reshape(*shape, -1), places, -1)[..., 0])
-    )
+    """Each sample's own worst point, and to first order the nominal's. `dims` are the last ones."""
+    picked = _at(value, _flat(sign * value.nominal.values, len(dims)).argmin(axis=-1))
     return apply(partial(_extreme, sign, len(dims)), value, mixes=dims, linear=lambda *_: [picked._terms])
+
+
+def _stretched(nominal: Real, dof: Real, values: Real, share: Real) -> Real:
+    from scipy import special
+
+    # The quantile is slow, so it is found once for degrees of freedom that agree to 1%.
+    levels, places = np.unique(np.round(np.log(np.minimum(dof, 1e12)), 2), return_inverse=True)
+    factors = np.sqrt(np.exp(levels) / special.chdtri(np.exp(levels), share[..., None]))[..., places.reshape(dof.shape)]
+    return np.where(np.isfinite(nominal), nominal + (values - nominal) * factors, values)
+
+
+def _widened(value: Quantity) -> Quantity:
+    """Normal draws ignore that a variance was estimated, so each sample's deviations are stretched by one draw of
+    what the effective degrees of freedom leave open: normal then becomes Student's t, at every point.
+    """
+    ensemble = value._ensemble
+    if ensemble is None or not value.sample_count:
+        return value
+    if ((dof := value._drawn_dof(value._variances())[..., 0]) > 1e6).all():
+        return value
+    with settings(samples=ensemble.count, seed=ensemble.seed, type_a_draws="t" if ensemble.student else "normal"):
+        share = rectangular("degrees of freedom", 0.5, 0.5, id="conformity: degrees of freedom")
+    stretch = partial(_stretched, value.nominal.values, dof)
+    return apply(stretch, value, share, mixes=value.dims, returns=value.dims, linear=lambda *_: [value._terms])
+
+
+def _only_other(own: Real, other: Real, apart: Real) -> Real:
+    """The probability that one normal variable passes and another fails, by Owen's T.
+
+    `own` and `other` are the probabilities of passing, and `apart` is 1 less their correlation.
+    """
+    from scipy import special
+
+    h, k = (special.ndtri(np.clip(one, 1e-300, 1 - 1e-16)) for one in (own, other))
+    h, k = (np.where(one == 0, 1e-12, one) for one in (h, k))
+    root = np.sqrt(np.maximum(apart * (2 - apart), 1e-30))
+    owen = special.owens_t(h, (k - h + apart * h) / (h * root)) + special.owens_t(k, (h - k + apart * k) / (k * root))
+    return np.clip((own - other) / 2 + owen + (h * k < 0) / 2, 0, np.minimum(own, 1 - other))
+
+
+def _risks(value: Quantity, axes: int, sign: int, bound: float) -> tuple[Quantity, Quantity]:
+    """`riskiest` and `elsewhere`. A point with more margin than the worst may still be at more risk."""
+    u, margin = value.u(), sign * (value.nominal.values - bound)
+    each = _flat(_first_order(margin, u.values, value.dof().values), axes)
+    with np.errstate(all="ignore"):  # where probabilities round to 0 or 1, the margin in standard uncertainties decides
+        ranks = (
+            _flat(np.nan_to_num(one, nan=-np.inf), axes)
+            for one in (margin, np.where(margin == 0, np.inf, margin / u.values))
+        )
+        places = np.lexsort([*ranks, each], axis=-1)[..., 0]
+    scaled = value / u.where(u > 0, 1)
+    apart = _flat((scaled - _at(scaled, places)).transpose(*value.dims).u().values, axes) ** 2 / 2
+    others = _only_other(np.take_along_axis(each, places[..., None], -1), each, np.nan_to_num(apart, nan=2))
+    riskiest, total = _at(value, places), others.sum(axis=-1)
+    return riskiest, Quantity(riskiest.nominal.copy(data=np.where(total < _NEGLIGIBLE, 0, total)))
 
 
 def _limited(result: Result, limit: Limit) -> Quantity:
@@ -217,7 +274,8 @@ def conformity(result: Result, limits: Mapping[str, Limit]) -> Conformity:
     """
     if not limits:
         raise InputError("there are no limits; expected names, each with a muf.Limit")
-    worst, bounds, rules = {}, [], []
+    found: dict[str, tuple[Quantity, ...]] = {}
+    bounds, rules, few = [], [], False
     for name, limit in limits.items():
         with located(f"limit '{name}'"):
             if not isinstance(limit, Limit):
@@ -226,11 +284,20 @@ def conformity(result: Result, limits: Mapping[str, Limit]) -> Conformity:
         dims = [str(dim) for dim in value.dims if dim in (*_THROUGHOUT, *limit.at)]
         if missing := int(np.isnan(value.nominal.values).sum()):
             warn(f"limit '{name}': {limit.metric} has no value at {missing} point(s), which do not conform")
+        value = value.transpose(..., *dims)
+        wide = _widened(value)
+        few |= wide is not value
         where = [_in_words(dim, value.coords[dim].values, dim in limit.at) for dim in dims]
         metric = limit.metric + f" ({limit.part})" * (limit.part != "value")
         for side, sign, symbol, bound in (("min", 1, "≥", limit.min), ("max", -1, "≤", limit.max)):
             if bound is not None:
-                worst[f"{name}.{side}"] = _worst(value, dims, sign)
+                worst = _worst(value, dims, sign)
+                widened = worst if wide is value else _worst(wide, dims, sign)
+                found[f"{name}.{side}"] = worst, widened, *_risks(value, len(dims), sign, bound)
                 bounds.append(float(bound))
                 rules.append(f"{metric} {symbol} {bound:g}" + f" at {' and '.join(where)}" * bool(where))
-    return Conformity(stack(list(worst.values()), "quantity", list(worst)), tuple(bounds), tuple(rules))
+    worst, widened, riskiest, elsewhere = (
+        stack(list(column), "quantity", list(found)) for column in zip(*found.values(), strict=True)
+    )
+    units = getattr(result, "units", {})
+    return Conformity(worst, tuple(bounds), tuple(rules), riskiest, elsewhere.nominal, widened if few else None, units)

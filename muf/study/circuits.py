@@ -21,6 +21,7 @@ from .parts import PartEntry, build_parts, quantities, read_part, reflections, s
 from .sources import Sources
 
 YIELD = ".yield"  # after a circuit's name, that of its conformity
+_GAINS = "DC voltage gain", "DC current gain"
 
 
 def _terminations(given: Any) -> str | dict[str, list[Value]]:
@@ -42,6 +43,7 @@ def _spread(unit: str, given: Any) -> float:
 
 
 Terminations = Annotated[str | dict[str, list[Value]], PlainValidator(_terminations)]
+RealOhms = Annotated[float, PlainValidator(partial(values.exact, unit="ohm"))]
 
 
 class SpecSection(Section):
@@ -70,7 +72,7 @@ class CircuitSection(Section):
     sweep: dict[str, Any] = {}
     compression_db: Annotated[list[float], BeforeValidator(listed)] = []
     harmonics: int | None = None
-    ohms: Annotated[float, PlainValidator(partial(values.exact, unit="ohm"))] | None = None
+    ohms: RealOhms | None = None
     details: bool | None = None
     specs: dict[str, SpecSection] = {}
 
@@ -94,8 +96,8 @@ class DcSection(Section):
         """`content` is that of the dut's files, so one file under two names has one error."""
         if not isinstance(waves, Waves):
             raise InputError("dc: S-parameters have no DC readings")
-        v_gain = self.v_gain.quantity("DC voltage gain", ORIGIN, "dc.v_gain", content)
-        i_gain = self.i_gain.quantity("DC current gain", ORIGIN, "dc.i_gain", content)
+        v_gain = self.v_gain.quantity(_GAINS[0], ORIGIN, "dc.v_gain", content)
+        i_gain = self.i_gain.quantity(_GAINS[1], ORIGIN, "dc.i_gain", content)
         return dc_errors(waves, v_noise=self.v_noise, i_noise=self.i_noise, v_gain=v_gain, i_gain=i_gain)
 
 
@@ -128,6 +130,11 @@ def build_netlist(
     return build_parts(f"circuit.{name}.parts", section.parts, _content(section, results), results, sources, notes)
 
 
+def note_exact_dc(name: str, result: Result, notes: list[str]) -> None:
+    if "pdc_w" in result and not any(one.origin == ORIGIN or one.name in _GAINS for one in result["pdc_w"].mechanisms):
+        notes.append(f"No `dc` errors are given for the data of {name}: its efficiency has none from the DC meters.")
+
+
 def build_circuit(
     name: str, section: CircuitSection, results: Mapping[str, Any], sources: Sources, notes: list[str]
 ) -> dict[str, Result]:
@@ -145,8 +152,7 @@ def build_circuit(
             sweep=sweep, compression_db=section.compression_db, harmonics=section.harmonics, ohms=section.ohms,
             details=bool(section.parts or section.specs) if section.details is None else section.details,
         )  # fmt: skip
-    if circuit.blocks and "pdc_w" in circuit and ORIGIN not in circuit["pdc_w"].budget("origin"):
-        notes.append(f"No `dc` errors are given for the data of {name}: its efficiency has none from the DC meters.")
+    note_exact_dc(name, circuit, notes)
     if not section.specs:
         return {name: circuit}
     with located(f"{key}.specs"):

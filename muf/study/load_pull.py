@@ -13,7 +13,7 @@ from ..engine.errors import InputError, located, suggestion
 from ..engine.result import Result
 from ..io import values
 from ..io.values import Value
-from .circuits import CircuitSection, _content, build_netlist
+from .circuits import CircuitSection, RealOhms, _content, build_netlist, note_exact_dc
 from .fields import ComplexRatio, Dbm, Frequency, Names, Section
 from .parts import quantities, reflections
 from .sources import Sources
@@ -40,6 +40,8 @@ class LoadPullSection(Section):
     best_for: Names | None = None
     extrapolate: bool = False
     freq_hz: Frequency | None = None
+    harmonics: int | None = None
+    ohms: RealOhms | None = None
 
     def check(self, name: str, models: Mapping[str, Any], circuits: Mapping[str, Any]) -> None:
         if (self.chain is None) == (self.circuit is None):
@@ -76,10 +78,13 @@ def build_load_pull(
     netlist = build_netlist(section.circuit or name, lent, results, sources, notes)
     content = digest(_content(lent, results), repr((section.load, section.source)))
     options = {one: value for one, value in section if one not in ("chain", "circuit", "closed_form")}
-    options |= {"centre": section.centre.value, "harmonics": lent.harmonics, "ohms": lent.ohms}
+    options["centre"] = section.centre.value
+    options |= {one: getattr(lent, one) for one in ("harmonics", "ohms") if options[one] is None}
     if section.freq_hz is None and isinstance(lent.freq_hz, float):
         options["freq_hz"] = lent.freq_hz
     with located(key):
         for side in ("load", "source"):
             options[side] = quantities(options[side], side, f"tolerance of the {side}", f"{key}.{side}", content)
-        return load_pull(netlist, **options)
+        pull = load_pull(netlist, **options)
+    note_exact_dc(name, pull, notes)
+    return pull

@@ -1,12 +1,13 @@
 """The parts of a netlist in a study file, and its swept values."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any
 
 from ..circuit.parts import KINDS, Part, kind_named
 from ..engine.errors import InputError, located, suggestion
+from ..engine.quantity import Quantity
 from ..io import values
 from ..io.definitions import read_definition
 from ..io.values import Value
@@ -91,6 +92,30 @@ def quantities(given: list[Value], name: str, origin: str, key: str, content: st
     ]
 
 
+def _shared(place: str, entries: Mapping[str, PartEntry]) -> dict[tuple[str, str], Quantity]:
+    """The values that have an `id`. Those of one id are all off by the same number of standard uncertainties."""
+    groups: dict[str, dict[tuple[str, str], Value]] = {}
+    for name, entry in entries.items():
+        for key, value in entry.values.items():
+            if isinstance(value, Value) and value.id and value.u:
+                groups.setdefault(value.id, {})[name, key] = value
+    found = {}
+    for identity, group in groups.items():
+        (head, first), *_ = group.items()
+        origin = f"tolerance of {', '.join(dict.fromkeys(name for name, _ in group))}"
+        stated = next((one.origin for one in group.values() if one.origin), origin)
+        with located(f"{place}.{head[0]}"):
+            error = replace(first, origin=stated).quantity(".".join(head), origin, "", "") - first.value
+        for (name, key), value in group.items():
+            if (value.distribution, value.dof) != (first.distribution, first.dof):
+                raise InputError(
+                    f"{place}.{name}: {key} has the id '{identity}' of {'.'.join(head)}, so expected the same "
+                    "distribution and degrees of freedom"
+                )
+            found[name, key] = value.value + error * (value.u / first.u)
+    return found
+
+
 def build_parts(
     place: str,
     entries: Mapping[str, PartEntry],
@@ -100,7 +125,7 @@ def build_parts(
     notes: list[str],
 ) -> dict[str, Part]:
     """`place` is the study key of the table, and `content` tells its tolerances from those of another study."""
-    parts = {}
+    parts, shared = {}, _shared(place, entries)
     for name, entry in entries.items():
         key, origin = f"{place}.{name}", f"tolerance of {name}"
         with located(key):
@@ -115,6 +140,8 @@ def build_parts(
                 own = {
                     one: quantities(value, name, origin, f"{key}.{one}", content)
                     if one == "gamma"
+                    else shared[name, one]
+                    if value.id and value.u
                     else value.quantity(f"{name}.{one}", origin, f"{key}.{one}", content)
                     for one, value in entry.values.items()
                 }

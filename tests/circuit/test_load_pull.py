@@ -1,5 +1,5 @@
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -221,6 +221,11 @@ def test_the_closed_form_agrees_with_searches():
     assert np.divide(*waves_at(found.x)) == pytest.approx(closed["gamma"].nominal.values[0], abs=1e-6)
 
 
+def test_a_reflection_given_for_the_pulled_place_is_not_dropped_silently():
+    with pytest.warns(muf.MufWarning, match="pulled at harmonic 1, so the reflection given for that is not used"):
+        muf.load_pull(Toy(), drive_dbm=0, rings=2, load=[0.5])
+
+
 def test_it_saves_and_reloads(tmp_path):
     pull = muf.load_pull(uncertain_toy(), drive_dbm=0, rings=3)
     muf.save(pull, tmp_path / "pull.nc")
@@ -268,5 +273,8 @@ def test_circles_agree_with_brute_force(data, tmp_path):
         error = abs(muf.simulate_chain([model], drive, loads=loads)["pout_dbm"].nominal.values - circles.level)
         assert error[: len(exact[::8])].max() < 1e-6
         assert error.max() < 0.01
+    for ohms, alike in ((25, True), (30 + 10j, False), ([50, 25], False)):  # the tuners are at 25, 50 and 50 ohm
+        other = replace(model, reference=model.reference.at(ohms))
+        assert (quietly(muf.load_pull, other, drive_dbm=drive, rings=2).three_port is other) == alike
     with pytest.raises(muf.InputError, match="one three-port model"):
         muf.load_pull(Toy(), drive_dbm=0, rings=2).contours("pout_dbm", 12, method="circles")

@@ -126,6 +126,33 @@ def test_tolerances_enter_under_their_own_origins_and_follow_a_sweep():
     np.testing.assert_allclose(gain.u("monte-carlo"), gain.u(), rtol=0.04)
 
 
+@pytest.mark.parametrize(
+    ("own", "ohms", "z0"), [(25, None, 25), (25, 75, 75), (30 + 20j, None, 50), ([50, 10 - 5j], None, 50)]
+)
+def test_feedback_round_a_model_at_any_reference_impedance_agrees_with_its_z_matrix(own, ohms, z0):
+    device, zr = np.array([[40 + 20j, 2 + 1j], [-400 + 150j, 60 - 25j]]), np.broadcast_to(np.array(own, complex), 2)
+    root = np.sqrt(zr.real)
+    model = linear_model((device - np.diag(zr.conj())) @ np.linalg.inv(device + np.diag(zr)) * root / root[:, None])
+    model, ends = replace(model, reference=model.reference.at(own)), np.array([0.2 + 0.2j, -0.1 - 0.35j])
+    parts = {"Q": Part(model, "in", "out"), "R": Part("resistor", "in", "out", value=900)}
+    found = muf.simulate(parts, -20, sources={"s": [ends[0]]}, loads={"l": [ends[1]]}, ohms=ohms)
+
+    z = np.linalg.inv(np.linalg.inv(device) + np.array([[1, -1], [-1, 1]]) / 900)
+    zs, zl = z0 * (1 + ends) / (1 - ends)
+    currents = np.linalg.solve(z + np.diag([zs, zl]), [1, 0])
+    volts, z_out = z @ currents, z[1, 1] - z[0, 1] * z[1, 0] / (z[0, 0] + zs)
+    pin, pout = (volts * currents.conj()).real * [1, -1]
+    expected = {
+        "gain_db": 10 * np.log10(4 * zs.real * pout),
+        "power_gain_db": 10 * np.log10(pout / pin),
+        "available_gain_db": 10 * np.log10(abs(z[1, 0] / (z[0, 0] + zs)) ** 2 * zs.real / z_out.real),
+        "z_in": volts[0] / currents[0],
+        "Q.z_load": -volts[1] / np.linalg.solve(device, volts)[1],
+    }
+    for name, value in expected.items():
+        assert nominal(found, name) == pytest.approx(value, abs=1e-9)
+
+
 def test_a_block_stays_correlated_with_a_model():
     """The model's gain and the block's loss err alike, so they cancel."""
     error, a = muf.normal("tracking", 1, 0.01), tickled(np.arange(-40.0, 11, 10), harmonics=1)

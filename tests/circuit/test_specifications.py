@@ -144,3 +144,43 @@ def test_any_result_can_be_judged_and_saved(tmp_path):
 def test_bad_limits_are_refused(circuit, limit, message):
     with pytest.raises(muf.InputError, match=f"limit 'one'.*{message}"):
         muf.conformity(circuit, {"one": limit})
+
+
+def band(samples, nominal, u, dof=np.inf, common=False):
+    """A result whose real part, at each frequency, is normal: independently, or all from one variable."""
+    with muf.settings(samples=samples, seed=5):
+        each = [muf.normal("x" if common else f"x{place}", 0, 1, dof=dof) for place in range(1 if common else len(u))]
+    values = muf.stack(
+        [x + size * each[place % len(each)] for place, (x, size) in enumerate(zip(nominal, u, strict=True))], "f"
+    )
+    s = (values + 0j).expand_dims(["to", "from"]).transpose("f", ...)
+    return muf.SParameters.from_arrays(1e9 * np.arange(1, len(u) + 1), s)
+
+
+def test_first_order_takes_the_point_most_at_risk_and_not_the_nominal_worst():
+    found = muf.conformity(band(0, [0.9, 0.8], [0.001, 0.2]), {"x": Limit("S11", max=1, part="re")})
+    assert found["x.max"].nominal == 0.9
+    row = by_limit(found).loc["all"]
+    assert (row["probability"], row["low"], row["high"]) == pytest.approx([stats.norm.cdf(1)] * 3)
+    assert found.origins()["u"][0] == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("margins", [(1, 1.2), (-0.5, 0.3), (0, 0), (-1, -0.4)])
+def test_with_no_samples_the_bounds_hold_for_all_points_at_once(margins):
+    limits, (one, other) = {"x": Limit("S11", min=0, part="re")}, stats.norm.cdf(margins)
+    for u, common, exact in (
+        ([1, 1], False, one * other),
+        ([1, 1], True, one),
+        ([1, -1], True, max(one + other - 1, 0)),
+    ):
+        row = by_limit(muf.conformity(band(0, margins, u, common=common), limits)).loc["x.min"]
+        assert (row["low"], row["high"]) == pytest.approx((exact, one), abs=1e-6)
+
+
+def test_degrees_of_freedom_widen_every_point_and_not_only_the_worst(tmp_path):
+    """The two band edges move in opposite ways, so the limit holds where |t| < 2.5."""
+    found = muf.conformity(band(20000, [0, 0], [1, -1], dof=3, common=True), {"x": Limit("S11", max=2.5, part="re")})
+    row = by_limit(found).loc["all"]
+    assert abs(row["probability"] - (2 * stats.t.cdf(2.5, 3) - 1)) < 3 * row["u"]
+    muf.save(found, tmp_path / "yield.nc")
+    assert muf.load(tmp_path / "yield.nc").probabilities().equals(found.probabilities())

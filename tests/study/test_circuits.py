@@ -106,6 +106,7 @@ def test_every_part_of_the_report_is_drawn(study, tmp_path):
     report = (tmp_path / "out" / "report.html").read_text("utf-8")
     for words in ("Netlist", "P1dB out", "Load line of Q1", "Harmonic levels", "What to improve", "All limits at once"):
         assert words in report
+    assert "100 fF, 127 fF" in report and "C1.value 127 fF" in report and "1.27e-13" not in report
     assert "the best of the sweep and the worst termination" in report
     assert len(pd.read_csv(tmp_path / "out" / "stage.yield.samples.csv")) == 40 * 2 * 2
 
@@ -137,3 +138,24 @@ def test_a_yield_needs_no_measurement_and_exports_its_samples(study, tmp_path):
 def test_bad_sections_are_refused(study, old, new, message):
     with pytest.raises(muf.InputError, match=f"study.toml: .*{message}"):
         muf.run_study(study(PASSIVE.replace(old, new, 1)), samples=0)
+
+
+LOT = """
+[circuit.{name}]
+drive_dbm = 0
+freq_hz = "1 GHz"
+parts.A = {{ kind = "attenuator", nodes = "in a", db = {{ value = 10, u = 0.2, id = "lot" }} }}
+parts.B = {{ kind = "attenuator", nodes = "a b", db = {{ value = 3, u = 0.1, id = "lot"{more} }} }}
+parts.C = {{ kind = "attenuator", nodes = "b out", db = "1 ± 0.4" }}
+"""
+
+
+def test_unequal_values_with_one_id_err_together_within_and_between_circuits(study):
+    run = muf.run_study(study("".join(LOT.format(name=name, more="") for name in "xy")), samples=500)
+    gain = run["x"]["gain_db"]
+    assert gain.nominal.item() == pytest.approx(-14)
+    assert gain.budget("origin")["tolerance of A, B"].item() == pytest.approx(0.3)
+    assert gain.samples.values.std() == pytest.approx(0.5, rel=0.1)
+    assert (gain - run["y"]["gain_db"]).u().item() == pytest.approx(0.4 * 2**0.5)
+    with pytest.raises(muf.InputError, match=r"parts\.B: db has the id 'lot' of A\.db, so expected the same"):
+        muf.run_study(study(LOT.format(name="x", more=", dof = 4")), samples=0)

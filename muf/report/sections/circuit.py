@@ -6,17 +6,18 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from ...circuit.doubts import in_words
+from ...circuit.parts import prefix_of, with_unit
 from ...circuit.simulation import Simulation
+from ...engine import rounding
 from ...engine.arrays import Array
-from ...engine.covariance import covariance
 from ...engine.errors import InputError, MufWarning
 from ...engine.quantity import Quantity
 from ...rf import grids
 from ...rf.waveforms import waveforms
-from .. import canvas, charts, plots, rounding, smith, sweeps, tables
+from .. import canvas, charts, plots, smith, sweeps, tables
 from ..contents import Run
 from ..document import Key, Part, Plot, Section, Table
-from ..ellipses import Ellipses
 from ..sweeps import Sweep
 from ..view import Measure, View
 from .common import section
@@ -37,14 +38,7 @@ _FIGURES = {
 _LINE_POINTS, _ELLIPSES, _LOAD_LINES = 64, 8, 3
 
 
-def _in_words(dim: str, value: object) -> str:
-    if isinstance(value, str):
-        return f"{dim} {value}"
-    number = float(value)  # type: ignore[arg-type]
-    return {"freq_hz": grids.hertz(number), "drive_dbm": f"{rounding.plain(number)} dBm"}.get(dim, f"{dim} {number:g}")
-
-
-def sweep_of(value: Quantity) -> Sweep:
+def sweep_of(value: Quantity, units: Mapping[str, str]) -> Sweep:
     """Over the dimensions of `value` but its last: along the drive, or else the longest that is a number."""
     axes: dict[str, Array] = {str(dim): value.coords[dim].values for dim in value.dims[:-1]}
     flat = dict(zip(axes, (one.ravel() for one in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
@@ -53,7 +47,7 @@ def sweep_of(value: Quantity) -> Sweep:
     named = [dim for dim in reversed(axes) if dim in varied or dim == "drive_dbm"]
 
     def words(point: int, dims: list[str]) -> str:
-        return ", ".join(_in_words(dim, flat[dim][point]) for dim in dims)
+        return ", ".join(in_words(dim, flat[dim][point], units) for dim in dims)
 
     def describe(point: int) -> str:
         return words(point, named) or "the circuit"
@@ -65,6 +59,9 @@ def sweep_of(value: Quantity) -> Sweep:
         return Sweep(x, f"{label}, in the order of the table", sweeps.lines_by(x), describe, joined=False, focus=0)
     along = "drive_dbm" if "drive_dbm" in numeric or not numeric else max(numeric, key=lambda dim: len(axes[dim]))
     x, label = sweeps.frequency_axis(flat[along]) if along == "freq_hz" else (flat[along], along)
+    if units.get(along):
+        scale, prefix = prefix_of(np.abs(x).max())
+        x, label = x / scale, f"{along} ({prefix}{units[along]})"
     lines = sweeps.lines_by(x, [words(point, [dim for dim in varied if dim != along]) for point in range(count)])
     if along == "drive_dbm":
         return Sweep(x, "Available drive (dBm)", lines, describe, focus=0.75)
@@ -79,7 +76,7 @@ def _figures(view: View, circuit: Simulation) -> list[Part]:
         found = re.fullmatch(r"p(.*?)db_(.*)", name)
         label, unit = _FIGURES[found[2]] if found else ("Available gain", "dB")
         measures.append(Measure(name, "value", f"P{found[1]}dB {label}" if found else label, unit))
-    own = view.along(sweep_of(circuit.figures))
+    own = view.along(sweep_of(circuit.figures, circuit.units))
     measures = [one for one in measures if one.name != "available_gain_db" or np.isfinite(own.trace(one).nominal).any()]
     found_tables = [tables.values(own, measures[start : start + 5]) for start in range(0, len(measures), 5)]
     compressed = [one for one in measures if one.name != "available_gain_db"]
@@ -106,13 +103,12 @@ def _load_lines(view: View, circuit: Simulation, device: str) -> list[Plot]:
     for state, (drive, colour) in enumerate(zip(drives, canvas.COLOURS, strict=False)):
         marked = pair.isel(state=state, cycle=slice(None, None, _LINE_POINTS // _ELLIPSES))
         if np.isfinite(marked.nominal.values).all():
-            matrices = covariance(marked).transpose("cycle", "part", "part_2").values
-            regions = Ellipses.of(marked.nominal.values, matrices, marked.dof().values.min(axis=-1), view.coverage)
+            regions = marked.region(view.coverage)
             line = np.resize(pair.nominal.values[state], _LINE_POINTS + 1)
             plots.locus(ax, line, regions.outlines()[regions.major > 0], colour)
-            keys.append(Key(_in_words("drive_dbm", drive), colour))
+            keys.append(Key(in_words("drive_dbm", drive, {}), colour))
     ax.set(xlabel="Voltage (V)", ylabel="Current (mA)")
-    where = ", ".join(_in_words(dim, one[0]) for dim, one in first.items())
+    where = ", ".join(in_words(dim, one[0], circuit.units) for dim, one in first.items())
     note = f"At {where}. {rounding.probability(view.coverage)} coverage ellipses, true to scale."
     return [Plot(f"Load line of {device}", canvas.image(ax), keys, note)] if keys else []
 
@@ -143,13 +139,14 @@ def _facts(circuit: Simulation, coords: Mapping[str, Array]) -> dict[str, str]:
     for dim, values in coords.items():
         if dim not in ("freq_hz", "drive_dbm"):
             heading = {"load": "Loads", "generator": "Sources"}.get(dim, f"Sweep of {dim}")
-            facts[heading] = ", ".join(map(str, values)) if len(values) <= 12 else f"{len(values):,}"
+            shown = (with_unit(one, circuit.units[dim]) if dim in circuit.units else str(one) for one in values)
+            facts[heading] = ", ".join(shown) if len(values) <= 12 else f"{len(values):,}"
     return facts
 
 
 def build(run: Run, name: str, circuit: Simulation) -> Section:
     coords = {str(dim): circuit.metrics.coords[dim].values for dim in circuit.metrics.dims[:-1]}
-    view = View(run, name, sweep_of(circuit.metrics))
+    view = View(run, name, sweep_of(circuit.metrics, circuit.units))
     metrics = [measure for measure in _METRICS if measure.name in view]
     if not circuit.blocks:
         metrics = [_METRICS[1], _METRICS[0]]

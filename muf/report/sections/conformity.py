@@ -5,7 +5,8 @@ import pandas as pd
 
 from ...circuit.reflections import DIMS
 from ...circuit.specifications import ALL, Conformity
-from .. import canvas, plots, rounding, sweeps, tables
+from ...engine import rounding
+from .. import canvas, plots, sweeps, tables
 from ..contents import Run
 from ..document import Cell, Headline, Key, Part, Plot, Section, Table
 from ..view import Measure, View
@@ -82,7 +83,7 @@ def _origins(result: Conformity, point: int, count: int) -> pd.DataFrame:
 
 
 def build(run: Run, name: str, result: Conformity) -> Section:
-    view = View(run, name, sweep_of(result.worst))
+    view = View(run, name, sweep_of(result.worst, result.units))
     found, count = result.probabilities(view.coverage), len(view.sweep.x)
     joint, width = found[found["limit"] == ALL], len(result.names) + 1
     point, why = _decisive(result, joint)
@@ -114,7 +115,8 @@ def build(run: Run, name: str, result: Conformity) -> Section:
         f"for degrees of freedom, and a sample with no result counts as not conforming. "
         f"{name}.samples.csv has the samples."
         if result.worst.sample_count
-        else "With no samples, each probability is first-order, and that of all limits at once only has bounds."
+        else "With no samples, each probability is first-order, at the point most at risk. Under it are the bounds "
+        "for all points at once. That of all limits at once only has bounds."
     )
     drawn = _against_sweep(view, joint)
     if result.worst.sample_count:
@@ -127,7 +129,7 @@ def build(run: Run, name: str, result: Conformity) -> Section:
             for limit, origin, u, share, without in origins[["limit", "origin", "u", "share", "without"]].to_numpy()
         ]
         header = ["Limit", "Origin", "Standard uncertainty", "Share", "Probability without it"]
-        note = "To first order, at each limit's worst nominal point."
+        note = "To first order, at the point where each limit is most at risk."
         parts.append(
             Part("What to improve", tables=[Table(f"Largest origins{at}", header, ranked, words=2, note=note)])
         )

@@ -12,11 +12,12 @@ from matplotlib.ticker import MaxNLocator
 from ...circuit.contours import Contour
 from ...circuit.load_pull_result import FITTED, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
 from ...circuit.load_pull_sweep import sense
+from ...engine import rounding
 from ...engine.arrays import Real
 from ...engine.errors import MufWarning
 from ...engine.quantity import Quantity
 from ...rf import grids
-from .. import canvas, plots, rounding, smith, sweeps, tables
+from .. import canvas, plots, smith, sweeps, tables
 from ..canvas import COLOURS, GREY, INK
 from ..charts import sentences
 from ..contents import Run
