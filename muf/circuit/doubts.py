@@ -17,6 +17,8 @@ from .parts import with_unit
 from .steady_state import State, with_harmonics
 
 _NOTICED = 0.01  # of a device's largest wave
+_ROUNDING = 1e-7  # of the largest wave; the error of a numerical sensitivity is below it
+_SLOPE_DB = 3.0  # half of what an error of any phase, and of the wave's own size, gives to first order
 _MOST_POINTS = 8
 
 
@@ -96,6 +98,26 @@ def of_samples(b: Quantity, units: Mapping[str, str]) -> None:
             f"some samples oscillate or do not converge {where(counts > 0)}. "
             f"At the worst point, {len(lost)} of {b.sample_count} samples (numbers {numbers}) have no result"
         )
+
+
+def of_nulls(metrics: Quantity, b: Quantity, where: Places) -> None:
+    """At the null of a wave, its level has no slope, and first order gives it next to no uncertainty."""
+    names = metrics.coords["quantity"].values.tolist()
+    if "return_loss_db" not in names or not b.mechanisms:
+        return
+    dims = [dim for dim in where.points if dim in b.dims]
+    b, metrics = b.transpose(*dims, ...), metrics.transpose(*dims, ...)
+    size, spread, u_db = np.abs(b.nominal.values), np.linalg.norm(b.u().values, axis=-1), metrics.u().values
+    lost = (size < spread) & (spread > _ROUNDING * size.max(axis=(-2, -1), keepdims=True))
+    waves = {"return_loss_db": (..., 0, 0)} | {f"h{k + 1}_dbc": (..., k, 1) for k in range(1, lost.shape[-2])}
+    for name, wave in waves.items():
+        with np.errstate(all="ignore"):
+            plainly_large = u_db[..., names.index(name)] > _SLOPE_DB * spread[wave] / size[wave]
+        if (cases := lost[wave] & ~plainly_large).any():
+            warn(
+                f"{name} is at a null, where its wave is smaller than its uncertainty. Its first-order uncertainty, "
+                f"budget and probability are far too good: use the Monte Carlo interval; {where(cases)}"
+            )
 
 
 def of_solution(start: Start, state: State, spans: Mapping[str, slice], where: Places) -> Array:

@@ -97,8 +97,8 @@ def _newton(devices: Respond, embedding: Embedding, waves: Complex, active: Arra
 
 def loop_gains_of(jacobian: Real, wanted: Array | bool = True) -> Complex:
     gains = np.full(jacobian.shape[:-1], np.nan, complex)
-    wanted = wanted & np.isfinite(jacobian).all(axis=(-2, -1))
-    gains[wanted] = 1 - np.linalg.eigvals(jacobian[wanted])
+    chosen = wanted & np.isfinite(jacobian).all(axis=(-2, -1))
+    gains[chosen] = 1 - np.linalg.eigvals(jacobian[chosen])
     return gains
 
 

@@ -220,14 +220,17 @@ class _Request:
             one.nominal.expand_dims([dim for dim in lined_up if dim not in one.dims]).transpose(*lined_up, ...).values
             for one in arguments
         ]
+        where = doubts.Places(points, self.drives, self.units)
         with np.errstate(all="ignore"):
             circuit = analysis.circuits(nominals)[1]
             analysis = analysis.settled(circuit, self.depths)
-            names = self._review(analysis, circuit, devices, doubts.Places(points, self.drives, self.units))
+            names = self._review(analysis, circuit, devices, where)
             kept = list(analysis.results(circuit))
         coords = {"drive_dbm": self.drives, "port": [1, 2], **names}
         results = apply(analysis, *arguments, mixes=mixes, returns=[DIMS[name] for name in kept], coords=coords)
-        return {name: self._labelled(one, devices) for name, one in zip(kept, results, strict=True)}
+        found = {name: self._labelled(one, devices) for name, one in zip(kept, results, strict=True)}
+        doubts.of_nulls(found["metrics"], found["b"], where)
+        return found
 
     def _labelled(self, value: Quantity, devices: dict[str, Device]) -> Quantity:
         last = value.dims[-1]

@@ -70,7 +70,8 @@ def test_each_sample_is_judged_at_its_own_worst_frequency():
         coil = muf.normal("L", 1e-7, 2e-9)
     farad, hertz = 1 / (2e9 * np.pi) ** 2 / 1e-7, np.array([0.98e9, 1e9, 1.02e9])
     parts = {"L": Part("inductor", "in", "a", value=coil), "C": Part("capacitor", "a", "out", value=farad)}
-    found = muf.conformity(muf.simulate(parts, 0, freq_hz=hertz), {"flat": Limit("gain_db", min=-0.5)})
+    with pytest.warns(muf.MufWarning, match=r"return_loss_db is at a null.*\(1 GHz\)"):
+        found = muf.conformity(muf.simulate(parts, 0, freq_hz=hertz), {"flat": Limit("gain_db", min=-0.5)})
     x = 2 * np.pi * hertz * coil.samples.values[:, None] - 1 / (2 * np.pi * hertz * farad)
     worst, rows = (-10 * np.log10(1 + (x / 100) ** 2)).min(axis=1), found.samples()
     np.testing.assert_allclose(rows["flat.min"], worst, rtol=1e-9)
