@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.covariance import covariance
 from ...engine.quantity import Quantity
 from ...rf import grids
 from ...rf.derived import Derived
@@ -12,7 +11,6 @@ from .. import canvas, charts, plots, rounding, sweeps, tables
 from ..canvas import COLOURS
 from ..contents import Run
 from ..document import Key, Part, Plot, Section
-from ..ellipses import Ellipses
 from ..sweeps import Line, Sweep
 from ..view import Measure, View
 from .common import section
@@ -44,8 +42,7 @@ def _load_line(view: View, port: str, points: int) -> Plot:
     for line, colour in zip(view.sweep.lines, COLOURS, strict=False):
         one = pair.isel(state=int(line.points[0]) // points)
         marked = one.isel(cycle=sweeps.spread(np.arange(points + 1), _ELLIPSES)[:-1])
-        matrices = covariance(marked).transpose("cycle", "part", "part_2").values
-        found = Ellipses.of(marked.nominal.values, matrices, marked.dof().values.min(axis=-1), view.coverage)
+        found = marked.region(view.coverage)
         plots.locus(ax, np.resize(one.nominal.values, points + 1), found.outlines()[found.major > 0], colour)
         drawn |= bool((found.major > 0).any())
     ax.set(xlabel="Voltage (V)", ylabel="Current (mA)")
