@@ -18,6 +18,9 @@ from muf.study.coverage import STAGES, Trials, tally
 
 SIDE_BY_SIDE = 20
 SAMPLES = 199  # the 5th and the 195th are then the ends of a 95% interval
+# The meter's rectangular error dominates this result. 95% of that lies within 1.65 u, so a first-order interval, which
+# takes a result as normal, is too wide. Its upper limit is for Monte Carlo, which `--stages waves --sampled 1000` runs.
+NOT_NORMAL = ("wave |B21|", "linear")
 
 
 def batch(options: argparse.Namespace, repeats: int, first: int) -> tuple[dict[str, dict[str, np.ndarray]], float]:
@@ -61,8 +64,10 @@ def main() -> int:
             cells = []
             for method, found in methods.items():
                 rate, slack = 100 * np.mean(found), 300 * np.sqrt(0.95 * 0.05 / len(found)) * (len(found) < 1000)
-                inside = min(93, 95 - slack) <= rate <= max(97 if repeats == 1 else 98, 95 + slack)
-                cells.append(f"{method} {rate:5.1f}% of {len(found)}{'' if inside else ' OUTSIDE'}")
+                most = 100 if (name, method) == NOT_NORMAL else 97 if repeats == 1 else 98
+                inside = min(93, 95 - slack) <= rate <= max(most, 95 + slack)
+                remark = " OUTSIDE" if not inside else " (not normal)" * (most == 100)
+                cells.append(f"{method} {rate:5.1f}% of {len(found)}{remark}")
                 failed |= not inside
             print(f"  {name:<18}", "    ".join(cells), flush=True)
         print(f"  {seconds:.0f} s of CPU", flush=True)
