@@ -24,7 +24,7 @@ def tolerance(u: Real, nominal: Real, digits: int) -> Real:
     """Half the last of `digits` significant digits of u, once rounded to them (JCGM 101, 7.9.2)."""
     with np.errstate(all="ignore"):
         place = 10.0 ** (np.floor(np.log10(u / (1 - 0.5 * 10.0**-digits))) + 1 - digits)
-        return np.maximum(place / 2, _ROUNDING * np.abs(nominal))
+        return np.maximum(place / 2, _ROUNDING * np.where(np.isfinite(nominal), np.abs(nominal), 0))
 
 
 def compare(nominal: Real, u: Real, half: Real, summary: statistics.Summary, digits: int) -> dict[str, Array]:
@@ -35,8 +35,10 @@ def compare(nominal: Real, u: Real, half: Real, summary: statistics.Summary, dig
         error = np.array([summary.se_low, summary.se_high])
         differs = (distance > allowed + _TO_DIFFER * error).any(axis=0)
         agrees = (distance + _TO_AGREE * error <= allowed).all(axis=0)
-    sampled = np.isfinite(nominal) & np.isfinite(summary.low) & np.isfinite(summary.high)
-    verdict = np.select([~sampled, differs | ~np.isfinite(half), agrees], ["", DIFFERS, AGREES], UNDECIDED)
+    sampled = ~np.isnan(nominal) & np.isfinite(summary.low) & np.isfinite(summary.high)
+    verdict = np.select(
+        [~sampled, differs | ~np.isfinite(half) | np.isinf(nominal), agrees], ["", DIFFERS, AGREES], UNDECIDED
+    )
     return {"d_low": distance[0], "d_high": distance[1], "tolerance": allowed, "first_order": verdict}
 
 

@@ -11,15 +11,18 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from . import accuracy, display
+from . import accuracy, display, statistics
 from .errors import InputError, warn
 from .quantity import Quantity, compute
 from .result import Result
+from .rounding import counted
 from .settings import current, settings
 
 Found = TypeVar("Found")
 MOST_SAMPLES = 10**6
 _SPARE = 1.2  # so that the next run is nearly always the last
+_LONGEST_TAIL = 2  # standard deviations of the normal that has the same interval
+_UNKNOWN = 2.0  # an excess that asks for four times the samples
 
 
 def first_count(coverage: float, most: int) -> int:
@@ -27,29 +30,55 @@ def first_count(coverage: float, most: int) -> int:
     return min(max(math.ceil(round(100 / (1 - coverage), 6)), 10_000), most)
 
 
-def next_count(tables: Mapping[str, pd.DataFrame], count: int, most: int, digits: int) -> int | None:
-    """How many samples to try after `count`; None if they are enough, or, with a warning, all that is allowed."""
-    excess = {name: _excess(table, digits) for name, table in tables.items()}
-    worst = max(excess.values(), default=0.0)
+def excess(value: Quantity | Result, table: pd.DataFrame) -> float:
+    """Twice the largest sampling error in the table of `value`, over its tolerance (7.9.4 k). Up to 1 is stable."""
+    chosen = current()
+    u, errors = table["u_mc"].to_numpy(float), table[list(accuracy.ERRORS)].to_numpy(float)
+    z = statistics.coverage_factor(chosen.coverage, np.array(np.inf))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        bulk = (table["high"] - table["low"]).to_numpy(float) / (2 * z)  # the u of a normal of this interval
+        if _has_no_variance(value):
+            warn(
+                "t draws of two or fewer degrees of freedom have no variance, so only the intervals are made stable: "
+                "do not quote the samples' mean or standard deviation"
+            )
+            u, errors = bulk, errors[:, 2:]
+        # A few outliers must not buy a looser tolerance.
+        u = np.where(bulk > 0, np.minimum(u, _LONGEST_TAIL * bulk), u)
+        ratios = 2 * errors / accuracy.tolerance(u, table["nominal"].to_numpy(float), chosen.digits)[:, None]
+    # Where failures leave too few samples to reach an interval's ends, those have no sampling error yet.
+    ratios[np.isnan(errors) & (u > 0)[:, None]] = _UNKNOWN
+    return float(ratios[np.isfinite(ratios)].max(initial=0))
+
+
+def _has_no_variance(value: Quantity | Result) -> bool:
+    return any(
+        one.dof <= 2 and one.distribution == "normal"
+        for group in _quantities(value)
+        if group._ensemble and group._ensemble.student and group.sample_count
+        for one in group.mechanisms
+    )
+
+
+def _quantities(value: Quantity | Result) -> list[Quantity]:
+    return [value] if isinstance(value, Quantity) else value._groups
+
+
+def next_count(excesses: Mapping[str, float], count: int, most: int, limit: str = "max_samples") -> int | None:
+    """How many samples to try after `count`; None if they are enough, or, with a warning, all that `limit` allows."""
+    worst = max(excesses.values(), default=0.0)
     if worst <= 1:
         return None
     needed = count * worst**2
     if count < most:
         return int(min(math.ceil(_SPARE * min(needed, most) / 1000) * 1000, most))
-    unstable = ", ".join(name for name, one in excess.items() if one > 1)
+    unstable = [name for name, one in excesses.items() if one > 1]
     warn(
-        f"after {count:,} samples, all that max_samples and the disk allow, {unstable} is not stable to {digits} significant digit(s). "
-        f"That takes about {needed:,.0f}, or cannot be reached if a distribution has no variance"
+        f"after {count:,} samples, all that {limit} allows, {', '.join(unstable)} "
+        f"{'is' if len(unstable) == 1 else 'are'} not stable to {counted(current().digits, 'significant digit')}. "
+        f"That takes about {float(f'{needed:.2g}'):,.0f}, or cannot be reached if a distribution has no variance"
     )
     return None
-
-
-def _excess(table: pd.DataFrame, digits: int) -> float:
-    """Twice the largest sampling error, over its tolerance (7.9.4 k)."""
-    allowed = accuracy.tolerance(table["u_mc"].to_numpy(float), table["nominal"].to_numpy(float), digits)
-    with np.errstate(invalid="ignore", divide="ignore"):
-        ratios = 2 * table[list(accuracy.ERRORS)].to_numpy(float) / allowed[:, None]
-    return float(ratios[np.isfinite(ratios)].max(initial=0))
 
 
 def _members(found: Any, name: str) -> Iterator[tuple[str, Quantity | Result]]:
@@ -62,7 +91,7 @@ def _members(found: Any, name: str) -> Iterator[tuple[str, Quantity | Result]]:
 
 
 def _table(value: Quantity | Result, count: int) -> pd.DataFrame:
-    for one in [value] if isinstance(value, Quantity) else value._groups:
+    for one in _quantities(value):
         if one.mechanisms and one.sample_count != count:
             raise InputError(
                 f"the function was asked for {count} samples, and its result has {one.sample_count}: "
@@ -89,8 +118,8 @@ def adaptive(function: Callable[[], Found], *, digits: int | None = None, max_sa
                 if not members:
                     raise InputError(f"the function returned {type(found).__name__}; expected quantities or results")
                 compute(one for one in members.values() if isinstance(one, Quantity))
-                tables = {name: _table(one, count) for name, one in members.items()}
-            following = next_count(tables, count, max_samples, chosen.digits)
+                excesses = {name: excess(one, _table(one, count)) for name, one in members.items()}
+            following = next_count(excesses, count, max_samples)
             if following is None:
                 return found
             count = following

@@ -80,7 +80,8 @@ def of(value: Quantity, coverage: float, method: str) -> Region:
     def work(chosen: Index, rows: Array) -> None:
         good = np.isfinite(rows)
         count = good.sum(axis=1)
-        mean = np.where(good, rows, 0).sum(axis=1) / count
+        first = rows[np.arange(len(rows)), good.argmax(axis=1)]  # so that equal samples have no spread at all
+        mean = first + np.where(good, rows - first[:, None], 0).sum(axis=1) / count
         spread = np.where(good, rows - mean[:, None], 0)
         parts = np.stack([spread.real, spread.imag], axis=1)
         matrix = parts @ parts.swapaxes(1, 2) / (count - 1)[:, None, None]
@@ -91,6 +92,8 @@ def of(value: Quantity, coverage: float, method: str) -> Region:
     statistics.by_blocks(samples, len(samples), work)
     if failed.any():
         warn(f"up to {failed.max()} of {value.sample_count} samples are not finite, and are left out")
+    if (len(samples) + 1) * (1 - coverage) < 1 - 1e-9:
+        warn(f"{len(samples)} samples cannot reach the edge of a {100 * coverage:g}% region")
     dof = value._drawn_dof(value._variances()).min(axis=-1)
     stretch = coverage_factor(coverage, dof) / coverage_factor(coverage, np.array(np.inf))
     shape = value.shape

@@ -59,7 +59,7 @@ def interval(low: float, high: float, u: float) -> str:
     if not low < high:
         return ""
     size = max(abs(low), abs(high))
-    if not u > 0:  # first order finds nothing at a stationary point, where the samples still spread
+    if not 0 < u < high - low:  # a stationary point has no u, and a pole or a long tail one that would blur the ends
         u = (high - low) / 4
     if not _can_round(size, u):
         return ""

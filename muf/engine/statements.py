@@ -3,11 +3,14 @@
 import numpy as np
 
 from . import rounding, statistics
-from .errors import InputError
+from .accuracy import DIFFERS
+from .errors import InputError, warn
 from .quantity import Quantity, method_named
 
 
 def first_order(value: float, u: float, dof: float, coverage: float, unit: str = "") -> str:
+    if not np.isfinite([value, u]).all():
+        return f"{_with_unit(rounding.plain(value), unit)}, for which first-order propagation gives no uncertainty"
     k = float(statistics.coverage_factor(coverage, np.array(dof)))
     return (
         f"{_with_unit(rounding.plus_minus(value, k * u), unit)}, k = {k:.2f} for "
@@ -19,6 +22,8 @@ def monte_carlo(
     mean: float, u: float, ends: tuple[float, float], dof: float, coverage: float, samples: int, unit: str = ""
 ) -> str:
     """The interval need not be symmetric, so it takes the place of an expanded uncertainty."""
+    if not np.isfinite([u, *ends]).all():
+        return f"no interval, with {rounding.counted(samples, 'finite Monte Carlo sample')}"
     interval = rounding.interval(*ends, u) or "of no width"
     return (
         f"{_with_unit(rounding.with_uncertainty(mean, u), unit)}, with the probabilistically symmetric "
@@ -30,6 +35,9 @@ def monte_carlo(
 def _with_unit(text: str, unit: str) -> str:
     """A level's uncertainty is a ratio."""
     if "±" in text and unit == "dBm":
+        if text.startswith("("):
+            pair, _, power = text[1:].partition(")")
+            text = pair.replace(" ±", f"{power} ±") + power
         return text.replace(" ±", " dBm ±") + " dB"
     return f"({text}) {unit}" if unit and "±" in text and not text.startswith("(") else f"{text} {unit}".rstrip()
 
@@ -46,6 +54,8 @@ def of(value: Quantity, coverage: float, method: str, unit: str) -> str:
         return "\n".join(f"{name} part: {of(part, coverage, method, unit)}" for name, part in parts.items())
     dof = value.dof().item()
     if method_named(method) == "linear":
+        if value.sample_count and value.u().item() == 0 and value.accuracy(coverage)["first_order"] == DIFFERS:
+            warn('first order finds no uncertainty here, but the samples do: use method="monte-carlo"')
         return first_order(value.nominal.item(), value.u().item(), dof, coverage, unit)
     low, high = (end.item() for end in value.interval(coverage, method))
     used = len(value._stored()) - value.failures().item()

@@ -69,6 +69,7 @@ class Trace:
     mc_mean: Real
     errors: dict[str, Real]
     first_order: Array
+    failed: Array
 
     @property
     def uncertain(self) -> Array:
@@ -141,7 +142,7 @@ class View:
                 nominal, low, high, scaled("u_linear"), scaled("u_mc"), rows["dof"].to_numpy(float),
                 {origin: u for origin, u in origins.items() if (u > 0).any()},
                 scaled("mc_mean") + measure.offset, {name: scaled(name) for name in ERRORS},
-                rows["first_order"].to_numpy(str),
+                rows["first_order"].to_numpy(str), rows["failed"].to_numpy(int),
             )  # fmt: skip
         return self._traces[measure]
 

@@ -185,6 +185,8 @@ def build_verify(
     """As `build_derived`. The coverage is that of the current settings."""
     notes = [] if notes is None else notes
     data = _earlier("data", section.data, SParameters, results)
+    if data.ports == 1 and section.port not in (None, 1):
+        raise InputError(f"port: '{section.data}' is a one-port already, wherever it was measured, so leave `port` out")
     (certificate,) = _networks([("certificate", section.certificate)], section.u, results, sources, notes)
     if not states_impedance(certificate):
         notes.append(f"The certificate of {name} states no reference impedance: it is taken as the measurement's.")

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -21,10 +21,11 @@ from ..engine.quantity import compute
 from ..engine.result import Result
 from ..engine.settings import settings
 from ..io import atomic, limits, result_csv, saved, td_equations, text, touchstone
+from ..io.formats import read_any
 from ..models.td_model import TimeDomainModel
 from ..report.contents import Run
 from ..rf.sparameters import SParameters
-from . import run_file, schema, scratch, stages
+from . import methods, run_file, schema, scratch, stages
 from .sources import Sources
 
 Progress = Callable[[str, int, int], None]
@@ -59,7 +60,8 @@ def run_study(
         if isinstance(samples, int) and samples > limits.SAMPLES.most:
             raise InputError(f"samples is {samples}; the limit is {limits.SAMPLES.most:,}")
         if adapting := chosen["samples"] == "adaptive":
-            chosen["samples"] = adaptive.first_count(chosen["coverage"], study.uncertainty.max_samples)
+            limits_on_samples = {"max_samples": study.uncertainty.max_samples} | _saved_samples(study, path.parent)
+            chosen["samples"] = adaptive.first_count(chosen["coverage"], min(limits_on_samples.values()))
         execution = {} if scheduler is None else {"scheduler": scheduler}
         folder = None if out is None else Path(out)
         if folder:
@@ -82,10 +84,11 @@ def run_study(
                         check_outputs(folder, _file_names(results, report), opened)
                     _sample(results, found, tell)
                     tables = tabulate(results, found, tell)
-                most = int(min(study.uncertainty.max_samples, _DISK_SHARE * room))
+                if not adapting:
+                    break
                 with collecting(found, "uncertainty"):
-                    judged = {name: tables[name] for name in results if _can_grow(results[name], chosen["samples"])}
-                    following = adapting and adaptive.next_count(judged, chosen["samples"], most, chosen["digits"])
+                    allowed = limits_on_samples | {"the disk": int(_DISK_SHARE * room)}
+                    following = _next_count(results, tables, chosen["samples"], allowed)
                 if not following:
                     break
                 chosen["samples"] = following
@@ -123,9 +126,32 @@ def _sample(results: Mapping[str, Result], found: list[str], tell: Progress) -> 
         compute(field for result in results.values() for field in result._fields().values())
 
 
-def _can_grow(result: Result, samples: int) -> bool:
-    """A result that rests on a file's few samples never has more."""
-    return any(field.sample_count == samples for field in result._fields().values())
+def _saved_samples(study: schema.Study, folder: Path) -> dict[str, int]:
+    """A study can have no more samples than a saved calibration that it uses."""
+    counts: list[int] = []
+    section: Any = study.calibration
+    while section:
+        if isinstance(section, methods.Saved):
+            with suppress(InputError), collecting([], ""):  # the study says it, with its place, when it reads the file
+                held = read_any(Sources(folder).path(section.file))
+                counts += [one.sample_count for one in held._fields().values()] if isinstance(held, Result) else []
+        section = section.first_tier
+    return {"the saved calibration": min(filter(None, counts))} if any(counts) else {}
+
+
+def _next_count(
+    results: Mapping[str, Result], tables: Mapping[str, pd.DataFrame], count: int, allowed: Mapping[str, int]
+) -> int | None:
+    excesses = {}
+    for name, result in results.items():
+        excess = adaptive.excess(result, tables[name])
+        held = max((field.sample_count for field in result._fields().values()), default=0)
+        if held >= count:
+            excesses[name] = excess
+        else:  # it rests on a file's few samples, and never has more
+            adaptive.next_count({name: excess}, held, held, "its saved input")
+    limit = min(allowed, key=allowed.__getitem__)
+    return adaptive.next_count(excesses, count, allowed[limit], limit)
 
 
 def tabulate(results: Mapping[str, Result], found: list[str], tell: Progress) -> dict[str, pd.DataFrame]:

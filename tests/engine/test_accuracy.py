@@ -1,12 +1,14 @@
 """Sampling errors, adaptive sampling, the check of first order, and statements."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx  # noqa: PT013
 from scipy import stats
 
 import muf
 from muf.engine.accuracy import tolerance
+from muf.engine.adaptive import excess
 
 
 def experiments(kind, samples):
@@ -95,3 +97,53 @@ def test_statements_round_value_and_expanded_uncertainty_together():
         flat = muf.rectangular("r", 5.0, 2.0).statement(method="monte-carlo", unit="V")
     assert flat.startswith("5.0(1.2) V, with the probabilistically symmetric 95% interval 3.1 to 6.9 V")
     assert "500,000 Monte Carlo samples" in flat
+
+
+def test_adaptive_sampling_goes_on_where_failures_hide_the_ends():
+    """Of the first 10,000 samples about 40 are finite, which settles a u of 1.15 but reaches neither end."""
+
+    def model():
+        return muf.rectangular("y", 0.0, 2.0) + 0 * np.sqrt(0.004**2 - muf.rectangular("x", 0.0, 1.0) ** 2)
+
+    with pytest.warns(muf.MufWarning, match="not finite"):
+        errors = muf.adaptive(model).accuracy()
+    assert 2 * errors["se_low"] < 0.5 and 2 * errors["se_high"] < 0.5
+
+
+def test_the_decibels_of_a_noisy_zero_are_sampled_until_stable_and_differ_from_first_order():
+    def model():
+        return muf.SParameters.from_arrays([1e9], muf.normal("z", np.zeros((1, 1, 1), complex), 0.01), ohms=50)
+
+    found = muf.adaptive(model)
+    table = found.table(details=True)
+    decibels = table[table["part"] == "db"]
+    row = decibels.iloc[0]
+    assert row["nominal"] == -np.inf and row["first_order"] == "differs"
+    assert excess(found, decibels) == approx(2 * row["se_low"] / 0.5)  # u is 5.6 dB
+    assert row["low"] == approx(20 * np.log10(stats.rayleigh.ppf(0.025, scale=0.01)), abs=0.75)
+
+
+@pytest.mark.parametrize("dof", [1, 2])
+def test_t_draws_with_no_variance_are_judged_by_their_interval(dof):
+    with muf.settings(type_a_draws="t"), pytest.warns(muf.MufWarning, match="only the intervals") as found:
+        y = muf.adaptive(lambda: muf.normal("x", 0.0, 1.0, dof=dof))
+    assert not any("not stable" in str(one.message) for one in found)
+    assert y.interval(0.95, "monte-carlo")[1].item() == approx(stats.t.ppf(0.975, dof), abs=0.75)
+
+
+def test_outliers_do_not_loosen_the_tolerance():
+    """A Cauchy variable has no variance. Its samples' u may be near 100, and then seem known to one digit."""
+    table = pd.DataFrame({"nominal": 0.0, "u_mc": 99.9, "low": -12.7, "high": 12.7}, [0])
+    assert excess(muf.Quantity(0.0), table.assign(se_mean=0.6, se_u=20.0, se_low=0.5, se_high=0.5)) == approx(8)
+
+
+def test_statements_at_the_edges():
+    assert muf.normal("p", 1e-7, 1e-8).statement(unit="dBm").startswith("1.00e-07 dBm ± 0.20e-07 dB")
+    with pytest.warns(muf.MufWarning, match="first order finds no uncertainty"):
+        (muf.normal("x", 0.0, 1.0) ** 2).statement()
+    x = muf.normal("x", 1.0, 0.1)
+    assert (x - x).statement().startswith("0 ± 0")
+    lost = np.sqrt(-x)
+    assert "gives no uncertainty" in lost.statement()
+    with pytest.warns(muf.MufWarning, match="not finite"):
+        assert lost.statement(method="monte-carlo") == "no interval, with 0 finite Monte Carlo samples"

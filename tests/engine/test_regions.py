@@ -49,3 +49,14 @@ def test_there_is_no_region_without_a_covariance_or_with_one_degree_of_freedom()
 def test_an_error_in_one_direction_has_a_flat_region(method):
     found = (muf.normal("x", 1.0, 0.1) * (1 + 1j)).region(0.95, method)
     assert found.contains([1.15 + 1.15j, 1.3 + 1.3j, 1.01 + 1j]).tolist() == [True, False, False]
+
+
+def test_an_exact_element_among_sampled_ones_has_a_point_for_its_region():
+    values = np.array([0.1 + 0.7j, 0.3 + 0.1j, 0.7j])
+    found = muf.normal("z", values, np.array([0, 0, 0.1])).region(0.95, "monte-carlo")
+    assert (found.major[:2] == 0).all() and found.contains(values).all()
+
+
+def test_too_few_samples_for_a_region_are_warned_of():
+    with muf.settings(samples=50), pytest.warns(muf.MufWarning, match="cannot reach the edge of a 99% region"):
+        muf.normal("z", 1j, 1.0).region(0.99, "monte-carlo")

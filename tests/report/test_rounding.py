@@ -43,3 +43,7 @@ def test_an_interval_is_rounded_as_its_value_is():
     assert rounding.interval(12.99812, 13.00988, 0.003) == "12.9981 to 13.0099"
     assert rounding.interval(0.0, 0.004, 0.0) == "0.0000 to 0.0040"
     assert rounding.interval(1.0, 1.0, 0.0) == rounding.interval(math.nan, 1.0, 0.1) == ""
+
+
+def test_a_long_tail_does_not_round_an_interval_away():
+    assert in_ascii(rounding.interval(-11.66, 12.74, 2100.0)) == "-11.7 to 12.7"

@@ -33,3 +33,31 @@ def test_a_study_that_may_not_sample_enough_says_so(tmp_path):
 def test_another_word_for_samples_is_refused(tmp_path):
     with pytest.raises(muf.InputError, match=r"uncertainty\.samples is 'many'; expected a whole number.*adaptive"):
         muf.run_study(study(tmp_path, 'samples = "many"'))
+
+
+@pytest.mark.parametrize("saved", [1000, 15_000])
+@pytest.mark.parametrize("use", ["calibration", "dut"])
+def test_adaptive_sampling_stops_at_what_a_saved_file_holds_and_says_so(tmp_path, saved, use):
+    for name, gamma in {"short": -0.9, "open": 0.8, "load": 0.05, "d": 0.5}.items():
+        (tmp_path / f"{name}.s1p").write_text(f"# GHz S RI R 50\n1 {gamma} 0.1\n")
+    standards = "".join(f'{name} = "{name}.s1p"\n' for name in ("short", "open", "load"))
+    dut = '[dut.d]\nmeasured = "d.s1p"\n'
+    (tmp_path / "a.toml").write_text(
+        f'[calibration]\nmethod = "one-port"\nnoise = 0.007\n[calibration.standards]\n{standards}{dut}'
+    )
+    muf.run_study(tmp_path / "a.toml", tmp_path / "a", samples=saved, report=False)
+    rest, limit = {
+        "calibration": (f'[calibration]\nmethod = "saved"\nfile = "a/calibration.nc"\n{dut}', "the saved calibration"),
+        "dut": ('[dut.d]\nmeasured = "a/d.nc"\n', "its saved input"),
+    }[use]
+    (tmp_path / "b.toml").write_text(f'[uncertainty]\nsamples = "adaptive"\ndigits = 2\n{rest}')
+    run = muf.run_study(tmp_path / "b.toml")
+    assert run["d"].s.sample_count == saved
+    assert any(f"after {saved:,} samples, all that {limit} allows" in one for one in run.warnings)
+
+
+def test_a_port_is_not_picked_twice_for_a_verification(tmp_path):
+    path = study(tmp_path, "samples = 0")
+    path.write_text(path.read_text() + '[verify.check]\ndata = "load"\ncertificate = "load.s1p"\nport = 2\n')
+    with pytest.raises(muf.InputError, match=r"verify\.check: port: 'load' is a one-port already"):
+        muf.run_study(path)

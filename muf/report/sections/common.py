@@ -70,9 +70,8 @@ def _statement(view: View, measure: Measure, point: int) -> Part:
     text += f"{statements.first_order(nominal, u, dof, view.coverage, unit)}."
     if np.isfinite(trace.u_mc[point]):
         ends = trace.low[point], trace.high[point]
-        sampled = statements.monte_carlo(
-            trace.mc_mean[point], trace.u_mc[point], ends, dof, view.coverage, view.samples, unit
-        )
+        used = view.quantity(measure.name).sample_count - int(trace.failed[point])
+        sampled = statements.monte_carlo(trace.mc_mean[point], trace.u_mc[point], ends, dof, view.coverage, used, unit)
         text += f" The samples give {sampled}."
         text += " The two differ, so quote the second." * bool(trace.first_order[point] == accuracy.DIFFERS)
     text += " The calibration is in doubt at this point." * view.sweep.in_doubt(point)
