@@ -16,6 +16,8 @@ _STEP = 1e-4  # in standard uncertainties; a central difference then errs by 1e-
 _LEAST_CHANGE = 1e-7  # of an input's value: a smaller step would be lost in its rounding
 _BLOCK_REALS = 2**22
 _LARGEST_BYTES = 2**33
+_GATHERED = 256  # places whose entries make one matrix
+_SCATTER = 64  # what it costs to add a value into a chosen row, in multiply-adds of a matrix product
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,18 +222,48 @@ def _accumulate(total: Real, term: Term, target: Index, jacobian: Real, pointwis
     right = jacobian.reshape(*jacobian.shape[:pointwise], *core, jacobian.shape[-1])
     right = right.transpose(*points, *(pointwise + axis for axis in order), right.ndim - 1)
     right = right.reshape(*jacobian.shape[:pointwise], places, -1, jacobian.shape[-1])
+    if places > 1:
+        target = _accumulate_shared(total, left, right, target)
     size = term.rows * total[0].size
     length = max(_BLOCK_REALS // size, 1) if size < 2**14 else 1
     for start in range(0, places, length):
         block = slice(start, start + length)
-        with np.errstate(invalid="ignore"):
-            product = np.moveaxis(left[..., block, :, :] @ right[..., block, :, :], (-3, -2), (0, 1))
         rows = target[:, block].T
         used = rows != PADDING
+        if not used.any():
+            continue
+        with np.errstate(invalid="ignore"):
+            product = np.moveaxis(left[..., block, :, :] @ right[..., block, :, :], (-3, -2), (0, 1))
         if length == 1:
             total[rows[used]] += product[0] if used.all() else product[used]
         else:
             np.add.at(total, rows[used], product[used])
+
+
+def _accumulate_shared(total: Real, left: Real, right: Real, target: Index) -> Index:
+    """Where places share their variables, as in a packed term, let one product sum over them. Returns what is left."""
+    if np.bincount(target[target != PADDING]).max(initial=0) < 2:
+        return target
+    *points, places, rows, inner = left.shape
+    target, length = target.copy(), min(max(_BLOCK_REALS // 4 // max(left.size // places, 1), 1), _GATHERED)
+    for start in range(0, places, length):
+        block = slice(start, start + length)
+        own, slopes = target[:, block], right[..., block, :, :]
+        touched, count = np.flatnonzero(np.bincount(own.ravel() - PADDING)[1:]), own.shape[1]
+        if 2 * len(touched) * (count * inner + _SCATTER) > count * rows * (inner + _SCATTER):
+            continue
+        if not np.isfinite(slopes).all():  # the matrix's zeros would spread them to other rows
+            continue
+        number = np.full(len(total) + 1, len(touched))  # padding goes to a spare row
+        number[touched] = np.arange(len(touched))
+        matrix = np.zeros((*points, len(touched) + 1, count, inner))
+        matrix[..., number[own.T], np.arange(count)[:, None], :] = left[..., block, :, :]
+        matrix = matrix.reshape(*points, len(touched) + 1, count * inner)[..., :-1, :]
+        with np.errstate(invalid="ignore"):
+            product = matrix @ slopes.reshape(*slopes.shape[:-3], count * inner, slopes.shape[-1])
+        total[touched] += np.moveaxis(product, -2, 0)
+        own[:] = PADDING
+    return target
 
 
 def _respond(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: int) -> list[Array]:

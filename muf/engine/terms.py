@@ -211,6 +211,18 @@ def compact(term: Term) -> Term:
     return repack(term, min(choices, key=lambda axes: _occupied(term, axes).sum(axis=0).max())) if choices else term
 
 
+def unpack(term: Term, pointwise: int) -> Term:
+    """The same term with variables that vary only along the first `pointwise` axes, whatever `compact` has done."""
+    mixed = term.variables.shape[1 + pointwise :]
+    if math.prod(mixed) == 1:
+        return term
+    alignment = align({0: term}, pointwise)
+    rows = alignment.targets[0].reshape(term.rows, *[1] * pointwise, *mixed)
+    vectors = np.zeros((len(alignment.variables) + 1, *term.vectors.shape[1:]), term.vectors.dtype)
+    np.put_along_axis(vectors, rows, term.vectors, axis=0)  # padding goes to the spare last row
+    return tidy(term.mechanism, alignment.variables, vectors[:-1])
+
+
 def take(terms: Terms, shape: tuple[int, ...], positions: Index) -> dict[str, Term]:
     """The terms of `array.ravel()[positions]`, for an array of this shape."""
     places: dict[tuple[int, ...], Index] = {}

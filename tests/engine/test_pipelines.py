@@ -197,7 +197,7 @@ def dense(term):
 
 @settings(max_examples=150)
 @given(st.integers(0, 2**32), st.integers(0, 6), st.tuples(*[st.booleans()] * 3), st.floats(0, 1))
-def test_tidy_repack_and_add_keep_the_matrix(seed, rows, varies, density):
+def test_tidy_repack_unpack_and_add_keep_the_matrix(seed, rows, varies, density):
     rng, shape = np.random.default_rng(seed), (2, 3, 4)
     mechanism = Mechanism("m", "m", "m", "normal", 5, np.inf, 1, "")
 
@@ -208,9 +208,49 @@ def test_tidy_repack_and_add_keep_the_matrix(seed, rows, varies, density):
 
     (one, first), (other, second) = make(varies), make(varies[::-1])
     packed = terms.repack(first, (1, 2, 3))
-    for term, expected in [(first, one), (packed, one), (terms.add([packed, second]), one + other)]:
+    unpacked = terms.unpack(packed, pointwise := seed % 3)
+    assert set(unpacked.variables.shape[1 + pointwise :]) == {1}
+    for term, expected in [(first, one), (packed, one), (unpacked, one), (terms.add([packed, second]), one + other)]:
         check_rows_differ(term)
         assert_allclose(dense(term), expected, atol=1e-13)
+
+
+def packed_term(rng, rows, count, shape, varies):
+    """Each place holds some of a few variables, or padding. Along the first axis they may change as noise does."""
+    places = np.where(varies, shape, 1)
+    variables = rng.random((count + 1, 1, *places[1:])).argsort(axis=0)[:rows] - 1
+    variables = np.where(variables < 0, -1, variables + count * np.arange(places[0])[:, None, None])
+    vectors = (rng.normal(size=(rows, *shape, 2)) @ [1, 1j]) * (variables >= 0)
+    return terms.Term(Mechanism("m", "m", "m", "normal", count * shape[0], np.inf, 1, ""), variables, vectors)
+
+
+@pytest.mark.parametrize("pointwise", [0, 1])
+@pytest.mark.parametrize("varies", [(0, 1, 0), (0, 1, 1), (1, 1, 0), (1, 1, 1), (0, 0, 1)], ids=str)
+@pytest.mark.parametrize(("rows", "count"), [(1, 3), (4, 6), (2, 200)])
+def test_a_packed_term_goes_through_a_jacobian_as_its_dense_matrix_does(rows, count, varies, pointwise):
+    rng, shape = np.random.default_rng(0), (2, 300, 3)
+    operands = [sensitivity.Operand(np.zeros(shape, complex), {"m": packed_term(rng, rows, count, shape, varies)})
+                for _ in range(2)]  # fmt: skip
+    points = shape[:pointwise]
+    jacobians = rng.normal(size=(2, *points, 2 * np.prod(shape[pointwise:]), 5))
+    expansions = sensitivity.expand(operands, pointwise)
+    (found,) = sensitivity.through_jacobians(jacobians, expansions, [np.zeros((*points, 5))], pointwise)
+    matrices = np.array([dense(one.terms["m"]) for one in operands]).view(float)
+    expected = np.einsum("ov...n,o...nk->v...k", matrices.reshape(*matrices.shape[:2], *points, -1), jacobians)
+    assert_allclose(dense(found["m"]), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("lost", [False, True])
+def test_a_packed_term_takes_one_product_for_many_places_unless_a_slope_is_lost(monkeypatch, lost):
+    term, left = packed_term(np.random.default_rng(0), 4, 6, (1, 200, 1), (0, 1, 0)), []
+    original = sensitivity._accumulate_shared
+    monkeypatch.setattr(sensitivity, "_accumulate_shared", lambda *given: left.append(original(*given)) or left[-1])
+    jacobian = np.ones((400, 1))
+    jacobian[0] = np.nan if lost else 1
+    expansions = sensitivity.expand([sensitivity.Operand(np.zeros((1, 200, 1), complex), {"m": term})], 0)
+    (found,) = sensitivity.through_jacobians([jacobian], expansions, [np.zeros(1)], 0)
+    assert (left[0] == terms.PADDING).all() != lost
+    assert np.isnan(found["m"].vectors).sum() == lost * (term.variables[:, 0, 0] >= 0).sum()
 
 
 def test_a_large_banded_result_is_compacted_and_stays_right():
