@@ -20,7 +20,7 @@ from ..engine.inputs import from_term, typical
 from ..engine.mechanism import Mechanism
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
-from ..engine.terms import PADDING, Term, Terms
+from ..engine.terms import Term, Terms, unpack
 from .td_signals import Signals, rms
 from .td_training import Jacobian, Problem, Progress
 
@@ -92,9 +92,9 @@ class Linearised:
         """(state, channel): the variance that the declared noise and repeats give each reading's departure."""
         total = np.zeros_like(self.residuals)
         for term in columns._terms.values():
-            own = term.rows and len(np.unique(term.variables[0, :, 0])) > len(total) / 2
+            own = term.rows and len(np.unique(term.variables.max(axis=(0, 2)))) > len(total) / 2
             if own or term.mechanism.evaluation == "A":
-                moved = np.einsum("scn,rsn->rsc", self.misfit, term.vectors)
+                moved = np.einsum("scn,rsn->rsc", self.misfit, unpack(term, 1).vectors)
                 if not own:  # what repeats share between states is fitted, and leaves no residual
                     moved -= np.tensordot(np.tensordot(moved, self.gain, 2), self.jacobian, (1, 2))
                 total += (moved**2).sum(axis=0) / (1 if own else 1 - self.leverage)
@@ -176,23 +176,11 @@ class Estimator:
             direct = (misfit.swapaxes(1, 2) @ gain).reshape(self.columns.size, -1)
             direct -= self.readers.T @ (self.directions @ direct)
             parts.append(direct)
-        (found,) = sensitivity.through_jacobians([np.concatenate(parts, axis=1)], expansions, results, 0)
-        return [{key: _unpacked(term) for key, term in found.items()}]
+        return sensitivity.through_jacobians([np.concatenate(parts, axis=1)], expansions, results, 0)
 
     def parameters(self, columns: Quantity) -> Quantity:
         many = sum(one.count for one in columns.mechanisms) > _DIFFERENCES
         return apply(self, columns, mixes=columns.dims, returns=["parameter"], linear=self.linear if many else None)
-
-
-def _unpacked(term: Term) -> Term:
-    """One variable a row. Every prediction mixes all parameters, which is then one product and not one for each."""
-    if term.variables.shape[1] == 1:
-        return term
-    row, place = np.nonzero(term.variables != PADDING)
-    variables, target = np.unique(term.variables[row, place], return_inverse=True)
-    vectors = np.zeros((len(variables), term.vectors.shape[1]))
-    vectors[target, place] = term.vectors[row, place]
-    return Term(term.mechanism, variables[:, None], vectors)
 
 
 def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: Sequence[Real]) -> Quantity | None:

@@ -80,6 +80,16 @@ def test_the_noise_of_several_fundamentals_reaches_predictions_alike_by_both_met
     np.testing.assert_allclose(found.u("monte-carlo"), found.u(), rtol=0.1)
 
 
+@pytest.mark.slow
+def test_declared_noise_counts_once_in_data_so_large_that_the_engine_packs_it():
+    with muf.settings(samples=0):
+        waves = scattered(4000, harmonics=3, dc=False)
+        waves = noisy(replace(waves, b=0 * waves.b + 2 * waves.a.isel(port=0, drop=True)), 1e-5)
+        others = (muf.normal(name, 0 * waves.a.nominal, 1e-7) for name in "pq")
+        found = predicted(replace(waves, a=waves.a + sum(others)), order=1, iterations=5)
+    assert rms(found.budget("origin")["model fit"]) < 0.05 * rms(found.u())
+
+
 def test_a_large_power_error_passes_through_exactly():
     waves, states = scattered(60, harmonics=1), inside(harmonics=1)
     with muf.settings(samples=20):

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ...engine import rounding
 from ...models.td_model import TimeDomainModel
 from ...rf import grids
-from .. import canvas, charts, plots, rounding, sweeps, tables
+from .. import canvas, charts, plots, sweeps, tables
 from ..canvas import COLOURS
 from ..contents import Run
 from ..document import Key, Part, Plot, Section, Table
