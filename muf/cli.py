@@ -95,12 +95,12 @@ def show(
 ) -> None:
     """Show what a file holds, or the budget of one of its quantities at one point."""
     from .engine.errors import located
-    from .io.convert import open_any
-    from .io.toml import assignments
+    from .io.convert import load
+    from .io.options import from_words
     from .study import console, showing
 
     with console.warnings_told("show"):
-        held = open_any(file, **assignments(options or ()))
+        held = load(file, **from_words(options or ()))
         with located(str(file)):
             asked = quantity or at or part or by
             text = (
@@ -130,15 +130,23 @@ def report(
 def convert(
     source: Annotated[Path, typer.Argument(help="Any file that muf reads.")],
     target: Annotated[Path, typer.Argument(help="The new file; its ending chooses the format.")],
-    options: ReadOptions = None,
+    options: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--option",
+            metavar="KEY=VALUE",
+            help="As for muf.load: unit=Hz, at.vgs=-1, scale=peak, columns.a1=in1. As for muf.save: samples=true, "
+            'loads=[0,"0.3@90deg"].',
+        ),
+    ] = None,
 ) -> None:
     """Write a file's data or model in another format."""
     from .io.convert import convert_file
-    from .io.toml import assignments
+    from .io.options import from_words
     from .study import console
 
     with console.warnings_told("convert"):
-        convert_file(source, target, **assignments(options or ()))
+        convert_file(source, target, **from_words(options or (), also=("samples", "loads")))
     typer.echo(f"Wrote {target}")
 
 

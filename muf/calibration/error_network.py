@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..engine.arithmetic import angle
 from ..engine.arrays import Complex
-from ..engine.errors import InputError, warn
+from ..engine.errors import InputError
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..rf import readings
@@ -56,19 +56,6 @@ class LeakyCalibration(Calibration):
         return apply(_without_leakage, super()._first_ratios(raw), network, mixes=[*PORTS, *_NETWORK], returns=PORTS)
 
 
-def usual_switch_terms(given: SParameters) -> SParameters:
-    """NIST's analysers save the reverse term in the place of S11, where other files have it as S12."""
-    s = given.s.nominal.values
-    if given.ports != 2 or s[:, :, 1].any() or not s[:, 0, 0].any():
-        return given
-    warn(f"{given.source} has only S11 and S21, which are read as NIST saves them: the reverse and the forward term")
-    return SParameters.from_arrays(given.freq_hz, given.s._rearranged(_first_row_reversed), source=given.source)
-
-
-def _first_row_reversed(array: xr.DataArray) -> xr.DataArray:
-    return array.copy(data=np.stack([array.values[:, 0, ::-1], array.values[:, 1]], axis=1))
-
-
 def error_network(
     network: SParameters, switch_terms: SwitchTerms | None = None, *, port: int = 1, scale: float | None = None
 ) -> Calibration:
@@ -89,13 +76,12 @@ def error_network(
             f"{network.source} has no path from the analyser to the device; expected port 1 to lead to port "
             f"{1 + ports}{', and port 2 to port 4' * (ports - 1)}"
         )
-    switch = usual_switch_terms(switch_terms) if isinstance(switch_terms, SParameters) else switch_terms
     ohms = network.reference.ohms
     reference = network.reference.at(ohms[ports:]) if len(ohms) > 1 else network.reference
     found: dict[str, Any] = {
         "reference": replace(reference, plane="at the device's side of the error network"),
         "ports": (1, 2) if ports == 2 else (port,),
-        "switch_terms": switch_terms_on(switch, network),
+        "switch_terms": switch_terms_on(switch_terms, network),
     }
     if scale is not None:
         if not 0 < scale < np.inf:

@@ -92,6 +92,8 @@ def scalar(s: Quantity) -> Quantity:
 def defined(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParameters:
     """The standard's definition at these frequencies; that on `port`, if each has its own."""
     definition, name = standard.definition, f"the definition of {standard.source}"
+    if standard.source == SParameters.source:  # made from arrays, with no name
+        name = "the thru's definition" if ports == 2 else "a reflection standard's definition"
     if isinstance(definition, tuple):
         if len(definition) != 2 or ports != 1:
             raise InputError(f"{name} has {len(definition)} values; only a reflection may have two, one for each port")
@@ -115,7 +117,7 @@ def defined(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParam
         found = SParameters.from_arrays(grid, value, source=name)
     found._require_ports(ports, name)
     if not (isinstance(definition, KitStandard) and definition.model == "data"):  # reading its kit has warned
-        warn_of_gain(found)
+        warn_of_gain(replace(found, source=name) if found.source == SParameters.source else found)
     return found
 
 
@@ -148,12 +150,31 @@ def reference_of(definitions: Sequence[SParameters], ohms: float | None) -> Refe
     return Reference(plane=plane).at(next(iter(stated.values())).ohms if stated else 50)
 
 
+def usual_switch_terms(given: SParameters) -> SParameters:
+    """NIST's analysers save the reverse term in the place of S11, where other files have it as S12."""
+    given._require_ports(2, "a file of both switch terms")
+    (s11, s12), (s21, s22) = np.nan_to_num(given.s.nominal.values).any(axis=0)
+    if (s12 and s21) or not (s11 or s22):
+        return given
+    if s12 or s22:
+        raise InputError(
+            f"{given.source} has reflections, but its {'S21' if s12 else 'S12'} is zero; expected the forward switch "
+            "term as S21 and the reverse one as S12, or a one-port file for each"
+        )
+    warn(f"{given.source} has only S11 and S21, which are read as NIST saves them: the reverse and the forward term")
+    return SParameters.from_arrays(given.freq_hz, given.s._rearranged(_first_row_reversed), source=given.source)
+
+
+def _first_row_reversed(array: xr.DataArray) -> xr.DataArray:
+    return array.copy(data=np.stack([array.values[:, 0, ::-1], array.values[:, 1]], axis=1))
+
+
 def switch_terms_on(given: SwitchTerms | None, thru: SParameters) -> Quantity | None:
     """(freq_hz, direction), at the thru's frequencies."""
     if given is None:
         return None
     if isinstance(given, SParameters):
-        given._require_ports(2, "a file of both switch terms")
+        given = usual_switch_terms(given)
         terms = [(given["S21"], given.source), (given["S12"], given.source)]
     else:
         for one in given:

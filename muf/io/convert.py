@@ -21,7 +21,7 @@ from .formats import read_any
 from .load_table import at_loads
 from .options import Options
 
-_STACK = "stack its samples with samples=True, or save it as .nc"
+_STACK = "stack its samples with the option samples=true, or save it as .nc"
 _SUFFIXES = ".nc, .sNp, .ts, .meas, .sdatcv, .csv, .xnp or .mdf"
 
 
@@ -42,9 +42,6 @@ def load(path: str | PathLike[str], **options: Any) -> Any:
     """
     found = read_any(Path(path), Options.of(options))
     return wnp.ratios_of(found) if isinstance(found, WaveSweep) else found
-
-
-open_any = load
 
 
 def save(value: Any, path: str | PathLike[str], *, samples: bool | int | None = None, loads: Any = None) -> None:
@@ -80,11 +77,13 @@ def _save(value: Any, path: Path, samples: bool | int | None, loads: Any, inputs
         raise InputError(f"samples is {samples!r}; expected True, False or a count")
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder; expected the name of a file")
+    if not os.path.isdir(above := next((one for one in path.parents if os.path.exists(one)), Path())):
+        raise InputError(f"{path} cannot be written, as {above} is a file and not a folder")
     if loads is not None:
         if path.suffix.lower() != ".xnp" or not isinstance(value, LoadModel):
             raise InputError(f"{path}: `loads` is for saving a load-dependent model as .xnp")
-        _warn_nominal(value, path, samples, _STACK)
-        value = at_loads(value, loads, bool(samples), path)
+        model, value = value, at_loads(value, loads, bool(samples), path)
+        _warn_nominal(model, path, samples, _STACK)
     identities = {(one.st_dev, one.st_ino) for one in map(os.stat, inputs)}
     with atomic.staged(path.parent) as scratch:
         _write(value, path, scratch, samples)

@@ -23,6 +23,7 @@ from .text import as_stored, note_input, read_bytes, read_text, split_numbers
 
 _HEAD = 200_000  # characters in which a format must show itself
 _HIGHEST_HZ = 5e12  # above any analyser, and below a microwave file's MHz or Hz taken for GHz
+_LOWEST_HZ = 2e3  # below the top of any sweep, and above its GHz taken for Hz
 _COLUMNS = ("freq_hz", "gamma_re", "gamma_im", "var_re", "cov", "var_im")
 _METAS_COLUMNS = {"freq": 0, "s[1,1]re": 1, "s[1,1]im": 2, "cv[1,1]": 3, "cv[2,1]": 4, "cv[1,2]": 4, "cv[2,2]": 5}
 # Each format in words, and the options that it takes.
@@ -41,6 +42,7 @@ _FORMATS = {
     "touchstone": ("a Touchstone file", ("unit",)),
 }
 _OPTION_WORDS = {*UNITS, *"syzghrej", "ri", "ma", "db"}
+_BARE = {3: ".s1p", 5: ".w1p or .switch", 9: ".s2p or .switch"}  # by the numbers in a row
 _MARKS = {  # how some line starts, which is no comment
     "meas": r"<(\?xml|!doctype|\w*measurement)\b",
     "sdatcv": r"sdatcv\W*$",
@@ -51,6 +53,14 @@ _MARKS = {  # how some line starts, which is no comment
 }
 
 
+def _is_words(line: str) -> bool:
+    return not _is_option_line(line) and wnp.is_title(line)
+
+
+def _is_option_line(line: str) -> bool:
+    return line[:1] == "#" and _OPTION_WORDS.issuperset(re.findall("[a-z]+", line) or ["none"])
+
+
 def _text_format(text: str, path: Path) -> str:
     head, suffix = text[:_HEAD].lower(), path.suffix.lower()
     lines = [line.strip(' \t;,"')[:2000] for line in head.split("\n")]
@@ -58,25 +68,33 @@ def _text_format(text: str, path: Path) -> str:
     for line in plain:
         if found := next((name for name, mark in _MARKS.items() if re.match(mark, line)), None):
             return found
-    if any(re.search(r"\b[ab]_re\b", line) for line in plain[:100]):
+    if any(re.search(r"\b[ab]_re\b|\ba re\b.*\ba im\b", line) for line in plain[:100]):
         return "wave table"
-    if any(re.search(r"\bcv\[1|\b(var|gamma)_re\b", line) for line in plain[:100]):
+    if any(re.search(r"\bcv\[1|\b(var|gamma)[_ ]re\b(?!-)", line) for line in plain[:100]):
         return "covariances"
-    if suffix == ".switch":
-        return "switch"
-    if wnp.ports_in_name(path) or "rea1_d1" in head:
+    first = next((split_numbers(line) for line in plain if line[0] != "#" and not wnp.is_title(line)), [])
+    stated = bool(plain) and _is_option_line(next((line for line in plain if not _is_words(line)), ""))
+    if "rea1_d1" in head:
         return "wnp"
-    if touchstone.ports_in_name(path) or suffix == ".ts":
+    if suffix == ".switch":  # a reverse term is never zero, but the S11 of a Touchstone file of switch terms is
+        zero = len(first) == 9 and all(re.fullmatch(r"[-+]?[0.]+(e.*)?", one) for one in first[1:3])
+        return "touchstone" if stated and (zero or len(first) == 3) else "switch"
+    if ports := wnp.ports_in_name(path):
+        return "touchstone" if stated and ports < 3 and len(first) in (3, 9) else "wnp"
+    if touchstone.ports_in_name(path) or suffix == ".ts" or stated:
         return "touchstone"
-    if plain and plain[0][0] == "#" and _OPTION_WORDS.issuperset(re.findall("[a-z]+", plain[0]) or ["none"]):
-        return "touchstone"
+    if plain and not wnp.is_title(plain[0]) and all(re.fullmatch(r"[-+.\de]+", one) for one in first):
+        if len(first) == 17:
+            return "wnp"
+        if len(first) in _BARE:
+            raise InputError(
+                f"{path} has rows of {len(first)} numbers and no header, so only its name can say what they are; "
+                f"end it in {_BARE[len(first)]}"
+            )
     named = {".meas": "meas", ".sdatcv": "sdatcv", ".cti": "citi", ".citi": "citi", ".mdf": "mdif", ".mdif": "mdif"}
     named |= {".xnp": "mdif"} | dict.fromkeys((".csv", ".tsv"), "wave table")
     if suffix in named:  # its own reader can best say what is wrong
         return named[suffix]
-    first = split_numbers(plain[0]) if plain else []
-    if len(first) == 17 and all(re.fullmatch(r"[-+.\de]+", one) for one in first):
-        return "wnp"
     if suffix == ".txt":
         return "wave table"
     raise InputError(
@@ -93,7 +111,9 @@ def _binary_format(path: Path) -> str | None:
                 head, size = file.read(8), os.fstat(file.fileno()).st_size
     if head.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")):
         return "saved"
-    if wnp.is_binary(head, size) or (size and path.suffix.lower().endswith("_binary")):
+    # A binary table's count of columns ends in two zero bytes, which text does not have there.
+    cut = size > 0 and path.suffix.lower().endswith("_binary") and (size < 8 or head[6:] == b"\0\0")
+    if wnp.is_binary(head, size) or cut:
         return "binary"
     return None
 
@@ -195,10 +215,21 @@ def read_any(path: Path, options: Options | None = None, name: str | None = None
     words, allowed = _FORMATS[kind]
     options.only(allowed, path, words)
     found = _read(kind, text, path, options, name or path.stem, origin)
-    first = next(iter(found.values()), None) if isinstance(found, dict) else found
-    if "unit" in allowed and isinstance(first, SParameters | WaveSweep | Waves) and first.freq_hz.max() > _HIGHEST_HZ:
-        warn(
-            f"{path} has frequencies of {grids.describe(first.freq_hz)}, which is implausible: does it say GHz and "
-            'hold Hz? If so, correct the file, or read it with the option unit = "Hz"'
-        )
+    if "unit" in allowed:
+        _check_unit(next(iter(found.values()), None) if isinstance(found, dict) else found, path)
     return found
+
+
+def _check_unit(found: Any, path: Path) -> None:
+    measured = isinstance(found, SParameters | WaveSweep | Waves)
+    freq_hz = found.freq_hz if measured else np.asarray(found.fundamentals)
+    if freq_hz.max() > _HIGHEST_HZ:
+        doubt, unit = "say GHz and hold Hz", "Hz"
+    elif 0 < freq_hz.max() < _LOWEST_HZ:
+        doubt, unit = "hold GHz where Hz are expected", "GHz"
+    else:
+        return
+    warn(
+        f"{path} has frequencies of {grids.describe(freq_hz)}, which is implausible: does it {doubt}? "
+        "If so, correct the file" + f', or read it with the option unit = "{unit}"' * measured
+    )

@@ -14,6 +14,7 @@ from ..models.forms import suffixes
 from ..models.load_model import LoadModel
 from ..models.protocol import Respond, with_one_batch_axis
 from ..models.xparameters import XParameters
+from . import values
 
 _STEP, _ITERATIONS = 1e-4, 40  # the step is a share of the drive
 
@@ -56,10 +57,21 @@ def _about_loads(
     return tuple(one.reshape(*lead, *one.shape[1:]) for one in parts)  # type: ignore[return-value]
 
 
+def _reflection(given: Any) -> complex:
+    if not isinstance(given, str):
+        return complex(given)
+    found = values.parse_complex(given)
+    if found.u:
+        raise InputError(f"found {given!r}; a load takes no uncertainty")
+    return found.value
+
+
 def at_loads(model: LoadModel, loads: Any, uncertain: bool, path: Path) -> XParameters:
     """For writing only: each load counts as a bias, and the small waves are departures from that load's."""
     try:
-        gammas = np.asarray(loads, complex).ravel()
+        gammas = np.array([_reflection(one) for one in np.asarray(loads, object).ravel()], complex)
+    except InputError as error:
+        raise InputError(f"{path}: loads: {error}") from None
     except (TypeError, ValueError):
         gammas = np.zeros(0)
     if not len(gammas) or not np.isfinite(gammas).all() or len(np.unique(gammas)) < len(gammas):

@@ -1,7 +1,8 @@
 """What a user may say about a file that the file itself does not."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from os import PathLike
@@ -10,7 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.errors import InputError, suggestion
+from ..engine.errors import InputError, located, suggestion
+from . import values
+from .toml import assignments, with_known_keys
 
 UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 # What a wave is multiplied by to give RMS sqrt(W). The volts are those of a wave in 50 ohm.
@@ -43,11 +46,7 @@ class Options:
 
     @staticmethod
     def of(given: Mapping[str, Any]) -> "Options":
-        known = [one.name for one in fields(Options)]
-        found = {key: value for key, value in given.items() if value is not None}
-        for key in found:
-            if key not in known:
-                raise InputError(f"unknown option '{key}'; {suggestion(key, known)}")
+        found = _known({key: value for key, value in given.items() if value is not None})
         for key in ("at", "columns"):
             if not (isinstance(table := found.get(key, {}), Mapping) and all(isinstance(one, str) for one in table)):
                 raise InputError(f"{key} is {table!r}; expected a table of names")
@@ -57,16 +56,19 @@ class Options:
                 raise InputError(f"columns.{key} is {titles!r}; expected a title, or those of Re and Im")
         if "scale" in found:
             found["scale"] = wave_scale(found["scale"])
+        if isinstance(found.get("fundamental"), str):
+            with located("fundamental"):
+                found["fundamental"] = values.exact(found["fundamental"], "Hz")
         if not _positive(found.get("fundamental", 1)):
             raise InputError(f"fundamental is {found['fundamental']!r}; expected a frequency in Hz")
         if "unit" in found:
-            found["unit"] = str(found["unit"]).lower()
-            if found["unit"] not in UNITS:
-                raise InputError(f"unit is {given['unit']!r}; expected Hz, kHz, MHz or GHz")
+            if str(found["unit"]).lower() not in UNITS:
+                raise InputError(f"unit is {found['unit']!r}; expected Hz, kHz, MHz or GHz")
+            found["unit"] = found["unit"].lower()
         folders = found.get("outside", ())
         folders = folders if isinstance(folders, list | tuple) else [folders]
         if not all(isinstance(one, str | PathLike) and "\0" not in str(one) for one in folders):
-            raise InputError(f"outside is {given['outside']!r}; expected a folder, or a list of folders")
+            raise InputError(f"outside is {found['outside']!r}; expected a folder, or a list of folders")
         if not isinstance(found.get("draw", False), bool):
             raise InputError(f"draw is {found['draw']!r}; expected true or false")
         found["outside"] = tuple(map(Path, folders))
@@ -82,6 +84,20 @@ class Options:
         return UNITS[self.unit or stated]
 
 
+def _known(given: dict[str, Any], also: Collection[str] = ()) -> dict[str, Any]:
+    known = [*(one.name for one in fields(Options)), *also]
+    found = with_known_keys(given, known)
+    for key in found:
+        if key not in known:
+            raise InputError(f"unknown option '{key}'; {suggestion(key, known)}")
+    return found
+
+
+def from_words(words: Iterable[str], also: Collection[str] = ()) -> dict[str, Any]:
+    """The keywords that a command line gives as KEY=VALUE: these options, and `also` those named."""
+    return _known(assignments(words), also)
+
+
 def describe(variables: Mapping[str, Any]) -> str:
     return ", ".join(
         f"{name} = {value!r}" if isinstance(value, str) else f"{name} = {value:.12g}"
@@ -93,22 +109,30 @@ def chosen(each: Sequence[Mapping[str, Any]], at: Mapping[str, Any], path: Path)
     """The positions of the data sets whose variables have the values that `at` asks for."""
     places = list(range(len(each)))
     for name, wanted in at.items():
-        values = [{key.lower(): value for key, value in each[place].items()}.get(name.lower()) for place in places]
-        if all(value is None for value in values):
+        number = _as_number(wanted)
+        held = [{key.lower(): value for key, value in each[place].items()}.get(name.lower()) for place in places]
+        if all(value is None for value in held):
             raise InputError(f"{path} has no variable '{name}'; {suggestion(name, each[0])}")
-        places = [place for place, value in zip(places, values, strict=True) if _equal(value, wanted)]
+        places = [place for place, value in zip(places, held, strict=True) if _equal(value, wanted, number)]
         if not places:
-            known = [str(value) for value in dict.fromkeys(values)]
+            known = [str(value) for value in dict.fromkeys(held)]
             raise InputError(
                 f"{path} has nothing at {name} = {wanted}; it has {', '.join(known[:12])}{', ...' * (len(known) > 12)}"
             )
     return places
 
 
-def _equal(value: Any, wanted: Any) -> bool:
+def _as_number(wanted: Any) -> complex:
+    """Text may have a unit, as "2 GHz" has. What is no number gives NaN."""
+    with suppress(TypeError, ValueError, OverflowError):
+        return complex(wanted)
+    for unit in ("", "Hz", "V", "A") if isinstance(wanted, str) else ():
+        with suppress(InputError):
+            return values.exact(wanted, unit)
+    return math.nan
+
+
+def _equal(value: Any, wanted: Any, number: complex) -> bool:
     if isinstance(value, str) or value is None:
         return value == str(wanted)
-    try:
-        return bool(np.isclose(value, complex(wanted), rtol=1e-9, atol=0))
-    except (TypeError, ValueError):
-        return False
+    return bool(np.isclose(value, number, rtol=1e-9, atol=0))

@@ -2,8 +2,9 @@
 
 import json
 import math
+import ntpath
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from ..rf.reference import Reference
 from .limits import VALUES
 
 _FOREIGN = "nist:"
+_FROM = " from "  # in an imported mechanism's `value`, before its identity as the file spelt it
 _MOST_COPIES, _MOST_NUMBERS = 2000, 5_000_000  # up to these, every independent variable gets a copy of its own
 
 
@@ -118,7 +120,7 @@ def take_apart(value: Quantity, samples: bool | int, path: Path, along: str) -> 
             if at.size > 1:
                 joined.append(mechanism.name)
             if key.startswith(_FOREIGN) and mechanism.count == 1:
-                identity = key.removeprefix(_FOREIGN)
+                identity = mechanism.value.partition(_FROM)[2] or key.removeprefix(_FOREIGN)
             else:
                 part = str(at.item()) if at.size == 1 else digest(at)[:12]
                 readable = re.sub(r"[^\w .+-]", "_", mechanism.name, flags=re.ASCII)[:60]
@@ -156,7 +158,21 @@ class _Linear:
 def _foreign(identity: str, name: str, vectors: Array) -> Mechanism:
     name = name or re.sub(r"\.parameter$", "", re.split(r"[\\/]", identity)[-1], flags=re.IGNORECASE) or identity
     size = typical((as_pairs(vectors) ** 2).sum(axis=0))
-    return Mechanism(_FOREIGN + identity, name, name, "normal", len(vectors), math.inf, size, "")
+    id = _FOREIGN + _as_windows(identity)
+    return Mechanism(id, name, name, "normal", len(vectors), math.inf, size, "", _FROM + identity)
+
+
+def _as_windows(identity: str) -> str:
+    """An identity is a path, in which Windows ignores case and the kind of slash."""
+    return ntpath.normpath(identity).casefold()
+
+
+def namesakes(earlier: Iterable[Mechanism], new: Iterable[Mechanism]) -> Iterator[tuple[str, str]]:
+    """Pairs of imported identities, an earlier and a new one, that name one parameter file in two folders."""
+    known = {ntpath.basename(one.id): one for one in earlier if one.id.startswith(_FOREIGN)}
+    for one in new:
+        if one.id.startswith(_FOREIGN) and (other := known.get(ntpath.basename(one.id))):
+            yield other.value.partition(_FROM)[2], one.value.partition(_FROM)[2]
 
 
 def _terms(nominal: Array, copies: Sequence[Copy], notes: Notes, path: Path) -> list[Term]:
@@ -164,10 +180,10 @@ def _terms(nominal: Array, copies: Sequence[Copy], notes: Notes, path: Path) -> 
     seen: dict[str, int] = {}
     for copy in copies:
         vectors, identity = (copy.values - nominal)[None], copy.identity
-        seen[identity] = seen.get(identity, 0) + 1
-        if seen[identity] > 1:
+        count = seen[_as_windows(identity)] = seen.get(_as_windows(identity), 0) + 1
+        if count > 1:
             warn(f"{path} lists the mechanism '{identity}' more than once; each entry counts as one of its own")
-            identity = f"{identity} ({seen[identity]})"
+            identity = f"{identity} ({count})"
         mechanism, at = notes.rows.get(identity) or (
             _foreign(identity, copy.name, vectors),
             np.zeros([1] * nominal.ndim, np.int64),
@@ -175,7 +191,7 @@ def _terms(nominal: Array, copies: Sequence[Copy], notes: Notes, path: Path) -> 
         if at.ndim != nominal.ndim or any(at.shape[axis] not in (1, nominal.shape[axis]) for axis in range(at.ndim)):
             raise InputError(f"{path}: muf's own notes in this file do not fit its data; was it edited?")
         each.setdefault(mechanism.id, []).append(Term(mechanism, at[None], vectors))
-    if missing := [mechanism.name for key, (mechanism, _) in notes.rows.items() if key not in seen]:
+    if missing := [mechanism.name for key, (mechanism, _) in notes.rows.items() if _as_windows(key) not in seen]:
         raise InputError(f"{path} was written with the mechanism '{missing[0]}', which it now lacks; is it cut short?")
     return [
         terms.tidy(
@@ -193,6 +209,11 @@ def _from_scatter(samples: Array, path: Path) -> Term:
     vectors = (samples - samples.mean(axis=0)) / math.sqrt(len(samples) - 1)
     mechanism = _foreign(f"{len(samples)} samples", "scatter of imported samples", vectors)
     return Term(mechanism, np.arange(len(samples)).reshape(-1, *[1] * (samples.ndim - 1)), vectors)
+
+
+def _described(mechanism: Mechanism, how: str) -> Mechanism:
+    identity = mechanism.value.partition(_FROM)[2]
+    return replace(mechanism, definition=f"imported {how}", value=f"{how or 'imported'}{_FROM}{identity}")
 
 
 def put_together(
@@ -213,9 +234,7 @@ def put_together(
     # Another program's draws of a mechanism are not ours. Two definitions keep the engine from pairing them.
     how = "drawn by muf, as with `draw`" if ensemble.count and not kept else ""
     found = [
-        replace(term, mechanism=replace(term.mechanism, definition=f"imported {how}", value=how))
-        if term.mechanism.id.startswith(_FOREIGN)
-        else term
+        replace(term, mechanism=_described(term.mechanism, how)) if term.mechanism.id.startswith(_FOREIGN) else term
         for term in found
     ]
     node = None

@@ -63,6 +63,12 @@ def assignments(given: Iterable[str]) -> dict[str, Any]:
         except InputError:
             value = json.dumps(value.strip(), ensure_ascii=False)
         lines.append(f"{key} = {value}")
+        try:
+            parse_toml("\n".join(lines))
+        except InputError:
+            raise InputError(
+                f"found the option '{word}'; expected each KEY once, and quotes around a part of it that is not a word"
+            ) from None
     return parse_toml("\n".join(lines))
 
 

@@ -20,6 +20,10 @@ from .mdif import Block, check_alike
 from .options import SCALES, Options, chosen
 
 _ROLE = re.compile(r"([abvi])([1-9]\d{0,2})|freq|harm")
+_WAVE = re.compile(r"(?:\b|^re|^im|^real|^imag)([ab]) ?([1-9]\d{0,2})(?!\d)")
+_PARTS = (("re", "im"), ("real", "imag"), ("r", "i"), ("x", "y"))
+_POLAR = re.compile(r"(?<!i)mag|abs|ampl|db|deg|phase|ang|rad")
+_FREQUENCY = re.compile(r"f(?:req(?:uency)?)?\[?([kmg]?hz)?\]?")
 _RESERVED = (
     *COLUMNS, *DETAILS, "state", "harmonic", "port", "freq_hz", "a_re", "a_im", "b_re", "b_im", "v_dc", "i_dc",
     "sample", "source", "supply", "wave", "point", "member", "node", "term", "output",
@@ -28,11 +32,28 @@ _RESERVED = (
 Roles = dict[str, Any]  # such as "a1": a column's or a variable's title, or the titles of Re and Im
 
 
-def _roles(head: Block, options: Options) -> Roles:
+def _waves_in_titles(head: Block) -> Roles:
+    """Waves whose titles say more than their role: A1_wave, or Re and Im in columns such as A1_re and imA1."""
+    each: dict[str, list[str]] = {}
+    for title in head.types:
+        if named := _WAVE.search(title.lower().replace("_", " ")):
+            each.setdefault(named[1] + named[2], []).append(title)
     found: Roles = {}
+    for role, titles in each.items():
+        parts = {re.sub(rf"{role}|_", "", title.lower().replace("_", "")): title for title in titles}
+        pair = next(([parts[x], parts[y]] for x, y in _PARTS if x in parts and y in parts), None)
+        if pair and all(head.types[title] == "real" for title in pair):
+            found[role] = pair
+        elif [head.types[title] for title in titles] == ["complex"]:
+            found[role] = titles[0]
+    return found
+
+
+def _roles(head: Block, options: Options) -> Roles:
+    found = _waves_in_titles(head)
     for title in (*head.variables, *head.columns):
         plain = re.sub(r"_|dc", "", title.lower())
-        plain = {"frequency": "freq", "f": "freq", "freqhz": "freq", "harmonic": "harm"}.get(plain, plain)
+        plain = "freq" if _FREQUENCY.fullmatch(plain) else {"harmonic": "harm"}.get(plain, plain)
         kind = head.types.get(title)
         if _ROLE.fullmatch(plain) and (kind == "complex" if plain[0] in "ab" else kind or plain[0] in "vi"):
             found[plain] = title
@@ -41,7 +62,10 @@ def _roles(head: Block, options: Options) -> Roles:
             raise InputError(f"{head.path}: columns.{role} is unknown; expected freq, or such as a1, b1, v1 and i1")
         found[role.lower()] = titles
     titles, kinds = list(head.types), list(head.types.values())
-    if not any(role[0] in "ab" for role in found) and kinds[1:] in (["complex"] * 4, ["real"] * 8):
+    unnamed = not any(role[0] in "ab" for role in found)
+    if unnamed and kinds[1:] == ["real"] * 8 and any(_POLAR.search(title.lower()) for title in titles[1:]):
+        raise head.error(f"has sizes and angles, such as {', '.join(titles[1:3])}; expected Re and Im of each wave")
+    if unnamed and kinds[1:] in (["complex"] * 4, ["real"] * 8):
         waves = titles[1:] if len(titles) == 5 else list(zip(titles[1::2], titles[2::2], strict=True))
         found |= dict(zip(("freq", "a1", "b1", "a2", "b2"), (titles[0], *waves), strict=True))
         warn(
@@ -55,7 +79,22 @@ def _roles(head: Block, options: Options) -> Roles:
         )
     if "freq" not in found and "harm" not in found and kinds[0] == "real":
         found["freq"] = titles[0]
+    taken: dict[str, str] = {}
+    for role, own in found.items():
+        for title in _listed(own) if role[0] in "ab" else ():
+            if taken.setdefault(title.lower(), role) != role:
+                raise head.error(f"would give {title} as both {taken[title.lower()]} and {role}; check `columns`")
     return found
+
+
+def _listed(titles: Any) -> list[str]:
+    return [titles] if isinstance(titles, str) else list(titles)
+
+
+def _unit(title: Any) -> str:
+    """That of a column of frequencies: Hz, unless its title has another."""
+    named = _FREQUENCY.fullmatch(str(title).lower().replace("_", ""))
+    return (named and named[1]) or "hz"
 
 
 def _gathered(blocks: Sequence[Block], titles: Any, real: bool = False) -> Array:
@@ -101,7 +140,7 @@ def _stated(name: str, header: Block | None, blocks: Sequence[Block]) -> Array |
 def _harmonics(blocks: Sequence[Block], roles: Roles, header: Block | None, options: Options) -> tuple[Real, Real]:
     """Each state's fundamental, and each row's harmonic, which is 0 for DC."""
     if "freq" in roles:
-        freq_hz = _real(blocks, roles["freq"]) * options.hertz("hz")
+        freq_hz = _real(blocks, roles["freq"]) * options.hertz(_unit(roles["freq"]))
         fundamental = np.where(freq_hz > 0, freq_hz, np.inf).min(axis=1)
         fundamental = np.full(len(blocks), options.fundamental) if options.fundamental else fundamental
         with np.errstate(all="ignore"):
@@ -110,7 +149,10 @@ def _harmonics(blocks: Sequence[Block], roles: Roles, header: Block | None, opti
         stated = np.full(len(blocks), options.fundamental) if options.fundamental else _stated("F1", header, blocks)
         if "harm" not in roles or stated is None:
             raise blocks[0].error("has no frequency; name its column in `columns`, or give the `fundamental`")
-        numbers, fundamental = _real(blocks, roles["harm"]), stated.real * options.hertz("hz")
+        numbers, fundamental = (
+            _real(blocks, roles["harm"]),
+            stated.real * (1 if options.fundamental else options.hertz("hz")),
+        )
     whole = np.rint(numbers[0])
     wrong = ~np.isclose(numbers, whole, rtol=2e-6, atol=0).all(axis=1) | ~((fundamental > 0) & (fundamental < 1e150))
     if wrong.any() or not (np.diff(whole, prepend=-1) > 0).all() or not whole[-1]:
@@ -121,18 +163,37 @@ def _harmonics(blocks: Sequence[Block], roles: Roles, header: Block | None, opti
     return grids.cluster(fundamental), whole
 
 
-def _scale(a11: Array, labels: dict[str, Array], path: Path) -> float:
+def _scale(a11: Array, labels: dict[str, Array], path: Path, given: float | None) -> float:
     """An NVNA's export does not state it. Its drive in dBm may settle it, as the candidates are 3 dB or more apart."""
     asked = next((values for name, values in labels.items() if name.upper() == "AN_1_1"), np.array([""]))
     for name, factor in SCALES.items() if asked.dtype.kind in "fi" else ():
         with np.errstate(all="ignore"):
-            if (np.abs(20 * np.log10(np.abs(a11) * factor) + 30 - asked) < 0.5).all():
-                warn(f'{path}: A1 agrees with AN_1_1 in dBm if its scale is "{name}"; state that in the option `scale`')
-                return factor
-    raise InputError(
-        f"{path} does not say in what unit its waves are; set the option `scale` to {', '.join(SCALES)}, "
-        "or to the factor that gives RMS sqrt(W)"
-    )
+            agrees = (np.abs(20 * np.log10(np.abs(a11) * factor) + 30 - asked) < 0.5).all()
+        if agrees and given is None:
+            warn(f'{path}: A1 agrees with AN_1_1 in dBm if its scale is "{name}"; state that in the option `scale`')
+            return factor
+        if agrees and given != factor and given in SCALES.values():
+            warn(f'{path}: A1 agrees with AN_1_1 in dBm if its scale is "{name}"; check the `scale` that you gave')
+    if given is None:
+        raise InputError(
+            f"{path} does not say in what unit its waves are; set the option `scale` to {', '.join(SCALES)}, "
+            "or to the factor that gives RMS sqrt(W)"
+        )
+    return given
+
+
+def _reference(header: Block | None, blocks: Sequence[Block], ports: int) -> Reference:
+    """One Z0, or one for the source's side and one for the load's."""
+    sides = [_stated(name, header, blocks) for name in ("Z0SOURCE", "Z0LOAD")]
+    both = _stated("Z0", header, blocks)
+    each = [both if one is None else one for one in sides] if ports == 2 else [both]
+    stated = [one for one in each if one is not None]
+    if not stated:
+        return Reference()
+    if len(stated) < len(each) or not all((one == one[0]).all() and one[0].real > 0 for one in stated):
+        raise InputError(f"{blocks[0].path}: expected one Z0 for all states, at each port, with a positive real part")
+    ohms = [one[0] for one in stated]
+    return Reference().at(ohms if len(set(ohms)) > 1 else ohms[0])
 
 
 def read_waves(every: Sequence[Block], path: Path, options: Options) -> Waves:
@@ -148,6 +209,8 @@ def read_waves(every: Sequence[Block], path: Path, options: Options) -> Waves:
     head = blocks[0]
     roles, title = _roles(head, options), next(iter(head.columns))
     for block in blocks:
+        if block.options and re.search(r"(?i)\b([kmg]hz|ma|db)\b", block.options[1]):
+            raise block.error("has the option line of a network; expected waves as Re and Im, with no such line")
         if len(block.columns[title]) != len(head.columns[title]):
             raise block.error(f"has another number of rows than the one on line {head.line}")
     freq_hz, numbers = _harmonics(blocks, roles, header, options)
@@ -161,28 +224,25 @@ def read_waves(every: Sequence[Block], path: Path, options: Options) -> Waves:
     if a.dtype.kind != "c" or any(head.types.get(str(one)) == "real" for key, one in roles.items() if key[0] in "ab"):
         raise head.error("has a wave in one real column; give the titles of its Re and Im as a pair")
     a, b = a[:, rows], b[:, rows]
-    supplied = [port for port in ports if f"v{port}" in roles and f"i{port}" in roles]
+    omitted = [role for role, one in roles.items() if role[0] in "vi" and np.isnan(_real(blocks, one)).all()]
+    supplied = [port for port in ports if {f"v{port}", f"i{port}"} <= roles.keys() - omitted]
     supplies = [
         np.stack([_real(blocks, roles[f"{letter}{port}"])[:, 0] for port in supplied], axis=-1)
         for letter in ("vi" if supplied else "")
     ]
     if not all(np.isfinite(one).all() for one in (a, b, *supplies)):
         raise head.error("omits a wave or a DC reading; expected a and b at each port and harmonic")
-    used = [one for role, one in roles.items() if role[0] not in "vi" or int(role[1:]) in supplied]
-    names = {title.lower() for one in used for title in ([one] if isinstance(one, str) else one)} | {"f1", "z0"}
+    used = [one for role, one in roles.items() if role[0] not in "vi" or role in omitted or int(role[1:]) in supplied]
+    names = {title.lower() for one in used for title in _listed(one)} | {"f1", "z0", "z0source", "z0load"}
     if spare := [one for one in head.columns if one.lower() not in names]:
         warn(f"{path}: the columns {', '.join(spare[:12])} are not used")
     if not supplied and not rows.all():
         warn(f"{path}: the rows at 0 Hz are not used; for DC readings, name v1, i1, v2 and i2 in `columns`")
     labels, awr = _labels(blocks, used), head.name.upper() == "ABWAVES"
-    scale = options.scale or (SCALES["peak"] if awr else _scale(a[:, 0, 0], labels, path))
-    ohms = _stated("Z0", header, blocks)
-    if ohms is not None and not ((ohms == ohms[0]).all() and ohms[0].real > 0):
-        raise InputError(f"{path}: expected one Z0 for all states, with a positive real part")
-    reference = Reference() if ohms is None else Reference().at(ohms[0])
+    scale = (options.scale or SCALES["peak"]) if awr else _scale(a[:, 0, 0], labels, path, options.scale)
     found = Waves.from_arrays(freq_hz, a * scale, b * scale, labels=labels)
     along = {name: one.variable for name, one in found.a.coords.items() if one.dims == ("state",)}
     waves = [one.assign_coords(harmonic=numbers[rows].astype(int)) for one in (found.a, found.b)]
     dc = [Quantity(xr.DataArray(one, along | {"supply": supplied}, ("state", "supply"))) for one in supplies]
     v_dc, i_dc = dc or (None, None)
-    return Waves(waves[0], waves[1], v_dc, i_dc, reference, str(path))
+    return Waves(waves[0], waves[1], v_dc, i_dc, _reference(header, blocks, len(ports)), str(path))

@@ -153,6 +153,11 @@ def _switch(values: Real, places: Sequence[str], path: Path, options: Options) -
 
 def read_switch(text: str, path: Path, options: Options) -> SParameters:
     rows = _rows(text, path)
+    if len(rows[0].tokens) == 9 and re.search(r"(?im)^\s*#.*\bri\b", text):
+        warn(
+            f"{path} has Touchstone's option line, but is read as its name says: the reverse term, then the forward "
+            "one. If they are its S12 and S21, end its name in .s2p"
+        )
     return _switch(*_table(rows, max(len(rows[0].tokens), 5), text, path), path, options)
 
 

@@ -208,8 +208,9 @@ def read_xnp(blocks: Sequence[Block], path: Path, options: Options, name: str) -
         else:
             copies.append(Copy(f"{content} CVindx {mechanism:g}", other, f"{name} CVindx {mechanism:g}"))
     table = put_together(xr.DataArray(rows, dims=("point", "entry")), copies, samples, notes, path, options.draw)
-    kept = chosen(marks, options.at, path)
-    labels, loads = _labels([marks[at] for at in kept], path)
+    at = {"fund_1" if key == "freq_hz" else key: value for key, value in options.at.items()}
+    kept = chosen(marks, at, path)
+    labels, loads = _labels([marks[place] for place in kept], path)
     drive = rows[kept, layout.size]
     if not ((drive > 0).all() and (labels["freq_hz"] > 0).all()):
         raise InputError(f"{path}: expected positive values of AN_1_1, in sqrt(W), and of fund_1")

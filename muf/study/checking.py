@@ -14,7 +14,7 @@ from ..calibration.standards import warn_of_gain
 from ..engine.errors import InputError, suggestion
 from ..engine.settings import settings
 from ..io import kit_file, tables, text
-from ..io.convert import open_any
+from ..io.convert import load
 from ..io.definitions import read_definition
 from ..rf import grids
 from ..rf.sparameters import SParameters
@@ -37,7 +37,7 @@ _READERS: dict[str, Callable[[Path], object]] = {
     rf"{_CALIBRATION}/power/readings": tables.read_power_readings,
     rf"{_CALIBRATION}/phase/reference": tables.read_comb,
     rf"{_CALIBRATION}/.*/definition": read_definition,
-    rf"{_CALIBRATION}/(file|first_tier)": open_any,
+    rf"{_CALIBRATION}/(file|first_tier)": load,
     r"circuit/[^/]+/(loads|sources)": tables.read_loads,
 }
 _OF_KIT = re.compile(rf"({_CALIBRATION})/(.*/standard|(power|phase)/adapter|fixtures/port[12])")

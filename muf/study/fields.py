@@ -45,8 +45,6 @@ def _from_table(table: dict[str, Any]) -> list[str]:
     files = listed(given.pop("file", []))
     if not files or not all(isinstance(one, str) for one in files):
         raise InputError("the table needs the key `file`: a file, or a list or pattern of repeats")
-    if "fundamental" in given:
-        given["fundamental"] = values.exact(given["fundamental"], "Hz")
     names, options = [FileName(one) for one in files], Options.of(given)
     for name in names:
         name.options = options
@@ -71,7 +69,7 @@ def _noise(given: Any) -> float:
     return level
 
 
-def _exact_ohms(given: Any) -> complex:
+def exact_ohms(given: Any) -> complex:
     found = values.parse(given, "ohm", allow_complex=True)
     if found.u or not found.value.real > 0:
         raise InputError(f"found {given!r}; expected exact ohms with a positive real part")
@@ -86,7 +84,7 @@ Frequency = Annotated[float, PlainValidator(partial(values.exact, unit="Hz"))]
 Time = Annotated[float, PlainValidator(partial(values.exact, unit="s"))]
 Dbm = Annotated[float, PlainValidator(_in_dbm)]
 Noise = Annotated[float, PlainValidator(_noise)]
-Ohms = Annotated[list[Annotated[complex, PlainValidator(_exact_ohms)]], BeforeValidator(listed), Field(min_length=1)]
+Ohms = Annotated[list[Annotated[complex, PlainValidator(exact_ohms)]], BeforeValidator(listed), Field(min_length=1)]
 
 
 class Section(BaseModel):

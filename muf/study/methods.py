@@ -8,7 +8,7 @@ from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..calibration import lrm, one_port, rtl, solt, trl, unknown_thru
 from ..calibration.correction import Calibration
-from ..calibration.error_network import error_network, usual_switch_terms
+from ..calibration.error_network import error_network
 from ..calibration.standards import SwitchTerms
 from ..engine.errors import InputError, located, warn
 from ..io import values
@@ -82,7 +82,7 @@ class Switched(Method):
             context.sources.network(f"{context.key}.{key}", key.replace("_", " ").replace(".", ", "))
             for key in self._switch_keys()
         ]
-        return None if not found else usual_switch_terms(found[0]) if len(found) == 1 else (found[0], found[1])
+        return None if not found else found[0] if len(found) == 1 else (found[0], found[1])
 
     def _declared_free(self, measured: Any) -> Any:
         removed = self.switch_terms and not self._switch_keys() and isinstance(measured, SParameters)

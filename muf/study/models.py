@@ -9,7 +9,6 @@ from typing import Annotated, Any, ClassVar, Literal
 from pydantic import BeforeValidator, Field, PlainValidator
 
 from ..engine.errors import InputError, MufWarning, located, suggestion, warn
-from ..io import values
 from ..io.formats import is_saved
 from ..io.options import Options
 from ..models.cardiff import fit_cardiff
@@ -21,21 +20,14 @@ from ..models.tabulated import Tabulated
 from ..models.validation import Validation, hold_out, validate
 from ..models.xparameters import fit_x_parameters
 from ..rf.waves import Waves
-from .fields import Names, Section
+from .fields import Names, Section, exact_ohms
 from .sources import Sources
 from .three_port import ThreePortSection
 from .time_domain_models import TdMtdSection, TdPhdSection
 
 
-def _ohms(given: Any) -> complex:
-    found = values.parse(given, "ohm", allow_complex=True)
-    if found.u or not found.value.real > 0:
-        raise InputError(f"found {given!r}; expected exact ohms with a positive real part")
-    return found.value
-
-
 def _ohms_or_optimum(given: Any) -> complex | str:
-    return given if given == "optimum" else _ohms(given)
+    return given if given == "optimum" else exact_ohms(given)
 
 
 class Validated(Section):
@@ -103,7 +95,7 @@ class CardiffSection(_Tabulated):
     cross_products: bool | None = None
     method: Literal["least-squares", "fourier"] | None = None
     impedance: Annotated[complex | str, PlainValidator(_ohms_or_optimum)] | None = None
-    data_impedance: Annotated[complex, PlainValidator(_ohms)] | None = None
+    data_impedance: Annotated[complex, PlainValidator(exact_ohms)] | None = None
 
 
 class ValidatedThreePortSection(ThreePortSection, Validated):

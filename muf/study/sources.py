@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.errors import InputError, located, warn
+from ..engine.mechanism import Mechanism
 from ..engine.quantity import Quantity
 from ..engine.result import Result
 from ..engine.sampling import Node
@@ -15,6 +16,7 @@ from ..engine.settings import current
 from ..io import measured
 from ..io.formats import read_any
 from ..io.options import Options
+from ..io.perturbed import namesakes
 from ..rf import readings
 from ..rf.readings import Reading
 from ..rf.sparameters import SParameters
@@ -35,6 +37,7 @@ class Sources:
         self.folder = folder
         self._files: dict[tuple[Path, str], Reading] = {}
         self._entries: dict[str, _Entry] = {}
+        self._mechanisms: dict[str, Mechanism] = {}
         self._noise: dict[str, tuple[float, str]] = {}
 
     def path(self, name: str) -> Path:
@@ -46,7 +49,20 @@ class Sources:
     def held(self, path: Path, options: Options, name: str | None = None) -> Any:
         """What a file holds, with no more samples than the study asks for."""
         options = replace(options, outside=tuple(self.folder / one for one in options.outside))
-        return _within_samples(read_any(path, options, name), path)
+        found = read_any(path, options, name)
+        self._note_mechanisms(found, path)
+        return _within_samples(found, path)
+
+    def _note_mechanisms(self, held: Any, path: Path) -> None:
+        """A kit's folder that was moved between two of NIST's runs looks like a second kit."""
+        fields = held._fields().values() if isinstance(held, Result) else ()
+        new = {one.id: one for value in fields for one in value.mechanisms if one.id not in self._mechanisms}
+        if new and (pair := next(namesakes([*self._mechanisms.values()], [*new.values()]), None)):
+            warn(
+                f"{path} has the mechanism '{pair[1]}', and an earlier file has '{pair[0]}'. They count as independent "
+                "to first order; if they are one, give them the same path in both files"
+            )
+        self._mechanisms |= new
 
     def _reading(self, path: Path, options: Options) -> Reading:
         if (key := (path, repr(options))) not in self._files:

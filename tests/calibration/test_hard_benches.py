@@ -57,7 +57,7 @@ def test_lines_that_are_not_the_kits_are_named():
     [
         (0.35 * ANALYSER.line(0.01), 0.05),  # the other root passes through infinity
         (0.6 * ANALYSER.line(0.004) + np.diag([0.2j, -0.1]), 0.15j),
-        (np.array([[0.1, 0.9], [0.9, 0.25]]), 0.25),
+        (np.array([[0.1, 0.8], [0.8, 0.25]]), 0.25),
     ],
 )
 def test_lrm_with_a_poor_match_and_a_lossy_mismatched_line(thru, match):
@@ -106,7 +106,9 @@ def test_later_solt_tiers_keep_their_twelve_terms(tmp_path):
     both = None
     for tier in range(3):
         seen = both.correct if both else lambda raw: raw
-        definition = muf.normal(f"thru {tier}", network(GRID, FLUSH + 0.02 * tier).s + 0j, 0.01, common=True)
+        definition = muf.normal(
+            f"thru {tier}", network(GRID, (1 - 0.05 * tier) * FLUSH + 0.02 * tier).s + 0j, 0.01, common=True
+        )
         thru = muf.Standard(seen(ANALYSER.raw(FLUSH)), muf.SParameters.from_arrays(GRID, definition))
         own = muf.solt(standards(seen=seen), thru)
         both, stepwise = both.then(own) if both else own, own.correct(stepwise)
@@ -193,3 +195,20 @@ def test_a_second_tier_takes_no_switch_terms():
     lines = [replace(line, measured=first.correct(line.measured)) for line in ANALYSER.lines([0, 1.2e-3])]
     with pytest.raises(muf.InputError, match="second tier has switch terms"):
         first.then(ANALYSER.calibrate(lines, [muf.Reflect(first.correct(ANALYSER.reflect(-1)))]))
+
+
+def test_switch_terms_in_nists_places_or_in_others():
+    usual = network(GRID, ANALYSER.switch).s
+    moved, thru = np.zeros_like(usual), ANALYSER.raw(FLUSH)
+    moved[:, 0, 0], moved[:, 1, 0] = usual[:, 0, 1], usual[:, 1, 0]
+    with pytest.warns(muf.MufWarning, match="as NIST saves them"):
+        assert error(muf.unknown_thru(standards(), thru, switch_terms=of(moved))) < 1e-10
+    with pytest.raises(muf.InputError, match="its S12 is zero"):
+        muf.unknown_thru(standards(), thru, switch_terms=of(usual[:, :, ::-1]))
+
+
+@pytest.mark.parametrize(("source", "named"), [({}, "the thru's definition"), ({"source": "t"}, "the definition of t")])
+def test_a_standard_with_gain_is_named(source, named):
+    raw = muf.SParameters.from_arrays(GRID, ANALYSER.raw(1.1 * FLUSH).s, **source)
+    with pytest.warns(muf.MufWarning, match=f"^{named} has a gain of up to 0.828 dB"):
+        muf.solt(standards(), muf.Standard(raw, of(1.1 * FLUSH)))

@@ -138,3 +138,11 @@ def test_faults_are_named(tmp_path, old, new, message):
     write_s2p(tmp_path / "short.s2p", S[:2], GHZ[:2])
     with pytest.raises(muf.InputError, match=rf"a\.meas.*{message}"):
         muf.read(changed(nist(tmp_path), old, new))
+
+
+def test_an_identity_is_a_windows_path(tmp_path):
+    one, two = nist(tmp_path, "a"), changed(nist(tmp_path, "b", 2), r"C:\Kit\Width", r"c:/kit\Models\..\WIDTH")
+    assert (2 * muf.read(one).s - muf.read(two).s).u().max() < 1e-12
+    muf.save(muf.read(one), tmp_path / "a.nc")
+    muf.save(muf.load(tmp_path / "a.nc"), tmp_path / "again.meas")
+    assert r'"C:\Kit\Width.parameter"' in (tmp_path / "again.meas").read_text()

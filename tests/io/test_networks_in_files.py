@@ -17,6 +17,7 @@ from muf.io.convert import convert_file
 S = 0.3 * random_complex(0, len(GHZ), 2, 2)
 
 
+@pytest.mark.filterwarnings("ignore:.*1 Hz to 5 Hz, which is implausible")
 def test_citi_and_mdif_read_as_scikit_rf_reads_them(data):
     worst, paths = 0, sorted((data / "formats" / "citi_mdif").glob("test*"))
     for path in paths:
@@ -47,6 +48,7 @@ def test_s_parameters_in_an_analysers_csv(tmp_path):
     assert (found.freq_hz.item(), found["S11"].nominal.item()) == (2e9, pytest.approx(0.1j))
 
 
+@pytest.mark.filterwarnings("ignore:.*9 Hz, which is implausible")
 def test_the_last_variable_of_citi_runs_fastest(tmp_path):
     lists = [line for values in ("12", "345", "9") for line in ("VAR_LIST_BEGIN", *values, "VAR_LIST_END")]
     head = ["CITIFILE A.01.00", "VAR C MAG 2", "VAR R MAG 3", "VAR freq MAG 1", "DATA S RI"]

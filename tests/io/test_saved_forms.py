@@ -103,7 +103,6 @@ TOML_FORMS = {
     "tabs": lambda text: text.replace(" = ", "\t=\t"),
 }
 CASES = [(name, form) for name in FILES for form in (*ANY_FORMS, *(TABLE_FORMS if name in TABLES else TOML_FORMS))]
-CASES.remove(("cov.csv", "words"))  # this format is recognised by the name var_re
 
 
 def plain(value):

@@ -67,3 +67,53 @@ def test_unknown_titles_in_the_usual_order(tmp_path):
 def test_faults_are_named(tmp_path, text, message):
     with pytest.raises(muf.InputError, match=rf"a\.mdf.*{message}"):
         muf.read(write(tmp_path / "a.mdf", text), scale=1)
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        "A1_wave(3) A2_wave(3) B1_wave(3) B2_wave(3)",
+        "A1_re A1_im A2_re A2_im B1_re B1_im B2_re B2_im",
+        "reA1 imA1 reA2 imA2 reB1 imB1 reB2 imB2",
+        "a_1_real a_1_imag a_2_real a_2_imag b_1_real b_1_imag b_2_real b_2_imag",
+    ],
+)
+def test_titles_count_for_more_than_the_usual_order(tmp_path, titles):
+    found = muf.read(write(tmp_path / "a.mdf", nvna(f"freq {titles}")), scale="rms")
+    assert [found[name].nominal[0] for name in ("A21", "B11", "B21")] == [1 + 2j, 3 + 4j, 5 + 6j]
+
+
+def test_the_unit_of_the_frequencies(tmp_path):
+    text = nvna(TITLES).replace("e9 ", " ")
+    found = muf.read(write(tmp_path / "a.mdf", text.replace("freq", "Freq_GHz")), scale="rms")
+    assert found.freq_hz.tolist() == [1e9, 1e9]
+    with pytest.warns(muf.MufWarning, match='implausible.*unit = "GHz"'):
+        muf.read(write(tmp_path / "a.mdf", text), scale="rms")
+    assert muf.read(write(tmp_path / "a.mdf", AWR), fundamental="3 GHz", unit="GHz").freq_hz.tolist() == [3e9, 3e9]
+
+
+def test_a_scale_that_the_drive_contradicts(tmp_path):
+    with pytest.warns(muf.MufWarning, match='is "rms"; check the `scale`'):
+        found = muf.read(write(tmp_path / "a.mdf", nvna(TITLES)), scale="peak-volts")
+    np.testing.assert_allclose(found["B21"].nominal, 0.5 + 0.6j)
+
+
+def test_awr_with_one_supply_and_an_impedance_for_each_side(tmp_path):
+    text = AWR.replace("V V V V V V V V V", "V V V V V M M V V").replace(" -0.3 0 3", " 3")
+    text = text.replace("Z0(3) GammaS1(3)", "Z0SOURCE(3) Z0LOAD(3)").replace("25 0 0 0", "25 0 10 0")
+    found = muf.read(write(tmp_path / "a.mdf", text))
+    assert found.i_dc.nominal.sel(supply=[2]).values.tolist() == found.i_dc.nominal.values.tolist() == [[0.036], [0.05]]
+    assert found.reference.ohms == (25, 10)
+
+
+@pytest.mark.parametrize(
+    ("titles", "columns", "message"),
+    [
+        ("f A1_mag A1_deg B1_mag B1_deg A2_mag A2_deg B2_mag B2_deg", {}, "sizes and angles"),
+        (f"{TITLES}\n# GHz S MA R 50", {}, "option line"),
+        (TITLES, {"b2": "A2"}, "A2 as both a2 and b2"),
+    ],
+)
+def test_waves_that_would_be_misread_are_refused(tmp_path, titles, columns, message):
+    with pytest.raises(muf.InputError, match=message):
+        muf.read(write(tmp_path / "a.mdf", nvna(titles)), scale="rms", columns=columns)

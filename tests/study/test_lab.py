@@ -114,7 +114,7 @@ def test_a_sensor_behind_a_path(run, tmp_path):
 @pytest.mark.parametrize(
     ("method", "keys", "message"),
     [
-        ("unknown-thru ", "", "did you mean 'unknown-thru'"),
+        ("unknown thru", "", "did you mean 'unknown-thru'"),
         ("one-port", 'standards = { short = "short.s2p", open = "open.s2p" }', "found 2 reflection standard"),
         ("one-port", 'standards = { odd = "short.s2p" }', "calibration.standards.odd has no definition"),
         ("one-port", 'standards.a = { measured = "short.s2p", standard = "shrot" }', "did you mean 'short'"),
