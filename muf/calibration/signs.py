@@ -63,7 +63,7 @@ def _trend(grid: Real, phase: Real) -> Real:
     if len(grid) <= 3:
         return np.zeros(len(grid))
     steps, wide = np.diff(grid), gaps(grid)
-    rate = across = np.median(_wrapped(np.diff(phase)) / steps)
+    rate = across = float(np.median(_wrapped(np.diff(phase)) / steps))
     if wide.any():
         band = np.cumsum(np.r_[False, wide])
         x, y = (

@@ -194,7 +194,8 @@ def _sweep(points: Index, chords: Sequence[Chord], coefficients: Real, gain: Arr
         ]
         matrix = _settled(blocks, nodes, np.linalg.norm(gain[points, channel], axis=-1))
         matrices.append((own, matrix.reshape(*size, *size)))
-        noise = np.linalg.qr(gain[points, channel].conj().swapaxes(-1, -2), mode="r").conj().swapaxes(-1, -2)
+        triangle = np.asarray(np.linalg.qr(gain[points, channel].conj().swapaxes(-1, -2), mode="r"))
+        noise = triangle.conj().swapaxes(-1, -2)
         reaching = np.linalg.norm(matrix.reshape(-1, *size).swapaxes(0, 1) @ noise, axis=-1).T.reshape(*size, -1)
         felt = np.maximum(felt, (reaching / np.maximum(reaching.max(axis=-1, keepdims=True), 1e-300)).max(axis=1))
     direct = np.zeros((len(points), len(points), *coefficients.shape[1:]))

@@ -140,7 +140,7 @@ def shared_errors() -> Iterator[Check]:
         for name, other in (("x", x), ("x saved by another process", load(path))):
             yield Check(f"u(x - {name})", 0, (x - other).u().item(), 1e-12)
             yield Check(f"largest sample of x - {name}", 0, _largest((x - other).samples), 1e-12)
-    zeros = 0 * along_frequency(np.arange(1, 26) * 1e9)
+    zeros = 0 * along_frequency(np.linspace(1e9, 25e9, 25))
     yield Check("u of the mean of 25 independent errors of 0.1", 0.02, normal("n", zeros, 0.1).mean().u().item(), 1e-12)
     yield Check("u of the mean of a common error of 0.1", 0.1, (normal("c", 0, 0.1) + zeros).mean().u().item(), 1e-12)
 
