@@ -18,6 +18,7 @@ AGREES, DIFFERS, UNDECIDED = "agrees", "differs", "undecided"
 # Sampling errors between a distance and the tolerance. A sweep has thousands of points, and none may differ by chance.
 _TO_AGREE, _TO_DIFFER = 2, 4
 _ROUNDING = 1e-11  # of the value; a smaller spread is that of the arithmetic
+_ARITHMETIC, _MAGNIFIED = 1e-13, 30
 
 
 def tolerance(u: Real, nominal: Real, digits: int) -> Real:
@@ -42,6 +43,20 @@ def compare(nominal: Real, u: Real, half: Real, summary: statistics.Summary, dig
     return {"d_low": distance[0], "d_high": distance[1], "tolerance": allowed, "first_order": verdict}
 
 
+def is_rounding_error(value: "Quantity", summary: statistics.Summary) -> Array:
+    """Where the errors of a complex value cancel, as in a standard that its own calibration corrects.
+
+    The spread that is left is that of the arithmetic. About an estimate of zero, it is told from a small true spread by
+    first order, whose small steps magnify it. `summary` starts with the real and the imaginary part.
+    """
+    if not value.is_complex:
+        return np.zeros(value.shape, bool)
+    size, sampled = np.abs(value.nominal.values), np.hypot(summary.u[..., 0], summary.u[..., 1])
+    linear = np.sqrt(value._variances().sum(axis=(0, -1)))
+    magnified = (sampled <= _ARITHMETIC) & (linear > _MAGNIFIED * sampled)
+    return np.asarray(magnified | (sampled <= _ARITHMETIC * size) & (sampled + linear > 0))
+
+
 def of(value: "Quantity", coverage: float) -> xr.Dataset:
     if value.mechanisms and not value.sample_count:
         raise InputError("this quantity has no Monte Carlo samples: one of its inputs was made with samples=0")
@@ -49,4 +64,5 @@ def of(value: "Quantity", coverage: float) -> xr.Dataset:
     half = statistics.coverage_factor(coverage, value.dof().values.reshape(u.shape)) * u
     figures = {name: getattr(summary, name) for name in ERRORS}
     figures |= compare(as_pairs(value.nominal.values), u, half, summary, current().digits)
+    figures["first_order"][is_rounding_error(value, summary)] = ""
     return xr.Dataset({name: value._by_part(one) for name, one in figures.items()})

@@ -48,6 +48,7 @@ def excess(value: Quantity | Result, table: pd.DataFrame) -> float:
         ratios = 2 * errors / accuracy.tolerance(u, table["nominal"].to_numpy(float), chosen.digits)[:, None]
     # Where failures leave too few samples to reach an interval's ends, those have no sampling error yet.
     ratios[np.isnan(errors) & (u > 0)[:, None]] = _UNKNOWN
+    ratios[((table["first_order"] == "") & table["nominal"].notna()).to_numpy()] = 0  # rounding error alone
     return float(ratios[np.isfinite(ratios)].max(initial=0))
 
 

@@ -112,6 +112,10 @@ def _rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:
     parts = parts_of(group)
     summary = group._summarised(list(parts), coverage) if group.sample_count else None
     found = [_figures(part, coverage, sampled, summary and summary.part(at)) for at, part in enumerate(parts.values())]
+    if summary and (cancelled := accuracy.is_rounding_error(group, summary)[..., None]).any():
+        for figures in found:  # a sample that rounds to zero has no decibels, but did not fail
+            figures["first_order"] = np.where(cancelled, "", figures["first_order"])
+            figures["failed"] = np.where(cancelled, found[0]["failed"], figures["failed"])
     template = group.nominal
     # A dimension without coordinates is only a count: its labels say which point it is.
     names = sorted(template.coords, key=lambda name: (name == "quantity", name not in template.dims))

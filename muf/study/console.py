@@ -95,9 +95,8 @@ def show(run: Run) -> None:
             rows = rows[np.isfinite(rows["nominal"])]
             row = rows.iloc[len(rows) // 2]
             u = row["u_mc"] if samples and np.isfinite(row["u_mc"]) else row["u_linear"]
-            digits = int(np.clip(1 - np.floor(np.log10(u)), 0, 9)) if 0 < u < np.inf else 4
             what = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
-            value, spread, low, high = (f"{one:.{digits}f}" for one in (row["nominal"], u, row["low"], row["high"]))
+            value, spread, low, high = (_to_place_of(u, one) for one in (row["nominal"], u, row["low"], row["high"]))
             table.add_row(
                 *map(Text, (name, printable(what), printable(_where(row)), value, spread, f"{low} to {high}"))
             )
@@ -107,3 +106,11 @@ def show(run: Run) -> None:
         f"{samples} Monte Carlo samples, seed {run.settings['seed']}" if samples else "first order, with no samples"
     )
     console.print(f"The middle point of each result; uncertainties from {method}.")
+
+
+def _to_place_of(u: float, value: float) -> str:
+    """Ending at the second digit of u."""
+    decimals = max(1 - int(np.floor(np.log10(u))), 0) if 0 < u < np.inf else 4
+    if decimals <= 9 or not 0 < abs(value) < np.inf:
+        return f"{value:.{min(decimals, 9)}f}"
+    return f"{value:.{np.clip(decimals + int(np.floor(np.log10(abs(value)))), 0, 12)}e}"

@@ -133,7 +133,7 @@ def test_t_draws_with_no_variance_are_judged_by_their_interval(dof):
 
 def test_outliers_do_not_loosen_the_tolerance():
     """A Cauchy variable has no variance. Its samples' u may be near 100, and then seem known to one digit."""
-    table = pd.DataFrame({"nominal": 0.0, "u_mc": 99.9, "low": -12.7, "high": 12.7}, [0])
+    table = pd.DataFrame({"nominal": 0.0, "u_mc": 99.9, "low": -12.7, "high": 12.7, "first_order": "differs"}, [0])
     assert excess(muf.Quantity(0.0), table.assign(se_mean=0.6, se_u=20.0, se_low=0.5, se_high=0.5)) == approx(8)
 
 

@@ -3,6 +3,7 @@ import pytest
 
 import muf
 from muf.engine.accuracy import ERRORS, tolerance
+from muf.study.console import _to_place_of
 
 
 def study(folder, keys):
@@ -61,3 +62,25 @@ def test_a_port_is_not_picked_twice_for_a_verification(tmp_path):
     path.write_text(path.read_text() + '[verify.check]\ndata = "load"\ncertificate = "load.s1p"\nport = 2\n')
     with pytest.raises(muf.InputError, match=r"verify\.check: port: 'load' is a one-port already"):
         muf.run_study(path)
+
+
+def test_a_standard_as_its_own_device_has_nothing_to_check_or_to_settle(tmp_path):
+    for name, gamma in {"short": -0.9, "open": 0.8, "load": 0.05}.items():
+        (tmp_path / f"{name}.s1p").write_text(f"# GHz S RI R 50\n1 {gamma} 0.1\n2 {gamma} -0.23\n")
+    standards = "".join(f'{name} = "{name}.s1p"\n' for name in ("short", "open", "load"))
+    duts = "".join(f'[dut.{name}]\nmeasured = "{name}.s1p"\n' for name in ("short", "load"))
+    (tmp_path / "a.toml").write_text(
+        f'[calibration]\nmethod = "one-port"\nnoise = 0.002\n[calibration.standards]\n{standards}{duts}'
+    )
+    run = muf.run_study(tmp_path / "a.toml", samples="adaptive")
+    assert run.settings["samples"] < 40_000 and not run.warnings
+    assert all((run.tables[name]["first_order"] != "differs").all() for name in ("short", "load"))
+
+
+def test_a_small_true_spread_is_not_taken_for_rounding_error():
+    assert (muf.normal("z", 0j, 1e-16).accuracy()["first_order"] != "").all()
+
+
+def test_the_summary_keeps_the_digits_of_a_delay_in_seconds():
+    assert [_to_place_of(3.4e-13, one) for one in (2.01234e-10, 3.4e-13)] == ["2.0123e-10", "3.4e-13"]
+    assert _to_place_of(0.026, -0.0104) == "-0.010"
