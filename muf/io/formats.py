@@ -83,13 +83,14 @@ def _text_format(text: str, path: Path) -> str:
         return "touchstone" if stated and ports < 3 and len(first) in (3, 9) else "wnp"
     if touchstone.ports_in_name(path) or suffix == ".ts" or stated:
         return "touchstone"
-    if plain and not wnp.is_title(plain[0]) and all(re.fullmatch(r"[-+.\de]+", one) for one in first):
-        if len(first) == 17:
+    titled = any(wnp.is_title(line) for line in plain[:3] if line[0] != "#")
+    if not titled and all(re.fullmatch(r"[-+.\de]+", one) for one in first):
+        if len(first) == 17 and plain[0][0] != "#":
             return "wnp"
         if len(first) in _BARE:
             raise InputError(
-                f"{path} has rows of {len(first)} numbers and no header, so only its name can say what they are; "
-                f"end it in {_BARE[len(first)]}"
+                f"{path} has rows of {len(first)} numbers and no header that names its format; so that its name "
+                f"says what they are, end it in {_BARE[len(first)]}"
             )
     named = {".meas": "meas", ".sdatcv": "sdatcv", ".cti": "citi", ".citi": "citi", ".mdf": "mdif", ".mdif": "mdif"}
     named |= {".xnp": "mdif"} | dict.fromkeys((".csv", ".tsv"), "wave table")

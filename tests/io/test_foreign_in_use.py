@@ -25,8 +25,9 @@ def test_content_counts_for_more_than_the_name(tmp_path, suffix):
 
 def test_what_only_a_name_can_settle(tmp_path):
     row = "1 0.5 0.6 0.1 0.2 0.3 0.4 0 0"
-    with pytest.raises(muf.InputError, match=r"end it in \.s2p or \.switch"):
-        muf.load(write(tmp_path / "a.txt", row))
+    for head in ("", "#"):
+        with pytest.raises(muf.InputError, match=r"end it in \.s2p or \.switch"):
+            muf.load(write(tmp_path / "a.txt", head, row))
     with pytest.warns(muf.MufWarning, match="read as its name says"):
         assert muf.load(write(tmp_path / "a.switch", SWITCH[0], row))["S12"].nominal.item() == 0.5 + 0.6j
 
