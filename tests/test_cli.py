@@ -191,11 +191,10 @@ def test_warnings_go_to_standard_error(tmp_path, run):
     outcome = run(study, "--no-report", "--samples", 10)
     assert outcome.status == 0
     assert "warning" not in outcome.out.replace(str(tmp_path), "")
-    for line, words in zip(
-        outcome.err.splitlines(), ["not UTF-8", "no option line", "earlier run", "too few"], strict=True
-    ):
-        assert line.startswith("warning: ")
-        assert words in line
+    lines = outcome.err.splitlines()
+    assert [line.startswith("warning: ") for line in lines] == [True] * 4
+    for words in ("not UTF-8", "no option line", "earlier run", "too few"):
+        assert sum(words in line for line in lines) == 1, words
 
 
 def test_without_a_calibration_the_data_count_as_corrected(tmp_path, run):
