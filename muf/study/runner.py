@@ -56,7 +56,7 @@ def run_study(
         with collecting(read, "reading"):
             study, source = schema.read_study(path)
         overrides = {name: value for name, value in (("samples", samples), ("seed", seed)) if value is not None}
-        chosen = study.uncertainty.model_dump(exclude={"keep_samples", "max_samples"}) | overrides
+        chosen: dict[str, Any] = study.uncertainty.model_dump(exclude={"keep_samples", "max_samples"}) | overrides
         if isinstance(samples, int) and samples > limits.SAMPLES.most:
             raise InputError(f"samples is {samples}; the limit is {limits.SAMPLES.most:,}")
         if adapting := chosen["samples"] == "adaptive":
