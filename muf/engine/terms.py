@@ -19,6 +19,7 @@ import numpy as np
 from .arrays import Array, Index, Real, collapse
 from .mechanism import Mechanism
 
+WORTH_PACKING = 2**20  # values in a term
 PADDING = -1
 
 
@@ -204,7 +205,7 @@ def repack(term: Term, axes: tuple[int, ...]) -> Term:
 
 def compact(term: Term) -> Term:
     """Repack a large term along the axis that saves most: each result may feel only its neighbours' noise."""
-    if term.vectors.size < 2**20:
+    if term.vectors.size < WORTH_PACKING:
         return term
     varying = _varying(term.variables)
     choices = [(*varying, axis) for axis in range(1, term.vectors.ndim) if axis not in varying]

@@ -68,7 +68,8 @@ def independent_u(value: Quantity) -> Real:
     each = [
         term.variance().real
         for term in value._terms.values()
-        if term.rows and len(np.unique(term.variables[0].reshape(term.variables.shape[1], -1)[:, 0])) > len(value) / 2
+        if term.rows
+        and len(np.unique(term.variables.reshape(*term.variables.shape[:2], -1).max(axis=(0, 2)))) > len(value) / 2
     ]
     return np.sqrt(sum(each, np.zeros(value.shape)))
 

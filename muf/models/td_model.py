@@ -20,7 +20,7 @@ from ..engine.result import Result
 from ..rf import grids
 from ..rf.reference import Reference
 from ..rf.waves import Waves, named_supplies, named_waves, phase_turns
-from .protocol import Device, Respond, Response, fundamental
+from .protocol import Device, Respond, Response, fundamental, predict
 from .td_forms import Form
 from .td_region import Region
 from .td_signals import Signals
@@ -187,6 +187,10 @@ class TimeDomainModel(Result):
         place, signals = self._place(freq_hz), self._signals
         bind, doubts = self._evaluator(place), partial(self._doubts, place)
         return Device((self.parameters,), bind, doubts, signals.harmonics, signals.ports, signals.supplies)
+
+    def predict(self, incident: Waves) -> Waves:
+        """The scattered waves and DC readings that the model gives for these states' incident waves."""
+        return predict(self, incident)
 
     def scatter(self, freq_hz: float, a: Complex) -> Real:
         """The standard deviation (state, output) of a new reading about the model, besides its declared noise."""

@@ -160,6 +160,20 @@ def test_first_order_agrees_with_monte_carlo_and_survives_a_reload(name, tmp_pat
 
 
 @every_family
+def test_packing_the_terms_as_for_large_data_changes_no_uncertainty(name, monkeypatch):
+    def uncertainty():
+        with muf.settings(samples=0):
+            waves = bench.noisy(fitted(name)[0], 2e-6)
+            factor = muf.normal("meter", 1.0, 0.002)
+            a, b = (muf.propagate(np.multiply, mixes=())(one, factor) for one in (waves.a, waves.b))
+            return FAMILIES[name].fit(replace(waves, a=a, b=b)).predict(unseen(name)).b.budget("origin").contributions
+
+    plain = uncertainty()
+    monkeypatch.setattr("muf.engine.terms.WORTH_PACKING", 1)
+    np.testing.assert_allclose(uncertainty().sel(source=plain["source"]), plain, rtol=1e-4, atol=1e-6 * plain.values.max())
+
+
+@every_family
 def test_it_warns_outside_its_fitted_range(name):
     model = fitted(name)[1]
     with pytest.warns(muf.MufWarning, match=f"model '{model.name}': .* outside the fitted range") as caught:
