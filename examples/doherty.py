@@ -32,8 +32,8 @@ with muf.settings(samples=200, seed=1):
         "dump": Part("termination", "dump"),
         "main": Part(model_of("main", meter), "g1", "d1"),
         "peak": Part(model_of("peak", meter), "g2", "sum"),
-        "inverter": Part("line", "d1", "sum", degrees=90, ohms=muf.normal("Z1", 50, 0.5, origin="inverter")),
-        "match": Part("line", "sum", "out", degrees=90, ohms=50 / np.sqrt(2)),
+        "inverter": Part("line", "d1", "sum", degrees=90, impedance=muf.normal("Z1", 50, 0.5, origin="inverter")),
+        "match": Part("line", "sum", "out", degrees=90, impedance=50 / np.sqrt(2)),
     }
 drives = np.arange(-9.0, 4, 2)
 doherty, truth = muf.simulate(parts, drives), bench.truth(drives)

@@ -86,9 +86,9 @@ from .models.validation import validate as validate
 from .models.xparameters import XParameters as XParameters
 from .models.xparameters import fit_x_parameters as fit_x_parameters
 from .rf.derived import Derived as Derived
-from .rf.figures import convert as convert
 from .rf.figures import group_delay as group_delay
 from .rf.figures import losses as losses
+from .rf.figures import network_parameters as network_parameters
 from .rf.figures import stability as stability
 from .rf.from_loads import s_from_loads as s_from_loads
 from .rf.networks import cascade as cascade

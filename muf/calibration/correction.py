@@ -260,9 +260,9 @@ class Calibration(Result):
         exact: dict[str, Any] = {key: Quantity(value.nominal) for key, value in self._fields().items()}
         return replace(self, **exact | {"terms": exact.get("connectors", exact["terms"])})
 
-    def renormalise(self, ohms: Any) -> "Calibration":
+    def renormalise(self, impedance: Any) -> "Calibration":
         """The calibration that gives power waves of this impedance: any complex value, or one for each port."""
-        reference = self.reference.at(ohms)
+        reference = self.reference.at(impedance)
         if not self.reference.ohms:
             raise InputError(
                 f"cannot renormalise from {self.reference.impedance}, which is no known number; "

@@ -43,7 +43,7 @@ def load_pull(
     extrapolate: bool = False,
     freq_hz: float | None = None,
     harmonics: int | None = None,
-    ohms: float | None = None,
+    impedance: float | None = None,
 ) -> LoadPull:
     """Sweep one reflection of a model, a chain of models or a netlist over a disc, and find the best.
 
@@ -55,12 +55,12 @@ def load_pull(
     best_for: the metrics whose best reflection is wanted; output power, and PAE where there is one, by default.
     custom: more metrics, as functions of the outer waves a and b (..., harmonic, port) and the DC power (...).
     extrapolate: give values outside the models' fitted region too. They stay marked.
-    freq_hz, harmonics, ohms: as in `simulate`.
+    freq_hz, harmonics, impedance: as in `simulate`.
     """
     held = _held(
         small_signal_dbm, drive_dbm=drive_dbm, pin_dbm=pin_dbm, pout_dbm=pout_dbm, compression_db=compression_db
     )
-    pulled = two_port(circuit, freq_hz, harmonics, ohms)
+    pulled = two_port(circuit, freq_hz, harmonics, impedance)
     place, disc = _place(pulled, side, harmonic), _disc(centre, radius, rings, side == "source" and harmonic == 1)
     fixed = _terminations({"source": source, "load": load}, pulled.harmonics, place)
     setup = Setup(place, *next(iter(held.items())), small_signal_dbm, pulled.has_dc, dict(custom or {}))

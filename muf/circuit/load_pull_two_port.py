@@ -45,7 +45,9 @@ class TwoPort:
         ]
 
 
-def two_port(circuit: Model | Netlist, freq_hz: float | None, harmonics: int | None, ohms: float | None) -> TwoPort:
+def two_port(
+    circuit: Model | Netlist, freq_hz: float | None, harmonics: int | None, impedance: float | None
+) -> TwoPort:
     parts = as_parts([circuit] if hasattr(circuit, "device") else circuit)  # type: ignore[arg-type, list-item]
     models = {name: part.what for name, part in parts.items() if part.is_model}
     if not models:
@@ -53,7 +55,7 @@ def two_port(circuit: Model | Netlist, freq_hz: float | None, harmonics: int | N
     freq_hz = fundamental(next(iter(models.values())), freq_hz)
     devices = _devices(parts, freq_hz)
     check_nodes(parts)
-    count, reference = _harmonics(models, [devices], harmonics), reference_of(parts, ohms)
+    count, reference = _harmonics(models, [devices], harmonics), reference_of(parts, impedance)
     wiring = wire(parts, {}, np.array([freq_hz]), count, reference)
     networks = [one.isel(freq_hz=0, drop=True) for one in (wiring.s, *wiring.active.values())]
     uses, parameters = uses_of(devices, wiring.spans)

@@ -71,10 +71,10 @@ def reference_of(parts: Mapping[str, Part], ohms: float | None) -> Reference:
     base = Reference(waves=models[0].waves if models else POWER_WAVES, plane=_PLANE)
     if ohms is not None:
         if isinstance(ohms, complex) or np.ndim(ohms):
-            raise InputError(f"ohms is {ohms}; expected one real, positive impedance")
+            raise InputError(f"impedance is {ohms}; expected one real, positive impedance")
         return base.at(ohms)
     known = [complex(one.ohms[0]) for one in (*models, *blocks.values()) if one.ohms]
-    in_ohms = any("ohms" in part.values or "value" in part.values for part in parts.values())
+    in_ohms = any("impedance" in part.values or "value" in part.values for part in parts.values())
     if unknown and not known and not in_ohms:
         (first, head), *_ = unknown.items()
         for name, other in unknown.items():
@@ -88,7 +88,7 @@ def reference_of(parts: Mapping[str, Part], ohms: float | None) -> Reference:
     for name, other in unknown.items():
         warn(
             f"the reference impedance of '{name}' is {other.impedance}. It is taken as {found.impedance}, and any "
-            "difference is not in the uncertainty; state it as `ohms`"
+            "difference is not in the uncertainty; state it as `impedance`"
         )
     return found
 

@@ -17,7 +17,7 @@ from ..rf.sparameters import SParameters
 
 GROUND, OPEN = "gnd", "open"
 _LIGHT = 299_792_458.0
-_POSITIVE, _NOT_NEGATIVE = ("q", "ohms", "freq_hz", "ereff"), ("value", "db", "loss_db")
+_POSITIVE, _NOT_NEGATIVE = ("q", "impedance", "freq_hz", "ereff"), ("value", "db", "loss_db")
 
 
 def _symmetric(reflection: Array, transmission: Array) -> Complex:
@@ -41,13 +41,13 @@ def _capacitor(hertz: Real, z0: float, value: Real, q: Any = np.inf) -> Complex:
     return _in_series(np.ones(()), 2 * np.pi * hertz * value * (1j + 1 / q) * z0)
 
 
-def _line(hertz: Real, z0: float, ohms: Any = None, loss_db: Any = 0.0, **size: Real) -> Complex:
+def _line(hertz: Real, z0: float, impedance: Any = None, loss_db: Any = 0.0, **size: Real) -> Complex:
     if "degrees" in size:
         turns = size["degrees"] / 360 * hertz / size["freq_hz"]
     else:
         turns = hertz * (size["delay"] if "delay" in size else size["length"] * size.get("ereff", 1.0) ** 0.5 / _LIGHT)
     passed = 10 ** (-loss_db / 20) * np.exp(-2j * np.pi * turns)
-    step = 0.0 if ohms is None else (ohms - z0) / (ohms + z0)
+    step = 0.0 if impedance is None else (impedance - z0) / (impedance + z0)
     echoes = 1 - (step * passed) ** 2
     return _symmetric(step * (1 - passed**2) / echoes, passed * (1 - step**2) / echoes)
 
@@ -98,7 +98,7 @@ class Kind:
     needs: tuple[str, ...] = ()
 
 
-_LINE = {"degrees": "", "freq_hz": "Hz", "length": "m", "ereff": "", "delay": "s", "ohms": "ohm", "loss_db": ""}
+_LINE = {"degrees": "", "freq_hz": "Hz", "length": "m", "ereff": "", "delay": "s", "impedance": "ohm", "loss_db": ""}
 KINDS = {
     "resistor": Kind(_resistor, (1, 2), {"value": "ohm"}, ("value",)),
     "inductor": Kind(_inductor, (1, 2), {"value": "H", "q": ""}, ("value",)),

@@ -33,7 +33,7 @@ def simulate(
     sweep: Mapping[str, Any] | None = None,
     compression_db: Any = (),
     harmonics: int | None = None,
-    ohms: float | None = None,
+    impedance: float | None = None,
     details: bool = True,
 ) -> Simulation:
     """Solve a circuit by harmonic balance, with the source at the node "in" and the load at the node "out".
@@ -47,7 +47,7 @@ def simulate(
     compression_db: the depths of the compression points that are wanted, such as [1, 3].
     harmonics: how many the circuit has, if its models differ. A model with more is matched at the others, and one
         with fewer absorbs what it lacks.
-    ohms: the reference impedance of the source and the load, and of any block that does not record its own.
+    impedance: the reference impedance of the source and the load, and of any block that does not record its own.
     details: whether to keep each device's waves, and give the metrics beyond those of `simulate_chain`.
     """
     parts = as_parts(netlist)
@@ -59,7 +59,7 @@ def simulate(
     check_nodes(parts)
     if len(depths) and (not models or len(drives) < 2):
         raise InputError("a compression point needs a model, and a sweep of drives from a small signal to beyond it")
-    count, reference = _harmonics(models, devices, harmonics), reference_of(parts, ohms)
+    count, reference = _harmonics(models, devices, harmonics), reference_of(parts, impedance)
     source, load = (reflections.named_sets(*one, count) for one in ((sources, "source"), (loads, "load")))
     if (sizes := np.abs(source.nominal.values[:, 0])).max() >= 1:
         raise InputError(

@@ -29,7 +29,7 @@ class Budget:
     contributions: xr.DataArray
 
     @staticmethod
-    def of(mechanisms: Sequence[Mechanism], variances: xr.DataArray, by: str) -> "Budget":
+    def _of(mechanisms: Sequence[Mechanism], variances: xr.DataArray, by: str) -> "Budget":
         if by not in _GROUPINGS:
             raise InputError(f"a budget cannot be grouped by '{by}'; {suggestion(by, _GROUPINGS)}")
         if by == "origin":

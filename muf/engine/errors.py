@@ -4,6 +4,7 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 
 class InputError(ValueError):
@@ -34,3 +35,20 @@ def located(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def collecting(found: list[str], key: str) -> Iterator[None]:
+    """Add muf's warnings to `found`, each once and under `key`, in place of showing them."""
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def record(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+            if not issubclass(category, MufWarning):
+                show(message, category, *place, **more)
+            elif f"{key}: {message}" not in found:
+                found.append(f"{key}: {message}")
+
+        warnings.simplefilter("always", MufWarning)
+        warnings.showwarning = record
+        yield

@@ -214,7 +214,7 @@ class Quantity(NDArrayOperatorsMixin):
 
     def budget(self, by: str = "mechanism") -> Budget:
         """First-order contributions to the standard uncertainty, by "mechanism" or by "origin"."""
-        return Budget.of(self.mechanisms, self._by_part(self._variances(), ("source",)), by)
+        return Budget._of(self.mechanisms, self._by_part(self._variances(), ("source",)), by)
 
     def to_xarray(self, coverage: float | None = None) -> xr.Dataset:
         """The statistics of the result files, and `dof`, as variables. They hold no correlation."""

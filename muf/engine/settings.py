@@ -70,7 +70,7 @@ def settings(**changes: Any) -> Iterator[Settings]:
     samples: Monte Carlo samples (1000); 0 for first order alone.
     seed: seed of the draws (0).
     coverage: default probability of an interval (0.95).
-    digits: significant digits of a standard uncertainty (1), to which `muf.adaptive` samples and first order is checked.
+    digits: significant digits of a standard uncertainty (1), for `muf.adaptive` and the check of first order.
     sensitivity: "first-order" (a small step, scaled up) or "full-step" (one-sided, one standard uncertainty).
     type_a_draws: "normal" (intervals are widened for degrees of freedom) or "t" (the draws of JCGM 101).
     scheduler: "threads", "processes", "sync", a Dask scheduler's address or a `distributed.Client`.

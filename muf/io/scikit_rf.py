@@ -27,7 +27,7 @@ def _exact(network: Any, source: str) -> SParameters:
         if ohms.imag.any() and network.s_def != "power":  # the definitions agree for a real impedance
             network = network.copy()
             network.renormalize(ohms, s_def="power")
-    return SParameters.from_arrays(network.f, network.s, ohms=ohms[0], source=source)
+    return SParameters.from_arrays(network.f, network.s, impedance=ohms[0], source=source)
 
 
 def from_skrf(networks: Any, *, noise: float = 0.0, name: str | None = None) -> SParameters:

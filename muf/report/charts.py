@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..engine import statistics
+from ..engine import rounding, statistics
 from ..engine.arrays import Real
-from . import canvas, plots, rounding
+from . import canvas, plots
 from .canvas import COLOURS, DOUBT, GREY, INK
 from .document import Key, Plot
 from .sweeps import Line, Sweep

@@ -3,7 +3,8 @@
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from . import canvas, rounding, sections
+from ..engine import rounding
+from . import canvas, sections
 from .contents import Run
 from .sections.model_validation import compare
 

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from ..engine.arrays import Array, Complex, Real
+from ..engine.rounding import plain
 from .canvas import COLOURS, DOUBT, GREY, INK
-from .rounding import plain
 
 _MARKED = 25  # points; a curve with no more shows where they are
 _RASTERISED = 2500  # points; a curve with more is embedded as pixels, every point drawn, to bound the file's size

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Complex, Index
+from ..engine import rounding
+from ..engine.arrays import Complex, Index, Real
 from ..engine.regions import LEAST_DOF, Region
-from . import canvas, ellipses, plots, rounding
+from . import canvas, plots
 from .canvas import COLOURS
 from .charts import curve_label, left_out, sentences
 from .document import Key, Plot
@@ -17,6 +18,23 @@ from .view import View
 _MOST_ELLIPSES = 12  # on one locus
 _WIDEST_CHART = 3.0
 _HUDDLED = 0.2  # of the chart's radius; a locus that reaches no further from its middle gets a close-up too
+_VISIBLE, _COMFORTABLE, _CROWDED = 0.015, 0.05, 0.25  # semi-major axes, over the chart's radius
+_JUMPY = 0.3  # a typical step, over the locus's own radius; lines between such points would be a scribble
+
+
+def magnification(major: Real, radius: float) -> float:
+    """1, or the round factor that makes a typical ellipse visible on a chart of this radius."""
+    sizes = major[major > 0] / radius
+    if not len(sizes) or np.median(sizes) >= _VISIBLE:
+        return 1.0
+    wanted = max(min(_COMFORTABLE / np.median(sizes), _CROWDED / np.quantile(sizes, 0.9)), 1.0)
+    decade = 10.0 ** np.floor(np.log10(wanted))
+    return float(max(step * decade for step in (1, 2, 5) if step == 1 or step * decade <= wanted))
+
+
+def _smooth(values: Complex) -> bool:
+    known = values[np.isfinite(values)]
+    return len(known) < 20 or bool(np.median(np.abs(np.diff(known))) <= _JUMPY * np.abs(known - known.mean()).max())
 
 
 def regions(view: View, name: str, points: Index) -> Region:
@@ -48,7 +66,9 @@ def charts(view: View, *names: str, title: str) -> list[Plot]:
         "No stated uncertainty has any effect here." if (major == 0).all() else "",
         f"No ellipse at {rounding.counted(lost, 'point')}, for want of a value or of {LEAST_DOF:g} degrees "
         "of freedom." * bool(lost),
-        "The square marks the start of the sweep." if view.sweep.joined and count > 1 else "",
+        "The square marks the start of the sweep."
+        if view.sweep.joined and count > 1 and any(map(_smooth, loci))
+        else "",
         f"Not drawn: {rounding.counted(int(hidden.sum()), 'point')} in doubt." if hidden.any() else "",
         "The calibration is in doubt at every point." if doubtful is not None and doubtful.all() else "",
         "Only the centre of the chart is shown." if radius < 1 else "",
@@ -70,11 +90,11 @@ def _drawn(
 ) -> tuple[str, str]:
     """The image, and the sentence that states its ellipses' probability and scale."""
     major = np.concatenate([one.major for one in found])
-    factor = ellipses.magnification(major, radius)
+    factor = magnification(major, radius)
     ax = canvas.square_axes()
     plots.smith_grid(ax, radius, centre)
     for values, one, colour in zip(loci, found, COLOURS, strict=False):
-        plots.locus(ax, values, one.outlines(factor)[one.major > 0], colour, view.sweep.joined)
+        plots.locus(ax, values, one.outlines(factor)[one.major > 0], colour, view.sweep.joined and _smooth(values))
     size = "true to scale" if factor == 1 else f"magnified {factor:,.0f} times"
     stated = f"{rounding.probability(view.coverage)} coverage ellipses, {size}."
     return canvas.image(ax), stated if (major > 0).any() else ""

@@ -42,7 +42,7 @@ def _cascade_matrix(s: Complex) -> Complex:
     return cascade_matrix(Matrix.of(s)).array()
 
 
-def convert(network: SParameters, to: str) -> Derived:
+def network_parameters(network: SParameters, to: str) -> Derived:
     """The network's "z", "y" or "t" parameters, named such as `Z21`. Z and Y need a known reference impedance."""
     expect(network, SParameters, "a conversion")
     kind = str(to).lower()

@@ -141,13 +141,13 @@ def transformed(network: SParameters, matrices: Complex) -> Quantity:
     return apply(transforms.transform_network, network.s, labelled, mixes=(*PORTS, *labelled.dims), returns=PORTS)
 
 
-def renormalise(network: SParameters, ohms: Any) -> SParameters:
+def renormalise(network: SParameters, impedance: Any) -> SParameters:
     """Refer the network to the power waves of another impedance, real or complex: one value, or one for each port."""
     expect(network, SParameters, "renormalising")
-    old, reference = network.ohms, network.reference.at(ohms)
-    if np.size(ohms) not in (1, network.ports):
+    old, reference = network.ohms, network.reference.at(impedance)
+    if np.size(impedance) not in (1, network.ports):
         raise InputError(
-            f"found {np.size(ohms)} impedances for {network.source}; expected one, or one for each of its "
+            f"found {np.size(impedance)} impedances for {network.source}; expected one, or one for each of its "
             f"{network.ports} port(s)"
         )
     new = np.broadcast_to(np.array(reference.ohms, complex), network.ports)

@@ -31,10 +31,10 @@ class SParameters(Result):
     switch_free: bool = False
 
     @staticmethod
-    def from_arrays(freq_hz: Any, s: Any, *, ohms: Any = None, **fields: Any) -> "SParameters":
+    def from_arrays(freq_hz: Any, s: Any, *, impedance: Any = None, **fields: Any) -> "SParameters":
         """From an array or quantity of shape (frequency, port, port), or (frequency) for one port."""
-        if ohms is not None:
-            fields["reference"] = fields.get("reference", Reference()).at(ohms)
+        if impedance is not None:
+            fields["reference"] = fields.get("reference", Reference()).at(impedance)
         grid, values = np.atleast_1d(np.asarray(freq_hz, float)), as_quantity(s)
         name = fields.get("source", "the S-parameters")
         grids.check_rising(grid, name)

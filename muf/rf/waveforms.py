@@ -40,7 +40,7 @@ def _places(waves: Waves, states: Any) -> Index:
     return np.array([places[state] for state in wanted])
 
 
-def _reference(waves: Waves, ohms: Any) -> Reference:
+def _reference(waves: Waves, impedance: Any) -> Reference:
     known = waves.reference
     if known.waves == RELATIVE_WAVES:
         raise InputError(f"{waves.source} has no absolute scale; waveforms need a power and a phase calibration")
@@ -49,14 +49,16 @@ def _reference(waves: Waves, ohms: Any) -> Reference:
             f"a waveform's shape rests on the phases of its harmonics, and {waves.source} has no phase calibration: "
             "add [calibration.phase] (muf.calibrate_phase)"
         )
-    if ohms is None and not known.ohms:
+    if impedance is None and not known.ohms:
         raise InputError(
             f"the reference impedance of {waves.source} is no known number: it is {known.impedance}. "
-            "Calibrate to a known impedance, or state it as `ohms`"
+            "Calibrate to a known impedance, or state it as `impedance`"
         )
-    stated = known if ohms is None else known.at(ohms)
+    stated = known if impedance is None else known.at(impedance)
     if known.ohms and stated.ohms != known.ohms:
-        raise InputError(f"`ohms` is {stated.impedance}, but {waves.source} refers to {known.impedance}; leave it out")
+        raise InputError(
+            f"`impedance` is {stated.impedance}, but {waves.source} refers to {known.impedance}; leave it out"
+        )
     if len(stated.ohms) not in (1, len(waves.ports)):
         raise InputError(f"found {len(stated.ohms)} impedances; expected one, or one for each of ports {waves.ports}")
     return stated
@@ -70,17 +72,17 @@ def _over_cycle(a: Complex, b: Complex, matrices: Complex, harmonics: Index, cyc
     return voltage, current
 
 
-def waveforms(waves: Waves, states: Any = None, *, points: int = 64, ohms: Any = None) -> Derived:
+def waveforms(waves: Waves, states: Any = None, *, points: int = 64, impedance: Any = None) -> Derived:
     """The voltage and current at each port over one period, named `v1`, `i1`, ..., in volts and amperes.
 
     `i2` against `v2` is the dynamic load line. Time zero is at the peak of A11, and DC is added where it was read.
 
     states: the values of `state` to take; all by default.
     points: how many instants; they lie along `cycle`, the fraction of a period.
-    ohms: the waves' reference impedance, where they do not record it.
+    impedance: the waves' reference impedance, where they do not record it.
     """
     check_fundamental(waves, [1], "a waveform")
-    reference, places = _reference(waves, ohms), _places(waves, states)
+    reference, places = _reference(waves, impedance), _places(waves, states)
     if points <= 2 * max(waves.harmonics):
         raise InputError(f"points is {points}; {max(waves.harmonics)} harmonics need more than twice as many")
     if taken := set(_AXES) & set(waves.labels):

@@ -15,7 +15,7 @@ from ..io import kit_file, tables
 from ..io.values import Value
 from . import methods
 from .fields import Frequency, Names, Noise, Ohms, Ratio, Section, Time, listed
-from .sources import Sources
+from .sources import Sources, within_samples
 from .standards import Context, DefinedStandard, Files, build_standards, standards_files
 
 
@@ -177,12 +177,13 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
 
     def solve(context: Context) -> Calibration:
         found = section.build(context)
+        if isinstance(section, Saved):
+            _check_sampling(found, key)
+            found = within_samples(found, context.sources.path(section.file))
         with located(key):
             return first.then(found, section.tier_delay) if first else found
 
     calibration = solve(context)
-    if isinstance(section, Saved):
-        _check_sampling(calibration, key)
     if context.bench:  # its errors reach the raw readings through the error boxes, so those come first
         context = replace(context, rough=calibration)
         calibration = calibration if isinstance(section, Saved) else solve(context)

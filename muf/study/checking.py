@@ -11,7 +11,7 @@ import numpy as np
 
 from ..calibration.kit import Kit
 from ..calibration.standards import warn_of_gain
-from ..engine.errors import InputError, suggestion
+from ..engine.errors import InputError, collecting, suggestion
 from ..engine.settings import settings
 from ..io import kit_file, tables, text
 from ..io.convert import load
@@ -22,7 +22,6 @@ from ..rf.waves import Waves
 from . import calibration, schema
 from .circuits import circuit_of
 from .models import FileSection, build_model
-from .runner import collecting
 from .schema import NAMED_SECTIONS, Study
 from .sources import Sources
 

@@ -72,7 +72,7 @@ class CircuitSection(Section):
     sweep: dict[str, Any] = {}
     compression_db: Annotated[list[float], BeforeValidator(listed)] = []
     harmonics: int | None = None
-    ohms: RealOhms | None = None
+    impedance: RealOhms | None = None
     details: bool | None = None
     specs: dict[str, SpecSection] = {}
 
@@ -149,7 +149,8 @@ def build_circuit(
     with located(key):
         circuit = simulate(
             netlist, section.drive_dbm, loads=ends["loads"], sources=ends["sources"], freq_hz=section.freq_hz,
-            sweep=sweep, compression_db=section.compression_db, harmonics=section.harmonics, ohms=section.ohms,
+            sweep=sweep, compression_db=section.compression_db, harmonics=section.harmonics,
+            impedance=section.impedance,
             details=bool(section.parts or section.specs) if section.details is None else section.details,
         )  # fmt: skip
     note_exact_dc(name, circuit, notes)

@@ -15,11 +15,12 @@ from rich.text import Text
 from ..circuit.load_pull_result import LoadPull
 from ..circuit.specifications import Conformity
 from ..engine.display import label
+from ..engine.errors import collecting
 from ..engine.markup import printable
 from ..report.contents import Run
 from ..rf.grids import hertz
 from ..rf.verification import Verification
-from . import runner
+from . import outputs
 
 # The first of each set that a result has is shown.
 _HEADLINES = (
@@ -42,7 +43,7 @@ _HEADLINES = (
 
 
 @contextmanager
-def progress_bar() -> Iterator[runner.Progress]:
+def progress_bar() -> Iterator[outputs.Progress]:
     console = Console(stderr=True)
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
@@ -70,7 +71,7 @@ def tell(kind: str, messages: Iterable[str]) -> None:
 def warnings_told(key: str) -> Iterator[None]:
     found: list[str] = []
     try:
-        with runner.collecting(found, key):
+        with collecting(found, key):
             yield
     finally:
         tell("warning", (one.removeprefix(f"{key}: ") for one in found))

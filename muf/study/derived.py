@@ -59,7 +59,7 @@ class Waveforms(Section):
     data: str
     states: Annotated[list[Any], BeforeValidator(listed)] | None = None
     points: int = 64
-    ohms: Ohms | None = None
+    impedance: Ohms | None = None
 
 
 class FromLoads(Section):
@@ -85,7 +85,7 @@ class Deembed(Section):
 class Renormalise(Section):
     kind: Literal["renormalise"]
     data: str
-    ohms: Ohms
+    impedance: Ohms
 
 
 DerivedSection = Annotated[
@@ -103,7 +103,7 @@ class VerifySection(Section):
 
 # Each takes the data, and the section's other keys by name.
 _OF_NETWORKS: dict[str, Any] = {
-    **{kind: partial(figures.convert, to=kind) for kind in "zyt"},
+    **{kind: partial(figures.network_parameters, to=kind) for kind in "zyt"},
     "losses": figures.losses,
     "stability": figures.stability,
     "group-delay": figures.group_delay,

@@ -41,7 +41,7 @@ class LoadPullSection(Section):
     extrapolate: bool = False
     freq_hz: Frequency | None = None
     harmonics: int | None = None
-    ohms: RealOhms | None = None
+    impedance: RealOhms | None = None
 
     def check(self, name: str, models: Mapping[str, Any], circuits: Mapping[str, Any]) -> None:
         if (self.chain is None) == (self.circuit is None):
@@ -79,7 +79,7 @@ def build_load_pull(
     content = digest(_content(lent, results), repr((section.load, section.source)))
     options = {one: value for one, value in section if one not in ("chain", "circuit", "closed_form")}
     options["centre"] = section.centre.value
-    options |= {one: getattr(lent, one) for one in ("harmonics", "ohms") if options[one] is None}
+    options |= {one: getattr(lent, one) for one in ("harmonics", "impedance") if options[one] is None}
     if section.freq_hz is None and isinstance(lent.freq_hz, float):
         options["freq_hz"] = lent.freq_hz
     with located(key):

@@ -13,15 +13,16 @@ from ..engine.settings import current, settings
 from ..io import atomic, saved
 from ..report.contents import Run
 from ..report.html import render
-from . import run_file, runner
+from . import outputs, run_file, runner
+from .outputs import Progress
 
 
-def write_report(folder: Path, target: Path, tell: runner.Progress) -> Run:
+def write_report(folder: Path, target: Path, tell: Progress) -> Run:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder; expected that of a run's results")
     if target.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{target}: expected a name that ends in .html")
-    runner.check_outputs(target.parent, [target.name], ())
+    outputs.check(target.parent, [target.name], ())
     files = {path.stem: path for path in sorted(folder.glob("*.nc"))}
     found: list[str] = []
     if (folder / run_file.NAME).exists():

@@ -1,9 +1,8 @@
-"""Running a study file, and writing its results."""
+"""Running a study file."""
 
 import os
-import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -13,22 +12,18 @@ import numpy as np
 import pandas as pd
 
 from .._version import __version__
-from ..circuit.specifications import Conformity
 from ..engine import adaptive
 from ..engine.arrays import digest
-from ..engine.errors import InputError, MufWarning, located, warn
+from ..engine.errors import InputError, collecting, located, warn
 from ..engine.quantity import compute
 from ..engine.result import Result
 from ..engine.settings import settings
-from ..io import atomic, limits, result_csv, saved, td_equations, text, touchstone
-from ..io.formats import read_any
-from ..models.td_model import TimeDomainModel
+from ..io import limits, text
 from ..report.contents import Run
-from ..rf.sparameters import SParameters
-from . import methods, run_file, schema, scratch, stages
+from . import adapting, outputs, schema, scratch, stages
+from .outputs import Progress
 from .sources import Sources
 
-Progress = Callable[[str, int, int], None]
 _TAIL_SAMPLES = 5  # beyond each end of an interval; with fewer, the ends are mostly chance
 _DISK_SHARE = 0.8  # of the free space, which adaptive sampling may fill
 
@@ -59,13 +54,15 @@ def run_study(
         chosen: dict[str, Any] = study.uncertainty.model_dump(exclude={"keep_samples", "max_samples"}) | overrides
         if isinstance(samples, int) and samples > limits.SAMPLES.most:
             raise InputError(f"samples is {samples}; the limit is {limits.SAMPLES.most:,}")
-        if adapting := chosen["samples"] == "adaptive":
-            limits_on_samples = {"max_samples": study.uncertainty.max_samples} | _saved_samples(study, path.parent)
+        if adapts := chosen["samples"] == "adaptive":
+            limits_on_samples = {"max_samples": study.uncertainty.max_samples} | adapting.saved_samples(
+                study, path.parent
+            )
             chosen["samples"] = adaptive.first_count(chosen["coverage"], min(limits_on_samples.values()))
         execution = {} if scheduler is None else {"scheduler": scheduler}
         folder = None if out is None else Path(out)
         if folder:
-            check_outputs(folder, (), ())
+            outputs.check(folder, (), ())
             if not report and (folder / "report.html").exists():
                 read.append(f"report: {folder / 'report.html'} is from an earlier run, and is left as it was")
 
@@ -81,14 +78,14 @@ def run_study(
                     kept = list(results) if study.uncertainty.keep_samples is None else study.uncertainty.keep_samples
                     room = scratch.check_room(chosen["samples"], results, kept, folder, record)
                     if folder:
-                        check_outputs(folder, _file_names(results, report), opened)
+                        outputs.check(folder, outputs.file_names(results, report), opened)
                     _sample(results, found, tell)
                     tables = tabulate(results, found, tell)
-                if not adapting:
+                if not adapts:
                     break
                 with collecting(found, "uncertainty"):
                     allowed = limits_on_samples | {"the disk": int(_DISK_SHARE * room)}
-                    following = _next_count(results, tables, chosen["samples"], allowed)
+                    following = adapting.next_count(results, tables, chosen["samples"], allowed)
                 if not following:
                     break
                 chosen["samples"] = following
@@ -103,11 +100,11 @@ def run_study(
             inputs = {_from(path.parent, file): sha256 for file, sha256 in opened.items()}
             run = Run(
                 study.title or path.stem, results, tables, tuple(found), tuple(notes), inputs,
-                chosen | {"adaptive": adapting}, source, __version__, started,
+                chosen | {"adaptive": adapts}, source, __version__, started,
             )  # fmt: skip
             if folder:
                 with settings(samples=chosen["samples"]):
-                    _write(run, folder, report, kept, tell)
+                    outputs.write(run, folder, report, kept, tell)
     return run
 
 
@@ -126,34 +123,6 @@ def _sample(results: Mapping[str, Result], found: list[str], tell: Progress) -> 
         compute(field for result in results.values() for field in result._fields().values())
 
 
-def _saved_samples(study: schema.Study, folder: Path) -> dict[str, int]:
-    """A study can have no more samples than a saved calibration that it uses."""
-    counts: list[int] = []
-    section: Any = study.calibration
-    while section:
-        if isinstance(section, methods.Saved):
-            with suppress(InputError), collecting([], ""):  # the study says it, with its place, when it reads the file
-                held = read_any(Sources(folder).path(section.file))
-                counts += [one.sample_count for one in held._fields().values()] if isinstance(held, Result) else []
-        section = section.first_tier
-    return {"the saved calibration": min(filter(None, counts))} if any(counts) else {}
-
-
-def _next_count(
-    results: Mapping[str, Result], tables: Mapping[str, pd.DataFrame], count: int, allowed: Mapping[str, int]
-) -> int | None:
-    excesses = {}
-    for name, result in results.items():
-        excess = adaptive.excess(result, tables[name])
-        held = max((field.sample_count for field in result._fields().values()), default=0)
-        if held >= count:
-            excesses[name] = excess
-        else:  # it rests on a file's few samples, and never has more
-            adaptive.next_count({name: excess}, held, held, "its saved input")
-    limit = min(allowed, key=allowed.__getitem__)
-    return adaptive.next_count(excesses, count, allowed[limit], limit)
-
-
 def tabulate(results: Mapping[str, Result], found: list[str], tell: Progress) -> dict[str, pd.DataFrame]:
     """A run's tables, which `muf report` makes again from the saved results. Warnings are added to `found`."""
     tables = {}
@@ -164,73 +133,8 @@ def tabulate(results: Mapping[str, Result], found: list[str], tell: Progress) ->
     return tables
 
 
-@contextmanager
-def collecting(found: list[str], key: str) -> Iterator[None]:
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def record(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-            if not issubclass(category, MufWarning):
-                show(message, category, *place, **more)
-            elif f"{key}: {message}" not in found:
-                found.append(f"{key}: {message}")
-
-        warnings.simplefilter("always", MufWarning)
-        warnings.showwarning = record
-        yield
-
-
 def _from(folder: Path, file: Path) -> str:
     try:
         return Path(os.path.relpath(file, folder)).as_posix()
     except ValueError:  # on another drive
         return str(file)
-
-
-def _file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
-    for name, result in results.items():
-        yield from (f"{name}.nc", f"{name}.csv", f"{name}.budget.csv")
-        if isinstance(result, SParameters):
-            yield f"{name}.s{result.ports}p"
-        if isinstance(result, Conformity) and result.worst.sample_count:
-            yield f"{name}.samples.csv"
-        if isinstance(result, TimeDomainModel):
-            yield f"{name}.equations.txt"
-    yield run_file.NAME
-    if report:
-        yield "report.html"
-
-
-def check_outputs(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
-    """Before the long part of the work, so that it is not lost."""
-    nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
-    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
-        raise InputError(f"cannot write the results to {out}: {nearest} is not a writable folder; choose another --out")
-    for target in (out / name for name in names):
-        if target.is_dir():
-            raise InputError(f"the result {target} would replace a folder; choose another --out")
-        if target.exists() and any(target.samefile(file) for file in inputs):
-            raise InputError(f"the result {target} would overwrite an input of the study; choose another --out")
-
-
-def _write(run: Run, out: Path, report: bool, kept: Collection[str], tell: Progress) -> None:
-    with atomic.staged(out) as new:
-        for name, result in run.results.items():
-            tell(f"writing {name}", 0, 0)
-            saved.write(result, new / f"{name}.nc", samples=name in kept)
-            result_csv.write_values(run.tables[name], new / f"{name}.csv")
-            result_csv.write_budget(run.tables[name], new / f"{name}.budget.csv")
-            if isinstance(result, Conformity) and result.worst.sample_count:
-                result_csv.write_table(result.samples(), new / f"{name}.samples.csv")
-            if isinstance(result, SParameters):
-                # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
-                comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
-                atomic.write_text(new / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
-            if isinstance(result, TimeDomainModel):
-                atomic.write_text(new / f"{name}.equations.txt", td_equations.equations_text(result))
-        atomic.write_text(new / run_file.NAME, run_file.text_of(run))
-        if report:
-            from ..report.html import render
-
-            tell("report", 0, 0)
-            atomic.write_text(new / "report.html", render(run))

@@ -51,7 +51,7 @@ class Sources:
         options = replace(options, outside=tuple(self.folder / one for one in options.outside))
         found = read_any(path, options, name)
         self._note_mechanisms(found, path)
-        return _within_samples(found, path)
+        return within_samples(found, path)
 
     def _note_mechanisms(self, held: Any, path: Path) -> None:
         """A kit's folder that was moved between two of NIST's runs looks like a second kit."""
@@ -102,7 +102,7 @@ class Sources:
         return expect(self.any_kind(key, name, align), Waves, key, "a wave table")
 
 
-def _within_samples(held: Any, path: Path) -> Any:
+def within_samples(held: Any, path: Path) -> Any:
     chosen, changes = current(), {}
     for name, value in held._fields().items() if isinstance(held, Result) else ():
         if not (stored := value._ensemble):

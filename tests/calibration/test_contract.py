@@ -15,7 +15,7 @@ REFLECTIONS = {"load": 0.02 + 0.01j, "short": -0.97 + 0.1j, "open": 0.95 - 0.2j}
 
 
 class Lab:
-    """Makes each method's measurements, with or without noise. `ohms` is what the standards are defined in."""
+    """Makes each method's measurements, with or without noise. `impedance` is what the standards are defined in."""
 
     def __init__(self, ideal=False, noise=0.0, ohms=50.0):
         self.analyser, self.noise, self.ohms, self.count = (
@@ -65,7 +65,9 @@ class Lab:
         return muf.one_port(self.standards(), port=2, impedance=self.ohms)
 
     def solt(self):
-        thru = muf.Standard(self.raw(self.adapter), muf.SParameters.from_arrays(GRID, self.adapter, ohms=self.ohms))
+        thru = muf.Standard(
+            self.raw(self.adapter), muf.SParameters.from_arrays(GRID, self.adapter, impedance=self.ohms)
+        )
         return muf.solt(self.standards(), thru)
 
     def unknown_thru(self):
@@ -73,7 +75,7 @@ class Lab:
 
     def lrm(self):
         line = self.analyser.line(0.4e-3)
-        thru = muf.Standard(self.raw(line), muf.SParameters.from_arrays(GRID, line, ohms=self.ohms))
+        thru = muf.Standard(self.raw(line), muf.SParameters.from_arrays(GRID, line, impedance=self.ohms))
         match, short, _ = self.standards()
         return muf.lrm(thru, short.measured, match, switch_terms=self.switch)
 

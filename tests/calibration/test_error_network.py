@@ -12,7 +12,7 @@ APART = np.where(np.add.outer(range(4), range(4)) % 2, 0, WHOLE)
 
 
 def network(s):
-    return muf.SParameters.from_arrays(GHZ * 1e9, s, ohms=50)
+    return muf.SParameters.from_arrays(GHZ * 1e9, s, impedance=50)
 
 
 def read_through(e, s=S):

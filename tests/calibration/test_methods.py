@@ -148,7 +148,7 @@ def test_refusals_name_their_cause():
         muf.lrm(muf.Standard(thru), ANALYSER.reflect(-1), *standards(0))
     with pytest.raises(muf.InputError, match=r"reflect and the match .* coincide"):
         muf.lrm(muf.Standard(thru), ANALYSER.reflect(0), *standards(0), switch_terms=SWITCH)
-    short = muf.SParameters.from_arrays(GRID, -np.ones(191), ohms=75)
+    short = muf.SParameters.from_arrays(GRID, -np.ones(191), impedance=75)
     with pytest.raises(muf.InputError, match="defined in different impedances"):
         muf.one_port([*standards(1, 0), muf.Standard(ANALYSER.reflect(-1), short)], impedance=50)
     with pytest.raises(muf.InputError, match="both be ratios"):

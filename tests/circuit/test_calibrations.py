@@ -47,7 +47,7 @@ def test_one_calibration_adds_the_stages_errors_and_two_add_their_squares():
         def gain(last):
             pad = muf.Part("attenuator", "a", "b", db=PAD_DB)
             parts = {"1": muf.Part(first, "in", "a"), "pad": pad, "2": muf.Part(last, "b", "out")}
-            return muf.simulate(parts, DRIVE_DBM, ohms=50, details=False)["gain_db"]
+            return muf.simulate(parts, DRIVE_DBM, impedance=50, details=False)["gain_db"]
 
         found = [gain(last).budget("origin")["power calibration"].item() for last in (second, foreign)]
     between, slope_1 = true_stage(DRIVE_DBM)

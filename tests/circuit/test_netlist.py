@@ -71,7 +71,7 @@ def test_a_linear_netlist_agrees_with_scikit_rf(seed):
         "L": (Part("inductor", "a", "c", value=henry, q=30), media.resistor(2 * np.pi * HERTZ * henry * (1j + 1 / 30))),
         "C": (Part("capacitor", "c", value=farad), media.capacitor(farad)),
         "R": (Part("resistor", "c", "d", value=r), media.resistor(r)),
-        "T": (Part("line", "b", "d", length=length, ereff=2.25, ohms=ohms), media.line(length, "m", z0=ohms)),
+        "T": (Part("line", "b", "d", length=length, ereff=2.25, impedance=ohms), media.line(length, "m", z0=ohms)),
         "stub": (Part("line", "d", "open", delay=1e-10), media.line(0.1e-9 * C0 / 1.5, "m")),
         "gain": (Part(muf.SParameters.from_arrays(HERTZ, active), "c", "e"), given(active)),
         "75": (Part(replace(other, reference=other.reference.at(75)), "d", "f"), given(passive, 75)),
@@ -90,7 +90,7 @@ def test_a_linear_netlist_agrees_with_scikit_rf(seed):
 
     source, load = 0.3 - 0.2j, -0.1 + 0.4j
     found = muf.simulate(
-        {name: part for name, (part, _) in both.items()}, 0, ohms=50,
+        {name: part for name, (part, _) in both.items()}, 0, impedance=50,
         sources={"z": [source]}, loads={"z": [load]},
     )  # fmt: skip
     seen, behind = s11 + s12 * s21 * load / (1 - s22 * load), s22 + s12 * s21 * source / (1 - s11 * source)
@@ -135,7 +135,7 @@ def test_feedback_round_a_model_at_any_reference_impedance_agrees_with_its_z_mat
     model = linear_model((device - np.diag(zr.conj())) @ np.linalg.inv(device + np.diag(zr)) * root / root[:, None])
     model, ends = replace(model, reference=model.reference.at(own)), np.array([0.2 + 0.2j, -0.1 - 0.35j])
     parts = {"Q": Part(model, "in", "out"), "R": Part("resistor", "in", "out", value=900)}
-    found = muf.simulate(parts, -20, sources={"s": [ends[0]]}, loads={"l": [ends[1]]}, ohms=ohms)
+    found = muf.simulate(parts, -20, sources={"s": [ends[0]]}, loads={"l": [ends[1]]}, impedance=ohms)
 
     z = np.linalg.inv(np.linalg.inv(device) + np.array([[1, -1], [-1, 1]]) / 900)
     zs, zl = z0 * (1 + ends) / (1 - ends)
@@ -214,7 +214,7 @@ def test_compression_and_harmonics_agree_with_the_device_itself(waves):
 
 def test_a_null_where_first_order_fails_is_named():
     """A 50 ohm line is matched only nominally: within 1 ohm of it, the return loss is about 34 dB."""
-    parts = {"T": Part("line", "in", "out", degrees=90, ohms=muf.normal("Z", 50, 1))}
+    parts = {"T": Part("line", "in", "out", degrees=90, impedance=muf.normal("Z", 50, 1))}
     with pytest.warns(muf.MufWarning, match=r"return_loss_db is at a null.*into matched \(T.ohms 50 ohm\) at 0 dBm$"):
         muf.simulate(parts, 0, freq_hz=1e9, sweep={"T.ohms": [50, 70]}, loads={"matched": 1e-12})
 
@@ -285,7 +285,7 @@ def test_a_sweep_of_frequency_takes_each_fundamentals_model():
 def test_it_saves_and_reloads(tmp_path):
     amplifier = linear_model(S)
     parts = {"amp": Part(amplifier, "in", "a"), "L": Part("inductor", "a", "out", value=muf.normal("L", 5e-10, 1e-11))}
-    found = muf.simulate(parts, [-25, -10], sweep={"L.value": [2e-10, 4e-10]}, ohms=50)
+    found = muf.simulate(parts, [-25, -10], sweep={"L.value": [2e-10, 4e-10]}, impedance=50)
     muf.save(found, tmp_path / "circuit.nc")
     again = muf.load(tmp_path / "circuit.nc")
     assert again.table().equals(found.table()) and again.parts == found.parts
@@ -307,14 +307,14 @@ def test_a_floating_port_is_named(amplifier):
 def test_a_missing_harmonic_is_named(amplifier):
     amp = Part(amplifier, "in", "a")
     with pytest.raises(muf.InputError, match=r"part 'pad'.*no data at 2 GHz, harmonic 2 of 1 GHz"):
-        muf.simulate({"amp": amp, "pad": Part(block(1 - np.eye(2)), "a", "out")}, -20, ohms=50)
+        muf.simulate({"amp": amp, "pad": Part(block(1 - np.eye(2)), "a", "out")}, -20, impedance=50)
     with pytest.raises(muf.InputError, match="'trap' has no reflection at harmonic 2"):
         muf.simulate({"amp": Part(amplifier, "in", "out"), "trap": Part("termination", "out", gamma=1)}, -20)
     mixed = {"amp": amp, "second": Part(linear_model(S), "a", "out")}
     with pytest.raises(muf.InputError, match="'linear' has 1, so it lacks harmonic 2"):
         muf.simulate(mixed, -20)
     with pytest.warns(muf.MufWarning) as caught:
-        muf.simulate(mixed, -10, harmonics=2, ohms=50)
+        muf.simulate(mixed, -10, harmonics=2, impedance=50)
     assert any("(second) absorbs waves above harmonic 1" in str(one.message) for one in caught)
 
 

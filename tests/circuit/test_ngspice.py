@@ -68,7 +68,10 @@ def study_with_netlist(data, folder, study, model):
         f"[circuit.pair]\ndrive_dbm = {DRIVES}\nohms = 50\n[circuit.pair.parts]",
         *(f'X{k} = {{ model = "{model}", nodes = "g{k} d{k}" }}' for k in (1, 2)),
         *(f'{name} = {{ kind = "{KINDS[name[0]]}", nodes = "{at}", value = {x} }}' for name, (at, x) in LUMPED.items()),
-        *(f'{name} = {{ kind = "line", nodes = "{at}", degrees = 90, ohms = 70.7 }}' for name, at in LINES.items()),
+        *(
+            f'{name} = {{ kind = "line", nodes = "{at}", degrees = 90, impedance = 70.7 }}'
+            for name, at in LINES.items()
+        ),
     ]
     (folder / "pair.toml").write_text("\n".join(kept), "utf-8")
     return folder / "pair.toml"

@@ -112,7 +112,7 @@ def test_adaptive_sampling_goes_on_where_failures_hide_the_ends():
 
 def test_the_decibels_of_a_noisy_zero_are_sampled_until_stable_and_differ_from_first_order():
     def model():
-        return muf.SParameters.from_arrays([1e9], muf.normal("z", np.zeros((1, 1, 1), complex), 0.01), ohms=50)
+        return muf.SParameters.from_arrays([1e9], muf.normal("z", np.zeros((1, 1, 1), complex), 0.01), impedance=50)
 
     found = muf.adaptive(model)
     table = found.table(details=True)

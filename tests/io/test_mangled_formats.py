@@ -135,7 +135,7 @@ def test_networks_come_back(folder, suffix, ports, points, seed):
     s, error = random_complex(seed, 2, points, ports, ports)
     freq_hz = np.cumsum(np.random.default_rng(seed).uniform(1e3, 1e10, points))
     with muf.settings(samples=0):
-        network = muf.SParameters.from_arrays(freq_hz, muf.normal("x", 0.0, 0.01) * error + s, ohms=50)
+        network = muf.SParameters.from_arrays(freq_hz, muf.normal("x", 0.0, 0.01) * error + s, impedance=50)
     muf.save(network, folder / f"back{suffix}")
     found = muf.load(folder / f"back{suffix}")
     np.testing.assert_allclose(found.freq_hz, freq_hz, rtol=1e-14)

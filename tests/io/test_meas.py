@@ -81,7 +81,7 @@ def test_a_result_of_ours_keeps_everything(tmp_path, monkeypatch, shared):
     with muf.settings(samples=5, seed=7):
         repeats = [write_s2p(tmp_path / f"{at}.s2p", S + at * WIDTH + at**2 * LENGTH) for at in range(3)]
         s = muf.read(repeats).s * muf.rectangular("gain <&>", 1, 0.1) + muf.read(repeats[0], noise=0.01).s
-    ours = muf.SParameters.from_arrays(GHZ * 1e9, s, ohms=[50, 30 + 5j])
+    ours = muf.SParameters.from_arrays(GHZ * 1e9, s, impedance=[50, 30 + 5j])
     if shared:
         monkeypatch.setattr("muf.io.perturbed._MOST_COPIES", 10)
     with warnings.catch_warnings(record=True, action="always") as told:

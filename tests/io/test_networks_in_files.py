@@ -128,7 +128,7 @@ def test_sdatcv_keeps_the_correlation_within_a_frequency(tmp_path):
     noisy = muf.read(write_s2p(tmp_path / "a.s2p", S), noise=0.01).s
     s = noisy + noisy.isel(to_port=[1, 0]).assign_coords(to_port=[1, 2]) * 0.5j + muf.normal("all", 0.0, 0.003)
     with pytest.warns(muf.MufWarning):
-        muf.save(muf.SParameters.from_arrays(GHZ * 1e9, s, ohms=50), tmp_path / "a.sdatcv")
+        muf.save(muf.SParameters.from_arrays(GHZ * 1e9, s, impedance=50), tmp_path / "a.sdatcv")
     np.testing.assert_allclose(covariances(muf.load(tmp_path / "a.sdatcv").s), covariances(s), atol=1e-15)
 
 
@@ -140,7 +140,7 @@ def test_a_certificate_as_a_measurement(data):
 @pytest.mark.parametrize("suffix", [".s2p", ".ts", ".meas", ".sdatcv", ".nc"])
 @pytest.mark.parametrize("ohms", [[30 - 10j, 50], [75, 25], 12.5])
 def test_the_reference_impedance_survives(tmp_path, suffix, ohms):
-    network = muf.SParameters.from_arrays(GHZ * 1e9, S, ohms=ohms)
+    network = muf.SParameters.from_arrays(GHZ * 1e9, S, impedance=ohms)
     muf.save(network, tmp_path / f"a{suffix}")
     renamed = (tmp_path / f"a{suffix}").rename(tmp_path / "a.data")
     np.testing.assert_array_equal(muf.load(renamed).ohms, network.ohms)

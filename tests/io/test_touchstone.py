@@ -78,7 +78,7 @@ def test_an_impedance_for_each_port_in_the_option_line(tmp_path):
 
 @pytest.mark.parametrize("ports", [1, 2, 3, 5])
 def test_the_content_tells_the_ports(tmp_path, ports):
-    network = muf.SParameters.from_arrays(GHZ * 1e9, random_complex(ports, len(GHZ), ports, ports), ohms=50)
+    network = muf.SParameters.from_arrays(GHZ * 1e9, random_complex(ports, len(GHZ), ports, ports), impedance=50)
     found = muf.read(write(tmp_path / "a.dat", touchstone_text(network, ["a_re, var_re", "BEGIN here"])))
     np.testing.assert_array_equal(found.s.nominal, network.s.nominal)
 

@@ -170,7 +170,9 @@ def test_packing_the_terms_as_for_large_data_changes_no_uncertainty(name, monkey
 
     plain = uncertainty()
     monkeypatch.setattr("muf.engine.terms.WORTH_PACKING", 1)
-    np.testing.assert_allclose(uncertainty().sel(source=plain["source"]), plain, rtol=1e-4, atol=1e-6 * plain.values.max())
+    np.testing.assert_allclose(
+        uncertainty().sel(source=plain["source"]), plain, rtol=1e-4, atol=1e-6 * plain.values.max()
+    )
 
 
 @every_family

@@ -3,7 +3,7 @@ import pytest
 import skrf
 
 import muf
-from muf.rf.figures import convert, group_delay, losses, stability
+from muf.rf.figures import group_delay, losses, network_parameters, stability
 
 FREQ = np.arange(1, 9) * 1e9
 
@@ -20,7 +20,7 @@ def amplifier(ohms=50, u=0.0):
     feedback = np.where(FREQ < 4.5e9, 0.02, 0.3)
     s = np.array([[0.5 * turn, feedback * turn], [4j * turn**3 * np.exp(1e-20j * FREQ**2), 0.4j / turn]])
     s = s.transpose(2, 0, 1)
-    ours = muf.SParameters.from_arrays(FREQ, muf.normal("s", s, u) if u else s, ohms=ohms)
+    ours = muf.SParameters.from_arrays(FREQ, muf.normal("s", s, u) if u else s, impedance=ohms)
     return ours, skrf.Network(f=FREQ, f_unit="Hz", s=s, z0=np.tile(ours.ohms, (8, 1)), s_def="power")
 
 
@@ -28,18 +28,18 @@ def amplifier(ohms=50, u=0.0):
 @pytest.mark.parametrize("kind", "zyt")
 def test_matrices_agree_with_scikit_rf(kind, ohms):
     ours, theirs = amplifier(ohms)
-    found = convert(ours, kind)
+    found = network_parameters(ours, kind)
     for name in found.names:
         expected = getattr(theirs, kind)[:, int(name[1]) - 1, int(name[2]) - 1]
         np.testing.assert_allclose(found[name].nominal, expected, rtol=1e-9)
 
 
 def test_a_matrix_that_does_not_exist_is_warned_of():
-    thru = muf.SParameters.from_arrays([1e9], muf.normal("thru", [[[0, 0.999], [0.999, 0j]]], 0.002), ohms=50)
+    thru = muf.SParameters.from_arrays([1e9], muf.normal("thru", [[[0, 0.999], [0.999, 0j]]], 0.002), impedance=50)
     with pytest.warns(muf.MufWarning, match="no Z matrix .* at 1 GHz"):
-        convert(thru, "z")
+        network_parameters(thru, "z")
     with pytest.raises(muf.InputError, match="no known number"):
-        convert(muf.SParameters(thru.s), "y")
+        network_parameters(muf.SParameters(thru.s), "y")
 
 
 def test_losses_and_their_uncertainty():
@@ -91,7 +91,7 @@ def test_the_gain_keeps_its_branch_at_the_edge_of_stability():
 def test_first_order_agrees_with_monte_carlo():
     with muf.settings(samples=4000):
         ours, _ = amplifier(u=0.0005)
-    for found in (convert(ours, "z"), losses(ours), stability(ours), group_delay(ours)):
+    for found in (network_parameters(ours, "z"), losses(ours), stability(ours), group_delay(ours)):
         for group in found.values:
             np.testing.assert_allclose(group.u("monte-carlo"), group.u(), rtol=0.05)
 

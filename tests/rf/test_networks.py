@@ -17,7 +17,7 @@ def first_order():
 def network(seed, ohms=50, ports=2, u=0.0, freq_hz=FREQ):
     rng = np.random.default_rng(seed)
     s = 0.15 * (rng.normal(size=(len(freq_hz), ports, ports, 2)) @ [1, 1j]) + 0.6 * (1 - np.eye(ports))
-    return muf.SParameters.from_arrays(freq_hz, muf.normal(f"n{seed}", s, u) if u else s, ohms=ohms)
+    return muf.SParameters.from_arrays(freq_hz, muf.normal(f"n{seed}", s, u) if u else s, impedance=ohms)
 
 
 def theirs(one):
@@ -25,7 +25,7 @@ def theirs(one):
 
 
 def flipped(one):
-    return muf.SParameters.from_arrays(one.freq_hz, one.s[:, ::-1, ::-1], ohms=one.ohms[::-1])
+    return muf.SParameters.from_arrays(one.freq_hz, one.s[:, ::-1, ::-1], impedance=one.ohms[::-1])
 
 
 @pytest.mark.parametrize("ports", [1, 2])
@@ -66,7 +66,7 @@ def test_deembedding_undoes_a_cascade_with_its_uncertainty(outer, inner):
 
 def test_isolating_devices_and_one_ports_are_deembedded():
     left, right, load = network(1), network(2), network(4, ports=1)
-    loads = muf.SParameters.from_arrays(FREQ, network(3).s.nominal.values * np.eye(2), ohms=50)
+    loads = muf.SParameters.from_arrays(FREQ, network(3).s.nominal.values * np.eye(2), impedance=50)
     found = deembed(cascade(left, loads, flipped(right)), left, right)
     np.testing.assert_allclose(found.s.nominal, loads.s.nominal, atol=1e-14)
     np.testing.assert_allclose(deembed(cascade(left, load), left).s.nominal, load.s.nominal, atol=1e-14)

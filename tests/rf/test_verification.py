@@ -14,8 +14,8 @@ def first_order():
         yield
 
 
-def network(s, first=1, ohms=50):
-    return muf.SParameters.from_arrays(1e9 * np.arange(first, first + len(s)), s, ohms=ohms)
+def network(s, first=1, impedance=50):
+    return muf.SParameters.from_arrays(1e9 * np.arange(first, first + len(s)), s, impedance=impedance)
 
 
 def quietly(*arguments, **options):
@@ -76,7 +76,7 @@ def test_frequencies_ports_and_impedances():
         (certificate, {}, "`port` is not given"),
         (certificate, {"port": 3}, "`port` is 3"),
         (network(certificate.s, first=9), {"port": 2}, "no frequency in common"),
-        (network(certificate.s, ohms=75), {"port": 2}, "renormalise"),
+        (network(certificate.s, impedance=75), {"port": 2}, "renormalise"),
         (measured, {}, "no uncertainty"),
     ):
         with pytest.raises(muf.InputError, match=words):

@@ -50,7 +50,7 @@ def test_a_time_shift_is_no_error_but_a_harmonic_s_phase_is():
     b = np.array([[[0, 0.2], [0, 0.05]]], complex)
     turn = np.exp(1j * muf.normal("delay", 0, 0.1) * np.array([[[1], [2]]]))
     second = np.exp(1j * muf.normal("comb", 0, 0.01) * np.array([[[0], [1]]]))
-    found = waveforms(muf.Waves.from_arrays(1e9, turn * a, turn * second * b), points=16, ohms=50)
+    found = waveforms(muf.Waves.from_arrays(1e9, turn * a, turn * second * b), points=16, impedance=50)
     expected = 10 * 0.05 * 0.01 * abs(np.sin(4 * np.pi * np.arange(16) / 16))
     np.testing.assert_allclose(found["v2"].u()[0], expected, atol=1e-9)
     assert "no DC reading at port 1 or 2" in found.notes[1]
@@ -58,14 +58,14 @@ def test_a_time_shift_is_no_error_but_a_harmonic_s_phase_is():
 
 def test_waveforms_need_an_impedance_a_scale_and_known_states():
     waves = into_loads(LOADS)
-    assert waveforms(waves, [3, 1], ohms=50)["v1"].coords["state"].values.tolist() == [3, 1]
+    assert waveforms(waves, [3, 1], impedance=50)["v1"].coords["state"].values.tolist() == [3, 1]
     relative = muf.Waves(waves.a, waves.b, reference=Reference(waves=RELATIVE_WAVES))
     at_75 = muf.Waves(waves.a, waves.b, reference=Reference().at(75))
     for one, options, words in (
         (waves, {}, "no known number"),
-        (waves, {"ohms": 50, "states": 9}, "has no state 9"),
-        (relative, {"ohms": 50}, "no absolute scale"),
-        (at_75, {"ohms": 50}, "refers to 75 ohm"),
+        (waves, {"impedance": 50, "states": 9}, "has no state 9"),
+        (relative, {"impedance": 50}, "no absolute scale"),
+        (at_75, {"impedance": 50}, "refers to 75 ohm"),
     ):
         with pytest.raises(muf.InputError, match=words):
             waveforms(one, **options)
@@ -95,7 +95,7 @@ def test_loads_give_s_parameters_at_each_fundamental():
 def test_first_order_agrees_with_monte_carlo():
     with muf.settings(samples=4000):
         waves = into_loads([*LOADS, 0.7], freq_hz=[2e9, 1e9, 2e9, 1e9, 2e9], noise=1e-5)
-    for value in (s_from_loads(waves).s, *terminations(waves).values, *waveforms(waves, points=4, ohms=50).values):
+    for value in (s_from_loads(waves).s, *terminations(waves).values, *waveforms(waves, points=4, impedance=50).values):
         np.testing.assert_allclose(value.u("monte-carlo"), value.u(), rtol=0.06)
 
 

@@ -29,7 +29,7 @@ STAGE = """
 [circuit.stage]
 drive_dbm = [-25, -10, 2]
 compression_db = 1
-ohms = 50
+impedance = 50
 sweep.C1.value = ["0.1 pF", "127 fF"]
 sources.off = ["0.1 @ 30 deg ± 0.01", 0]
 loads = { matched = [0, 0], near = ["0.05j", 0.1] }
@@ -67,7 +67,9 @@ specs.loss = { metric = "gain_db", min = -10.2 }
 @pytest.fixture
 def study(tmp_path):
     (tmp_path / "waves.csv").write_text(wave_table_text(tickled(np.arange(-28.0, 3, 3), below_db=25), "simulated"))
-    (tmp_path / "pad.s2p").write_text(touchstone_text(muf.SParameters.from_arrays([1e9, 2e9], [PAD] * 2, ohms=50), []))
+    (tmp_path / "pad.s2p").write_text(
+        touchstone_text(muf.SParameters.from_arrays([1e9, 2e9], [PAD] * 2, impedance=50), [])
+    )
 
     def write(text):
         (tmp_path / "study.toml").write_text(text, "utf-8")
@@ -87,7 +89,7 @@ def test_a_study_gives_what_python_does(study, tmp_path):
     }
     ends = {"sources": {"off": [0.1 * np.exp(1j * np.pi / 6), 0]}, "loads": {"near": [0.05j, 0.1]}}
     with muf.settings(samples=0):
-        expected = muf.simulate(parts, -10, ohms=50, **ends)["pae_pct"].nominal.item()
+        expected = muf.simulate(parts, -10, impedance=50, **ends)["pae_pct"].nominal.item()
     found = run["stage"]["pae_pct"].sel({"C1.value": 127e-15, "generator": "off", "load": "near", "drive_dbm": -10})
     assert found.nominal.item() == pytest.approx(expected, rel=1e-9)
     origins = found.budget("origin")

@@ -33,8 +33,8 @@ tdr = { kind = "time-domain", data = "pad", parameters = "S11", start = 0, stop 
 gated = { kind = "gate", data = "pad", start = "-200 ps", stop = "0.24 ns", every = 5 }
 twice = { kind = "cascade", data = ["fixture.s2p", "pad"], u = 0.01 }
 back = { kind = "deembed", data = "twice", left = "fixture.s2p", u = 0.01 }
-at_75 = { kind = "renormalise", data = "back", ohms = ["75 ohm", "20+5j"] }
-cycle = { kind = "waveforms", data = "amp", states = [0, 2], points = 8, ohms = 50 }
+at_75 = { kind = "renormalise", data = "back", impedance = ["75 ohm", "20+5j"] }
+cycle = { kind = "waveforms", data = "amp", states = [0, 2], points = 8, impedance = 50 }
 ends = { kind = "terminations", data = "amp" }
 small = { kind = "s-parameters", data = "amp", max_drive_dbm = "20 dBm" }
 [verify.check]
@@ -49,7 +49,7 @@ def study(folder, text):
     s = np.exp(-2j * np.pi * FREQ * 20e-12)[:, None, None] * np.array([[0.1, 0.5], [0.5, 0.2]])
     files = {"pad.s2p": s, "fixture.s2p": 0.9 * s, "load.s1p": s[:, 1, 1] + 0.01 * (FREQ == 3e9)}
     for name, values in files.items():
-        (folder / name).write_text(touchstone_text(muf.SParameters.from_arrays(FREQ, values, ohms=50)))
+        (folder / name).write_text(touchstone_text(muf.SParameters.from_arrays(FREQ, values, impedance=50)))
     rows = [
         f"{state},1e9,1,{port},{a},0,0,{b}"
         for state, a2 in enumerate([0.01, 0.05, -0.1])

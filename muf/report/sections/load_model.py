@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 
-from ...engine import statistics
+from ...engine import rounding, statistics
 from ...models.cardiff import Cardiff
 from ...models.load_model import LoadModel
 from ...rf import grids
-from .. import canvas, charts, plots, rounding, sweeps, tables
+from .. import canvas, charts, plots, sweeps, tables
 from ..canvas import COLOURS, GREY
 from ..contents import Run
 from ..document import Key, Part, Plot, Section, Table

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ...engine import rounding
 from ...models.tabulated import Tabulated
 from ...models.td_model import TimeDomainModel
 from ...models.three_port import ThreePort
 from ...models.validation import Validation
-from .. import canvas, plots, rounding, sweeps
+from .. import canvas, plots, sweeps
 from ..contents import Run
 from ..document import Cell, Key, Part, Plot, Table
 

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ...engine import rounding
 from ...engine.arrays import Index
 from ...models.three_port import BEYOND, NAMES, STRAY, USED, ThreePort, ThreePortFit
 from ...rf import grids
-from .. import canvas, plots, rounding, sweeps, tables
+from .. import canvas, plots, sweeps, tables
 from ..canvas import COLOURS, GREY, INK
 from ..contents import Run
 from ..document import Cell, Key, Part, Plot, Section, Table

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...engine import rounding
 from ...rf import grids
 from ...rf.verification import Verification
-from .. import canvas, charts, plots, rounding, sweeps
+from .. import canvas, charts, plots, sweeps
 from ..canvas import COLOURS, INK
 from ..contents import Run
 from ..document import Cell, Key, Part, Plot, Section, Table
@@ -59,6 +60,8 @@ def _verdicts(view: View, result: Verification) -> Table:
 
 def build(run: Run, name: str, result: Verification) -> Section:
     freq_hz, passed = result.error.coords["freq_hz"].values, result.passed.values
+    # An error is near zero, where its dB and phase mean nothing.
+    run = replace(run, tables={**run.tables, name: run.tables[name].query("part != 'db' and part != 'deg'")})
     view = View(run, name, sweeps.over_frequency(freq_hz, doubts(run, freq_hz)))
     names = result.passed["parameter"].values.tolist()[:_MOST_PARAMETERS]
     failures, points = int((~passed).sum()), rounding.counted(passed.size, "point")

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...engine import rounding
 from ...engine.quantity import Quantity
 from ...rf import grids
 from ...rf.derived import Derived
-from .. import canvas, charts, plots, rounding, sweeps, tables
+from .. import canvas, charts, plots, sweeps, tables
 from ..canvas import COLOURS
 from ..contents import Run
 from ..document import Key, Part, Plot, Section

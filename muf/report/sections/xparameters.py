@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from ...engine import rounding
 from ...models.tabulated import Tabulated
 from ...models.xparameters import XParameters
 from ...rf import grids
-from .. import charts, rounding, smith, sweeps, tables
+from .. import charts, smith, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section, Table
 from ..sweeps import Sweep

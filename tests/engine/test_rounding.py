@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from uncertainties import ufloat_fromstr
 
-from muf.report import rounding
+from muf.engine import rounding
 
 
 def in_ascii(text):

@@ -1,3 +1,0 @@
-"""See engine/rounding.py."""
-
-from ..engine.rounding import *  # noqa: F403

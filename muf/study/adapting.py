@@ -1,0 +1,43 @@
+"""Adaptive sampling in a study, where saved inputs limit the number of samples."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from ..engine import adaptive
+from ..engine.errors import InputError, collecting
+from ..engine.result import Result
+from ..io.formats import read_any
+from . import methods, schema
+from .sources import Sources
+
+
+def saved_samples(study: schema.Study, folder: Path) -> dict[str, int]:
+    """A study can have no more samples than a saved calibration that it uses."""
+    counts: list[int] = []
+    section: Any = study.calibration
+    while section:
+        if isinstance(section, methods.Saved):
+            with suppress(InputError), collecting([], ""):  # the study says it, with its place, when it reads the file
+                held = read_any(Sources(folder).path(section.file))
+                counts += [one.sample_count for one in held._fields().values()] if isinstance(held, Result) else []
+        section = section.first_tier
+    return {"the saved calibration": min(filter(None, counts))} if any(counts) else {}
+
+
+def next_count(
+    results: Mapping[str, Result], tables: Mapping[str, pd.DataFrame], count: int, allowed: Mapping[str, int]
+) -> int | None:
+    excesses = {}
+    for name, result in results.items():
+        excess = adaptive.excess(result, tables[name])
+        held = max((field.sample_count for field in result._fields().values()), default=0)
+        if held >= count:
+            excesses[name] = excess
+        else:  # it rests on a file's few samples, and never has more
+            adaptive.next_count({name: excess}, held, held, "its saved input")
+    limit = min(allowed, key=allowed.__getitem__)
+    return adaptive.next_count(excesses, count, allowed[limit], limit)

@@ -1,0 +1,65 @@
+"""The files that a run writes."""
+
+import os
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from pathlib import Path
+
+from ..circuit.specifications import Conformity
+from ..engine.errors import InputError
+from ..engine.result import Result
+from ..io import atomic, result_csv, saved, td_equations, touchstone
+from ..models.td_model import TimeDomainModel
+from ..report.contents import Run
+from ..rf.sparameters import SParameters
+from . import run_file
+
+Progress = Callable[[str, int, int], None]
+
+
+def file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
+    for name, result in results.items():
+        yield from (f"{name}.nc", f"{name}.csv", f"{name}.budget.csv")
+        if isinstance(result, SParameters):
+            yield f"{name}.s{result.ports}p"
+        if isinstance(result, Conformity) and result.worst.sample_count:
+            yield f"{name}.samples.csv"
+        if isinstance(result, TimeDomainModel):
+            yield f"{name}.equations.txt"
+    yield run_file.NAME
+    if report:
+        yield "report.html"
+
+
+def check(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
+    """Before the long part of the work, so that it is not lost."""
+    nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        raise InputError(f"cannot write the results to {out}: {nearest} is not a writable folder; choose another --out")
+    for target in (out / name for name in names):
+        if target.is_dir():
+            raise InputError(f"the result {target} would replace a folder; choose another --out")
+        if target.exists() and any(target.samefile(file) for file in inputs):
+            raise InputError(f"the result {target} would overwrite an input of the study; choose another --out")
+
+
+def write(run: Run, out: Path, report: bool, kept: Collection[str], tell: Progress) -> None:
+    with atomic.staged(out) as new:
+        for name, result in run.results.items():
+            tell(f"writing {name}", 0, 0)
+            saved.write(result, new / f"{name}.nc", samples=name in kept)
+            result_csv.write_values(run.tables[name], new / f"{name}.csv")
+            result_csv.write_budget(run.tables[name], new / f"{name}.budget.csv")
+            if isinstance(result, Conformity) and result.worst.sample_count:
+                result_csv.write_table(result.samples(), new / f"{name}.samples.csv")
+            if isinstance(result, SParameters):
+                # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
+                comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
+                atomic.write_text(new / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
+            if isinstance(result, TimeDomainModel):
+                atomic.write_text(new / f"{name}.equations.txt", td_equations.equations_text(result))
+        atomic.write_text(new / run_file.NAME, run_file.text_of(run))
+        if report:
+            from ..report.html import render
+
+            tell("report", 0, 0)
+            atomic.write_text(new / "report.html", render(run))
