@@ -7,13 +7,14 @@ import io
 import shutil
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import skrf
 from common import reference_data, run_study, seconds
 
-FEW, MANY = 1000, 10_000
+FEW, MANY, ROUNDS = 1000, 10_000, 3
 DRAWS = 6 * 750 * 8 + 5  # noise on six two-ports, and five lengths
 LENGTHS_UM = (200, 450, 900, 1800, 3500)
 FOLDER = reference_data() / "mtrl_wafer"
@@ -39,20 +40,28 @@ def main() -> None:
             switch_terms=(switch.s21, switch.s12),
         ).apply_cal(device)
 
-    theirs, study = seconds(peer, 5), FOLDER / "study.toml"
-    generator, block = np.random.Generator(np.random.SFC64(0)), np.empty(DRAWS)
-    drawing = seconds(lambda: generator.standard_normal(out=block), 501)
-    print(f"scikit-rf {skrf.__version__}, one calibration and correction: {theirs * 1e3:.0f} ms")
-    print(f"drawing one sample's random numbers on one core: {drawing * 1e3:.2f} ms")
-    each = {}
-    for cores in (2, 1):
-        few, many = (run_study(study, "--samples", str(count), "--no-report", cores=cores) for count in (FEW, MANY))
-        each[cores] = ours = (many.seconds - few.seconds) / (MANY - FEW)
-        for count, cost in ((FEW, few), (MANY, many)):
-            print(f"{cores} core(s), {count} samples: {cost.seconds:.1f} s, {cost.peak_bytes / 1e9:.2f} GB")
-        print(f"  each added sample: {ours * 1e3:.2f} ms, 1/{theirs / ours:.0f} of scikit-rf", end="")
-        print(f", {ours * cores / drawing:.1f} times the drawing")
-    print(f"two cores against one: {each[1] / each[2]:.2f}")
+    study = FOLDER / "study.toml"
+    draw = partial(np.random.Generator(np.random.SFC64(0)).standard_normal, out=np.empty(DRAWS))
+    # A shared machine's speed drifts, so each round times everything, and the ratios are taken within a round.
+    rounds = []
+    for _ in range(ROUNDS):
+        found = {"scikit-rf, ms": 1e3 * seconds(peer), "drawing, ms": 1e3 * seconds(draw, 501)}
+        for cores in (2, 1):
+            few, many = (
+                run_study(study, "--samples", str(count), "--no-report", repeats=1, cores=cores)
+                for count in (FEW, MANY)
+            )
+            each = found[f"{cores} core(s): ms for a sample"] = 1e3 * (many.seconds - few.seconds) / (MANY - FEW)
+            found[f"{cores} core(s): times quicker than scikit-rf"] = found["scikit-rf, ms"] / each
+            found[f"{cores} core(s): times the drawing"] = each * cores / found["drawing, ms"]
+            found[f"{cores} core(s): GB at {FEW} samples"] = few.peak_bytes / 1e9
+            found[f"{cores} core(s): GB at {MANY} samples"] = many.peak_bytes / 1e9
+        found["two cores against one"] = found["1 core(s): ms for a sample"] / found["2 core(s): ms for a sample"]
+        rounds.append(found)
+    print(f"scikit-rf {skrf.__version__}; the median of {ROUNDS} rounds, and their range")
+    for name in rounds[0]:
+        values = [found[name] for found in rounds]
+        print(f"{name}: {np.median(values):.4g} ({min(values):.4g} to {max(values):.4g})")
 
 
 def large() -> None:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..engine.arithmetic import nearest_root
-from ..engine.arrays import Array, Complex, Real
+from ..engine.arrays import Array, Complex, Real, log_of_ratio
 from ..rf.matrices import Matrix, cascade_matrix, stacked, unscaled_cascade
 
 
@@ -64,12 +64,13 @@ class Pencil:
         u, v = (Matrix(*(_weighted(row, element) for element in zip(*lines, strict=True))) for row in weights)
         adjugate = v.adjugate()
         self.left, self.right = u @ adjugate, adjugate @ u
-        self.half_difference = (self.left.m11 - self.left.m22) / 2
+        self.half_difference = (self.left.m11 - self.left.m22) * 0.5
         self.discriminant = self.half_difference**2 + self.left.m12 * self.left.m21
 
     def boxes(self, root: Complex) -> Boxes:
         """Nothing cancels in these denominators when the error boxes vanish, so ideal data solve exactly."""
-        left, right = 1 / (self.half_difference + root), 1 / ((self.right.m11 - self.right.m22) / 2 + root)
+        left = np.reciprocal(self.half_difference + root)
+        right = np.reciprocal((self.right.m11 - self.right.m22) * 0.5 + root)
         return Boxes(-self.left.m12 * left, self.left.m21 * left, -self.right.m21 * right, self.right.m12 * right)
 
 
@@ -122,8 +123,7 @@ def solve(
     logs = []
     for cascade, ratio, log in zip(cascades, branches.ratios, branches.logs, strict=True):
         n11, n22 = boxes.diagonal(cascade)
-        change = n11 / (n22 * ratio)
-        logs.append(log + (0.5 * np.log(change.real**2 + change.imag**2) + 1j * np.angle(change)))
+        logs.append(log + log_of_ratio(n11, n22 * ratio))
     k, product = thru_factors(boxes, cascades[0])
     seen = [reflections(boxes, reflect) for reflect in reflects]
     seen = [(one if ratio is None else one * ratio, two) for (one, two), ratio in zip(seen, asymmetries, strict=True)]

@@ -71,3 +71,19 @@ def solve(matrix: Array, right: Array) -> Array:
     except np.linalg.LinAlgError:
         bad = ~np.isfinite(np.linalg.slogdet(matrix)[1])[..., None, None]
         return np.where(bad, np.nan, np.linalg.solve(np.where(bad, np.eye(matrix.shape[-1]), matrix), right))
+
+
+def log_of_ratio(a: Complex, b: Complex) -> Complex:
+    """log(a / b), several times quicker than NumPy's where the two are close, as a sample is to its nominal value."""
+    y = np.asarray((a - b) / (a + b))
+    square = y * y
+    total = square * (2 / 11)
+    for power in (9, 7, 5, 3):  # the series of 2 artanh(y)
+        total += 2 / power
+        total *= square
+    total += 2
+    found = np.asarray(total * y)
+    far = ~(np.abs(y) < 0.05)  # nearer, the next term is below rounding
+    if far.any():
+        found[far] = np.log(np.broadcast_to(a, y.shape)[far] / np.broadcast_to(b, y.shape)[far])
+    return found

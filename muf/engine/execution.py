@@ -14,7 +14,7 @@ from .errors import InputError, suggestion
 
 LOCAL = ("threads", "processes", "sync")
 CONNECT_SECONDS, WORKER_SECONDS = 5, 60
-CHUNK_REALS = 2**18  # the largest array of one batch: 2 MB, which stays in the cache
+CHUNK_REALS = 2**19  # the largest array of one batch: 4 MB, which stays in the cache
 EAGER_REALS = 2**19  # less work than this is done on the spot, since a scheduler would only slow it down
 
 Task = Callable[[Any, Any], Any]

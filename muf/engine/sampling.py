@@ -19,7 +19,7 @@ from .mechanism import Draws, Mechanism
 from .settings import current
 from .spool import Spool, Spooled, Stored, as_tile
 
-_CHUNKS_PER_TASK = 4
+_CHUNKS_PER_TASK = 2
 MEMORY_BYTES = 2**26  # the most samples that one pass keeps in memory
 
 

@@ -87,7 +87,7 @@ def _imaginary(samples: Array, nominal: Array) -> Real:
 
 def _decibels(samples: Array, nominal: Array) -> Real:
     size = np.abs(samples)
-    return np.multiply(np.log10(size, out=size), 20, out=size)
+    return np.multiply(np.log(size, out=size), 20 / math.log(10), out=size)
 
 
 def _degrees(samples: Array, nominal: Array) -> Real:
@@ -105,13 +105,13 @@ PARTS: dict[str, Part] = {"value": _real, "re": _real, "im": _imaginary, "db": _
 
 def by_blocks(samples: Stored, count: int, work: Callable[[Index, Array], None]) -> None:
     """Call `work(flat elements, their first `count` samples as (element, sample))` for blocks that fit the cache."""
-    width = execution.chunk_length(2 * count)
+    width = execution.chunk_length(count)
     if isinstance(samples, Spooled):
         size, blocks, read = samples.positions.size, samples.blocks(count), partial(samples.elements, count=count)
     else:
         size = math.prod(samples.shape[1:])
         columns = samples[:count].reshape(count, size)
-        blocks = [np.arange(start, min(start + 4 * width, size)) for start in range(0, size, 4 * width)]
+        blocks = [np.arange(start, min(start + width, size)) for start in range(0, size, width)]
 
         def read(chosen: Index) -> Array:  # type: ignore[misc]
             return np.ascontiguousarray(columns[:, chosen[0] : chosen[-1] + 1].T)

@@ -56,12 +56,13 @@ def unscaled_cascade(s: Matrix) -> Matrix:
 
 def cascade_matrix(s: Matrix) -> Matrix:
     inverse = 1 / s.m21
-    return Matrix(-s.det() * inverse, s.m11 * inverse, -s.m22 * inverse, inverse)
+    m21 = s.m22 * inverse * -1
+    return Matrix(s.m12 + s.m11 * m21, s.m11 * inverse, m21, inverse)
 
 
 def remove_switch_terms(raw: Array, switch: Array) -> Array:
     """`raw` is (..., 2, 2). `switch` is (..., 2): a2/b2 with port 1 driven, then a1/b1 with port 2 driven."""
-    s11, s12, s21, s22 = Matrix.of(raw)
+    s11, s12, s21, s22 = map(np.array, Matrix.of(raw))  # each is used three times, and contiguous it is quicker
     forward, reverse = switch[..., 0] * s21, switch[..., 1] * s12
     matrix = Matrix(s11 - s12 * forward, s12 - s11 * reverse, s21 - s22 * forward, s22 - s21 * reverse)
     return matrix.scaled(1 / (1 - forward * reverse)).array()

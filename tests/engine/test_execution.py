@@ -11,6 +11,7 @@ from numpy.testing import assert_array_equal
 
 import muf
 from muf.engine import execution
+from muf.engine.arrays import log_of_ratio
 
 
 @pytest.fixture(autouse=True)
@@ -98,3 +99,11 @@ def test_settings_belong_to_their_thread_and_block():
         thread.start()
         thread.join()
     assert [*counts, muf.normal("x", 0, 1).sample_count] == [1000, 1000]
+
+
+@pytest.mark.parametrize("spread", [1e-3, 0.07, 3])
+def test_the_quick_logarithm_is_numpys(spread):
+    ratio = 1 + spread * np.random.default_rng(0).normal(size=(500, 2)) @ [1, 1j]
+    np.testing.assert_allclose(
+        log_of_ratio(4j * ratio, np.array(4j)), np.log(ratio), rtol=0, atol=5e-16 + spread * 1e-15
+    )
