@@ -162,10 +162,10 @@ def schema() -> None:
 def verify(out: Annotated[Path | None, typer.Option(help="Also write the record to this file.")] = None) -> None:
     """Run the known answers on this installation, and print a dated record. The exit status is 1 if one fails."""
     from .io import atomic
-    from .study import runner, self_test
+    from .study import outputs, self_test
 
     if out:
-        runner.check_outputs(out.parent, [out.name], ())
+        outputs.check(out.parent, [out.name], ())
     record = self_test.self_test()
     typer.echo(record.text, nl=False)
     if out:

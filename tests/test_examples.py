@@ -24,6 +24,7 @@ def test_the_main_example_finds_its_truth(tmp_path):
     assert {"receiver noise", "repeatability", "power calibration", "model fit"} <= set(found.budget("origin").sources)
 
 
+@pytest.mark.slow
 def test_intervals_of_the_attenuator_hold_its_truth(tmp_path):
     held = []
     for seed in range(12):
@@ -79,6 +80,7 @@ def test_the_yield_script_says_what_to_improve(capsys):
     assert "power.min power calibration" in printed_by("matched_yield.py", capsys).split("with C1 at 2.8 pF")[1]
 
 
+@pytest.mark.slow
 def test_the_scripts_run(tmp_path, monkeypatch, capsys):
     write_example("amplifier", tmp_path)
     monkeypatch.setattr("sys.argv", ["script", str(tmp_path)])

@@ -104,6 +104,7 @@ def test_contours_and_bands_are_the_gain_circles():
         assert abs(gain(lines) - 10 * np.log10(16 / 0.87) + 1).max() < 2e-3
 
 
+@pytest.mark.slow
 def test_a_netlist_agrees_with_simulating_each_load():
     toy = uncertain_toy(softness=300, s12=0.02, mirror=0.1)
     block = muf.SParameters.from_arrays([1e9, 2e9], [[[0.1, 0], [1.5, 0.2j]]] * 2, reference=toy.reference)

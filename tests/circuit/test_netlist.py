@@ -215,8 +215,10 @@ def test_compression_and_harmonics_agree_with_the_device_itself(waves):
 def test_a_null_where_first_order_fails_is_named():
     """A 50 ohm line is matched only nominally: within 1 ohm of it, the return loss is about 34 dB."""
     parts = {"T": Part("line", "in", "out", degrees=90, impedance=muf.normal("Z", 50, 1))}
-    with pytest.warns(muf.MufWarning, match=r"return_loss_db is at a null.*into matched \(T.ohms 50 ohm\) at 0 dBm$"):
-        muf.simulate(parts, 0, freq_hz=1e9, sweep={"T.ohms": [50, 70]}, loads={"matched": 1e-12})
+    with pytest.warns(
+        muf.MufWarning, match=r"return_loss_db is at a null.*into matched \(T.impedance 50 ohm\) at 0 dBm$"
+    ):
+        muf.simulate(parts, 0, freq_hz=1e9, sweep={"T.impedance": [50, 70]}, loads={"matched": 1e-12})
 
 
 def test_a_compressed_circuit_has_no_available_gain():

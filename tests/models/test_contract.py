@@ -160,6 +160,7 @@ def test_first_order_agrees_with_monte_carlo_and_survives_a_reload(name, tmp_pat
 
 
 @every_family
+@pytest.mark.slow
 def test_packing_the_terms_as_for_large_data_changes_no_uncertainty(name, monkeypatch):
     def uncertainty():
         with muf.settings(samples=0):

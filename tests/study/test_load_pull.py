@@ -78,7 +78,9 @@ def test_a_study_pulls_a_model_and_a_netlist(study, tmp_path):
 
 
 def test_a_chain_is_pulled_against_a_stated_impedance_and_exact_dc_readings_are_noted(study):
-    pull = '[load_pull.near]\nchain = "fet"\ndrive_dbm = 0\nrings = 2\nradius = 0.2\nohms = "75 ohm"\nharmonics = 1'
+    pull = (
+        '[load_pull.near]\nchain = "fet"\ndrive_dbm = 0\nrings = 2\nradius = 0.2\nimpedance = "75 ohm"\nharmonics = 1'
+    )
     run = muf.run_study(study(pull), samples=0)
     assert run["near"].reference.ohms == (75,)
     assert any("No `dc` errors are given for the data of near" in one for one in run.notes)
