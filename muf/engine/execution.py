@@ -135,13 +135,15 @@ def _run_locally(get: Any, task: Callable[[Any], Any], items: Iterable[Any], con
 
 def _run_on_cluster(client: Any, task: Task, shared: Any, items: Iterator[Any], consume: Consumer) -> None:
     import cloudpickle
+    import dask.config
     from distributed import as_completed
 
     def submit(item: Any) -> Any:
         return client.submit(partial(_on_worker, task, item=item), common, pure=False)
 
     # A task and not scattered data, so that the scheduler can make it again if its worker dies.
-    common = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), pure=False)
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"}):  # it is sent only once
+        common = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), pure=False)
     in_flight = 2 * max(sum(client.nthreads().values()), 1)
     running = as_completed([submit(item) for item in islice(items, in_flight)], loop=client.loop)
     for future in running:

@@ -65,7 +65,7 @@ def study_with_netlist(data, folder, study, model):
     others = ("[circuit.", "[model.")
     kept = [one for one in text.split("\n\n") if not one.startswith(others) or one.startswith(f"[model.{model}]")]
     kept += [
-        f"[circuit.pair]\ndrive_dbm = {DRIVES}\nohms = 50\n[circuit.pair.parts]",
+        f"[circuit.pair]\ndrive_dbm = {DRIVES}\nimpedance = 50\n[circuit.pair.parts]",
         *(f'X{k} = {{ model = "{model}", nodes = "g{k} d{k}" }}' for k in (1, 2)),
         *(f'{name} = {{ kind = "{KINDS[name[0]]}", nodes = "{at}", value = {x} }}' for name, (at, x) in LUMPED.items()),
         *(

@@ -58,4 +58,4 @@ def test_intervals_hold_the_truth_to_the_end_of_the_chain(repeats):
 
 @pytest.mark.slow
 def test_without_correlation_predictions_do_not():
-    assert set(outside(Uncorrelated, ["cardiff"], 2)) == {"Cardiff B21"}
+    assert set(outside(Uncorrelated, ["cardiff"], 6)) == {"Cardiff B21"}
