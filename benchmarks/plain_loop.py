@@ -1,7 +1,7 @@
 """The main example, against the same steps in a plain loop: scikit-rf, `numpy.linalg.lstsq` and `scipy.optimize.root`.
 
 The loop is charged for 300 mechanisms and 1,000 samples, from the time of a few. It reads its files only once,
-and computes no statistics; muf's time is that of the whole command.
+and computes no statistics. muf propagates far more variables than that, and its time is the whole command's.
 """
 
 import io
@@ -127,6 +127,7 @@ def main() -> None:
     variables = sum(one.count for one in gain.mechanisms)
     print(f"muf: {len(gain.mechanisms)} sources of error, with {variables} independent variables, and 1,000 samples")
     print(f"muf run: {bare.seconds:.1f} s, and {whole.seconds:.1f} s with the report; {whole.peak_bytes / 1e9:.2f} GB")
+    print(f"with a run for each variable, the loop would take {ratio * (1001 + variables) / RUNS:.0f} times as long")
     print(f"the loop: {theirs * 1e3:.0f} ms a run, {theirs * RUNS:.0f} s in all, or {ratio:.0f} times as long")
 
 

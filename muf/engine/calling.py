@@ -76,9 +76,14 @@ class Call:
     results: tuple[Array, ...] = ()
     style: str = "leading"
     rank: int = 0
+    lend: bool = False  # hand over read-only views of batches; if it writes after all, each row gets its copy
 
-    def once(self, operands: Sequence[Array]) -> Any:
+    def once(self, operands: Sequence[Array], lend: bool = False) -> Any:
         def fill(leaf: Any) -> Any:
+            if lend and isinstance(leaf, Slot):
+                view = operands[leaf.position].view()
+                view.flags.writeable = False
+                return view
             leaf = operands[leaf.position] if isinstance(leaf, Slot) else leaf
             return leaf.copy() if self.protect and isinstance(leaf, np.ndarray) else leaf
 
@@ -98,7 +103,7 @@ class Call:
         count = len(batches[0])
         if self.style == "padded":
             batches = tuple(one.reshape(count, *[1] * (self.rank + 1 - one.ndim), *one.shape[1:]) for one in batches)
-        parts = zip(result_parts(self.once(batches)), self.results, strict=True)
+        parts = zip(result_parts(self.once(batches, self.lend)), self.results, strict=True)
         return [_conform(part, (count, *result.shape), result) for part, result in parts]
 
     def _row(self, operands: Sequence[Array]) -> list[Array]:
@@ -210,6 +215,19 @@ def batched(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Cal
             except Exception:  # whatever the function makes of a batch, the loop is still right
                 continue
     return looped
+
+
+def lending(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Call:
+    """The call without copies of its batches, if a trial shows that the function leaves them alone."""
+    candidate, trials = replace(call, lend=True), _trial_rows(nominals, sizes, 3)
+    lent = [one.copy() for one in trials]
+    try:
+        with np.errstate(all="ignore"):
+            candidate.at_once(lent)
+    except Exception:  # it writes, or takes no batch
+        return call
+    # Compiled code can write to a read-only array.
+    return candidate if all(np.array_equal(*pair, equal_nan=True) for pair in zip(lent, trials, strict=True)) else call
 
 
 def check_pointwise(call: Call, nominals: Sequence[Array], sizes: Sequence[Real], dims: Sequence[Any]) -> None:

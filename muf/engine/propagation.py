@@ -161,6 +161,7 @@ def _lift(call: Call, mixes: Names | None, returns: Any, coords: Mapping[Any, An
 
     nodes: Sequence[Node | None] = [None] * len(results)
     if ensemble.count:
+        call = calling.lending(call, nominals, sizes) if call.protect and call.style != "loop" else call
         nodes = sample_nodes(_OnSamples(call, arrangements), uncertain, results, ensemble, check)
     quantities = [Quantity(*fields, ensemble) for fields in zip(labelled, terms, nodes, strict=True)]
     return calling.like_result(result, quantities)

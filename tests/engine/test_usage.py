@@ -264,3 +264,20 @@ def test_a_masked_value_is_not_a_number():
 def test_a_dimension_that_a_statistic_needs_is_named():
     with pytest.raises(muf.InputError, match="adds a dimension 'source'"):
         muf.normal("x", VECTOR, 0.1, dims="source").budget()
+
+
+@pytest.mark.parametrize("beyond", [-np.inf, 3.2], ids=["always", "only for a few samples"])
+def test_a_function_that_writes_to_its_argument_harms_no_samples(beyond):
+    def clipped(values):
+        odd = (values > beyond) & (values < beyond + 0.3 if beyond > 0 else True)
+        if odd.any():
+            values[odd] = 3.2
+        return values
+
+    with muf.settings(samples=20_000):
+        x = muf.normal("x", 0.0, 1.0)
+    before = x.samples.values.copy()
+    found = muf.propagate(clipped, mixes=())(x).samples.values
+    assert (found != before).any()
+    np.testing.assert_array_equal(found, clipped(before.copy()))
+    np.testing.assert_array_equal(x.samples, before)
