@@ -45,8 +45,11 @@ _HEADLINES = (
 @contextmanager
 def progress_bar() -> Iterator[outputs.Progress]:
     console = Console(stderr=True)
+    if not console.is_terminal:  # older versions of Rich print an empty line even for a disabled bar
+        yield lambda *_: None
+        return
     columns = TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("starting", total=None)
 
         def update(what: str, done: int, total: int) -> None:
