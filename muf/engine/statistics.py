@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from statistics import NormalDist
 
 import numpy as np
 
@@ -12,8 +11,6 @@ from . import execution
 from .arrays import Array, Index, Real
 from .settings import local_scheduler
 from .spool import Spooled, Stored
-
-_MANY = 500  # samples; fewer are simply sorted
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,9 +91,13 @@ def _degrees(samples: Array, nominal: Array) -> Real:
     """Within half a turn of the nominal phase."""
     centre = np.angle(nominal)
     turned = samples * np.exp(-1j * centre)
-    with np.errstate(invalid="ignore"):
-        right = (turned.real > 0).all()  # as nearly always, and then the quicker arctangent will do
-    found = np.arctan(turned.imag / turned.real) if right else np.where(samples == nominal, 0, np.angle(turned))
+    with np.errstate(all="ignore"):
+        found = turned.imag / turned.real
+        np.arctan(found, out=found)  # twice as quick as the full angle, which few samples need
+        left = np.flatnonzero(~(turned.real > 0))
+    if len(left):
+        at = np.unravel_index(left, turned.shape)
+        found[at] = np.where(samples[at] == nominal[at[0], 0], 0, np.angle(turned[at]))
     return np.rad2deg(np.add(found, centre, out=found), out=found)
 
 
@@ -179,18 +180,16 @@ def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest:
     se_u = np.where(u == 0, 0, u * np.sqrt((kurtosis - (count - 3) / (count - 1)) / (4 * count)))
     found = np.full((3, 3, len(rows)), np.nan)  # low, median and high; each with its neighbours
     wanted = {} if coverage is None else {0: (1 - coverage) / 2, 2: (1 + coverage) / 2} | ({1: 0.5} if middle else {})
-    left = np.full(len(rows), bool(wanted))
-    if wanted and not shortest and total >= _MANY:
+    if coverage is not None:
+        if shortest or middle or (count < total).any():
+            rows.sort(axis=1)
+        else:
+            _sort_tails(rows, int(_neighbours(wanted[0], total)[-1] * (total + 1)) + 2)
         for place, probability in wanted.items():
-            found[place] = _quantiles_near_normal(rows, u, _neighbours(probability, total))
-        left = np.isnan(found[list(wanted)]).any(axis=(0, 1)) | (count < total)
-    if coverage is not None and left.any():
-        ordered = np.sort(rows[left], axis=1)
-        for place, probability in wanted.items():
-            found[place][:, left] = [quantile(ordered, count[left], one) for one in _neighbours(probability, total)]
+            found[place] = quantile(rows, count, _neighbours(probability, total)[:, None])
         if shortest:
             found[::2] = np.nan  # its ends also wander together, which neighbours cannot show
-            found[::2, 1] = _shortest(ordered, count, coverage)
+            found[::2, 1] = _shortest(rows, count, coverage)
     errors = np.full((3, len(rows)), np.nan)
     for place, probability in wanted.items():
         slope = (found[place, 2] - found[place, 0]) / np.ptp(_neighbours(probability, total))
@@ -206,29 +205,18 @@ def _neighbours(probability: float, total: int) -> Real:
     return probability + np.array([-step, 0, step])
 
 
-def _quantiles_near_normal(rows: Real, u: Real, probabilities: Real) -> Real:
-    """Exact, close quantiles of rows of mean zero, from sorting only a band around where normal ones would be.
-
-    They are NaN where they are not in that band.
-    """
-    total, middle = rows.shape[1], probabilities[1]
-    margin = math.sqrt(middle * (1 - middle)) * (4.5 / math.sqrt(total) + 0.05)
-    low, high = (NormalDist().inv_cdf(min(max(middle + side * margin, 1e-15), 1 - 1e-15)) for side in (-1, 1))
-    under = rows < (low * u)[:, None]
-    inside = np.flatnonzero((rows < (high * u)[:, None]) ^ under)
-    ends = np.searchsorted(inside, np.arange(len(rows) + 1) * total)
-    sizes = np.diff(ends)
-    band = np.full((len(rows), sizes.max() + 2), np.inf)
-    band[np.arange(band.shape[1]) < sizes[:, None]] = rows.ravel()[inside]
-    band.sort(axis=1)
-    place = np.clip(probabilities * (total + 1) - 1, 0, total - 1)[:, None]
-    rank = place.astype(int) - under.view(np.uint8).sum(axis=1, dtype=np.int32)
-    there, element = (rank >= 0) & (rank + 1 < sizes), np.arange(len(rows))
-    lower, upper = band[element, rank * there], band[element, rank * there + 1]
-    return np.where(there, lower + place % 1 * (upper - lower), np.nan)
+def _sort_tails(rows: Real, length: int) -> None:
+    """Put the `length` smallest and largest of each row where a sort would, in half its time."""
+    if 4 * length > rows.shape[1]:
+        rows.sort(axis=1)
+        return
+    rows.partition(length, axis=1)
+    rows[:, length:].partition(-length, axis=1)
+    rows[:, :length].sort(axis=1)
+    rows[:, -length:].sort(axis=1)
 
 
-def quantile(ordered: Real, count: Index, probability: float) -> Real:
+def quantile(ordered: Real, count: Index, probability: float | Real) -> Real:
     """The k-th of n sorted samples has, on average, k/(n + 1) of the distribution below it."""
     last = np.maximum(count - 1, 0)
     place = np.clip(probability * (count + 1) - 1, 0, last)

@@ -61,3 +61,6 @@ def test_quantiles_are_numpys_whatever_the_distribution(count, coverage, seed):
     found = statistics.summarise(samples, count, np.zeros(16), ["value"], coverage)
     expected = np.quantile(samples, [(1 - coverage) / 2, 0.5, (1 + coverage) / 2], axis=0, method="weibull")
     np.testing.assert_allclose(np.array([found.low, found.median, found.high])[..., 0], expected, rtol=1e-9, atol=1e-11)
+    from_tails = statistics.summarise(samples, count, np.zeros(16), ["value"], coverage, median=False)
+    for name in ("low", "high", "se_low", "se_high"):
+        np.testing.assert_array_equal(getattr(from_tails, name), getattr(found, name))
