@@ -1,5 +1,7 @@
 """The command line. It only parses arguments, and imports the rest when a command needs it."""
 
+import atexit
+import gc
 import signal
 import sys
 from pathlib import Path
@@ -209,6 +211,10 @@ def main() -> None:
             stream.reconfigure(errors="replace")
     # A batch system ends a job with SIGTERM, which is to tidy up as Ctrl-C does.
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Searching the libraries' many objects for cycles, as they are imported and again at exit, would take a second.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     try:
         app(prog_name="muf")
     except (ValueError, OSError, MemoryError) as error:
@@ -221,3 +227,4 @@ def main() -> None:
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
         signal.signal(signal.SIGTERM, earlier)
+        gc.set_threshold(*thresholds)

@@ -1,12 +1,14 @@
 """A result's tidy tables, as CSV."""
 
 import re
+from collections.abc import Iterator
+from itertools import groupby
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..engine.arrays import Array
 from ..engine.result import BUDGET_PREFIX, COLUMNS, DETAILS
 from .delimited import as_cell
 
@@ -32,19 +34,28 @@ def _quoted(text: str) -> str:
     return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
 
 
-def _cells(column: "pd.Series[Any]") -> list[str]:
-    values = column.to_numpy()
-    if values.dtype.kind == "f":  # in one call, and to 14 digits, beyond which Python formats at half the speed
-        return ("%.14g," * len(values) % tuple((values + 0.0).tolist())).replace("nan", "").split(",")[:-1]
+def _numbers(rows: Array) -> list[str]:
+    """In one call, and to 14 digits, beyond which Python formats at half the speed."""
+    line = ",".join(["%.14g"] * rows.shape[1]) + "\n"
+    return (line * len(rows) % tuple((rows + 0.0).ravel().tolist())).replace("nan", "").splitlines()
+
+
+def _cells(values: Array) -> list[str]:
     if values.dtype.kind in "iub":
         return [str(value) for value in values.tolist()]
     places, found = pd.factorize(values)
     return np.array([*(_quoted(str(one)) for one in found), ""], object)[places].tolist()  # a missing one is at -1
 
 
+def _pieces(table: pd.DataFrame) -> Iterator[list[str]]:
+    """The text in each row, of one column or of neighbouring columns of real numbers."""
+    for real, columns in groupby((column.to_numpy() for _, column in table.items()), lambda one: one.dtype.kind == "f"):
+        yield from [_numbers(np.column_stack(list(columns)))] if real else map(_cells, columns)
+
+
 def write_table(table: pd.DataFrame, path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         file.write(",".join(_quoted(str(name)) for name in table.columns) + "\n")
         for start in range(0, len(table), _ROWS_AT_ONCE):
-            columns = [_cells(column) for _, column in table.iloc[start : start + _ROWS_AT_ONCE].items()]
+            columns = _pieces(table.iloc[start : start + _ROWS_AT_ONCE])
             file.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
