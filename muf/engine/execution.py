@@ -3,8 +3,9 @@
 import os
 import re
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import cache, partial
 from itertools import islice
@@ -19,6 +20,7 @@ EAGER_REALS = 2**19  # less work than this is done on the spot, since a schedule
 
 Task = Callable[[Any, Any], Any]
 Consumer = Callable[[Any], None]
+Job = Callable[[Callable[[], None]], None]  # now and then it calls its argument, which raises if it is to stop
 
 
 def cores() -> int:
@@ -86,6 +88,34 @@ def run(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, schedu
         _run_locally(dask.multiprocessing.get, partial(_on_worker, task, shared), items, consume, scheduler)
     else:
         _run_on_cluster(scheduler, task, shared, iter(items), consume)
+
+
+@contextmanager
+def alongside(jobs: Iterable[Job], scheduler: Any) -> Iterator[None]:
+    """Do the jobs in another thread while the block runs, and wait for them. A block that fails stops them."""
+    if scheduler == "sync":
+        yield
+        for job in jobs:
+            job(lambda: None)
+        return
+    ended = threading.Event()
+
+    def go_on() -> None:
+        if ended.is_set():
+            raise CancelledError
+
+    def work() -> None:
+        for job in jobs:
+            job(go_on)
+
+    # BLAS's limit is the whole process's, and two threads that each set and restore it could leave it set.
+    with one_blas_thread(), ThreadPoolExecutor(1) as pool:
+        try:
+            running = pool.submit(work)
+            yield
+            running.result()
+        finally:
+            ended.set()
 
 
 def _active_client() -> Any:

@@ -5,6 +5,7 @@ import math
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -37,22 +38,31 @@ class Record:
     quantities: Mapping[str, Quantity]
 
 
-def write(record: Record, path: Path, writer: str, samples: bool = True) -> None:
-    import h5netcdf
-
+def writer(record: Record, path: Path, author: str, samples: bool = True) -> execution.Job:
+    """Compute what the file needs. The job that writes it then only reads, and so may run beside other work."""
     NESTING.check(depth(record.description) // 2, "cannot save this")
     compute(record.quantities.values() if samples else ())
+    return partial(_write, record, path, author, samples)
+
+
+def _write(record: Record, path: Path, author: str, samples: bool, go_on: Callable[[], None]) -> None:
+    import h5netcdf
+
+    def check() -> None:
+        target.check()
+        go_on()
+
     mechanisms = [first(uses).mechanism for uses in by_mechanism(one._terms for one in record.quantities.values())]
     numbers = {mechanism.id: number for number, mechanism in enumerate(mechanisms)}
     with patient_file.writing(path) as target, h5netcdf.File(target, "w") as file:
         file.attrs["muf_format_version"] = FORMAT_VERSION
-        file.attrs["written_by"] = writer
+        file.attrs["written_by"] = author
         _write_json(file, "description", record.description)
         _write_json(file, "mechanisms", [asdict(mechanism) | {"dof": repr(mechanism.dof)} for mechanism in mechanisms])
         _write_json(file, "quantities", list(record.quantities))
         file.attrs["checksum"] = _text_checksum(file)
         for number, quantity in enumerate(record.quantities.values()):
-            _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers, samples, target.check)
+            _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers, samples, check)
 
 
 def _write_json(group: Any, name: str, value: Any) -> None:

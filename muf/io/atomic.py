@@ -11,12 +11,15 @@ _NO_ROOM = (errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC))
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder, whose files move into `folder` only if the block ends well, and then all or none of them."""
+def staged(folder: Path, within: Path | None = None) -> Iterator[Path]:
+    """A scratch folder, whose files move into `folder` only if the block ends well, and then all or none of them.
+
+    It lies in `folder`, or `within` a folder on the same disk.
+    """
     made = [one for one in (folder, *folder.parents) if not one.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".muf-", dir=folder) as scratch:
+        with tempfile.TemporaryDirectory(prefix=".muf-", dir=within or folder) as scratch:
             new = Path(scratch, "new")
             new.mkdir()
             yield new

@@ -16,6 +16,7 @@ from ..circuit.simulation import Simulation
 from ..circuit.specifications import Conformity
 from ..engine import storage
 from ..engine.errors import InputError
+from ..engine.execution import Job
 from ..engine.quantity import Quantity
 from ..models.kinds import MODEL_KINDS
 from ..models.three_port import Currents, ThreePort, ThreePortFit
@@ -47,9 +48,13 @@ _KINDS: dict[str, Any] = {
 
 
 def write(value: Any, path: Path, samples: bool = True) -> None:
+    writer(value, path, samples)(lambda: None)
+
+
+def writer(value: Any, path: Path, samples: bool = True) -> Job:
     quantities: dict[str, Quantity] = {}
     description = _encode(value, "value", quantities)
-    storage.write(storage.Record(description, quantities), path, f"muf {__version__}", samples)
+    return storage.writer(storage.Record(description, quantities), path, f"muf {__version__}", samples)
 
 
 def load(path: str | PathLike[str]) -> Any:

@@ -2,11 +2,15 @@
 
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 from ..circuit.specifications import Conformity
+from ..engine import journal
 from ..engine.errors import InputError
+from ..engine.execution import alongside
 from ..engine.result import Result
+from ..engine.settings import current
 from ..io import atomic, result_csv, saved, td_equations, touchstone
 from ..models.td_model import TimeDomainModel
 from ..report.contents import Run
@@ -42,24 +46,37 @@ def check(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
             raise InputError(f"the result {target} would overwrite an input of the study; choose another --out")
 
 
-def write(run: Run, out: Path, report: bool, kept: Collection[str], tell: Progress) -> None:
-    with atomic.staged(out) as new:
-        for name, result in run.results.items():
-            tell(f"writing {name}", 0, 0)
-            saved.write(result, new / f"{name}.nc", samples=name in kept)
-            result_csv.write_values(run.tables[name], new / f"{name}.csv")
-            result_csv.write_budget(run.tables[name], new / f"{name}.budget.csv")
-            if isinstance(result, Conformity) and result.worst.sample_count:
-                result_csv.write_table(result.samples(), new / f"{name}.samples.csv")
-            if isinstance(result, SParameters):
-                # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
-                comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
-                atomic.write_text(new / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
-            if isinstance(result, TimeDomainModel):
-                atomic.write_text(new / f"{name}.equations.txt", td_equations.equations_text(result))
-        atomic.write_text(new / run_file.NAME, run_file.text_of(run))
-        if report:
-            from ..report.html import render
+@contextmanager
+def saving(results: Mapping[str, Result], kept: Collection[str], out: Path) -> Iterator[Path]:
+    """Save the results while the block works out the other files, which it puts into the folder that this gives.
 
-            tell("report", 0, 0)
-            atomic.write_text(new / "report.html", render(run))
+    All of them reach `out` together, at the end.
+    """
+    record = journal.current()
+    # Inside a long run's journal, what a killed process leaves is cleared with that.
+    with atomic.staged(out, record.folder if record and record.folder.is_dir() else None) as new:
+        jobs = [saved.writer(result, new / f"{name}.nc", name in kept) for name, result in results.items()]
+        with alongside(jobs, current().scheduler):
+            yield new
+
+
+def write(run: Run, new: Path, report: bool, tell: Progress) -> None:
+    """All but the saved results, into the folder from `saving`."""
+    for name, result in run.results.items():
+        tell(f"writing {name}", 0, 0)
+        result_csv.write_values(run.tables[name], new / f"{name}.csv")
+        result_csv.write_budget(run.tables[name], new / f"{name}.budget.csv")
+        if isinstance(result, Conformity) and result.worst.sample_count:
+            result_csv.write_table(result.samples(), new / f"{name}.samples.csv")
+        if isinstance(result, SParameters):
+            # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
+            comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
+            atomic.write_text(new / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
+        if isinstance(result, TimeDomainModel):
+            atomic.write_text(new / f"{name}.equations.txt", td_equations.equations_text(result))
+    atomic.write_text(new / run_file.NAME, run_file.text_of(run))
+    if report:
+        from ..report.html import render
+
+        tell("report", 0, 0)
+        atomic.write_text(new / "report.html", render(run))

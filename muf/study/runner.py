@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
@@ -15,6 +15,7 @@ from .._version import __version__
 from ..engine import adaptive
 from ..engine.arrays import digest
 from ..engine.errors import InputError, collecting, located, warn
+from ..engine.execution import one_blas_thread
 from ..engine.quantity import compute
 from ..engine.result import Result
 from ..engine.settings import settings
@@ -69,7 +70,7 @@ def run_study(
         def key() -> str:
             return digest(__version__, np.__version__, repr(chosen), *opened.values())
 
-        with settings(**chosen, **execution), scratch.resumable(folder, key) as record:
+        with settings(**chosen, **execution), scratch.resumable(folder, key) as record, one_blas_thread():
             while True:
                 found, notes = read.copy(), list[str]()
                 with settings(samples=chosen["samples"]):
@@ -80,8 +81,8 @@ def run_study(
                     if folder:
                         outputs.check(folder, outputs.file_names(results, report), opened)
                     _sample(results, found, tell)
-                    tables = tabulate(results, found, tell)
-                if not adapts:
+                    tables = tabulate(results, found, tell) if adapts else None
+                if tables is None:
                     break
                 with collecting(found, "uncertainty"):
                     allowed = limits_on_samples | {"the disk": int(_DISK_SHARE * room)}
@@ -92,19 +93,21 @@ def run_study(
                 del results
                 if record:
                     record.discard()
-            if record and (record.reused_steps or record.reused_samples):
-                notes.append(
-                    f"An interrupted run of the same inputs was resumed: {record.reused_steps} of its first-order "
-                    f"steps and {record.reused_samples} of its samples were kept."
-                )
-            inputs = {_from(path.parent, file): sha256 for file, sha256 in opened.items()}
-            run = Run(
-                study.title or path.stem, results, tables, tuple(found), tuple(notes), inputs,
-                chosen | {"adaptive": adapts}, source, __version__, started,
-            )  # fmt: skip
-            if folder:
-                with settings(samples=chosen["samples"]):
-                    outputs.write(run, folder, report, kept, tell)
+            saving = outputs.saving(results, kept, folder) if folder else nullcontext()
+            with settings(samples=chosen["samples"]), saving as new:
+                tables = tabulate(results, found, tell) if tables is None else tables
+                if record and (record.reused_steps or record.reused_samples):
+                    notes.append(
+                        f"An interrupted run of the same inputs was resumed: {record.reused_steps} of its first-order "
+                        f"steps and {record.reused_samples} of its samples were kept."
+                    )
+                inputs = {_from(path.parent, file): sha256 for file, sha256 in opened.items()}
+                run = Run(
+                    study.title or path.stem, results, tables, tuple(found), tuple(notes), inputs,
+                    chosen | {"adaptive": adapts}, source, __version__, started,
+                )  # fmt: skip
+                if new:
+                    outputs.write(run, new, report, tell)
     return run
 
 

@@ -1,12 +1,17 @@
+import errno
 import shutil
+import threading
+import time
 from collections import namedtuple
+from concurrent.futures import CancelledError
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import muf
-from muf.engine import journal, sampling, sensitivity
+from muf.engine import journal, sampling, sensitivity, storage
 from muf.study import scratch
 from muf.study.examples import write_example
 
@@ -55,6 +60,38 @@ def test_an_interrupted_run_goes_on_where_it_stopped(study, monkeypatch):
     assert not (study.parent / "out" / scratch.FOLDER).exists()
     for name, table in expected.tables.items():
         pd.testing.assert_frame_equal(found.tables[name], table, check_exact=True)
+
+
+@pytest.mark.parametrize("failing", ["statistics", "saving"])
+def test_a_failure_while_saving_beside_the_statistics_leaves_earlier_results_whole(study, monkeypatch, failing):
+    out = study.parent / "out"
+    run(study, seed=5)
+    before = {path.name: path.read_bytes() for path in out.iterdir()}
+    saving, stopped, write = threading.Event(), [], storage._write_quantity
+
+    def slowly(group, quantity, numbers, samples, check):
+        write(group, quantity, numbers, samples, check)
+        saving.set()
+        if failing == "saving":
+            raise OSError(errno.ENOSPC, "full")
+        with suppress(CancelledError):
+            for _ in range(3000):
+                time.sleep(0.01)
+                check()
+            return
+        stopped.append(True)
+        raise CancelledError
+
+    def progress(what, done, total):
+        if failing == "statistics" and what.startswith("statistics") and saving.wait(30):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(storage, "_write_quantity", slowly)
+    with pytest.raises(KeyboardInterrupt if failing == "statistics" else OSError):
+        run(study, scheduler="threads", progress=progress)
+    assert stopped == [True] * (failing == "statistics")
+    assert {path.name: path.read_bytes() for path in out.iterdir() if path.name != scratch.FOLDER} == before
+    assert not list(out.rglob("*/*.nc"))
 
 
 @pytest.mark.slow
