@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Real, as_pairs, from_pairs, inexact
+from .arrays import Array, Real, as_pairs, from_pairs, inexact, real_size
 from .errors import InputError
+from .execution import chunk_length
 
 
 def map_leaves(tree: Any, change: Callable[[Any], Any]) -> Any:
@@ -235,19 +236,30 @@ def check_pointwise(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]
     if isinstance(call.function, np.ufunc) and not call.function.signature:
         return
     trials = _trial_rows(nominals, sizes, 1)
+    at_once = chunk_length(max(map(real_size, (*nominals, *call.results))))
     for axis, dim in enumerate(dims):
         length = call.results[0].shape[axis]
         # Any two points differ in some bit of their positions, so one of these moves the first and not the second.
-        bits = [(np.arange(length) >> bit) % 2 for bit in range(max(length - 1, 0).bit_length())]
-        for moved in (bit == side for bit in bits for side in (0, 1)):
+        bits = (np.arange(length) >> np.arange(max(length - 1, 0).bit_length())[:, None]) % 2 == 1
+        patterns = np.concatenate([bits, ~bits])
+        for moved in (patterns[start : start + at_once] for start in range(0, len(patterns), at_once)):
             batches = [
-                np.where(moved.reshape(-1, *[1] * (nominal.ndim - axis - 1)), trial, nominal)
+                np.where(_along(moved, axis, nominal), trial, nominal)
                 if nominal.shape[axis] == length
-                else nominal[None]
+                else np.broadcast_to(nominal, (len(moved), *nominal.shape))
                 for trial, nominal in zip(trials, nominals, strict=True)
             ]
             with np.errstate(all="ignore"):
                 for found, result in zip(call(*batches), call.results, strict=True):
-                    change = np.nan_to_num(np.abs(found[0] - result) - 1e-13 * np.abs(result))
-                    if change.compress(~moved, axis).max(initial=0) > 1e-7 * change.max(initial=0):
+                    change = np.nan_to_num(np.abs(found - result) - 1e-13 * np.abs(result))
+                    elsewhere, anywhere = (
+                        one.reshape(len(moved), -1).max(axis=1, initial=0)
+                        for one in (np.where(_along(moved, axis, result), 0, change), change)
+                    )
+                    if (elsewhere > 1e-7 * anywhere).any():
                         raise InputError(f"{_name(call)} mixes the points along '{dim}': name it in `mixes`")
+
+
+def _along(rows: Array, axis: int, like: Array) -> Array:
+    """(row, point), to broadcast against a batch of `like` whose points lie along `axis`."""
+    return rows.reshape(len(rows), *[1] * axis, -1, *[1] * (like.ndim - axis - 1))

@@ -213,6 +213,13 @@ def _accumulate(total: Real, term: Term, target: Index, jacobian: Real, pointwis
     """Add the product of a term and a Jacobian to the rows `target` of `total`, which is (row, *points, value)."""
     pairs = as_pairs(term.vectors)
     core = pairs.shape[1 + pointwise :]
+    if math.prod(jacobian.shape[pointwise:]) <= 4 and np.array_equal(target, np.arange(len(total))[:, None]):
+        # As for one complex value at each point. A matrix product for each would take three times as long.
+        values = pairs.reshape(*pairs.shape[: 1 + pointwise], -1)
+        with np.errstate(invalid="ignore"):
+            for given, found in np.ndindex(jacobian.shape[pointwise:]):
+                total[..., found] += values[..., given] * jacobian[..., given, found].copy()
+        return
     expanded = [axis for axis, length in enumerate(term.variables.shape[1 + pointwise :]) if length > 1]
     order = expanded + [axis for axis in range(len(core)) if axis not in expanded]
     places, points = target.shape[1], tuple(range(pointwise))

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Index, Real, collapse
+from .arrays import Array, Index, Real, as_pairs, collapse, from_pairs
 from .mechanism import Mechanism
 
 WORTH_PACKING = 2**20  # values in a term
@@ -35,6 +35,8 @@ class Term:
 
     def variance(self) -> Array:
         """Of each element. For a complex array: that of the real part, plus j times that of the imaginary part."""
+        if self.vectors.flags.c_contiguous:
+            return from_pairs(_sum_of_squares(as_pairs(self.vectors)))
         if np.iscomplexobj(self.vectors):
             return _sum_of_squares(self.vectors.real) + 1j * _sum_of_squares(self.vectors.imag)
         return _sum_of_squares(self.vectors)

@@ -49,8 +49,9 @@ def _cells(values: Array) -> list[str]:
 
 def _pieces(table: pd.DataFrame) -> Iterator[list[str]]:
     """The text in each row, of one column or of neighbouring columns of real numbers."""
-    for real, columns in groupby((column.to_numpy() for _, column in table.items()), lambda one: one.dtype.kind == "f"):
-        yield from [_numbers(np.column_stack(list(columns)))] if real else map(_cells, columns)
+    for real, group in groupby((column.to_numpy() for _, column in table.items()), lambda one: one.dtype.kind == "f"):
+        columns = list(group)
+        yield from [_numbers(np.column_stack(columns))] if real else map(_cells, columns)
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
