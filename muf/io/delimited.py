@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import compress, islice
+from itertools import compress, islice, repeat
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from .text import check_last_number, number, read_text
 
 _HEADER_WITHIN = 50  # lines of title and comments that may stand above it
 _BLOCK = 500  # rows that are turned into columns at once; few enough to keep the garbage collector idle
+_PLAIN_BLOCK = 50_000  # characters, likewise
 _LARGEST = 1e100  # so that products of values stay finite
 _FREQUENCIES = {"freq_khz": 1e3, "freq_mhz": 1e6, "freq_ghz": 1e9}
 _PLAUSIBLE_HZ = (2e3, 1e13)  # for the highest frequency of a table
@@ -47,7 +48,7 @@ class Table:
 
     def _pointed(self, name: str) -> list[str]:
         cells = self.columns[name]
-        commas = [cell for cell in cells if "," in cell]
+        commas = [cell for cell in cells if "," in cell] if "," in "".join(cells) else []
         if not commas or (not self.decimal_commas and all(_THOUSANDS.fullmatch(cell) for cell in commas)):
             return cells
         if any("." in cell for cell in cells):
@@ -57,8 +58,10 @@ class Table:
     def numbers(self, name: str, optional: bool = False) -> Real:
         """A column of finite numbers. If `optional`, empty cells are NaN."""
         cells = self._pointed(name)
+        plain = all(cells) and "_" not in "".join(cells)  # float() would read 1_0 as ten
         try:
-            values = np.array([float(cell.replace("_", "x") or "nan") for cell in cells])
+            tokens = cells if plain else (cell.replace("_", "x") or "nan" for cell in cells)
+            values = np.fromiter(map(float, tokens), float, len(cells))
         except ValueError:
             try:
                 for cell, line in zip(cells, self.lines, strict=True):
@@ -101,11 +104,12 @@ class Table:
     def labels(self, name: str) -> Array:
         """A column as whole numbers or numbers if all of its cells are such, and else as text."""
         cells = self._pointed(name)
-        LABEL.check(max(map(len, cells)), f"{self.path}, the column '{name}'")
-        if all(re.fullmatch(r"[-+]?(0|[1-9]\d{0,17})", cell) for cell in set(cells)):
-            return np.array([int(cell) for cell in cells])
-        if all(re.fullmatch(r"[-+]?(?!0\d)(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell) for cell in set(cells)):
-            return np.array([float(cell) for cell in cells])
+        distinct = set(cells)
+        LABEL.check(max(map(len, distinct)), f"{self.path}, the column '{name}'")
+        if all(re.fullmatch(r"[-+]?(0|[1-9]\d{0,17})", cell) for cell in distinct):
+            return np.fromiter(map(int, cells), np.int64, len(cells))
+        if all(re.fullmatch(r"[-+]?(?!0\d)(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell) for cell in distinct):
+            return np.fromiter(map(float, cells), float, len(cells))
         return np.array(self.columns[name])
 
     def by_frequency(self) -> tuple[Real, Index]:
@@ -192,10 +196,38 @@ def _lines(text: str, path: Path) -> Iterator[str]:
         yield found[0]
 
 
+def _shared(cells: Sequence[str]) -> Iterable[str]:
+    """Cells that repeat, as most labels do, are stored once."""
+    some = cells[:50]
+    return cells if len(set(some)) == len(some) else map(dict(zip(cells, cells, strict=True)).__getitem__, cells)
+
+
+def _plain_body(text: str, above: int, delimiter: str, width: int) -> tuple[list[list[str]], list[int]] | None:
+    """As `_body`, several times faster, if every line below the header is a full row with no quotes or comments."""
+    start = sum(len(found[0]) for found in islice(re.finditer(r".*\n?", text), above))
+    if delimiter == " " or any(text.find(mark, start) >= 0 for mark in '"#!'):
+        return None
+    columns: list[list[str]] = [[] for _ in range(width)]
+    end = len(text.rstrip("\n"))
+    while start < end:
+        stop = text.find("\n", start + _PLAIN_BLOCK, end)
+        block = text[start : end if stop < 0 else stop]
+        counts = set(map(str.count, block.split("\n"), repeat(delimiter)))
+        if counts != {width - 1} or len(block) > csv.field_size_limit():
+            return None
+        cells = list(map(str.strip, block.replace("\n", delimiter).split(delimiter)))
+        if not all(map(any, zip(*[iter(cells)] * width, strict=True))):  # an empty row
+            return None
+        for place, column in enumerate(columns):
+            column.extend(_shared(cells[place::width]))
+        start += len(block) + 1
+    return columns, list(range(above + 1, above + 1 + len(columns[0])))
+
+
 def _body(
     path: Path, reader: Any, above: int, names: list[str], optional: Sequence[str]
 ) -> tuple[list[list[str]], list[int]]:
-    """The cells by column, and each row's line. Cells that repeat, as most labels do, are stored once."""
+    """The cells by column, and each row's line."""
     width = len(names)
     columns: list[list[str]] = [[] for _ in names]
     numbers: list[int] = []
@@ -203,7 +235,7 @@ def _body(
 
     def flush() -> None:
         for column, cells in zip(columns, zip(*block, strict=False), strict=False):
-            column.extend(map({cell: cell for cell in cells}.__getitem__, cells))
+            column.extend(_shared(cells))
         block.clear()
 
     for row in reader:
@@ -236,12 +268,13 @@ def read_table(path: Path, required: Sequence[str], optional: Sequence[str] = ()
         place, delimiter, names, scale = _find_header(path, head, required, optional)
         names = names[: max(column for column, name in enumerate(names) if name) + 1]
         reader = _rows(islice(_lines(text, path), place + 1, None), delimiter)
-        cells, numbers = _body(path, reader, place + 1, names, optional)
+        plain = _plain_body(text, place + 1, delimiter, len(names))
+        cells, numbers = plain or _body(path, reader, place + 1, names, optional)
     except csv.Error as error:
         raise InputError(f"{path}: not a readable table ({error})") from None
     if not numbers:
         raise InputError(f"{path}: there are no rows below the header")
-    kept = [not _is_marked(cell) for cell in cells[0]]
+    kept = [] if plain else [not _is_marked(cell) for cell in cells[0]]
     if any(kept) and not all(kept):  # if all are marked, the mark is part of their names
         first = numbers[kept.index(False)]
         warn(f"{path}, line {first}: {kept.count(False)} row(s) that start with # or ! are skipped as comments")
@@ -264,7 +297,7 @@ def _is_marked(cell: str) -> bool:
 
 
 def _has_decimal_commas(columns: list[list[str]], delimiter: str) -> bool:
-    if any("." in cell for column in columns for cell in column):
+    if any("." in "".join(column) for column in columns):
         return False
     return delimiter == ";" or any(
         _COMMA_NUMBER.fullmatch(cell) and not _THOUSANDS.fullmatch(cell) for column in columns for cell in column

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,6 +7,7 @@ from hypothesis import strategies as st
 from study.synthetic import WAVE_HEADER, random_complex, write, write_waves
 
 import muf
+from muf.io import delimited
 from muf.io.wave_table import wave_table_text
 
 A, B = random_complex(0, 2, 3, 2, 2)
@@ -116,3 +119,28 @@ def test_a_measured_load_pull(data):
     assert found.a.sizes["state"] == 720
     assert "level" in found.labels
     assert found.v_dc is not None
+
+
+@given(
+    rows=st.lists(st.text('1a ,,;\t\x0c#"', max_size=7), max_size=5),
+    delimiter=st.sampled_from(",;\t"),
+    end=st.sampled_from(["", "\n", "\n\n"]),
+    block=st.integers(1, 20),
+)
+def test_plain_rows_are_split_as_the_csv_module_splits_them(rows, delimiter, end, block):
+    text = "\n".join(["x,y", " 1, a", *rows]).replace(",", delimiter) + end
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(delimited, "_PLAIN_BLOCK", block)
+        found = delimited._plain_body(text, 1, delimiter, 2)
+    assert found or rows
+    if found:
+        reader = delimited._rows(text.split("\n")[1:], delimiter)
+        assert found == delimited._body(Path("a.csv"), reader, 1, ["x", "y"], ())
+
+
+def test_a_fault_far_down_a_plain_file_has_its_line(tmp_path):
+    rows = [f"{state},{ROW}" for state in range(9000)]
+    assert muf.read(write(tmp_path / "a.csv", "title", WAVE_HEADER, *rows)).a.sizes["state"] == 9000
+    rows[8000] = "8000,1e9,1,1,1_0,0,0,0"
+    with pytest.raises(muf.InputError, match="line 8003: found '1_0'; expected a number in the column 'a_re'"):
+        muf.read(write(tmp_path / "a.csv", "title", WAVE_HEADER, *rows))
