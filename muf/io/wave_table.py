@@ -19,7 +19,7 @@ from .limits import HARMONICS, PORTS
 
 REQUIRED = ("state", "freq_hz", "harmonic", "port", "a_re", "a_im", "b_re", "b_im")
 SUPPLIES = ("v_dc", "i_dc")
-_RESERVED = (*COLUMNS, *DETAILS, "sample", "source", "supply", "wave", "point", "member", "node", "term", "output")
+_RESERVED = (*COLUMNS, *DETAILS, "supply", "wave", "term", "output")  # the last four are dimensions of results
 
 
 def read_wave_table(path: Path) -> Waves:
@@ -83,7 +83,7 @@ def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -
 
 
 def _label(table: Table, name: str, rows: Index) -> Array:
-    if name.lower() in _RESERVED or name.startswith((BUDGET_PREFIX, "muf_")):
+    if name in _RESERVED or name.startswith((BUDGET_PREFIX, "muf_")):
         raise InputError(f"{table.path}: the column '{name}' has a name that results use; rename this label")
     if name.lower().replace("_", "").replace(" ", "") in ("vdc", "idc"):
         warn(f"{table.path}: the column '{name}' is read as a label; DC readings are named v_dc and i_dc")

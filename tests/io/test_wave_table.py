@@ -144,3 +144,16 @@ def test_a_fault_far_down_a_plain_file_has_its_line(tmp_path):
     rows[8000] = "8000,1e9,1,1,1_0,0,0,0"
     with pytest.raises(muf.InputError, match="line 8003: found '1_0'; expected a number in the column 'a_re'"):
         muf.read(write(tmp_path / "a.csv", "title", WAVE_HEADER, *rows))
+
+
+@pytest.mark.parametrize("name", ["sample", "source", "point", "member", "node", "Part"])
+def test_everyday_words_are_labels_that_mark_operating_points(tmp_path, name):
+    a = np.tile([0.1, 0.2], 2)[:, None, None] * np.exp(1j * np.arange(4))[:, None, None] * [1, 0]
+    gains = np.array([3, 4, 5, 6])
+    b = gains[:, None, None] * a[..., :1] * [0.1, 1]
+    write_waves(tmp_path / "a.csv", a, b, [1e9, 1e9, 2e9, 2e9], **{name: [7, 3, 7, 3]})
+    model = ["[model.m]", 'kind = "x-parameters"', 'data = "w"', f'group_by = "{name}"', "inputs = []"]
+    run = muf.run_study(write(tmp_path / "s.toml", "[dut.w]", 'measured = "a.csv"', *model), samples=0)
+    assert run.tables["w"].query("quantity == 'B21' and part == 're'")[name].tolist() == [7, 3, 7, 3]
+    found = run.tables["m"].query("quantity == 'XF21' and part == 're'").set_index(["freq_hz", name])["nominal"]
+    assert found.to_dict() == pytest.approx({(1e9, 7): 0.3, (1e9, 3): 0.8, (2e9, 7): 0.5, (2e9, 3): 1.2})
