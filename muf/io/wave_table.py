@@ -53,7 +53,10 @@ def _states(table: Table) -> Array:
     if "" in names:
         raise table.error(names.index(""), "the state has no name; every row needs one")
     values = table.labels("state")
-    return values if len(np.unique(values)) == len(set(names)) else np.array(names)  # 1.1 is not 1.10
+    found = np.unique(values)
+    # 1.1 is not 1.10, and a time stamp may have more than the 14 figures that result files give a number.
+    exact = found.dtype.kind != "f" or all(float(f"{one:.14g}") == one for one in found.tolist())
+    return values if exact and len(found) == len(set(names)) else np.array(names)
 
 
 def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -> Index:

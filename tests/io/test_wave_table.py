@@ -157,3 +157,14 @@ def test_everyday_words_are_labels_that_mark_operating_points(tmp_path, name):
     assert run.tables["w"].query("quantity == 'B21' and part == 're'")[name].tolist() == [7, 3, 7, 3]
     found = run.tables["m"].query("quantity == 'XF21' and part == 're'").set_index(["freq_hz", name])["nominal"]
     assert found.to_dict() == pytest.approx({(1e9, 7): 0.3, (1e9, 3): 0.8, (2e9, 7): 0.5, (2e9, 3): 1.2})
+
+
+def states_in_results(folder, states):
+    write(folder / "a.csv", WAVE_HEADER, *(f"{state},{ROW}" for state in states))
+    muf.run_study(write(folder / "s.toml", "[dut.w]", 'measured = "a.csv"'), folder / "out", samples=0, report=False)
+    return {line.split(",")[0] for line in (folder / "out" / "w.csv").read_text().splitlines()[1:]}
+
+
+def test_time_stamps_stay_apart_as_states(tmp_path):
+    states = {"1700000000.123456", "1700000000.123457"}
+    assert states_in_results(tmp_path, states) == states
