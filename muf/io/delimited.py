@@ -133,9 +133,9 @@ def _number_hint(cell: str) -> str:
 def as_cell(text: str, separators: str = ";\t") -> str:
     """With an apostrophe where a spreadsheet would start a formula, also if it splits cells at `separators`.
 
-    A name such as -3dB can compute nothing, and stays.
+    A name such as -3dB or -10dBm_0.5/90 can compute nothing, and stays.
     """
-    if re.fullmatch(r"[-+][\d.]+(e[-+]\d+)? ?\w*", text):
+    if re.fullmatch(r"[-+][\d.]+(e[-+]\d+)? ?(\w*|(?![eE][-+\d])[^\W\d][\w. /@+-]*)", text):
         return text
     return re.sub(rf"(^|[{separators}\r\n]){_FORMULA}", r"\1'", text)
 

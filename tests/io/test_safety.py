@@ -116,7 +116,8 @@ def test_a_result_file_is_checked_before_it_is_read(tmp_path, message):
 
 
 @pytest.mark.parametrize(
-    "text", ["=1+1", "-1+2", "+A1", "@SUM(1)", " =1", "a;=1+1", "a\t=1", "a\n=1", 'a;"=1"', "\uff1d1"]
+    "text",
+    ["=1+1", "-1+2", "-1e1+2", "-1x+SUM(1)", "+A1", "@SUM(1)", " =1", "a;=1+1", "a\t=1", "a\n=1", 'a;"=1"', "\uff1d1"],
 )
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_no_cell_is_a_formula_however_a_spreadsheet_splits_them(text, delimiter):

@@ -168,3 +168,8 @@ def states_in_results(folder, states):
 def test_time_stamps_stay_apart_as_states(tmp_path):
     states = {"1700000000.123456", "1700000000.123457"}
     assert states_in_results(tmp_path, states) == states
+
+
+def test_states_that_start_with_a_signed_level_reach_the_results_unchanged(tmp_path):
+    states = {"-10dBm_0.5", "-3 dBm ph 90", "+5dBm@-30", "-2.5_a/b"}
+    assert states_in_results(tmp_path, states) == states
