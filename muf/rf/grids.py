@@ -81,9 +81,14 @@ def check_same(grid: Real, other: Real, name: str, other_name: str) -> None:
 
 
 def cluster(freq_hz: Real) -> Real:
-    """Each frequency, with those that differ from it only by rounding made equal."""
+    """Each frequency, with those that differ from it only by rounding made equal.
+
+    A run of close frequencies that is wider than rounding explains is a fine sweep, and stays as it is.
+    """
     points, inverse = np.unique(freq_hz, return_inverse=True)
     new = np.diff(points, prepend=-np.inf) > _ROUNDING * points
+    run = np.cumsum(new) - 1
+    new |= np.isin(run, run[points - points[new][run] > 2 * _ROUNDING * points])
     return points[new][np.cumsum(new) - 1][inverse]
 
 
