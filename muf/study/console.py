@@ -1,7 +1,7 @@
 """What `muf run` shows in a terminal: a progress bar, the warnings and a short summary."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,13 +12,13 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from ..circuit.doubts import in_words
 from ..circuit.load_pull_result import LoadPull
 from ..circuit.specifications import Conformity
 from ..engine.display import label
 from ..engine.errors import collecting
 from ..engine.markup import printable
 from ..report.contents import Run
-from ..rf.grids import hertz
 from ..rf.verification import Verification
 from . import outputs
 
@@ -59,10 +59,12 @@ def progress_bar() -> Iterator[outputs.Progress]:
         yield update
 
 
-def _where(row: "pd.Series[float]") -> str:
+def _where(row: "pd.Series[float]", units: Mapping[str, str]) -> str:
     keys = list(row.index[: list(row.index).index("quantity")])
     shown = ["state"] if "state" in keys else [key for key in keys if pd.notna(row[key]) and str(row[key])]
-    return ", ".join(hertz(row[key]) if key == "freq_hz" else f"{key} {label(row[key])}" for key in shown)
+    with_unit = [key for key in shown if key in ("freq_hz", "drive_dbm", *units) and not isinstance(row[key], str)]
+    words = (in_words(key, row[key], units) if key in with_unit else f"{key} {label(row[key])}" for key in shown)
+    return ", ".join(words).replace("\N{MINUS SIGN}", "-")  # as the other columns have it
 
 
 def tell(kind: str, messages: Iterable[str]) -> None:
@@ -101,9 +103,9 @@ def show(run: Run) -> None:
             u = row["u_mc"] if samples and np.isfinite(row["u_mc"]) else row["u_linear"]
             what = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
             value, spread, low, high = (_to_place_of(u, one) for one in (row["nominal"], u, row["low"], row["high"]))
-            table.add_row(
-                *map(Text, (name, printable(what), printable(_where(row)), value, spread, f"{low} to {high}"))
-            )
+            where = _where(row, getattr(result, "units", {}))
+            figures = (value, spread, f"{low} to {high}") if np.isfinite(u) else (value,)
+            table.add_row(*map(Text, (name, printable(what), printable(where), *figures)))
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 140)
     console.print(Text(printable(run.title), "bold"), table)
     method = (

@@ -9,6 +9,7 @@ from virtual import tickled
 import muf
 from muf.io.touchstone import touchstone_text
 from muf.io.wave_table import wave_table_text
+from muf.study import console
 
 PAD = np.array([[0.05j, 0.8], [0.8, -0.04]])
 MODEL = """
@@ -120,6 +121,14 @@ def test_a_yield_needs_no_measurement_and_exports_its_samples(study, tmp_path):
     assert joint["low"] < stats.norm.cdf(1) < joint["high"]
     assert joint["nominal"] == samples["conforms"].mean() == (samples["loss.min"] >= -10.2).mean()
     assert f"{100 * joint['nominal']:.1f}%" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_the_summary_gives_swept_values_their_units(study, capsys):
+    swept = PASSIVE.replace("drive_dbm = 0", 'drive_dbm = 0\nsweep.C.value = ["127 fF"]', 1)
+    swept = swept.replace("parts.pad", 'parts.C = { kind = "capacitor", value = "1 fF", nodes = "in" }\nparts.pad', 1)
+    console.show(muf.run_study(study(swept), samples=0))
+    shown = capsys.readouterr().out
+    assert "C.value 127 fF, load matched, 0 dBm" in shown and "nan" not in shown
 
 
 @pytest.mark.parametrize(
