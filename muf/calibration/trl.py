@@ -32,6 +32,7 @@ from .trl_lines import Departure
 
 PLANES = ("thru-centre", "thru-ends")
 _MOST_MODEL_ERROR_DEG = 5.0
+_MOST_WAVELENGTHS = 300  # an air line of 300 mm has 110, at 110 GHz
 _MOST_PASSES = 30  # each shrinks the error that a line's nominal departure leaves
 _FELT = 1e-3  # a nominal departure, relative to the readings, above which it changes the sensitivities
 _SETTLED, _UNSETTLED = 1e-9, 1e-5
@@ -107,6 +108,11 @@ def multiline_trl(
     _warn_of(grid, found, np.isfinite(terms.nominal.values).all(axis=-1), reflects)
     if modelled is not None:
         _compare_with_kit(grid, np.abs((gamma.nominal.values - modelled).imag) * np.ptp(stated), found.good)
+    elif (wavelengths := np.nanmax(estimate.imag) * np.ptp(stated) / (2 * np.pi)) > _MOST_WAVELENGTHS:
+        warn(
+            f"the lines differ by {np.ptp(stated):g} m, or {wavelengths:.0f} wavelengths: check the lengths' unit. "
+            "A number with none is in metres"
+        )
     else:
         _check_turns(estimate.imag, gamma.nominal.values.imag * np.ptp(stated), found.good)
     ends = shift_planes(terms.nominal.values, gamma.nominal.values, np.full(2, -stated[0] / 2))

@@ -45,6 +45,14 @@ def test_a_wrong_turn_of_gamma_is_named(ereff):
     assert any("gamma may be wrong by whole turns" in str(one.message) for one in caught)
 
 
+def test_millimetres_given_as_metres_are_named():
+    analyser = Analyser(np.linspace(40e9, 70e9, 61))
+    lines = [muf.Line(one.measured, 1e3 * one.length) for one in analyser.lines([0, 6e-3])]
+    with pytest.warns(muf.MufWarning) as caught:
+        analyser.calibrate(lines)
+    assert any("differ by 6 m" in str(one.message) and "unit" in str(one.message) for one in caught)
+
+
 def test_lines_that_are_not_the_kits_are_named():
     analyser = Analyser(np.linspace(75e9, 110e9, 4), 1, cutoff_hz=59.01e9)
     lines = analyser.lines([0, 0.877e-3], [0, muf.read_kit("wr10")["shim"]])
