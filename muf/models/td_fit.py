@@ -109,7 +109,8 @@ def fit_td_mtd(
         [problem.residuals(at.weights) for problem, at in zip(problems, trained.tested, strict=True)]
     )
     left_out = judged.by_output([fit.residuals / (1 - fit.leverage) for fit in fits])
-    own = judged.by_output([fit.residuals**2 / (1 - fit.leverage) for fit in fits])  # without the weights' error
+    # Without the weights' error and the function's own, which the parameters hold.
+    own = judged.by_output([fit.residuals**2 * (1 - fit.smooth) / (1 - fit.leverage) for fit in fits])
     noise = judged.by_output(declared)
     check = judged.validation(errors, left_out, noise)
     if check.nmse_db.get(check.main, -np.inf) > _POOR_DB:

@@ -145,15 +145,17 @@ class Progress:
         return Progress(weights, balance, float(flat[-3]), float(flat[-2]), bool(flat[-1]))
 
 
-def _unfittable(rows: Real, errors: Real) -> float:
-    """The sum of squares that the best smooth step would leave on new states, by generalised cross-validation."""
+def unfittable(rows: Real, errors: Real) -> Real:
+    """The squared errors that the best smooth step would leave on new states, by generalised cross-validation."""
     curvatures, axes = np.linalg.eigh(rows.T @ rows)
     useful = curvatures > 1e-12 * curvatures[-1]
-    curvatures, along = curvatures[useful], (errors @ rows @ axes)[useful] ** 2 / curvatures[useful]
-    taken = curvatures / (curvatures + curvatures[-1] * np.geomspace(1e-10, 10, 12)[:, None])
-    spare = 1 - taken.sum(axis=1) / len(errors)
-    left = np.maximum(errors @ errors - (taken * (2 - taken)) @ along, 0)
-    return float((left[spare > 0.3] / spare[spare > 0.3] ** 2).min(initial=errors @ errors))
+    curvatures, axes = curvatures[useful], axes[:, useful]
+    damped = curvatures + curvatures[-1] * np.geomspace(1e-10, 10, 12)[:, None]
+    spare = 1 - (curvatures / damped).sum(axis=1, keepdims=True) / len(errors)
+    left = errors - (errors @ rows @ axes / damped) @ axes.T @ rows.T
+    usable = spare[:, 0] > 0.3
+    squares = np.vstack([errors, left[usable] / spare[usable]]) ** 2
+    return squares[squares.sum(axis=1).argmin()]
 
 
 def _reviewed(problem: Problem, at: Progress, residuals: Real, jacobian: Jacobian) -> Progress:
@@ -162,7 +164,7 @@ def _reviewed(problem: Problem, at: Progress, residuals: Real, jacobian: Jacobia
     errors = residuals * problem.emphasis[:, None]
     found = (errors**2).mean(axis=0) * residuals.size / max(residuals.size - effective, 1)
     if len(found) % 2:  # a current that is only slow to be learnt must not be taken for noise, or it never is
-        noise = sum(_unfittable(rows, errors[states, -1]) for states, rows in jacobian.channel(len(found) - 1))
+        noise = sum(unfittable(rows, errors[states, -1]).sum() for states, rows in jacobian.channel(len(found) - 1))
         found[-1] = min(found[-1], noise / len(errors))
     variances = np.maximum(found, ((problem.noise * problem.emphasis[:, None]) ** 2).mean(axis=0)) + 1e-30
     pairs = len(variances) // 2 * 2

@@ -21,10 +21,12 @@ from ..engine.mechanism import Mechanism
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.terms import Term, Terms, unpack
+from .td_forms import Network
 from .td_signals import Signals, rms
-from .td_training import Jacobian, Problem, Progress
+from .td_training import Jacobian, Problem, Progress, unfittable
 
 _DIFFERENCES = 200  # variables; the response to more comes from the closed-form Jacobian
+_PROBE_UNITS = 48
 
 
 class Parameters(NamedTuple):
@@ -43,6 +45,23 @@ class Parameters(NamedTuple):
         return Parameters(paired, means, spreads, weights.reshape(*lead, signals.ports, -1))
 
 
+def _smooth_share(problem: Problem, jacobian: Jacobian, errors: Real, factors: Real) -> Real:
+    """(channel): the share of the squared errors that is a function of the inputs, and so no noise.
+
+    It is what a much larger model would predict of them: the fit's own weights, and those of random, sharper units.
+    """
+    left = np.zeros_like(errors)
+    for part, block in jacobian.blocks:
+        probe = Network(part.x.shape[-1], (_PROBE_UNITS,))
+        weights = 2 * probe.initial(np.random.default_rng(0))
+        probe.layers(weights)[-1][:] = 1
+        more = probe.jacobian(part.x, weights, problem.analysis) * factors[part.states, :, None]
+        rows = np.hstack([block, more.reshape(len(block), -1)])
+        left[part.states] = unfittable(rows, errors[part.states].ravel()).reshape(len(part.states), -1)
+    found = (errors**2).sum(axis=0)
+    return np.maximum(found - left.sum(axis=0), 0) / np.maximum(found, 1e-300)
+
+
 @dataclass(frozen=True, eq=False)
 class Linearised:
     """One port's fit about its solution.
@@ -51,6 +70,7 @@ class Linearised:
     to the residuals. jacobian: (state, channel, weight), the predictions' derivatives.
     unfixed: (variable, weight), the error that the decay leaves by pulling the weights towards zero. For true weights
     of the size that the evidence rule assumes, it matters only where the data fix little.
+    smooth: (channel), the share of the squared residuals that is the function's own error.
     """
 
     residuals: Real
@@ -58,6 +78,7 @@ class Linearised:
     gain: Real
     jacobian: Real
     unfixed: Real
+    smooth: Real
 
     @staticmethod
     def of(signals: Signals, port: int, problem: Problem, at: Progress) -> "Linearised":
@@ -82,7 +103,9 @@ class Linearised:
         misfit[:, np.arange(misfit.shape[1]), signals.channels(port)] = 1
         pull = at.decay * cho_solve(normal, np.eye(size))
         unfixed = pull * np.sqrt(at.weights @ at.weights / max(size - np.trace(pull), 1))
-        return Linearised(problem.residuals(at.weights), misfit, gain, jacobian, unfixed)
+        residuals = problem.residuals(at.weights)
+        smooth = _smooth_share(problem, weighted, residuals * factors, factors)
+        return Linearised(residuals, misfit, gain, jacobian, unfixed, smooth)
 
     @cached_property
     def leverage(self) -> Real:
@@ -188,6 +211,8 @@ def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: S
 
     Each state's residuals move the weights as one variable. That keeps their correlation between harmonics and ports,
     and their growth with the drive, with no assumption about either (a sandwich estimate).
+    Noise averages out in the weights, and leaves a prediction only the share `leverage` of its variance. The
+    function's own error does not, so it is divided by that share, and reaches a prediction at its full size.
     """
     from scipy import linalg, special
 
@@ -197,7 +222,8 @@ def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: S
         found, explained = (errors**2).sum(axis=0), variance.sum(axis=0)
         # Declared noise alone scatters above its mean half of the time: count an excess only where it is significant.
         excess = found * dof > explained * special.chdtri(dof, 0.05 / len(dof))
-        errors = errors * np.sqrt(np.where(excess, 1 - explained / np.where(excess, found, 1), 0))
+        share = np.where(excess, 1 - explained / np.where(excess, found, 1), 0)
+        errors = errors * np.sqrt(share + np.minimum(fit.smooth, share) / np.maximum(fit.leverage, 1e-3))
         vectors.append(np.einsum("sc,scw->sw", errors, fit.gain))
         sizes.append(errors[:, :2] ** 2)
         spare.append(dof.min())

@@ -113,6 +113,16 @@ def test_noise_counts_once_whether_declared_or_not(declared):
     assert share < 0.5 if declared else share == pytest.approx(1)
 
 
+@pytest.mark.parametrize("options", [{"units": 6, "iterations": 25}, {"order": 3}], ids=str)
+def test_without_noise_the_model_fit_is_as_large_as_the_true_error(options):
+    """The misfit is then a function of the inputs, which more states do not average away."""
+    states = scattered(100, seed=1)
+    with muf.settings(samples=0):
+        found = muf.predict(muf.fit_td_phd(scattered(300), **options), states)["B21"]
+    errors = as_pairs(found.nominal.values - states["B21"].nominal.values)
+    assert 0.6 < rms(errors / found.u().values) < 1.3
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("declared", [1, 0])
 def test_prediction_intervals_hold_new_readings(declared):
