@@ -14,7 +14,7 @@ from ..engine.errors import InputError, suggestion, warn
 from ..rf import grids
 from ..rf.waves import Waves
 
-_LEAST_SPACING_DB = 0.02
+_LEAST_SPACING_DB, _CLEAR_GAP_DB = 0.02, 0.5
 
 Labels = str | Sequence[str] | None
 
@@ -121,17 +121,23 @@ def find(waves: Waves, group_by: Labels, least_states: int, bias_by: Labels = No
 
 
 def _levels(drive_dbm: Real, least_states: int) -> Real:
-    """Each state's level, from the split at which the gaps between levels stand out most from the gaps within them."""
+    """Each state's level, from the split at which the gaps between levels stand out most from the gaps within them.
+
+    Where the steps of the drive are uneven, that split may part only the wide ones. So a finer clear split wins if its
+    gaps are too wide to lie within a level, or if it divides only sets that are larger than the others.
+    """
     order = np.argsort(drive_dbm)
     gaps = np.diff(drive_dbm[order])
     sizes = np.append(np.sort(gaps)[::-1], 0)
-    cuts, clearest = np.zeros(len(gaps), bool), 1.0
+    cuts, clearest, fewest = np.zeros(len(gaps), bool), 1.0, len(drive_dbm)
     for larger, smaller in pairwise(sizes[: len(drive_dbm) // least_states + 1]):
         trial = gaps >= larger
         # Below this floor, gaps come from rounding and noise, and their ratios mean nothing.
         contrast = larger / max(smaller, _LEAST_SPACING_DB / 2)
-        if contrast > max(clearest, 2) and np.bincount(np.cumsum(np.r_[False, trial])).min() >= least_states:
-            cuts, clearest = trial, contrast
+        count = np.bincount(np.cumsum(np.r_[False, trial])).min()
+        better = contrast > clearest or larger > _CLEAR_GAP_DB or count > 0.75 * fewest
+        if better and contrast > 2 and count >= least_states:
+            cuts, clearest, fewest = trial, max(contrast, clearest), count
     level = np.empty(len(drive_dbm), int)
     level[order] = np.cumsum(np.r_[False, cuts])
     if not cuts.any() and np.ptp(drive_dbm) > 1:

@@ -283,3 +283,10 @@ def test_a_basis_is_checked(tmp_path):
     muf.save(muf.fit_basis(waves, lambda a: {"x": a["A21"]}), tmp_path / "model.nc")
     with pytest.raises(muf.InputError, match="with_basis"):
         muf.load(tmp_path / "model.nc").predict(BETWEEN)
+
+
+@pytest.mark.parametrize("drives", [[-40, -30, -20, -10, -9.5, -9, -8.5, -8], [-40, -39, -38, -10, -9, -8, -7]])
+def test_drive_levels_are_found_where_their_steps_are_uneven(drives):
+    with muf.settings(samples=0):
+        model = muf.fit_qphd(measure(device(bench.quadratic), drives=np.array(drives, float), drift=0.015))
+    np.testing.assert_allclose(model["A11"].nominal, amplitude(drives), rtol=1e-3)
