@@ -282,18 +282,29 @@ def _limited(whole: Fit, reject: bool) -> tuple[Fit, bool]:
 
 
 def _corner(fit: Fit, chosen: Array) -> float:
-    """The |w| from which a polynomial, with Gn zero below, suits the chosen states best in the linearised model."""
+    """The |w| from which a spline, with Gn zero below, suits the chosen states best in the linearised model."""
     t, by_arc = abscissa(fit.drive[chosen] / fit.top), _by_arc(fit)[chosen]
-    others = np.linalg.qr(fit.design[chosen][..., :ARC].reshape(-1, ARC))[0]
     target = (fit.errors[chosen] + by_arc[..., 0] * fit.arc[chosen, None]).ravel()
-    trials = np.linspace(t.min(), np.sort(t)[-4], 40)
-    for _ in range(4):
-        powers = np.maximum(t[:, None] - trials[:, None, None], 0) ** np.arange(1, 5 if len(t) > 40 else 4)
-        columns = (by_arc * powers[:, :, None]).reshape(len(trials), len(target), -1)
-        columns = np.linalg.qr(columns - others @ (others.T @ columns))[0]
-        best = int(((target @ columns) ** 2).sum(axis=1).argmax())
-        trials = np.linspace(trials[max(best - 1, 0)], trials[min(best + 1, len(trials) - 1)], 13)
-    return fit.top * float(np.sqrt(np.expm1(trials[6]) / 4))
+
+    def best(trials: Real, knots: Real) -> float:
+        bends = (by_arc * np.maximum(t[:, None, None] - knots, 0) ** 3).reshape(len(target), -1)
+        others = np.linalg.qr(np.hstack([fit.design[chosen][..., :ARC].reshape(-1, ARC), bends]))[0]
+        left = target - others @ (others.T @ target)
+        for _ in range(5):
+            powers = np.maximum(t[:, None] - trials[:, None, None], 0) ** np.arange(1, 4)
+            columns = (by_arc * powers[:, :, None]).reshape(len(trials), len(target), -1)
+            columns = np.linalg.qr(columns - others @ (others.T @ columns))[0]
+            found = int(((left @ columns) ** 2).sum(axis=1).argmax())
+            trials = np.linspace(trials[max(found - 1, 0)], trials[min(found + 1, len(trials) - 1)], 13)
+        return float(trials[6])
+
+    # One cubic finds the corner roughly. It cannot follow the whole curve, so knots above it then take up the rest.
+    rough = best(np.linspace(t.min(), np.sort(t)[-4], 40), np.zeros(0))
+    above = np.sort(t[t > rough])
+    step = max(4, len(above) // 6)
+    knots = above[step:-3:step]
+    corner = best(np.linspace(max(rough / 2, t.min()), knots[0], 40), knots) if len(knots) else rough
+    return fit.top * float(np.sqrt(np.expm1(corner) / 4))
 
 
 def _cost(fit: Fit) -> float:

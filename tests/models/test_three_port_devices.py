@@ -105,3 +105,14 @@ def test_unseen_devices_are_predicted_at_other_loads(seed):
     else:
         assert abs(model["S33"].nominal.item()) < 4 * model["S33"].u().values.max()
         assert abs(model["S23"].nominal.item()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_limiters_corner_is_found_between_drives_a_decibel_apart(seed):
+    truth, drives = random_device(np.random.default_rng(seed), law="limiter"), np.arange(-4, 7, 0.5)
+    with muf.settings(samples=0):
+        model = muf.fit_three_port(measured(*truth.sweeps(points=31, span=(-20, 10))))
+        found = muf.simulate_chain([model], drives, loads={"other": [-0.2]})["pout_dbm"]
+    assert model.at().small_signal_dbm == pytest.approx(20 * np.log10(0.7 * KNEE) + 30, abs=0.05)
+    np.testing.assert_allclose(found.nominal[0], truth.pout_dbm(drives, -0.2), atol=0.02)
+    assert not model.at().stray
