@@ -1,6 +1,7 @@
 """Evaluating a table of coefficients between and beyond its drives."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,6 +16,10 @@ from .protocol import Respond, Response
 
 _DENSE_POINTS = 48  # up to this many, one product with the whole table is quicker than picking each case's nodes
 _NEWTON_STEPS = 30
+_WIDE_DB = 1.4  # between closer drives, what sets two interpolations apart is noise, which the uncertainty holds
+_UNSURE = 0.003  # of B21
+
+Between = Callable[[Complex], list[tuple[Array, str]]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,25 @@ class Evaluator:
         powers, places = np.unique(self.exponents.ravel(), return_inverse=True)
         columns = coefficients.reshape(*axis.shape, -1) * (axis[..., None] ** powers)[..., places]
         return partial(self._respond, self.smoother(columns) if self.smoother else columns, axis, v_dc)
+
+    def doubts(self, parameters: tuple[Quantity, ...], a: Complex) -> list[tuple[Array, str]]:
+        """The cases (case, harmonic, port) at which an interpolation of one degree less gives another B21."""
+        table, drive = [one.nominal.values[None] for one in parameters], np.abs(a[:, 0, 0])
+        axis, port = table[1][0], min(self.shape[1], 2) - 1
+        steps = np.r_[0, 20 * np.log10(axis[1:] / axis[:-1]), 0][np.searchsorted(axis, drive)]
+        if self.size < 3 or not (wide := steps > _WIDE_DB).any():
+            return []
+        change, both = np.zeros(len(a)), (self, replace(self, size=self.size - 1))
+        with np.errstate(all="ignore"):
+            own, other = (one(*table)(a[None, wide]).b[0, :, 0, port] for one in both)
+            change[wide] = np.abs(other / own - 1)
+        if not (unsure := change > _UNSURE).any():
+            return []
+        doubt = (
+            f"B{port + 1}1 depends by {change[unsure].max():.1%} on how it is interpolated between drives "
+            f"{steps[unsure].max():.1f} dB apart, and the uncertainty does not hold that. Measure in smaller steps"
+        )
+        return [(unsure, doubt)]
 
     def _factors(self, drive: Real, held: Real) -> Real:
         """(..., term * output): what takes the interpolated values back to coefficients.

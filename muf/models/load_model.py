@@ -13,7 +13,7 @@ from ..engine.quantity import Quantity
 from ..engine.result import named
 from ..rf.waves import named_supplies
 from . import drive_table, protocol, region, regression
-from .evaluation import Evaluator, Renormalised
+from .evaluation import Between, Evaluator, Renormalised
 from .forms import Form
 from .tabulated import Tabulated, common_fields
 
@@ -51,15 +51,17 @@ class LoadModel(Tabulated):
         parameters = tuple(one.isel(point=sweep) for one in (self.coefficients, self.drive, self.v_dc))
         shape, frames = (self.harmonics, self.ports), self.frames.values[sweep]
         bind = Evaluator.of(self.form, shape, parameters[0], parameters[1], frames, self._renormalised(sweep))
-        return protocol.Device(parameters, bind, partial(self._doubts, sweep), *shape, self.supplies)
+        return protocol.Device(
+            parameters, bind, partial(self._doubts, sweep, partial(bind.doubts, parameters)), *shape, self.supplies
+        )
 
-    def _doubts(self, sweep: Index, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+    def _doubts(self, sweep: Index, between: Between, a: Complex, b: Complex) -> list[tuple[Array, str]]:
         axis = self.drive.nominal.values[sweep]
         a, b = drive_table.normalised(a, b)
         frame = np.column_stack([np.interp(a[:, 0, 0].real, axis, one) for one in self.frames.values[sweep].T])
         with np.errstate(invalid="ignore", divide="ignore"):
             outside = region.doubts(axis, self.outlines.values[sweep], self.inputs, a, b)
-            return [*drive_table.outside_range(axis, a), *outside, *self.form.doubts(a, frame)]
+            return [*drive_table.outside_range(axis, a), *outside, *self.form.doubts(a, frame), *between(a)]
 
 
 def fitted_fields(name: str, family: str, nominal: regression.NominalFit) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from ..engine.quantity import Quantity
 from ..engine.result import named
 from ..rf.waves import Waves, named_supplies
 from . import drive_table, operating_points, protocol, regression
-from .evaluation import Evaluator
+from .evaluation import Between, Evaluator
 from .forms import Polynomial, monomials, suffixes
 from .measurements import Measurements
 from .operating_points import OperatingPoints
@@ -55,9 +55,9 @@ def _linear_swings(axis: Real, coefficients: Real, ports: int) -> Real:
 
 
 def _doubts(
-    axis: Real, inputs: Sequence[str], limits: Real | None, linear: Real, a: Complex, b: Complex
+    axis: Real, inputs: Sequence[str], limits: Real | None, linear: Real, between: Between, a: Complex, b: Complex
 ) -> list[tuple[Array, str]]:
-    found = drive_table.outside_range(axis, a)
+    found = drive_table.outside_range(axis, a) + between(a)
     sizes = np.abs(a).reshape(len(a), -1)
     large = np.maximum(sizes[:, 0], np.abs(b[:, 0]).max(axis=-1))
     # While no port swings further than it did in the linear range, waves of any size superpose.
@@ -114,7 +114,7 @@ class XParameters(Tabulated):
         limits = None if self.limits is None else self.limits.values[sweep]
         axis = parameters[1].nominal.values
         linear = _linear_swings(axis, parameters[0].nominal.values, self.ports)
-        doubts = partial(_doubts, axis, self.inputs, limits, linear)
+        doubts = partial(_doubts, axis, self.inputs, limits, linear, partial(bind.doubts, parameters))
         return protocol.Device(parameters, bind, doubts, self.harmonics, self.ports, self.supplies)
 
 
