@@ -19,7 +19,6 @@ from .mechanism import Draws, Mechanism
 from .settings import current
 from .spool import Spool, Spooled, Stored, as_tile
 
-_CHUNKS_PER_TASK = 2
 MEMORY_BYTES = 2**26  # the most samples that one pass keeps in memory
 
 
@@ -126,7 +125,6 @@ class _Program:
     steps: list[_Step]
     wanted: list[int]
     ensemble: Ensemble
-    chunk: int
     tiled: bool
 
 
@@ -173,9 +171,8 @@ def _compile(nodes: list[Node], targets: Sequence[Node], ensemble: Ensemble) -> 
         )
         for node in nodes
     ]
-    chunk = current().chunk or execution.chunk_length(max(node.reals for node in nodes))
     tiled = 8 * ensemble.count * sum(node.reals for node in targets) > MEMORY_BYTES
-    return _Program(steps, [number[node] for node in targets], ensemble, chunk, tiled)
+    return _Program(steps, [number[node] for node in targets], ensemble, tiled)
 
 
 def _run_span(program: _Program, span: _Span) -> tuple[int, list[tuple[tuple[int, ...], Array]]]:
@@ -185,30 +182,17 @@ def _run_span(program: _Program, span: _Span) -> tuple[int, list[tuple[tuple[int
         for step in program.steps
         if isinstance(step.source, Mechanism)
     }
-    stored, count = span.values(), span.stop - span.start
-    results: list[Array] = []
-    for start in range(span.start, span.stop, program.chunk):
-        stop = min(start + program.chunk, span.stop)
-        values: dict[int, Any] = {}
-        with np.errstate(all="ignore"):  # a sample that fails is counted later
-            for position, step in enumerate(program.steps):
-                if step.source is None:
-                    values[position] = stored[position][start - span.start : stop - span.start]
-                elif isinstance(step.source, Mechanism):
-                    values[position] = draws[step.source.id].between(start, stop)
-                else:
-                    values[position] = step.source(*(values[parent] for parent in step.parents))
-                for parent in step.release:
-                    del values[parent]
-        found = [values[position] for position in program.wanted]
-        if stop - start == count and not program.tiled:  # one chunk needs no gathering
-            return start, [(one.shape[1:], one) for one in found]
-        if not results:
-            order: Any = "F" if program.tiled else "C"
-            results = [np.empty((count, one[0].size), one.dtype, order) for one in found]
-        for result, one in zip(results, found, strict=True):
-            result[start - span.start : stop - span.start] = one.reshape(len(one), one[0].size)
-    return span.start, [(one.shape[1:], result) for one, result in zip(found, results, strict=True)]
+    values: dict[int, Any] = span.values()
+    with np.errstate(all="ignore"):  # a sample that fails is counted later
+        for position, step in enumerate(program.steps):
+            if isinstance(step.source, Mechanism):
+                values[position] = draws[step.source.id].between(span.start, span.stop)
+            elif step.source is not None:
+                values[position] = step.source(*(values[parent] for parent in step.parents))
+            for parent in step.release:
+                del values[parent]
+    found = (values[position] for position in program.wanted)
+    return span.start, [(one.shape[1:], as_tile(one).T if program.tiled else one) for one in found]
 
 
 def _view_spools(targets: Sequence[Node]) -> None:
@@ -286,7 +270,9 @@ def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
     program = _compile(nodes, targets, ensemble)
     count, chosen = ensemble.count, current()
     stored = {position: node.stored for position, node in enumerate(nodes) if node.stored is not None}
-    length = program.chunk * int(np.clip(count // (program.chunk * 4 * execution.cores()), 1, _CHUNKS_PER_TASK))
+    length = execution.chunk_length(max(node.reals for node in nodes))
+    # Most stages are far smaller than the largest, and spend their time in Python, which only one thread can run.
+    length = chosen.chunk or length * (2 if count >= 8 * length else 1)
     spans = [_Span(start, min(start + length, count), stored) for start in range(0, count, length)]
     sink = _Sink(program, length)
     sink.resume(lambda: _run_span(program, spans[0]))
