@@ -100,7 +100,7 @@ class Cardiff(LoadModel):
         weights = (phases[:, None] == n) * self.sizes.values[:, place, None, None] ** m
         matrix = xr.DataArray(weights @ rows, dims=("point", "n", "term"))
         return apply(
-            _combine, self._channel(output), self.harmonics * self.ports, matrix, self.coefficients,
+            _combine, self._channel(output), self.harmonics * self.ports, matrix, self.coefficients.drop_vars("n"),
             mixes=["n", "term", "output"], returns=["n"], coords={"n": phases},
         )  # fmt: skip
 

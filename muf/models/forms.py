@@ -125,16 +125,16 @@ def named_terms(
     `letters` are the patterns for currents where those differ; an empty one leaves that row out.
     """
     waves = suffixes(model.harmonics, model.ports)
-    returns = [("row", "wave"), ("row", "current")]
+    returns = [("muf_row", "wave"), ("muf_row", "muf_current")]
     scattered, currents = apply(_mix, matrix, coefficients, len(waves), mixes=["term", "output"], returns=returns)
-    yield named(scattered, ["wave", "row"], [pattern.format(wave) for wave in waves for pattern in patterns])
+    yield named(scattered, ["wave", "muf_row"], [pattern.format(wave) for wave in waves for pattern in patterns])
     own = list(letters) or [pattern.replace("{}", "I{}") for pattern in patterns]
     for real in (True, False) if model.supplies else ():
         rows = [row for row, pattern in enumerate(own) if pattern and real != bool(matrix[row].imag.any())]
         if rows:
-            chosen = currents.isel(row=rows)
+            chosen = currents.isel(muf_row=rows)
             names = [own[row].format(port) for port in model.supplies for row in rows]
-            yield named(chosen.real if real else chosen, ["current", "row"], names)
+            yield named(chosen.real if real else chosen, ["muf_current", "muf_row"], names)
 
 
 @dataclass(frozen=True, eq=False)

@@ -93,19 +93,19 @@ class XParameters(Tabulated):
 
     def _make_groups(self) -> Iterator[Quantity]:
         waves, small = suffixes(self.harmonics, self.ports), [name[1:] for name in self.inputs]
-        returns = [["wave"], ["input", "wave"], ["input", "wave"], ["supply"], ["input", "supply"]]
+        returns = [["wave"], ["muf_input", "wave"], ["muf_input", "wave"], ["supply"], ["muf_input", "supply"]]
         xf, xs, xt, xi, xy = apply(
             _conventional, self.coefficients, len(waves), mixes=["term", "output"], returns=returns
         )
         yield named(self.drive, [], ["A11"])
         yield named(xf, ["wave"], [f"XF{wave}" for wave in waves])
         for letter, value in (("XS", xs), ("XT", xt)) if small else ():
-            yield named(value, ["wave", "input"], [f"{letter}{wave}_{one}" for wave in waves for one in small])
+            yield named(value, ["wave", "muf_input"], [f"{letter}{wave}_{one}" for wave in waves for one in small])
         if self.supplies:
             yield named_supplies("v", self.v_dc)
             yield named(xi, ["supply"], [f"XI{port}" for port in self.supplies])
             if small:
-                yield named(xy, ["supply", "input"], [f"XY{port}_{one}" for port in self.supplies for one in small])
+                yield named(xy, ["supply", "muf_input"], [f"XY{port}_{one}" for port in self.supplies for one in small])
 
     def device(self, freq_hz: float) -> protocol.Device:
         sweep = self.sweep(freq_hz)

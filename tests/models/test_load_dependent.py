@@ -305,3 +305,23 @@ def test_drives_too_far_apart_for_a_sharp_knee_are_named(fit):
         assert error_db(2) < 0.02
         with pytest.warns(muf.MufWarning, match="interpolated between drives 5.0 dB apart"):
             assert error_db(5) > 0.02
+
+
+def labelled(name):
+    waves = measure(CUBIC)
+    a, b = waves.a.nominal.values, waves.b.nominal.values
+    return muf.Waves.from_arrays(waves.freq_hz, a, b, labels={name: np.repeat(DRIVES, len(a) // len(DRIVES))})
+
+
+@pytest.mark.parametrize("name", ["input", "row", "current", "load", "n"])
+@pytest.mark.parametrize("fit", [muf.fit_cardiff, muf.fit_x_parameters])
+def test_a_label_of_any_name_marks_every_row_of_the_table(fit, name):
+    model = fit(labelled(name), group_by=name)
+    expected = fit(labelled("level"), group_by="level").table()
+    assert model.table().rename(columns={name: "level"}).equals(expected)
+    assert fit is not muf.fit_cardiff or len(model.spectrum()) == len(DRIVES)
+
+
+def test_a_label_that_a_result_needs_for_a_dimension_is_named():
+    with pytest.raises(muf.InputError, match="dimension 'load', which is also a label"):
+        muf.fit_load_dependent_x(labelled("load"), group_by="load").table()
