@@ -19,7 +19,7 @@ from muf.study.coverage import STAGES, Trials, tally
 SIDE_BY_SIDE = 20
 SAMPLES = 199  # the 5th and the 195th are then the ends of a 95% interval
 # The meter's rectangular error dominates this result. 95% of that lies within 1.65 u, so a first-order interval, which
-# takes a result as normal, is too wide. Its upper limit is for Monte Carlo, which `--stages waves --sampled 1000` runs.
+# takes a result as normal, is too wide. Its upper limit holds for Monte Carlo alone.
 NOT_NORMAL = ("wave |B21|", "linear")
 
 
@@ -51,7 +51,7 @@ def count(options: argparse.Namespace, repeats: int) -> tuple[dict[str, dict[str
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiments", type=int, default=1000)
-    parser.add_argument("--sampled", type=int, default=60, help="how many of them also get Monte Carlo intervals")
+    parser.add_argument("--sampled", type=int, default=1000, help="how many of them also get Monte Carlo intervals")
     parser.add_argument("--repeats", type=int, nargs="+", default=[1, 3])
     parser.add_argument("--stages", nargs="+", choices=STAGES, default=list(STAGES))
     parser.add_argument("--seed", type=int, default=0)
