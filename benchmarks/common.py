@@ -34,14 +34,14 @@ class Cost:
     peak_bytes: int
 
 
-def run_study(study: Path, *options: str, repeats: int = 3, cores: int | None = None) -> Cost:
-    """The median wall time and the largest peak memory of `muf run`, as a new process. Needs Linux."""
+def run_study(study: Path, *options: str, repeats: int = 3, cores: slice = slice(None)) -> Cost:
+    """The median wall time and the largest peak memory of `muf run`, as a new process on these cores. Needs Linux."""
     times, peak = [], 0
     for _ in range(repeats):
         with tempfile.TemporaryDirectory() as out, tempfile.TemporaryFile("w+") as log:
             start = time.perf_counter()
             command = [sys.executable, "-m", "muf", "run", str(study), "--out", out, *options]
-            pinned = ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))]
+            pinned = ["taskset", "--cpu-list", ",".join(map(str, sorted(os.sched_getaffinity(0))[cores]))]
             process = subprocess.Popen([*pinned, *command], stdout=log, stderr=log)
             _, status, usage = os.wait4(process.pid, 0)
             times.append(time.perf_counter() - start)

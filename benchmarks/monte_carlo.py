@@ -7,12 +7,13 @@ import io
 import shutil
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import skrf
-from common import reference_data, run_study, seconds
+from common import Cost, reference_data, run_study, seconds
 
 FEW, MANY, ROUNDS = 1000, 10_000, 3
 DRAWS = 6 * 750 * 8 + 5  # noise on six two-ports, and five lengths
@@ -42,21 +43,29 @@ def main() -> None:
 
     study = FOLDER / "study.toml"
     draw = partial(np.random.Generator(np.random.SFC64(0)).standard_normal, out=np.empty(DRAWS))
+
+    def run(count: int, cores: slice) -> Cost:
+        return run_study(study, "--samples", str(count), "--no-report", repeats=1, cores=cores)
+
+    def two_runs(count: int) -> float:
+        """Separate processes, each with a core and half of the samples: what the machine's second core can give."""
+        with ThreadPoolExecutor(2) as pool:
+            return max(cost.seconds for cost in pool.map(partial(run, count // 2), (slice(1), slice(1, 2))))
+
     # A shared machine's speed drifts, so each round times everything, and the ratios are taken within a round.
     rounds = []
     for _ in range(ROUNDS):
         found = {"scikit-rf, ms": 1e3 * seconds(peer), "drawing, ms": 1e3 * seconds(draw, 501)}
         for cores in (2, 1):
-            few, many = (
-                run_study(study, "--samples", str(count), "--no-report", repeats=1, cores=cores)
-                for count in (FEW, MANY)
-            )
+            few, many = (run(count, slice(cores)) for count in (FEW, MANY))
             each = found[f"{cores} core(s): ms for a sample"] = 1e3 * (many.seconds - few.seconds) / (MANY - FEW)
             found[f"{cores} core(s): times quicker than scikit-rf"] = found["scikit-rf, ms"] / each
             found[f"{cores} core(s): times the drawing"] = each * cores / found["drawing, ms"]
             found[f"{cores} core(s): GB at {FEW} samples"] = few.peak_bytes / 1e9
             found[f"{cores} core(s): GB at {MANY} samples"] = many.peak_bytes / 1e9
         found["two cores against one"] = found["1 core(s): ms for a sample"] / found["2 core(s): ms for a sample"]
+        apart = 1e3 * (two_runs(MANY) - two_runs(FEW)) / (MANY - FEW)
+        found["two separate runs against one"] = found["1 core(s): ms for a sample"] / apart
         rounds.append(found)
     print(f"scikit-rf {skrf.__version__}; the median of {ROUNDS} rounds, and their range")
     for name in rounds[0]:
