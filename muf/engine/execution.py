@@ -32,6 +32,13 @@ def chunk_length(reals_each: int) -> int:
     return 1 << (max(CHUNK_REALS // max(reals_each, 1), 1).bit_length() - 1)
 
 
+def task_length(reals_each: int, count: int) -> int:
+    """The same for `count` runs of whole stages, whose arrays are mostly far smaller than the largest. Longer batches
+    spend less of their time in Python, which only one thread can run."""
+    length = chunk_length(reals_each)
+    return length * (2 if count >= 8 * length else 1)
+
+
 @contextmanager
 def connect(scheduler: Any) -> Iterator[Any]:
     """Open what a `scheduler` setting names, and close it afterwards."""

@@ -270,9 +270,7 @@ def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
     program = _compile(nodes, targets, ensemble)
     count, chosen = ensemble.count, current()
     stored = {position: node.stored for position, node in enumerate(nodes) if node.stored is not None}
-    length = execution.chunk_length(max(node.reals for node in nodes))
-    # Most stages are far smaller than the largest, and spend their time in Python, which only one thread can run.
-    length = chosen.chunk or length * (2 if count >= 8 * length else 1)
+    length = chosen.chunk or execution.task_length(max(node.reals for node in nodes), count)
     spans = [_Span(start, min(start + length, count), stored) for start in range(0, count, length)]
     sink = _Sink(program, length)
     sink.resume(lambda: _run_span(program, spans[0]))

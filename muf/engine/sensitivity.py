@@ -288,7 +288,7 @@ def _respond(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: 
 def _compute_responses(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: int) -> list[Array]:
     responses = [np.empty((count, *result.shape), result.dtype) for result in stage.results]
     reals = [real_size(array) for array in (*stage.nominals, *stage.results)]
-    chunk = current().chunk or execution.chunk_length(max(reals))
+    chunk = current().chunk or execution.task_length(max(reals), count)
     jumped = False
 
     def consume(found: tuple[int, list[Array], bool]) -> None:

@@ -117,7 +117,8 @@ class Evaluator:
             np.put_along_axis(dense, nodes, weights, axis=-1)
             local = (dense @ columns * factors)[..., None, :]
         else:
-            local = weights[..., None, :] @ columns[batch, nodes] * factors[..., None, :]
+            near = columns.reshape(-1, columns.shape[-1]).take(batch * axis.shape[-1] + nodes, axis=0)
+            local = weights[..., None, :] @ near * factors[..., None, :]
         local = local.reshape(*local.shape[:-1], *self.exponents.shape)
         frame = (weights[..., None, :] @ self.frames[nodes])[..., 0, :]
         at_drive = _AtDrive(self.form, waves, local, weights, frame)

@@ -30,7 +30,7 @@ def _lagrange(nodes: Real, x: Real) -> Real:
     """Weights (..., node) of the polynomial through `nodes`, at `x` (...)."""
     weights = np.ones(nodes.shape)
     for turn in range(1, nodes.shape[-1]):
-        others = np.roll(nodes, turn, axis=-1)
+        others = nodes.take(np.arange(nodes.shape[-1]) - turn, axis=-1)
         weights *= (x[..., None] - others) / (nodes - others)
     return weights
 
