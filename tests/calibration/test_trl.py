@@ -82,6 +82,30 @@ def test_two_reflects_halve_their_share_of_the_variance():
     np.testing.assert_allclose(one / two, np.sqrt(2), rtol=1e-6)
 
 
+def test_noise_in_gamma_is_that_of_a_straight_line_fit():
+    analyser = Analyser(GRID, 4 - 0.3j, ideal=True)
+    lines = [muf.Line(noisy(line.measured, f"line {line.length}"), line.length) for line in analyser.lines(LENGTHS)]
+    gamma = analyser.calibrate(lines)["gamma"]
+    # Each part of log(S12 S21) = -2 gamma l has the variance 2 (noise / |S21|)^2.
+    variances = 2 * (1e-3 * np.exp(np.outer(analyser.gamma.real, LENGTHS))) ** 2
+    centred = LENGTHS - np.mean(LENGTHS)
+    expected = np.sqrt(variances @ centred**2) / (2 * centred @ centred)
+    np.testing.assert_allclose([gamma.real.u(), gamma.imag.u()], [expected, expected], rtol=1e-5)
+
+
+def test_gamma_scatters_by_its_uncertainty_through_unequal_error_boxes():
+    analyser, generator = Analyser(np.linspace(10e9, 60e9, 5000), 4 - 0.3j), np.random.default_rng(1)
+    lines = []
+    for line in analyser.lines(LENGTHS):
+        read = line.measured.s.nominal.values + generator.normal(0, 1e-4, (5000, 2, 2, 2)) @ [1, 1j]
+        measured = noisy(muf.SParameters.from_arrays(analyser.freq_hz, read), f"line {line.length}", 1e-4)
+        lines.append(muf.Line(measured, line.length))
+    with muf.settings(samples=0):
+        missed = analyser.calibrate(lines)["gamma"] - analyser.gamma
+    for part in (missed.real, missed.imag):
+        assert np.sqrt(np.mean((part.nominal / part.u()) ** 2)) == pytest.approx(1, abs=0.03)  # 3 standard errors
+
+
 @pytest.mark.parametrize(
     ("plane", "shift", "inset"),
     [
