@@ -56,6 +56,13 @@ class Result:
     def _fields(self) -> dict[str, Quantity]:
         return {name: value for name, value in vars(self).items() if isinstance(value, Quantity)}
 
+    def identifying_values(self) -> list[Quantity]:
+        """The quantities that tell this result from another, where it goes into the id of a circuit's tolerance.
+
+        Their order is part of those ids. A class that gains a field after its release must leave it out here.
+        """
+        return list(self._fields().values())
+
     @property
     def names(self) -> list[str]:
         return [str(name) for group in self._groups for name in group.coords["quantity"].values]

@@ -10,13 +10,13 @@ from ..circuit.netlist import Netlist
 from ..circuit.simulation import Simulation, simulate
 from ..circuit.specifications import Limit, conformity
 from ..circuit.supplies import ORIGIN, dc_errors
-from ..engine.arrays import digest
 from ..engine.errors import InputError, located, suggestion
 from ..engine.result import Result
 from ..io import tables, values
 from ..io.values import Value
 from ..rf.waves import Waves
 from .fields import Dbm, Frequency, Names, Ratio, Section, listed
+from .identity import circuit_content
 from .parts import PartEntry, build_parts, quantities, read_part, reflections, swept_values
 from .sources import Sources
 
@@ -76,6 +76,10 @@ class CircuitSection(Section):
     details: bool | None = None
     specs: dict[str, SpecSection] = {}
 
+    def content(self, results: Mapping[str, Any]) -> str:
+        """What tells this circuit's tolerances from those of another."""
+        return circuit_content(self.chain or (), self.parts or {}, self.loads, self.sources, results)
+
     def check(self, name: str, models: Mapping[str, Any]) -> None:
         if (self.chain is None) == (self.parts is None):
             raise InputError(f"circuit.{name}: expected either a `chain` of models or a table of `parts`")
@@ -101,16 +105,6 @@ class DcSection(Section):
         return dc_errors(waves, v_noise=self.v_noise, i_noise=self.i_noise, v_gain=v_gain, i_gain=i_gain)
 
 
-def _content(section: CircuitSection, results: Mapping[str, Any]) -> str:
-    """What a tolerance describes: the netlist, and the data of its blocks."""
-    entries = sorted((section.parts or {}).items())
-    names = [*(section.chain or ()), *(one.name for _, one in entries if one.key != "kind" and one.name in results)]
-    data = [one.nominal.values for name in names for one in results[name]._fields().values()]
-    # Rounded, since a fit's last digits differ from machine to machine.
-    sizes = [f"{float(abs(one[one == one]).sum()):.6g}" for one in data]
-    return digest(repr((entries, section.loads, section.sources)), *sizes)
-
-
 def _reflections(key: str, given: Terminations | None, content: str, sources: Sources) -> Mapping[str, Any] | None:
     role = key.rpartition(".")[2].removesuffix("s")
     with located(key):
@@ -127,7 +121,7 @@ def build_netlist(
 ) -> Netlist:
     if section.parts is None:
         return [results[one] for one in section.chain or ()]
-    return build_parts(f"circuit.{name}.parts", section.parts, _content(section, results), results, sources, notes)
+    return build_parts(f"circuit.{name}.parts", section.parts, section.content(results), results, sources, notes)
 
 
 def note_exact_dc(name: str, result: Result, notes: list[str]) -> None:
@@ -139,7 +133,7 @@ def build_circuit(
     name: str, section: CircuitSection, results: Mapping[str, Any], sources: Sources, notes: list[str]
 ) -> dict[str, Result]:
     """The circuit under its name, and its conformity if it has specifications. Assumptions are added to `notes`."""
-    key, content = f"circuit.{name}", _content(section, results)
+    key, content = f"circuit.{name}", section.content(results)
     netlist = build_netlist(name, section, results, sources, notes)
     ends = {
         side: _reflections(f"{key}.{side}", getattr(section, side), content, sources) for side in ("loads", "sources")

@@ -8,13 +8,13 @@ from pydantic import PlainValidator
 
 from ..circuit.load_pull import load_pull
 from ..circuit.load_pull_closed_form import optimum_load
-from ..engine.arrays import digest
 from ..engine.errors import InputError, located, suggestion
 from ..engine.result import Result
 from ..io import values
 from ..io.values import Value
-from .circuits import CircuitSection, RealOhms, _content, build_netlist, note_exact_dc
+from .circuits import CircuitSection, RealOhms, build_netlist, note_exact_dc
 from .fields import ComplexRatio, Dbm, Frequency, Names, Section
+from .identity import load_pull_content
 from .parts import quantities, reflections
 from .sources import Sources
 
@@ -76,7 +76,7 @@ def build_load_pull(
             return optimum_load(results[section.chain[0]], section.drive_dbm, freq_hz=section.freq_hz)
     lent = circuits[section.circuit] if section.circuit else CircuitSection(chain=section.chain, drive_dbm=[0.0])
     netlist = build_netlist(section.circuit or name, lent, results, sources, notes)
-    content = digest(_content(lent, results), repr((section.load, section.source)))
+    content = load_pull_content(lent.content(results), section.load, section.source)
     options = {one: value for one, value in section if one not in ("chain", "circuit", "closed_form")}
     options["centre"] = section.centre.value
     options |= {one: getattr(lent, one) for one in ("harmonics", "impedance") if options[one] is None}
