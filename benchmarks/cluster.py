@@ -10,7 +10,8 @@ from common import reference_data, seconds
 from distributed import Client
 
 import muf
-from muf.engine import execution, sampling
+from muf.engine import execution
+from muf.engine.monte_carlo import sampling
 
 
 def task_size() -> tuple[float, int]:

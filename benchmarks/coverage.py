@@ -14,7 +14,7 @@ import numpy as np
 
 import muf
 from muf.bench.experiments import Errors
-from muf.study.coverage import STAGES, Trials, tally
+from muf.cli.verify.coverage import STAGES, Trials, tally
 
 SIDE_BY_SIDE = 20
 SAMPLES = 199  # the 5th and the 195th are then the ends of a 95% interval

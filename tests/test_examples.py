@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import muf
-from muf.study.examples import MARK, write_example
+from muf.cli.examples import MARK, write_example
 
 
 def test_the_main_example_finds_its_truth(tmp_path):

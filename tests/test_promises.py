@@ -12,8 +12,8 @@ from typer.testing import CliRunner
 
 import muf
 from muf.cli import app
-from muf.engine.storage import FORMAT_VERSION
-from muf.io import saved
+from muf.io.netcdf import saved
+from muf.io.netcdf.storage import FORMAT_VERSION
 
 
 @pytest.fixture(scope="module")

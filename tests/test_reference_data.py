@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import skrf
-from figures import measured
+from support.figures import measured
 
 import muf
 

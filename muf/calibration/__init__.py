@@ -1,1 +1,1 @@
-"""Calibration methods, one to a file. All give a `Calibration`."""
+"""Calibration: error models, standards and kits, and the methods that solve for the errors."""

@@ -23,7 +23,7 @@ from . import standards as common
 from .correction import DOUBTFUL_TIERS, Calibration, at_frequencies, transform_waves
 from .error_boxes import correct_waves
 from .kit import Adapter, Comb, Meter, adapter_at
-from .one_port import one_port
+from .methods.one_port import one_port
 from .standards import Standard
 
 READINGS = ("incident", "absorbed")

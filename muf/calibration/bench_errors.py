@@ -14,10 +14,10 @@ import xarray as xr
 from ..engine.arithmetic import stack
 from ..engine.arrays import Array, Complex, Real, digest
 from ..engine.errors import InputError, suggestion
+from ..engine.first_order.terms import Term
 from ..engine.inputs import from_term, normal
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
-from ..engine.terms import Term
 from ..rf import grids, readings, transforms
 from ..rf.matrices import Matrix
 from ..rf.sparameters import PORTS, SParameters

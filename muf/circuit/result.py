@@ -15,7 +15,7 @@ from ..engine.quantity import Quantity
 from ..engine.result import Result
 from ..rf.reference import Reference
 from ..rf.waves import Waves, named_waves
-from . import doubts
+from . import diagnostics
 from .metrics import impedance
 
 
@@ -79,7 +79,7 @@ class Simulation(Result):
         """As `Result.table`. It also says which samples have no solution, and where."""
         frame = super().table(coverage, details)
         if self.b.sample_count:
-            doubts.of_samples(self.b, self.units)
+            diagnostics.of_samples(self.b, self.units)
         return frame
 
     def waves(self, device: str, **at: Any) -> Waves:

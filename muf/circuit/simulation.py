@@ -13,7 +13,7 @@ from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..models.protocol import Device, Model, fundamental
 from ..rf.sparameters import PORTS, SParameters
-from . import doubts, reflections
+from . import diagnostics, reflections
 from .analysis import DIMS, Analysis
 from .netlist import Netlist, Wiring, as_parts, check_nodes, reference_of, swept_units, wire
 from .parts import Part
@@ -220,7 +220,7 @@ class _Request:
             one.nominal.expand_dims([dim for dim in lined_up if dim not in one.dims]).transpose(*lined_up, ...).values
             for one in arguments
         ]
-        where = doubts.Places(points, self.drives, self.units)
+        where = diagnostics.Places(points, self.drives, self.units)
         with np.errstate(all="ignore"):
             circuit = analysis.circuits(nominals)[1]
             analysis = analysis.settled(circuit, self.depths)
@@ -229,7 +229,7 @@ class _Request:
         coords = {"drive_dbm": self.drives, "port": [1, 2], **names}
         results = apply(analysis, *arguments, mixes=mixes, returns=[DIMS[name] for name in kept], coords=coords)
         found = {name: self._labelled(one, devices) for name, one in zip(kept, results, strict=True)}
-        doubts.of_nulls(found["metrics"], found["b"], where)
+        diagnostics.of_nulls(found["metrics"], found["b"], where)
         return found
 
     def _labelled(self, value: Quantity, devices: dict[str, Device]) -> Quantity:
@@ -246,15 +246,17 @@ class _Request:
         return value.assign_coords(device=(last, list(names)), number=(last, list(numbers)))
 
     def _review(
-        self, analysis: Analysis, circuit: Circuits, devices: dict[str, Device], where: doubts.Places
+        self, analysis: Analysis, circuit: Circuits, devices: dict[str, Device], where: diagnostics.Places
     ) -> dict[str, list[str]]:
         """Warn of what is amiss in the nominal circuit. Returns the names of its metrics and figures."""
         assert analysis.start is not None
         sweep = analysis.sweep(circuit)
         swept, figures = analysis.named(circuit, sweep)
         for name, device in devices.items():
-            doubts.of_model(f"model '{self.models[name].name}' ({name})", device, self.wiring.spans[name], sweep, where)
-        unsolved = doubts.of_solution(analysis.start, sweep, self.wiring.spans, where)
+            diagnostics.of_model(
+                f"model '{self.models[name].name}' ({name})", device, self.wiring.spans[name], sweep, where
+            )
+        unsolved = diagnostics.of_solution(analysis.start, sweep, self.wiring.spans, where)
         defined = np.all([np.isfinite(swept[name]) for name in _ALWAYS_DEFINED if name in swept], axis=0)
         if (undefined := ~defined.ravel() & ~unsolved).any():
             warn(f"the input, output or DC power is not positive, so some metrics have no value, {where(undefined)}")

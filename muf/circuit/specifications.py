@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..engine import statistics
 from ..engine.arithmetic import stack
 from ..engine.arrays import Array, Real
 from ..engine.errors import InputError, located, suggestion, warn
 from ..engine.inputs import rectangular
+from ..engine.monte_carlo import statistics
 from ..engine.propagation import apply
 from ..engine.quantity import Quantity
 from ..engine.result import Result, parts_of

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import terms
 from .arrays import Array, as_pairs
 from .calling import map_leaves
 from .errors import InputError
+from .first_order import terms
+from .first_order.sensitivity import Operand, check_fits, expand, through_jacobians
+from .first_order.terms import Term
 from .layout import Arrangement
 from .propagation import apply, broadcastable, propagate
 from .quantity import Quantity, as_quantity
-from .sensitivity import Operand, check_fits, expand, through_jacobians
-from .terms import Term
 
 Push = Callable[..., Array]  # (deviation of one argument, nominal result, *nominal arguments) -> result's deviation
 

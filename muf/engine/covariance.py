@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import sampling, terms
 from .arithmetic import stack
 from .arrays import Real
 from .errors import InputError, suggestion, warn
+from .first_order import terms
+from .first_order.terms import Term
 from .layout import Arrangement, Layout
+from .monte_carlo import sampling
 from .quantity import Quantity, as_quantity, compute, method_named
-from .terms import Term
 
 
 def covariance(

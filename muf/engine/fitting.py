@@ -8,12 +8,12 @@ import xarray as xr
 
 from .arrays import Array, Real, digest, solve
 from .errors import InputError
+from .first_order.terms import Term
 from .inputs import from_term, matrix_root, typical
 from .layout import Layout
 from .mechanism import Mechanism
 from .propagation import apply
 from .quantity import Quantity, as_quantity
-from .terms import Term
 
 FIT_ORIGIN = "model fit"
 

@@ -15,11 +15,11 @@ import xarray as xr
 
 from .arrays import Array, Index, Real, as_pairs, digest, from_pairs, inexact, real_size
 from .errors import InputError, located, suggestion
+from .first_order.terms import Term, without_zero_rows
 from .layout import unnamed
 from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
+from .monte_carlo.sampling import Ensemble, Node
 from .quantity import Quantity
-from .sampling import Ensemble, Node
-from .terms import Term, without_zero_rows
 
 
 @dataclass(frozen=True, eq=False)

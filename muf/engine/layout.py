@@ -10,7 +10,7 @@ import xarray as xr
 
 from .arrays import Array
 from .errors import InputError
-from .terms import Term, Terms
+from .first_order.terms import Term, Terms
 
 Dims = tuple[Hashable, ...]
 

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from . import calling, sampling
+from . import calling
 from .arrays import Array, inexact, real_size
 from .calling import Call, Slot
 from .errors import InputError
+from .first_order.sensitivity import Operand, Stage, result_terms
+from .first_order.terms import Terms, variance
 from .layout import Arrangement, Dims, Layout, by_position
+from .monte_carlo import sampling
+from .monte_carlo.sampling import Node
 from .quantity import Quantity
-from .sampling import Node
-from .sensitivity import Operand, Stage, result_terms
 from .settings import current
-from .terms import Terms, variance
 
 _EAGER_REALS = 32  # samples of results this small are computed at once, which keeps no graph alive
 _WITH_BRANCH = (np.angle, np.arctan2, np.sqrt, np.log, np.log2, np.log10, np.power, np.unwrap)

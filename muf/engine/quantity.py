@@ -9,21 +9,22 @@ import numpy as np
 import xarray as xr
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from . import sampling, statistics, terms
 from .arrays import Array, Index, as_pairs, inexact
-from .budget import Budget
 from .errors import InputError, suggestion, warn
+from .first_order import terms
+from .first_order.terms import Terms
 from .mechanism import Mechanism
-from .sampling import Ensemble, Node
+from .monte_carlo import sampling, statistics
+from .monte_carlo.disk_samples import Stored
+from .monte_carlo.sampling import Ensemble, Node
+from .presentation.budget import Budget
 from .settings import check_coverage, current
-from .spool import Stored
-from .terms import Terms
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
 
-    from .regions import Region
+    from .presentation.regions import Region
 
 METHODS = ("linear", "monte-carlo")
 _ALIASES = {"first-order": "linear", "mc": "monte-carlo"}
@@ -196,19 +197,19 @@ class Quantity(NDArrayOperatorsMixin):
 
     def region(self, coverage: float | None = None, method: str = "linear") -> "Region":
         """The coverage ellipse of each complex element (JCGM 102)."""
-        from . import regions
+        from .presentation import regions
 
         return regions.of(self, check_coverage(current().coverage if coverage is None else coverage), method)
 
     def statement(self, coverage: float | None = None, method: str = "linear", unit: str = "") -> str:
         """A scalar and its expanded uncertainty, rounded together, with k, degrees of freedom and method."""
-        from . import statements
+        from .presentation import statements
 
         return statements.of(self, check_coverage(current().coverage if coverage is None else coverage), method, unit)
 
     def accuracy(self, coverage: float | None = None) -> xr.Dataset:
         """The sampling errors of the Monte Carlo figures, and JCGM 101's check of first order against them."""
-        from . import accuracy
+        from .monte_carlo import accuracy
 
         return accuracy.of(self, check_coverage(current().coverage if coverage is None else coverage))
 
@@ -218,13 +219,13 @@ class Quantity(NDArrayOperatorsMixin):
 
     def to_xarray(self, coverage: float | None = None) -> xr.Dataset:
         """The statistics of the result files, and `dof`, as variables. They hold no correlation."""
-        from . import display
+        from .presentation import display
 
         return display.dataset(self, coverage)
 
     def table(self, coverage: float | None = None) -> "pd.DataFrame":
         """The same as `to_xarray`, with one row for each element and part."""
-        from . import display
+        from .presentation import display
 
         return display.frame(self.to_xarray(coverage))
 
@@ -235,12 +236,12 @@ class Quantity(NDArrayOperatorsMixin):
 
         part: of a complex quantity, "db" (the default), "deg", "re" or "im".
         """
-        from . import plotting
+        from .presentation import plotting
 
         return plotting.quantity(self, ax, part, x, method, style)
 
     def _repr_html_(self) -> str:
-        from . import display
+        from .presentation import display
 
         return display.quantity_html(self)
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from . import accuracy, display, statistics
 from .arithmetic import angle, decibels
 from .arrays import Array, as_pairs
 from .errors import suggestion, warn
+from .monte_carlo import accuracy, statistics
+from .presentation import display
 from .quantity import Quantity, compute
 from .settings import check_coverage, current
 
@@ -86,7 +87,7 @@ class Result:
 
     def plot(self, ax: "Axes | None" = None, *, names: str | Sequence[str] | None = None, **options: Any) -> "Axes":
         """Draw these quantities, or the first four, with their intervals. The options are those of `Quantity.plot`."""
-        from . import plotting
+        from .presentation import plotting
 
         return plotting.result(self, ax, names, options)
 

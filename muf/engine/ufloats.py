@@ -14,11 +14,11 @@ from uncertainties.core import AffineScalarFunc, LinearCombination, Variable
 
 from .arrays import Array, Real, as_pairs, collapse, digest
 from .errors import InputError, located
+from .first_order.terms import PADDING, Term
 from .inputs import _check_names, _Combined, _with_labels, typical
 from .mechanism import Mechanism
+from .monte_carlo.sampling import Ensemble, Node
 from .quantity import Quantity, as_quantity
-from .sampling import Ensemble, Node
-from .terms import PADDING, Term
 
 
 class _Exported(Variable):

@@ -10,16 +10,22 @@ from typing import Any
 from ..engine.errors import InputError, warn
 from ..engine.quantity import Quantity
 from ..engine.result import Result
-from ..models.cardiff import Cardiff
-from ..models.load_model import LoadModel
-from ..models.xparameters import XParameters
+from ..models.tabulated.families.cardiff import Cardiff
+from ..models.tabulated.families.xparameters import XParameters
+from ..models.tabulated.load_model import LoadModel
 from ..rf.readings import WaveSweep
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
-from . import atomic, meas, model_mdif, result_csv, saved, sdatcv, text, touchstone, wave_table, wnp
+from . import atomic
+from .exchange import meas, result_csv
 from .formats import read_any
-from .load_table import at_loads
+from .models import model_mdif
+from .models.load_table import at_loads
+from .netcdf import saved
+from .networks import sdatcv, touchstone
 from .options import Options
+from .parsing import text
+from .waves import wave_table, wnp
 
 _STACK = "stack its samples with the option samples=true, or save it as .nc"
 _SUFFIXES = ".nc, .sNp, .ts, .meas, .sdatcv, .csv, .xnp or .mdf"

@@ -15,7 +15,7 @@ from ..rf.sparameters import SParameters
 from .formats import read_any
 from .measured import one_reading
 from .options import Options
-from .wnp import ratios_of
+from .waves.wnp import ratios_of
 
 ORIGIN = "standard definitions"
 

@@ -16,10 +16,13 @@ from ..rf import grids
 from ..rf.readings import WaveSweep
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
-from . import mdif, meas, network_sets, sdatcv, touchstone, wave_mdif, wave_table, wnp
-from .delimited import read_table
+from .exchange import meas
+from .networks import network_sets, sdatcv, touchstone
 from .options import UNITS, Options
-from .text import as_stored, note_input, read_bytes, read_text, split_numbers
+from .parsing import mdif
+from .parsing.delimited import read_table
+from .parsing.text import as_stored, note_input, read_bytes, read_text, split_numbers
+from .waves import wave_mdif, wave_table, wnp
 
 _HEAD = 200_000  # characters in which a format must show itself
 _HIGHEST_HZ = 5e12  # above any analyser, and below a microwave file's MHz or Hz taken for GHz
@@ -127,7 +130,7 @@ def _from_mdif(text: str, path: Path, options: Options, name: str) -> Any:
     blocks = mdif.read_blocks(text, path)
     names = {block.name.lower() for block in blocks}
     if any(one.startswith("xparam") or one == "phdmodeldata" for one in names):
-        from .xnp import read_xnp
+        from .models.xnp import read_xnp
 
         options.only(("at", "draw"), path, "a model")
         return read_xnp(blocks, path, options, name)
@@ -162,7 +165,7 @@ def _with_covariance(text: str, path: Path, name: str, origin: str) -> SParamete
 def _read(kind: str, text: str, path: Path, options: Options, name: str, origin: str) -> Any:
     match kind:
         case "saved":
-            from . import saved
+            from .netcdf import saved
 
             note_input(path)
             return saved.load(path)

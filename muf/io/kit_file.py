@@ -20,10 +20,10 @@ from ..engine.errors import InputError, located, suggestion
 from ..engine.inputs import from_covariance
 from ..engine.quantity import Quantity
 from ..rf import grids
-from . import values
 from .definitions import ORIGIN, read_definition
-from .text import as_stored, parsing
-from .toml import known_spelling, parse_toml, with_known_keys
+from .parsing import values
+from .parsing.text import as_stored, parsing
+from .parsing.toml import known_spelling, parse_toml, with_known_keys
 
 _UNITS = {name: unit for units, _ in MODELS.values() for name, unit in units.items()}
 _POSITIVE = ("inner_diameter", "outer_diameter", "pin_diameter", "width", "height", "conductivity", "permittivity")

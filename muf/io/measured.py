@@ -18,9 +18,9 @@ from ..engine.quantity import Quantity
 from ..rf.readings import NOISE, Reading, WaveSweep, content, measurement
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.waves import Waves
-from . import wnp
 from .formats import read_any
 from .options import Options
+from .waves import wnp
 
 Files = str | PathLike[str] | Sequence[str | PathLike[str]]
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..engine.errors import InputError, located, suggestion
-from . import values
-from .toml import assignments, with_known_keys
+from .parsing import values
+from .parsing.toml import assignments, with_known_keys
 
 UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 # What a wave is multiplied by to give RMS sqrt(W). The volts are those of a wave in 50 ohm.

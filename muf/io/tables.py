@@ -11,8 +11,8 @@ from ..engine.arrays import digest
 from ..engine.errors import InputError, warn
 from ..engine.inputs import normal
 from ..engine.quantity import Quantity
-from .delimited import read_table
 from .limits import HARMONICS
+from .parsing.delimited import read_table
 
 
 def read_power_readings(path: str | PathLike[str]) -> xr.DataArray:

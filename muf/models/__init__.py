@@ -1,1 +1,1 @@
-"""Behavioural models, one family to a file. All meet the protocol in `protocol.py`."""
+"""Behavioural models. All meet the protocol in `protocol.py`."""

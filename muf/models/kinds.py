@@ -1,18 +1,18 @@
 """The names under which models, and their parts, are stored in files."""
 
-from .cardiff import Cardiff
-from .forms import Polynomial, Quadratic
-from .hot_s import Classic
-from .load_dependent import Splines
-from .load_model import LoadModel
-from .own_basis import BasisModel, OwnBasis
-from .pade import Ratio
-from .qphd import Circles
-from .td_forms import Monomials, Network
-from .td_model import TimeDomainModel
-from .td_region import Region
-from .td_signals import Signals
-from .td_taps import Taps
+from .tabulated.families.cardiff import Cardiff
+from .tabulated.families.hot_s import Classic
+from .tabulated.families.load_dependent import Splines
+from .tabulated.families.own_basis import BasisModel, OwnBasis
+from .tabulated.families.pade import Ratio
+from .tabulated.families.qphd import Circles
+from .tabulated.forms import Polynomial, Quadratic
+from .tabulated.load_model import LoadModel
+from .time_domain.forms import Monomials, Network
+from .time_domain.model import TimeDomainModel
+from .time_domain.region import Region
+from .time_domain.signals import Signals
+from .time_domain.taps import Taps
 from .validation import Validation
 
 MODEL_KINDS: dict[str, type] = {

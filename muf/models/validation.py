@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import statistics
 from ..engine.arrays import Array, Complex, Real, as_pairs
 from ..engine.errors import InputError, warn
 from ..engine.fitting import FIT_ORIGIN
+from ..engine.monte_carlo import statistics
 from ..engine.quantity import Quantity
 from ..engine.settings import check_coverage, current
 from ..rf import grids
 from ..rf.waves import Waves, phase_turns
 from . import protocol
-from .forms import suffixes
+from .tabulated.forms import suffixes
 
 ROUNDING = 1e-11  # of an output's size: an error below this is no miss, however narrow the interval
 

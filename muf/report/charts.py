@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..engine import rounding, statistics
 from ..engine.arrays import Real
+from ..engine.monte_carlo import statistics
+from ..engine.presentation import rounding
 from . import canvas, plots
 from .canvas import COLOURS, DOUBT, GREY, INK
 from .document import Key, Plot

@@ -6,7 +6,7 @@ from datetime import datetime
 
 import pandas as pd
 
-from ..engine.markup import html_table
+from ..engine.presentation.markup import html_table
 from ..engine.result import Result
 
 

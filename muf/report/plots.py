@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
 from ..engine.arrays import Array, Complex, Real
-from ..engine.rounding import plain
+from ..engine.presentation.rounding import plain
 from .canvas import COLOURS, DOUBT, GREY, INK
 
 _MARKED = 25  # points; a curve with no more shows where they are

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..engine import rounding
 from ..engine.arrays import Complex, Index, Real
-from ..engine.regions import LEAST_DOF, Region
+from ..engine.presentation import rounding
+from ..engine.presentation.regions import LEAST_DOF, Region
 from . import canvas, plots
 from .canvas import COLOURS
 from .charts import curve_label, left_out, sentences

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..engine import accuracy, rounding, statistics
 from ..engine.mechanism import Mechanism
+from ..engine.monte_carlo import accuracy, statistics
+from ..engine.presentation import rounding
 from .document import Cell, Table
 from .sweeps import spread
 from .view import Measure, Trace, View

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..engine.accuracy import ERRORS
 from ..engine.arrays import Array, Real
 from ..engine.errors import MufWarning
+from ..engine.monte_carlo.accuracy import ERRORS
 from ..engine.quantity import Quantity
 from ..engine.result import BUDGET_PREFIX, Result, named, parts_of
 from ..engine.settings import settings

@@ -8,10 +8,10 @@ import xarray as xr
 
 from ..engine.arrays import Array, Real, as_pairs
 from ..engine.errors import InputError, warn
+from ..engine.monte_carlo.statistics import coverage_factor
 from ..engine.quantity import Quantity
 from ..engine.result import Result
 from ..engine.settings import check_coverage, current
-from ..engine.statistics import coverage_factor
 from . import grids
 from .derived import elements, expect
 from .networks import check_same_impedance

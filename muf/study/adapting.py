@@ -7,11 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from ..engine import adaptive
 from ..engine.errors import InputError, collecting
+from ..engine.monte_carlo import adaptive
 from ..engine.result import Result
 from ..io.formats import read_any
-from . import methods, schema
+from . import schema
+from .sections import methods
 from .sources import Sources
 
 

@@ -13,16 +13,18 @@ from ..calibration.kit import Kit
 from ..calibration.standards import warn_of_gain
 from ..engine.errors import InputError, collecting, suggestion
 from ..engine.settings import settings
-from ..io import kit_file, tables, text
+from ..io import kit_file, tables
 from ..io.convert import load
 from ..io.definitions import read_definition
+from ..io.parsing import text
 from ..rf import grids
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
-from . import calibration, schema
-from .circuits import circuit_of
-from .models import FileSection, build_model
+from . import schema
 from .schema import NAMED_SECTIONS, Study
+from .sections import calibration
+from .sections.circuits import circuit_of
+from .sections.models import FileSection, build_model
 from .sources import Sources
 
 # Keys are matched with "/" between their parts, since a user's name may hold a dot.

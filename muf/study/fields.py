@@ -7,9 +7,9 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationInfo, WrapValidator
 
 from ..engine.errors import InputError, suggestion
-from ..io import values
 from ..io.options import Options
-from ..io.values import Value
+from ..io.parsing import values
+from ..io.parsing.values import Value
 
 # The keys that name measurement files, and so may hold a table of `file` and the options for reading it.
 FILE_KEYS = (

@@ -13,11 +13,11 @@ from pydantic.fields import FieldInfo
 from ..circuit.parts import KINDS
 from ..engine.mechanism import DISTRIBUTIONS
 from ..io.options import Options
-from ..io.values import Value
+from ..io.parsing.values import Value
 from .fields import FILE_KEYS, listed
 from .keys import choices, is_section
-from .parts import PartEntry
 from .schema import Study
+from .sections.parts import PartEntry
 
 Schema = dict[str, Any]
 

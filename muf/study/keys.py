@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel
 
 from ..engine.errors import located, suggestion
-from ..io.toml import known_spelling, with_known_keys
-from .parts import PartEntry
+from ..io.parsing.toml import known_spelling, with_known_keys
+from .sections.parts import PartEntry
 
 _TAGS = ("method", "kind")
 

@@ -6,13 +6,17 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..circuit.specifications import Conformity
-from ..engine import journal
 from ..engine.errors import InputError
 from ..engine.execution import alongside
+from ..engine.monte_carlo import checkpoints
 from ..engine.result import Result
 from ..engine.settings import current
-from ..io import atomic, result_csv, saved, td_equations, touchstone
-from ..models.td_model import TimeDomainModel
+from ..io import atomic
+from ..io.exchange import result_csv
+from ..io.models import td_equations
+from ..io.netcdf import saved
+from ..io.networks import touchstone
+from ..models.time_domain.model import TimeDomainModel
 from ..report.contents import Run
 from ..rf.sparameters import SParameters
 from . import run_file
@@ -52,7 +56,7 @@ def saving(results: Mapping[str, Result], kept: Collection[str], out: Path) -> I
 
     All of them reach `out` together, at the end.
     """
-    record = journal.current()
+    record = checkpoints.current()
     # Inside a long run's journal, what a killed process leaves is cleared with that.
     with atomic.staged(out, record.folder if record and record.folder.is_dir() else None) as new:
         jobs = [saved.writer(result, new / f"{name}.nc", name in kept) for name, result in results.items()]

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 from ..engine.arrays import digest
 from ..engine.errors import InputError
 from ..engine.result import Result
-from ..io.text import read_bytes
+from ..io.parsing.text import read_bytes
 from ..report.contents import Run
 
 NAME = "run.json"

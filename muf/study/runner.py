@@ -12,14 +12,15 @@ import numpy as np
 import pandas as pd
 
 from .._version import __version__
-from ..engine import adaptive
 from ..engine.arrays import digest
 from ..engine.errors import InputError, collecting, located, warn
 from ..engine.execution import one_blas_thread
+from ..engine.monte_carlo import adaptive
 from ..engine.quantity import compute
 from ..engine.result import Result
 from ..engine.settings import settings
-from ..io import limits, text
+from ..io import limits
+from ..io.parsing import text
 from ..report.contents import Run
 from . import adapting, outputs, schema, scratch, stages
 from .outputs import Progress

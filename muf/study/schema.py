@@ -9,19 +9,19 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 from pydantic_core import PydanticCustomError
 
-from ..engine.adaptive import MOST_SAMPLES
 from ..engine.errors import InputError, suggestion
+from ..engine.monte_carlo.adaptive import MOST_SAMPLES
 from ..io.limits import SAMPLES
-from ..io.text import parsing
-from ..io.toml import parse_toml
+from ..io.parsing.text import parsing
+from ..io.parsing.toml import parse_toml
 from . import keys
-from .calibration import BenchSection, CalibrationSection
-from .calibration import files as calibration_files
-from .circuits import YIELD, CircuitSection, DcSection
-from .derived import DerivedSection, VerifySection
 from .fields import Names, Noise, Section
-from .load_pull import LoadPullSection
-from .models import ModelSection
+from .sections.calibration import BenchSection, CalibrationSection
+from .sections.calibration import files as calibration_files
+from .sections.circuits import YIELD, CircuitSection, DcSection
+from .sections.derived import DerivedSection, VerifySection
+from .sections.load_pull import LoadPullSection
+from .sections.models import ModelSection
 
 RESERVED_NAMES = ("calibration", "report")
 NAMED_SECTIONS = ("dut", "derived", "verify", "model", "circuit", "load_pull")

@@ -6,11 +6,11 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..engine import journal
 from ..engine.errors import InputError
-from ..engine.journal import Journal
+from ..engine.monte_carlo import checkpoints
+from ..engine.monte_carlo.checkpoints import Journal
+from ..engine.monte_carlo.sampling import MEMORY_BYTES
 from ..engine.result import Result
-from ..engine.sampling import MEMORY_BYTES
 from ..engine.settings import settings
 
 FOLDER = ".muf-resume"
@@ -29,7 +29,7 @@ def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[Journal | No
     made = [folder for folder in (out, *out.parents) if not folder.exists()]
     record = Journal(out / FOLDER, key)
     try:
-        with journal.keeping(record), settings(scratch=nearest_folder(out)):
+        with checkpoints.keeping(record), settings(scratch=nearest_folder(out)):
             yield record
     except (InputError, OSError) as error:
         if not isinstance(error, ConnectionError):

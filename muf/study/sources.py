@@ -9,14 +9,14 @@ import numpy as np
 
 from ..engine.errors import InputError, located, warn
 from ..engine.mechanism import Mechanism
+from ..engine.monte_carlo.sampling import Node
 from ..engine.quantity import Quantity
 from ..engine.result import Result
-from ..engine.sampling import Node
 from ..engine.settings import current
 from ..io import measured
+from ..io.exchange.perturbed import namesakes
 from ..io.formats import read_any
 from ..io.options import Options
-from ..io.perturbed import namesakes
 from ..rf import readings
 from ..rf.readings import Reading
 from ..rf.sparameters import SParameters

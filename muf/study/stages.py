@@ -6,13 +6,13 @@ from typing import Any
 
 from ..engine.errors import InputError, located
 from ..engine.result import Result
-from . import calibration as calibrating
 from . import schema
-from .circuits import build_circuit, circuit_of, with_device
-from .derived import build_derived, build_verify
-from .load_pull import build_load_pull
-from .methods import Context, Files
-from .models import build_model
+from .sections import calibration as calibrating
+from .sections.circuits import build_circuit, circuit_of, with_device
+from .sections.derived import build_derived, build_verify
+from .sections.load_pull import build_load_pull
+from .sections.methods import Context, Files
+from .sections.models import build_model
 from .sources import Sources
 
 Stage = Callable[[str], AbstractContextManager[None]]

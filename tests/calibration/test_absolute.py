@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from virtual import Analyser
+from support.virtual import Analyser
 
 import muf
 

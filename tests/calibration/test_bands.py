@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from virtual import Analyser
+from support.virtual import Analyser
 
 import muf
 from muf.calibration.signs import follow_sign

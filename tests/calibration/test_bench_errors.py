@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from virtual import Analyser, network
+from support.virtual import Analyser, network
 
 import muf
 

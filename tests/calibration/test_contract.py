@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import skrf
-from virtual import Analyser, network
+from support.virtual import Analyser, network
 
 import muf
 

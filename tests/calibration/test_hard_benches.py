@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import skrf
 import xarray as xr
-from virtual import Analyser, network
+from support.virtual import Analyser, network
 
 import muf
 

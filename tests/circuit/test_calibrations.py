@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 import xarray as xr
-from figures import measured
-from virtual import Analyser
+from support.figures import measured
+from support.virtual import Analyser
 
 import muf
 from muf.bench.transistor import Transistor, rings

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import skrf
-from figures import measured
 from scipy import optimize
 from skrf.circuit import Circuit
-from virtual import C0, random_s, tickled
+from support.figures import measured
+from support.virtual import C0, random_s, tickled
 
 import muf
 from muf import Part

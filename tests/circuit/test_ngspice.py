@@ -5,7 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from figures import measured
+from support.figures import measured
 
 import muf
 

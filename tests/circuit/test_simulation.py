@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import optimize
-from virtual import network, tickled
+from support.virtual import network, tickled
 
 import muf
 from muf.bench.amplifier import Amplifier

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import muf
-from muf.engine import sensitivity, terms
+from muf.engine.first_order import sensitivity, terms
 from muf.engine.mechanism import Mechanism
 
 DIMS = ("a", "b")

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from pytest import approx  # noqa: PT013
 
 import muf
-from muf.study.known_answers import CASES
-from muf.study.self_test import run_case
+from muf.cli.verify.known_answers import CASES
+from muf.cli.verify.self_test import run_case
 
 
 @pytest.mark.parametrize("title", [title for title in CASES if title.startswith("JCGM")])

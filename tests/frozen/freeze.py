@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import muf
-from muf.engine.storage import FORMAT_VERSION
+from muf.io.netcdf.storage import FORMAT_VERSION
 
 HERE = Path(__file__).parent
 GRID = np.linspace(10e9, 40e9, 7)

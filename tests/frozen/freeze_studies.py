@@ -13,15 +13,15 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from foreign_files import nist
-from models.load_pull import noisy
 from models.test_contract import FAMILIES
-from study import synthetic
-from virtual import Analyser
+from support import synthetic
+from support.foreign_files import nist
+from support.load_pull import noisy
+from support.virtual import Analyser
 
 import muf
+from muf.cli.examples import write_example
 from muf.engine.mechanism import Draws
-from muf.study.examples import write_example
 
 HERE = Path(__file__).parent
 SAMPLES, SEED = 2, 1

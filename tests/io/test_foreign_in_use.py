@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
-from foreign_files import AWR, HEAD, XF, XS, XT, block, nist
-from study.commands import command
-from study.synthetic import write
+from support.commands import command
+from support.foreign_files import AWR, HEAD, XF, XS, XT, block, nist
+from support.synthetic import write
 
 import muf
-from muf.io.mdif import read_blocks
+from muf.io.parsing.mdif import read_blocks
 
 SWITCH = ["# GHz S RI R 50", "1 0 0 0.1 0.2 0.3 0.4 0 0"]
 WAVES = ["!Frequency,reA1_D1,imA1_D1,reB1_D1,imB1_D1", "1 2 0 0.2 0.4"]

@@ -6,13 +6,13 @@ import warnings
 
 import numpy as np
 import pytest
-from foreign_files import AWR, CITI, HEAD, MDIF, TITLES, block, nist, nvna
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from study.synthetic import random_complex
+from support.foreign_files import AWR, CITI, HEAD, MDIF, TITLES, block, nist, nvna
+from support.synthetic import random_complex
 
 import muf
-from muf.io.mdif import block_lines, read_blocks
+from muf.io.parsing.mdif import block_lines, read_blocks
 
 pytestmark = pytest.mark.filterwarnings("ignore::muf.MufWarning")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from study.synthetic import GHZ, random_complex, write_s2p, write_w2p, write_waves
+from support.synthetic import GHZ, random_complex, write_s2p, write_w2p, write_waves
 
 import muf
 

@@ -15,12 +15,14 @@ import tracemalloc
 import h5py
 import numpy as np
 import pytest
-from study.commands import command, snapshot
-from study.synthetic import EVERYTHING, PAD, WAVE_HEADER, write, write_study
+from support.commands import command, snapshot
+from support.synthetic import EVERYTHING, PAD, WAVE_HEADER, write, write_study
 
 import muf
-from muf.engine import patient_file
-from muf.io import atomic, delimited, limits, result_csv
+from muf.io import atomic, limits
+from muf.io.exchange import result_csv
+from muf.io.netcdf import safe_write
+from muf.io.parsing import delimited
 from muf.study.schema import read_study
 
 QUICK = ("--no-report", "--samples", 0)
@@ -195,7 +197,7 @@ def test_an_interrupt_at_any_move_leaves_the_earlier_files(tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize(("owner", "name"), [(patient_file.PatientFile, "write"), (result_csv, "write_budget")])
+@pytest.mark.parametrize(("owner", "name"), [(safe_write.PatientFile, "write"), (result_csv, "write_budget")])
 def test_a_signal_while_writing_leaves_the_earlier_results(tmp_path, monkeypatch, number, owner, name):
     study = write_study(tmp_path, PAD)
     command("run", study, *QUICK)

@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from study.synthetic import write
+from support.synthetic import write
 
 import muf
 from muf.engine.result import COLUMNS
-from muf.io.result_csv import write_values
+from muf.io.exchange.result_csv import write_values
 
 COMB, LOADS = "freq_hz,phase_deg,u_deg,gamma_re,gamma_im", "load,harmonic,gamma_re,gamma_im"
 

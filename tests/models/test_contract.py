@@ -7,8 +7,8 @@ from functools import cache, partial
 import numpy as np
 import pytest
 import xarray as xr
-from models import load_pull as bench
-from models.load_pull import S, device, measure
+from support import load_pull as bench
+from support.load_pull import S, device, measure
 
 import muf
 
@@ -170,7 +170,7 @@ def test_packing_the_terms_as_for_large_data_changes_no_uncertainty(name, monkey
             return FAMILIES[name].fit(replace(waves, a=a, b=b)).predict(unseen(name)).b.budget("origin").contributions
 
     plain = uncertainty()
-    monkeypatch.setattr("muf.engine.terms.WORTH_PACKING", 1)
+    monkeypatch.setattr("muf.engine.first_order.terms.WORTH_PACKING", 1)
     np.testing.assert_allclose(
         uncertainty().sel(source=plain["source"]), plain, rtol=1e-4, atol=1e-6 * plain.values.max()
     )

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from models import load_pull as bench
-from virtual import tickled
+from support import load_pull as bench
+from support.virtual import tickled
 
 import muf
 from muf.bench.amplifier import Amplifier, settle

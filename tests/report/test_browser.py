@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 import muf
-from muf.study.examples import write_example
+from muf.cli.examples import write_example
 
 pytestmark = pytest.mark.slow
 QUIET = ["--disable-gpu", "--disable-quic", "--disable-background-networking", "--disable-component-update"]

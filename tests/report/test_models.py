@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from models import load_pull as bench
+from support import load_pull as bench
 
 import muf
 

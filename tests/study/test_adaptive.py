@@ -2,8 +2,8 @@ import pandas as pd
 import pytest
 
 import muf
-from muf.engine.accuracy import ERRORS, tolerance
-from muf.study.console import _to_place_of
+from muf.cli.console import _to_place_of
+from muf.engine.monte_carlo.accuracy import ERRORS, tolerance
 
 
 def study(folder, keys):

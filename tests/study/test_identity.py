@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from study.synthetic import PAD, POWER, TRL, write, write_power_step, write_study
+from support.synthetic import PAD, POWER, TRL, write, write_power_step, write_study
 
 import muf
 

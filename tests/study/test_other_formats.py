@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from foreign_files import AWR, HEAD, LENGTH, MDIF, WIDTH, S, block, nist, nvna
-from study.synthetic import GHZ, write
+from support.foreign_files import AWR, HEAD, LENGTH, MDIF, WIDTH, S, block, nist, nvna
+from support.synthetic import GHZ, write
 
 import muf
 from muf.study import schema
 from muf.study.checking import check_study
-from muf.study.models import build_model
+from muf.study.sections.models import build_model
 from muf.study.sources import Sources
 
 

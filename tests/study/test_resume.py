@@ -11,9 +11,11 @@ import pandas as pd
 import pytest
 
 import muf
-from muf.engine import journal, sampling, sensitivity, storage
+from muf.cli.examples import write_example
+from muf.engine.first_order import sensitivity
+from muf.engine.monte_carlo import checkpoints, sampling
+from muf.io.netcdf import storage
 from muf.study import scratch
-from muf.study.examples import write_example
 
 SAMPLES = 512
 
@@ -21,7 +23,7 @@ SAMPLES = 512
 @pytest.fixture
 def study(tmp_path, monkeypatch):
     monkeypatch.setattr(sampling, "MEMORY_BYTES", 2**20)
-    monkeypatch.setattr(journal, "_WORTH_SECONDS", 0)
+    monkeypatch.setattr(checkpoints, "_WORTH_SECONDS", 0)
     return write_example("attenuator", tmp_path)
 
 

@@ -1,5 +1,5 @@
 import pytest
-from study.synthetic import EVERYTHING, write
+from support.synthetic import EVERYTHING, write
 
 import muf
 from muf.study.schema import read_study

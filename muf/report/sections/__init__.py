@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from ...calibration.correction import Calibration
-from ...circuit.load_pull_result import LoadPull
+from ...circuit.load_pull.result import LoadPull
 from ...circuit.simulation import Simulation
 from ...circuit.specifications import Conformity
-from ...models.load_model import LoadModel
-from ...models.td_model import TimeDomainModel
-from ...models.three_port import ThreePort
-from ...models.xparameters import XParameters
+from ...models.tabulated.families.xparameters import XParameters
+from ...models.tabulated.load_model import LoadModel
+from ...models.three_port.model import ThreePort
+from ...models.time_domain.model import TimeDomainModel
 from ...rf.derived import Derived
 from ...rf.sparameters import SParameters
 from ...rf.verification import Verification

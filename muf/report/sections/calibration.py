@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...calibration.correction import Calibration
-from ...calibration.trl_branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT
+from ...calibration.methods.trl.branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT
 from ...engine.arrays import Array, Real
 from ...rf import grids
 from .. import canvas, charts, plots, smith, sweeps, tables

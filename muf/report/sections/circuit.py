@@ -6,12 +6,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ...circuit.doubts import in_words
+from ...circuit.diagnostics import in_words
 from ...circuit.parts import prefix_of, with_unit
 from ...circuit.simulation import Simulation
-from ...engine import rounding
 from ...engine.arrays import Array
 from ...engine.errors import InputError, MufWarning
+from ...engine.presentation import rounding
 from ...engine.quantity import Quantity
 from ...rf import grids
 from ...rf.waveforms import waveforms

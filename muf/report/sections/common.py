@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine import accuracy, rounding, statements
+from ...engine.monte_carlo import accuracy
+from ...engine.presentation import rounding, statements
 from .. import charts, tables
 from ..document import Headline, Part, Section, Table
 from ..view import Measure, View

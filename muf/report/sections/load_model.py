@@ -4,9 +4,10 @@ import re
 
 import numpy as np
 
-from ...engine import rounding, statistics
-from ...models.cardiff import Cardiff
-from ...models.load_model import LoadModel
+from ...engine.monte_carlo import statistics
+from ...engine.presentation import rounding
+from ...models.tabulated.families.cardiff import Cardiff
+from ...models.tabulated.load_model import LoadModel
 from ...rf import grids
 from .. import canvas, charts, plots, sweeps, tables
 from ..canvas import COLOURS, GREY

@@ -9,12 +9,12 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from ...circuit.contours import Contour
-from ...circuit.load_pull_result import FITTED, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
-from ...circuit.load_pull_sweep import sense
-from ...engine import rounding
+from ...circuit.load_pull.contours import Contour
+from ...circuit.load_pull.result import FITTED, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
+from ...circuit.load_pull.sweep import sense
 from ...engine.arrays import Real
 from ...engine.errors import MufWarning
+from ...engine.presentation import rounding
 from ...engine.quantity import Quantity
 from ...rf import grids
 from .. import canvas, plots, smith, sweeps, tables

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import rounding
-from ...models.tabulated import Tabulated
-from ...models.td_model import TimeDomainModel
-from ...models.three_port import ThreePort
+from ...engine.presentation import rounding
+from ...models.tabulated.model import Tabulated
+from ...models.three_port.model import ThreePort
+from ...models.time_domain.model import TimeDomainModel
 from ...models.validation import Validation
 from .. import canvas, plots, sweeps
 from ..contents import Run

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...engine import rounding
-from ...models.td_model import TimeDomainModel
+from ...engine.presentation import rounding
+from ...models.time_domain.model import TimeDomainModel
 from ...rf import grids
 from .. import canvas, charts, plots, sweeps, tables
 from ..canvas import COLOURS

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...engine import rounding
 from ...engine.arrays import Index
-from ...models.three_port import BEYOND, NAMES, STRAY, USED, ThreePort, ThreePortFit
+from ...engine.presentation import rounding
+from ...models.three_port.model import BEYOND, NAMES, STRAY, USED, ThreePort, ThreePortFit
 from ...rf import grids
 from .. import canvas, plots, sweeps, tables
 from ..canvas import COLOURS, GREY, INK

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...engine import rounding
-from ...models.tabulated import Tabulated
-from ...models.xparameters import XParameters
+from ...engine.presentation import rounding
+from ...models.tabulated.families.xparameters import XParameters
+from ...models.tabulated.model import Tabulated
 from ...rf import grids
 from .. import charts, smith, sweeps, tables
 from ..contents import Run

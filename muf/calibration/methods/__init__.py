@@ -1,0 +1,1 @@
+"""Calibration methods, one to a module. Each solves for the error terms from its standards."""

@@ -1,0 +1,76 @@
+"""The load that draws the most power from X-parameters.
+
+With B = F + S A + T conj(A) at port 2, the power |B|^2 - |A|^2 is stationary where A = conj(S) B + T conj(B). That is
+linear in A and conj(A), and is a maximum if |S| + |T| < 1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ...engine.arrays import Array, Complex, Real
+from ...engine.errors import InputError, warn
+from ...engine.propagation import apply
+from ...engine.result import named
+from ...models.protocol import Respond, fundamental, with_one_batch_axis
+from ...models.tabulated.families.xparameters import XParameters
+from ...rf.derived import Derived, expect
+from ..metrics import dbm
+
+
+def best_incident(f: Complex, s: Complex, t: Complex) -> Complex:
+    """A at the most power; NaN where the power has no bound."""
+    given, direct, mirrored = s.conj() * f + t * f.conj(), 1 - np.abs(s) ** 2 - np.abs(t) ** 2, 2 * s.conj() * t
+    found = (direct * given + mirrored * given.conj()) / (direct**2 - np.abs(mirrored) ** 2)
+    return np.where(np.abs(s) + np.abs(t) < 1, found, np.nan)
+
+
+def _best_waves(respond: Respond, driven: Complex) -> tuple[Complex, Complex]:
+    """`driven` is (batch, drive, harmonic, port), and holds A11 alone. The model is linear in A21."""
+    drive, unit = driven[..., 0, 0], np.zeros(driven.shape[-2:])
+    unit[0, 1] = 1
+    f, by_re, by_im = (respond(driven + turn * drive[..., None, None] * unit).b[..., 0, 1] for turn in (0, 1, 1j))
+    by_re, by_im = (by_re - f) / drive, (by_im - f) / drive
+    a = driven + best_incident(f, (by_re - 1j * by_im) / 2, (by_re + 1j * by_im) / 2)[..., None, None] * unit
+    return a, respond(a).b
+
+
+def _optimum(
+    bind: Callable[..., Respond], ranks: list[int], driven: Complex, *parameters: Array
+) -> tuple[Complex, Real]:
+    lead, flat = with_one_batch_axis(parameters, ranks)
+    waves = _best_waves(bind(*flat), np.broadcast_to(driven, (len(flat[0]), *driven.shape)))
+    a, b = (one[..., 0, 1].reshape(*lead, -1) for one in waves)
+    return a / b, dbm(np.abs(b) ** 2 - np.abs(a) ** 2)
+
+
+def optimum_load(model: XParameters, drive_dbm: Any, *, freq_hz: float | None = None) -> Derived:
+    """The load of most output power, `gamma`, and that `pout_dbm`, at each drive from a matched source.
+
+    All other harmonics are matched, and every reflection is against the model's own reference impedance.
+    `load_pull` finds the best load of any model and metric by search.
+    """
+    expect(model, XParameters, "the closed form of the best load")
+    drives = np.atleast_1d(np.asarray(drive_dbm, float))
+    if drives.ndim != 1 or not len(drives) or not np.isfinite(drives).all():
+        raise InputError(f"drive_dbm is {drive_dbm}; expected one or more finite numbers")
+    if "A21" not in model.inputs:
+        raise InputError(f"A21 is not an input of model '{model.name}', so it knows nothing of the load")
+    device = model.device(fundamental(model, freq_hz))
+    parameters = device.operands(0)
+    driven = np.zeros((len(drives), device.harmonics, device.ports), complex)
+    driven[:, 0, 0] = 10 ** ((drives - 30) / 20)
+    with np.errstate(all="ignore"):
+        a, b = _best_waves(device.bind(*(one.nominal.values[None] for one in parameters)), driven[None])
+        unbounded = ~np.isfinite(a[0, :, 0, 1]), "|XS21_21| + |XT21_21| is 1 or more, so no load is the best"
+        for cases, doubt in [unbounded, *device.doubts(a[0], b[0])]:
+            if cases.any():
+                warn(f"model '{model.name}': {doubt}; at {', '.join(f'{one:g}' for one in drives[cases])} dBm")
+    gamma, pout_dbm = apply(
+        _optimum, device.bind, [one.ndim for one in parameters], driven, *parameters,
+        mixes=[dim for one in parameters for dim in one.dims], returns=["drive_dbm"], coords={"drive_dbm": drives},
+    )  # fmt: skip
+    values = named(gamma, [], ["gamma"]), named(pout_dbm, [], ["pout_dbm"])
+    note = "The load of most output power, from a matched source and with the other harmonics matched."
+    return Derived("optimum load", values, model.reference, (note,))

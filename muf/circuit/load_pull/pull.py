@@ -1,0 +1,167 @@
+"""Simulated load-pull and source-pull."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...engine.arithmetic import stack
+from ...engine.arrays import Array, Complex
+from ...engine.errors import InputError, suggestion, warn
+from ...engine.propagation import apply
+from ...engine.quantity import Quantity, as_quantity
+from ...models.protocol import Model
+from ...models.three_port.model import ThreePort
+from ..netlist import Netlist
+from .nominal import Nominal
+from .result import FITTED, OUTSIDE, SWEPT_EDGE, LoadPull
+from .search import Disc
+from .sweep import Custom, Setup, Sweep, taken
+from .two_port import TwoPort, two_port
+
+SIDES = ("source", "load")
+_MOST_RINGS = 30
+
+
+def load_pull(
+    circuit: Model | Netlist,
+    *,
+    drive_dbm: float | None = None,
+    pin_dbm: float | None = None,
+    pout_dbm: float | None = None,
+    compression_db: float | None = None,
+    small_signal_dbm: float | None = None,
+    side: str = "load",
+    harmonic: int = 1,
+    centre: complex = 0,
+    radius: float = 0.8,
+    rings: int = 8,
+    load: Any = (),
+    source: Any = (),
+    best_for: str | Sequence[str] | None = None,
+    custom: Mapping[str, Custom] | None = None,
+    extrapolate: bool = False,
+    freq_hz: float | None = None,
+    harmonics: int | None = None,
+    impedance: float | None = None,
+) -> LoadPull:
+    """Sweep one reflection of a model, a chain of models or a netlist over a disc, and find the best.
+
+    drive_dbm, pin_dbm, pout_dbm, compression_db: the one that is held: the available power, the power delivered to the
+        input or to the load, or the fall of the transducer gain from that at the available power `small_signal_dbm`.
+    side, harmonic: the reflection that is pulled, of the "load" or the "source".
+    centre, radius, rings: the disc, whose ring k has 6 k points.
+    load, source: the other reflections, at harmonic 1, 2, ..., as numbers or quantities; matched by default.
+    best_for: the metrics whose best reflection is wanted; output power, and PAE where there is one, by default.
+    custom: more metrics, as functions of the outer waves a and b (..., harmonic, port) and the DC power (...).
+    extrapolate: give values outside the models' fitted region too. They stay marked.
+    freq_hz, harmonics, impedance: as in `simulate`.
+    """
+    held = _held(
+        small_signal_dbm, drive_dbm=drive_dbm, pin_dbm=pin_dbm, pout_dbm=pout_dbm, compression_db=compression_db
+    )
+    pulled = two_port(circuit, freq_hz, harmonics, impedance)
+    place, disc = _place(pulled, side, harmonic), _disc(centre, radius, rings, side == "source" and harmonic == 1)
+    fixed = _terminations({"source": source, "load": load}, pulled.harmonics, place)
+    setup = Setup(place, *next(iter(held.items())), small_signal_dbm, pulled.has_dc, dict(custom or {}))
+    with np.errstate(all="ignore"):
+        bound = pulled.bind(*(one.nominal.values[None] for one in pulled.parameters))
+        nominal = Nominal(pulled, setup, bound, fixed.nominal.values[None], disc, extrapolate)
+        on_grid = nominal.solve_grid()
+        names = nominal.names(on_grid)
+        aims = _aims(best_for, names, setup.hold)
+        region, kept = nominal.mark_grid(on_grid)
+        search, best_region = nominal.find_best(aims, np.array([names.index(aim) for aim in aims]), on_grid, kept)
+
+    found = np.isin(best_region, (FITTED, SWEPT_EDGE, OUTSIDE))
+    ranks = [one.ndim for one in pulled.parameters]
+    values, best, at_best = apply(
+        Sweep(setup, pulled.bind, ranks, disc.grid, kept, taken(on_grid.starts, kept), found, search),
+        fixed, *pulled.parameters,
+        mixes=[dim for one in (fixed, *pulled.parameters) for dim in one.dims],
+        returns=[("point", "quantity"), ("best_for",), ("best_for", "quantity")],
+        coords={"quantity": names, "best_for": aims},
+    )  # fmt: skip
+    values = values.assign_coords(_labels("point", disc.grid, region))
+    best, at_best = (
+        one.assign_coords(_labels("best_for", best.nominal.values, best_region)) for one in (best, at_best)
+    )
+
+    lone = circuit[0] if isinstance(circuit, Sequence) and len(circuit) == 1 else circuit
+    # The circles are reflections against the model's own impedances, which have to be those of the tuners.
+    alike = isinstance(lone, ThreePort) and lone.reference.ohms in ((), pulled.reference.ohms)
+    by_circles = alike and side == "load" and drive_dbm is not None and not nominal.fixed.any()
+    result = LoadPull(
+        values, best, at_best, fixed, side, harmonic, held, pulled.freq_hz, pulled.blocks, pulled.reference,
+        lone if by_circles and isinstance(lone, ThreePort) else None,
+    )  # fmt: skip
+    for aim in np.array(aims)[np.isin(best_region, (FITTED, SWEPT_EDGE))].tolist():
+        nominal.check_confidence(result, aim, on_grid)
+    return result
+
+
+def _held(small_signal_dbm: float | None, **levels: float | None) -> dict[str, float]:
+    held = {name: level for name, level in levels.items() if level is not None}
+    if len(held) != 1:
+        raise InputError(f"found {' and '.join(held) or 'nothing'} to hold; expected one of: {', '.join(levels)}")
+    if small_signal_dbm is not None:
+        held["small_signal_dbm"] = small_signal_dbm
+    for name, level in held.items():
+        if not (isinstance(level, int | float | np.integer | np.floating) and np.isfinite(level)):
+            raise InputError(f"{name} is {level!r}; expected one finite number")
+    if "compression_db" in held and (small_signal_dbm is None or held["compression_db"] <= 0):
+        raise InputError("compression_db must be positive, and needs small_signal_dbm: the drive that it counts from")
+    return {name: float(level) for name, level in held.items()}
+
+
+def _place(pulled: TwoPort, side: str, harmonic: int) -> tuple[int, int]:
+    if side not in SIDES:
+        raise InputError(f"side is '{side}'; {suggestion(str(side), SIDES)}")
+    if harmonic not in range(1, pulled.harmonics + 1):
+        raise InputError(f"harmonic is {harmonic!r}, but the models have the harmonics 1 to {pulled.harmonics}")
+    return int(harmonic) - 1, SIDES.index(side)
+
+
+def _disc(centre: complex, radius: float, rings: int, drives: bool) -> Disc:
+    if not (np.isfinite(centre) and 0.01 <= radius < np.inf and rings in range(2, _MOST_RINGS + 1)):
+        raise InputError(
+            f"found centre = {centre}, radius = {radius} and rings = {rings}; expected a finite centre, a radius of "
+            f"0.01 or more, and 2 to {_MOST_RINGS} rings"
+        )
+    if drives and abs(centre) + radius >= 1:
+        raise InputError(f"the source's reflection reaches {abs(centre) + radius:g}; it has no power from 1 up")
+    return Disc(complex(centre), float(radius), int(rings))
+
+
+def _terminations(given: Mapping[str, Any], harmonics: int, place: tuple[int, int]) -> Quantity:
+    """(harmonic, side), with zero in the place that is pulled."""
+    columns = []
+    for number, (side, one) in enumerate(given.items()):
+        values = [as_quantity(value) for value in (one if isinstance(one, list | tuple) or np.ndim(one) else [one])]
+        if any(value.ndim or not np.isfinite(value.nominal.item()) for value in values):
+            raise InputError(f"{side} is {one}; expected one finite reflection for each harmonic")
+        if any(value.nominal.item() for value in values[harmonics:]):
+            warn(f"the {side} reflects above harmonic {harmonics}, where the models have no waves")
+        padded: list[Any] = [*values, *[0] * harmonics][:harmonics]
+        if number == place[1]:
+            if (stated := as_quantity(padded[place[0]])).nominal.item() or stated.mechanisms:
+                warn(f"the {side} is pulled at harmonic {place[0] + 1}, so the reflection given for that is not used")
+            padded[place[0]] = 0
+        columns.append(stack(padded, "harmonic", range(1, harmonics + 1)) + 0j)
+    if abs(columns[0].nominal.values[0]) >= 1:
+        raise InputError(f"the source's reflection is {columns[0].nominal.values[0]:g}; it has no power from 1 up")
+    return stack(columns, "side", SIDES).transpose("harmonic", "side")
+
+
+def _aims(best_for: str | Sequence[str] | None, names: list[str], hold: str) -> list[str]:
+    if best_for is None:
+        return [name for name in ("gain_db" if hold == "pout_dbm" else "pout_dbm", "pae_pct") if name in names]
+    aims = list(dict.fromkeys([best_for] if isinstance(best_for, str) else best_for))
+    for aim in aims or [""]:
+        if aim not in names:
+            raise InputError(f"best_for: with {hold} held, there is no metric '{aim}'; {suggestion(aim, names)}")
+    return aims
+
+
+def _labels(dim: str, gamma: Complex, region: Array) -> dict[str, Any]:
+    return {"gamma_re": (dim, gamma.real), "gamma_im": (dim, gamma.imag), "region": (dim, region.astype(str))}

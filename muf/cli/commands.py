@@ -1,0 +1,233 @@
+"""The command line. It only parses arguments, and imports the rest when a command needs it."""
+
+import atexit
+import gc
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from .._version import __version__
+
+app = typer.Typer(
+    help="Measurement uncertainty for microwave metrology.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+ReadOptions = Annotated[
+    list[str] | None,
+    typer.Option("--option", metavar="KEY=VALUE", help="How to read the file, as for muf.load: unit=Hz, at.vgs=-1."),
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"muf {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    study: Annotated[Path, typer.Argument(help="The study file.")],
+    out: Annotated[
+        Path | None, typer.Option(help="Folder for the results; by default beside the study, of its name.")
+    ] = None,
+    samples: Annotated[
+        str | None, typer.Option(metavar="N", help="Monte Carlo samples; 0 for first order alone, or adaptive.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(help="Seed of the random draws.")] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="threads, processes, sync, or a Dask scheduler's address.")
+    ] = None,
+    no_report: Annotated[bool, typer.Option("--no-report", help="Write no HTML report.")] = False,
+) -> None:
+    """Run a study: calibrate, correct, fit and simulate, with uncertainty."""
+    from ..study import runner
+    from . import console
+
+    try:
+        count: Any = samples if samples in (None, "adaptive") else int(str(samples))
+    except ValueError:
+        raise typer.BadParameter(f"'{samples}' is no whole number, nor adaptive", param_hint="--samples") from None
+    folder = out or study.parent / (study.stem if study.suffix else f"{study.name}_results")
+    with console.progress_bar() as progress:
+        found = runner.run_study(
+            study, folder, samples=count, seed=seed, scheduler=scheduler, report=not no_report, progress=progress
+        )
+    console.show(found)
+    typer.echo(f"Results are in {folder}" + ("" if no_report else f"; open {folder / 'report.html'}"))
+
+
+@app.command()
+def check(study: Annotated[Path, typer.Argument(help="The study file.")]) -> None:
+    """List every problem in a study and its files, without computing."""
+    from ..study import checking
+    from . import console
+
+    found = checking.check_study(study)
+    console.tell("warning", found.warnings)
+    console.tell("error", (f"{study}: {problem}" for problem in found.problems))
+    typer.echo(f"{len(found.problems)} problem(s) and {len(found.warnings)} warning(s); {found.files} file(s) read.")
+    if found.problems:
+        raise typer.Exit(2)
+
+
+@app.command()
+def show(
+    file: Annotated[Path, typer.Argument(help="A result, or any file of data or models that muf reads.")],
+    quantity: Annotated[str | None, typer.Argument(help="Show the budget of this quantity, such as S21.")] = None,
+    at: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="The point, such as freq_hz=5GHz; once for each coordinate."),
+    ] = None,
+    part: Annotated[str | None, typer.Option(help="re, im, db or deg; all by default.")] = None,
+    by: Annotated[str | None, typer.Option(help="Group the budget by origin (the default) or by mechanism.")] = None,
+    options: ReadOptions = None,
+) -> None:
+    """Show what a file holds, or the budget of one of its quantities at one point."""
+    from ..engine.errors import located
+    from ..io.convert import load
+    from ..io.options import from_words
+    from . import console, showing
+
+    with console.warnings_told("show"):
+        held = load(file, **from_words(options or ()))
+        with located(str(file)):
+            asked = quantity or at or part or by
+            text = (
+                showing.budget(held, quantity, at or (), part, by or "origin")
+                if asked
+                else showing.contents(file, held)
+            )
+    typer.echo(text)
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a run's results.")],
+    out: Annotated[Path | None, typer.Option(help="The report's file; by default report.html in DIR.")] = None,
+) -> None:
+    """Write the report from saved results. It needs neither the study nor its measurements."""
+    from . import console, reporting
+
+    target = out or folder / "report.html"
+    with console.progress_bar() as progress:
+        found = reporting.write_report(folder, target, progress)
+    console.tell("warning", found.warnings)
+    typer.echo(f"Wrote {target}")
+
+
+@app.command()
+def convert(
+    source: Annotated[Path, typer.Argument(help="Any file that muf reads.")],
+    target: Annotated[Path, typer.Argument(help="The new file; its ending chooses the format.")],
+    options: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--option",
+            metavar="KEY=VALUE",
+            help="As for muf.load: unit=Hz, at.vgs=-1, scale=peak, columns.a1=in1. As for muf.save: samples=true, "
+            'loads=[0,"0.3@90deg"].',
+        ),
+    ] = None,
+) -> None:
+    """Write a file's data or model in another format."""
+    from ..io.convert import convert_file
+    from ..io.options import from_words
+    from . import console
+
+    with console.warnings_told("convert"):
+        convert_file(source, target, **from_words(options or (), also=("samples", "loads")))
+    typer.echo(f"Wrote {target}")
+
+
+@app.command()
+def schema() -> None:
+    """Print the JSON Schema of the study file, for an editor."""
+    from ..study.json_schema import schema_text
+
+    typer.echo(schema_text(), nl=False)
+
+
+@app.command()
+def verify(out: Annotated[Path | None, typer.Option(help="Also write the record to this file.")] = None) -> None:
+    """Run the known answers on this installation, and print a dated record. The exit status is 1 if one fails."""
+    from ..io import atomic
+    from ..study import outputs
+    from .verify import self_test
+
+    if out:
+        outputs.check(out.parent, [out.name], ())
+    record = self_test.self_test()
+    typer.echo(record.text, nl=False)
+    if out:
+        atomic.write_whole(out, record.text)
+    if not record.passed:
+        raise typer.Exit(1)
+
+
+@app.command()
+def example(
+    name: Annotated[str | None, typer.Argument(help="Which example; with none, they are listed.")] = None,
+    folder: Annotated[
+        Path | None, typer.Argument(metavar="[DIR]", help="Where to write it; by default, its name.")
+    ] = None,
+) -> None:
+    """Write an example study, with simulated measurements."""
+    from . import examples
+
+    if name is None:
+        for known, entry in examples.EXAMPLES.items():
+            typer.echo(f"{known:<12}{entry.summary}")
+    else:
+        typer.echo(f"Run it with: muf run {examples.write_example(name, folder or Path(name))}")
+
+
+@app.command()
+def kit(
+    name: Annotated[str | None, typer.Argument(help="A kit's name or file; with none, the kits are listed.")] = None,
+    copy: Annotated[Path | None, typer.Option(help="Write the kit's file here, to edit it.")] = None,
+) -> None:
+    """List the calibration kits that come with muf, or show a kit's values and their sources."""
+    from . import kits
+
+    typer.echo(kits.listing() if name is None else kits.describe(name) if copy is None else kits.copy(name, copy))
+
+
+def main() -> None:
+    """Exit status: 0 done, 2 bad input, 1 anything else."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    # A batch system ends a job with SIGTERM, which is to tidy up as Ctrl-C does.
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # Searching the libraries' many objects for cycles, as they are imported and again at exit, would take a second.
+    thresholds = gc.get_threshold()
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    try:
+        app(prog_name="muf")
+    except (ValueError, OSError, MemoryError) as error:
+        from ..engine.errors import InputError
+        from ..engine.presentation.markup import printable
+
+        if isinstance(error, ValueError) and not isinstance(error, InputError):
+            raise
+        typer.echo(f"error: {printable(str(error) or 'out of memory', lines=True)}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+        gc.set_threshold(*thresholds)

@@ -1,0 +1,194 @@
+"""Example studies, with measurements from the virtual bench.
+
+The bench's true errors (the lines' dimensions, the meter's and the comb's errors) are one draw from the kit's file.
+"""
+
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..bench.amplifier import Amplifier
+from ..bench.doherty import Doherty
+from ..bench.nvna import Nvna, offset_short
+from ..bench.transistor import Transistor, rings
+from ..calibration.kit import Kit, along_frequency
+from ..engine.arrays import Array, Real
+from ..engine.errors import InputError, suggestion
+from ..engine.quantity import Quantity
+from ..engine.settings import settings
+from ..io import atomic
+from ..io.kit_file import read_kit
+from ..io.networks.touchstone import touchstone_text
+from ..io.waves.wave_table import wave_table_text
+from ..rf.reference import Reference
+from ..rf.sparameters import SParameters
+from ..rf.waves import Waves
+from ..study import schema
+from ..study.sections.calibration import MultilineTrl
+
+MARK = "SIMULATED DATA from the virtual bench of muf: no instrument measured this"
+_SWEEP = np.arange(5, 51) * 1e9
+_HARMONICS = np.array([25e9, 50e9])
+_CONNECTIONS, _REPEATABILITY = 3, 5e-4
+
+Files = dict[str, str]
+
+
+def _true(value: Quantity) -> Array:
+    return value.samples.values[0]
+
+
+def _network(s: Array) -> str:
+    raw = Reference("none, as these are raw ratios", plane="the receivers")
+    return touchstone_text(SParameters.from_arrays(_SWEEP, s, reference=raw), [MARK])
+
+
+def _table(columns: Mapping[str, Array]) -> str:
+    return f"# {MARK}\n" + pd.DataFrame(columns).to_csv(index=False, float_format="%.10g", lineterminator="\n")
+
+
+def _connections(nvna: Nvna, name: str, s: Array, noise: float | None) -> Files:
+    return {
+        f"raw/{name}_{number}.s2p": _network(nvna.noise(nvna.read_network(_SWEEP, s), noise or 0))
+        for number in range(1, _CONNECTIONS + 1)
+    }
+
+
+def _standards(nvna: Nvna, kit: Kit, section: MultilineTrl) -> Files:
+    written = {"raw/switch_terms.s2p": _network(nvna.switch_terms(_SWEEP)[:, :, None] * (1 - np.eye(2)))}
+    for name, line in section.lines.items():
+        s = (
+            _true(kit[line.standard].network(_SWEEP).s)
+            if line.standard
+            else np.tile(1 - np.eye(2), (len(_SWEEP), 1, 1))
+        )
+        written |= _connections(nvna, name, s, section.noise)
+    for name, reflect in section.reflects.items():
+        written |= _connections(nvna, name, offset_short(_SWEEP, reflect.offset.value), section.noise)
+    return written
+
+
+def _attenuator(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
+    ripple = np.exp(-2j * np.pi * np.multiply.outer(_SWEEP, [[35e-12, 80e-12], [80e-12, 52e-12]]))
+    s = np.array([[0.06, 0.316], [0.316, 0.04]]) * ripple
+    return _connections(nvna, "attenuator", s, study.dut["attenuator"].noise) | {"truth.s2p": _network(s)}
+
+
+def _raw_step(nvna: Nvna, a: Array, b: Array, noise: float) -> str:
+    """Port 1 alone, one state for each frequency."""
+    raw = nvna.read_waves(_HARMONICS, a[:, None], b[:, None])
+    return wave_table_text(Waves.from_arrays(_HARMONICS, *(nvna.noise(one, noise)[:, None] for one in raw)), MARK)
+
+
+def _absolute_steps(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
+    assert kit.meter and kit.comb and study.calibration and study.calibration.power
+    noise = study.calibration.power.noise or 0
+    match, sensor = nvna.bench_match(_HARMONICS)[:, 0], np.array([0.05 + 0.03j, -0.07 + 0.06j])
+    power_dbm = np.array([-0.35, -0.82])
+    incident = np.sqrt(_true(kit.meter.watts(Quantity(along_frequency(_HARMONICS).copy(data=power_dbm))))) + 0j
+    sent = 0.005 * np.exp(1j * np.deg2rad(_true(kit.comb.phase_deg))) / (1 - match * _true(kit.comb.gamma))
+    return {
+        "raw/power_step.csv": _raw_step(nvna, incident, sensor * incident, noise),
+        "power_readings.csv": _table({"freq_hz": _HARMONICS, "power_dbm": power_dbm}),
+        "raw/phase_step.csv": _raw_step(nvna, match * sent, sent, noise),
+    }
+
+
+def _amplifier(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
+    device, drives = Amplifier(), np.linspace(-22, -2, 81)
+    sent = nvna.small_tones(drives, harmonics=2, phases=4)
+    a, b, current = nvna.drive(device, _HARMONICS, sent.reshape(-1, 2, 2))
+    a, b = (nvna.noise(one, study.dut["waves"].noise or 0) for one in nvna.read_waves(_HARMONICS, a, b))
+    v_dc: Real = np.tile([0, device.supply_v], (len(a), 1))
+    i_dc = np.column_stack([0 * current, nvna.generator.normal(current, 1e-6)])
+    waves = Waves.from_arrays(_HARMONICS[0], a, b, v_dc, i_dc, labels={"drive_dbm": drives.repeat(sent.shape[1])})
+    levels = np.array(study.circuit["two_stages"].drive_dbm)
+    gain_db, pae_pct = device.chain(2, levels)
+    return _absolute_steps(nvna, kit, study) | {
+        "raw/amplifier.csv": wave_table_text(waves, MARK),
+        "truth.csv": _table({"drive_dbm": levels, "gain_db": gain_db, "pae_pct": pae_pct}),
+    }
+
+
+def _raw_load_pull(nvna: Nvna, dut: schema.Dut, device: Transistor, states: tuple[Array, ...]) -> Files:
+    levels, a, b, current = states
+    a, b = (nvna.noise(one, dut.noise or 0) for one in nvna.read_waves(_HARMONICS[:1], a, b))
+    current = nvna.generator.normal(current, dut.dc.i_noise if dut.dc else 0)
+    supplies = np.tile([0, device.supply_v], (len(a), 1)), np.outer(current, [0, 1])
+    waves = Waves.from_arrays(_HARMONICS[0], a, b, *supplies, labels={"level": levels})
+    return {dut.measured[0]: wave_table_text(waves, MARK)}
+
+
+def _doherty(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
+    bench, drives = Doherty(), np.array(study.circuit["doherty"].drive_dbm)
+    written = _absolute_steps(nvna, kit, study) | {"truth.csv": _table({"drive_dbm": drives, **bench.truth(drives)})}
+    for name in ("main", "peak"):
+        states = bench.load_pull(name, np.arange(-11, 4.1, 0.5))
+        written |= _raw_load_pull(nvna, study.dut[f"{name}_waves"], getattr(bench, name), states)
+    return written
+
+
+def _matched_stage(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
+    device, stage = Transistor(peak_a=0.72, knee_v=2.0), study.circuit["stage"]
+    assert stage.parts
+    coil, omega = stage.parts["L1"].values, 2 * np.pi * _HARMONICS[0]
+    shunt = 1 / (1 / 50 + 1j * omega * stage.parts["C1"].values["value"].value)
+    load = shunt + omega * coil["value"].value * (1j + 1 / coil["q"].value)
+    drives, a, b, current = device.load_pull(np.array(stage.drive_dbm), np.array([(load - 50) / (load + 50)]))
+    absorbed = (np.abs(a) ** 2 - np.abs(b) ** 2)[:, 0]
+    watts = -absorbed[:, 1] * shunt.real / load.real
+    truth = {
+        "pout_dbm": 10 * np.log10(watts) + 30,
+        "pae_pct": 100 * (watts - absorbed[:, 0]) / device.supply_v / current,
+    }
+    states = device.load_pull(np.linspace(-1.5, 1, 6), rings(-1 / 3, 0.24, 4))
+    written = _absolute_steps(nvna, kit, study) | _raw_load_pull(nvna, study.dut["waves"], device, states)
+    return written | {"truth.csv": _table({"drive_dbm": drives, **truth})}
+
+
+@dataclass(frozen=True)
+class Example:
+    summary: str
+    measure: Callable[[Nvna, Kit, schema.Study], Files]
+    calibration: tuple[str, ...] = ("calibration", "absolute")  # the templates before its own
+
+
+EXAMPLES = {
+    "amplifier": Example("A 25 GHz amplifier, from raw waves to the gain and PAE of two stages", _amplifier),
+    "attenuator": Example("A 10 dB attenuator from 5 to 50 GHz, by multiline TRL", _attenuator, ("calibration",)),
+    "doherty": Example("A two-way Doherty amplifier, from load-pull of its two transistors", _doherty),
+    "yield": Example("The yield of a matched stage against its specifications, and its load-pull", _matched_stage),
+}
+
+
+def write_example(name: str, folder: Path, seed: int = 1) -> Path:
+    """Write an example's files, and return the path of its study. Each seed is another virtual experiment."""
+    if name not in EXAMPLES:
+        raise InputError(f"no example is named '{name}'; {suggestion(name, EXAMPLES)}")
+    templates = files(__package__) / "templates"
+    parts = [(templates / f"{part}.toml").read_text("utf-8") for part in (*EXAMPLES[name].calibration, name)]
+    text = f'# {MARK}.\ntitle = "{EXAMPLES[name].summary} (simulated data)"\n' + "".join(parts)
+    study = schema.Study.model_validate(tomllib.loads(text))
+    assert isinstance(study.calibration, MultilineTrl) and study.calibration.kit
+    nvna = Nvna(_REPEATABILITY, np.random.default_rng(seed))
+    with settings(
+        samples=2, seed=2**40 + seed
+    ):  # far from any seed of the study's own, whose samples would hold the truth
+        kit = read_kit(study.calibration.kit)
+        written = (
+            {"study.toml": text} | _standards(nvna, kit, study.calibration) | EXAMPLES[name].measure(nvna, kit, study)
+        )
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file; expected a folder for the example")
+    for file, content in written.items():
+        if (folder / file).exists() and (folder / file).read_bytes() != content.encode():
+            raise InputError(f"{folder / file} exists, and the example would overwrite it; choose another folder")
+    with atomic.staged(folder) as scratch:
+        for file, content in written.items():
+            atomic.write_text(scratch / file, content)
+    return folder / "study.toml"

@@ -1,0 +1,34 @@
+"""What `muf kit` shows and does."""
+
+from pathlib import Path
+
+import calkits
+
+from ..engine.errors import InputError
+from ..io import atomic
+from ..io.kit_file import find_kit, read_kit
+from ..io.parsing.text import read_text
+
+
+def listing() -> str:
+    return "\n".join(f"{name:<14}{read_kit(path).title}" for name, path in calkits.shipped().items())
+
+
+def describe(name: str) -> str:
+    """Each value with a mark for its source, and the sources below."""
+    kit = read_kit(name)
+    sources = list(dict.fromkeys(source for *_, source in kit.listing if source))
+    width = max(len(key) for key, *_ in kit.listing)
+    rows = [
+        f"{key:<{width}}  {text}" + (f"  [{sources.index(one) + 1}]" if one else "") for key, text, one in kit.listing
+    ]
+    notes = [f"[{number}] {source}" for number, source in enumerate(sources, 1)]
+    return "\n".join([kit.title, f"serial: {kit.serial}", "", *rows, "", *notes])
+
+
+def copy(name: str, target: Path) -> str:
+    text = read_text(find_kit(name))
+    if target.exists():
+        raise InputError(f"{target} exists, and the copy would overwrite it; choose another name")
+    atomic.write_whole(target, text)
+    return f"Wrote {target}. Give it your kit's serial and values."

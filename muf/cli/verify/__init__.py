@@ -1,0 +1,1 @@
+"""`muf verify`: known answers and virtual experiments, run on this installation."""

@@ -1,0 +1,63 @@
+"""The known answers, run on this installation, as a record for a quality system."""
+
+import platform
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from datetime import UTC, datetime
+from importlib import metadata
+from typing import NamedTuple
+
+from ..._version import __version__
+from ...engine.errors import MufWarning
+from ...engine.settings import Settings, settings
+from .known_answers import CASES, Check
+
+_LIBRARIES = ("numpy", "scipy", "xarray", "pandas", "dask", "h5netcdf")
+Case = Callable[[], Iterator[Check]]
+
+
+class Record(NamedTuple):
+    text: str
+    passed: bool
+
+
+def run_case(case: Case) -> list[Check]:
+    """With the default settings, whatever the caller's, but for where the work runs. A warning of ours is a failure."""
+    fixed = {one.name: one.default for one in fields(Settings) if one.name not in ("scheduler", "scratch")}
+    with settings(**fixed | {"samples": 0, "seed": 1}), warnings.catch_warnings():
+        warnings.simplefilter("error", MufWarning)
+        return list(case())
+
+
+def _row(name: str, expected: str, found: str, tolerance: str, verdict: str) -> str:
+    return f"  {name:<58} {expected:>13} {found:>15} {tolerance:>10}  {verdict}"
+
+
+def self_test(cases: Mapping[str, Case] = CASES) -> Record:
+    """Run every case. One that stops with an error counts as one failed check, and the others still run."""
+    lines = [
+        f"Self-test of muf {__version__}",
+        f"Date:      {datetime.now(UTC):%Y-%m-%d %H:%M:%S} UTC",
+        f"Platform:  {platform.platform()}",
+        f"Python:    {platform.python_implementation()} {platform.python_version()}",
+        f"Libraries: {', '.join(f'{name} {metadata.version(name)}' for name in _LIBRARIES)}",
+        "",
+        _row("", "expected", "found", "tolerance", "result"),
+    ]
+    verdicts = []
+    for title, case in cases.items():
+        lines.append(title)
+        try:
+            checks = run_case(case)
+        except Exception as error:
+            lines.append(f"  stopped by {type(error).__name__}: {error}  FAIL")
+            verdicts.append(False)
+            continue
+        for one in checks:
+            numbers = f"{one.expected:.9g}", f"{one.found:.9g}", f"{one.tolerance:.3g}"
+            lines.append(_row(one.name, *numbers, "pass" if one.passed else "FAIL"))
+            verdicts.append(one.passed)
+    passed = bool(verdicts) and all(verdicts)
+    lines += ["", f"{'PASSED' if passed else 'FAILED'}: {sum(verdicts)} of {len(verdicts)} checks passed"]
+    return Record("\n".join(lines) + "\n", passed)

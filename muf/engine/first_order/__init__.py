@@ -1,0 +1,1 @@
+"""First-order propagation: how each value depends on each mechanism."""

@@ -1,0 +1,241 @@
+"""First-order dependence of an array on one mechanism.
+
+A term is a sparse matrix from the mechanism's variables to the array's elements, stored by rows:
+
+    deviation[element] = sum over rows of vectors[row, element] * variable number variables[row, element]
+
+`variables` has length 1 along every axis where one variable serves all elements. So a common error is one row with
+one variable, and independent noise is one row whose variable changes from point to point. At any one element the
+rows hold different variables, except for padding (variable -1, vector 0); so a variance is a plain sum of squares.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Index, Real, as_pairs, collapse, from_pairs
+from ..mechanism import Mechanism
+
+WORTH_PACKING = 2**20  # values in a term
+PADDING = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    mechanism: Mechanism
+    variables: Index
+    vectors: Array
+
+    @property
+    def rows(self) -> int:
+        return len(self.vectors)
+
+    def variance(self) -> Array:
+        """Of each element. For a complex array: that of the real part, plus j times that of the imaginary part."""
+        if self.vectors.flags.c_contiguous:
+            return from_pairs(_sum_of_squares(as_pairs(self.vectors)))
+        if np.iscomplexobj(self.vectors):
+            return _sum_of_squares(self.vectors.real) + 1j * _sum_of_squares(self.vectors.imag)
+        return _sum_of_squares(self.vectors)
+
+
+Terms = Mapping[str, Term]
+
+
+def _sum_of_squares(vectors: Real) -> Real:
+    return np.einsum("r...,r...->...", vectors, vectors)
+
+
+def variance(terms: Terms, nominal: Array) -> Array:
+    return sum((term.variance() for term in terms.values()), np.zeros_like(nominal))
+
+
+def by_mechanism(operands: Iterable[Terms]) -> list[dict[int, Term]]:
+    """For each mechanism, its term in each operand that has one, by the operand's position."""
+    found: dict[str, dict[int, Term]] = {}
+    for position, terms in enumerate(operands):
+        for key, term in terms.items():
+            uses = found.setdefault(key, {})
+            if uses:
+                first(uses).mechanism.check_same(term.mechanism)
+            uses[position] = term
+    return list(found.values())
+
+
+def first(uses: Mapping[int, Term]) -> Term:
+    return next(iter(uses.values()))
+
+
+@dataclass(frozen=True, eq=False)
+class Alignment:
+    """The rows that one mechanism needs in the result of a function.
+
+    `variables` is (row, *pointwise axes). `targets[position]` says to which of those rows each (row, place along the
+    mixed axes) of that operand's term belongs, or holds PADDING.
+    """
+
+    variables: Index
+    targets: dict[int, Index]
+
+
+def align(uses: Mapping[int, Term], pointwise: int) -> Alignment:
+    """Match rows between operands whose first `pointwise` axes are treated point by point; expand along the others."""
+    lead = first(uses).variables
+    points = lead.shape[1 : 1 + pointwise]
+    if all(_same_unmixed(term.variables, lead, pointwise) for term in uses.values()):
+        rows = np.arange(len(lead))[:, None]
+        return Alignment(lead.reshape(len(lead), *points), dict.fromkeys(uses, rows))
+
+    points = np.broadcast_shapes(*(term.variables.shape[1 : 1 + pointwise] for term in uses.values()))
+    size = math.prod(points)
+    if not size:
+        shapes = [(term.rows, math.prod(term.variables.shape[1 + pointwise :])) for term in uses.values()]
+        unused = {position: np.full(shape, PADDING) for position, shape in zip(uses, shapes, strict=True)}
+        return Alignment(np.zeros((0, *points), np.int64), unused)
+    patterns, shapes = [], []
+    for term in uses.values():
+        mixed = term.variables.shape[1 + pointwise :]
+        spread = np.broadcast_to(term.variables, (term.rows, *points, *mixed))
+        shapes.append((term.rows, math.prod(mixed)))
+        patterns.append(spread.reshape(term.rows, size, math.prod(mixed)).swapaxes(1, 2).reshape(-1, size))
+    stacked = np.ascontiguousarray(np.concatenate(patterns))
+    used = (stacked != PADDING).any(axis=1)
+    stacked = stacked[used]
+    keys = stacked[:, 0] if size == 1 else stacked.view(f"V{stacked.itemsize * size}")[:, 0]
+    _, kept, inverse = np.unique(keys, return_index=True, return_inverse=True)
+    targets = np.full(len(used), PADDING)
+    targets[used] = inverse
+    pieces = np.split(targets, np.cumsum([len(pattern) for pattern in patterns])[:-1])
+    return Alignment(
+        stacked[kept].reshape(len(kept), *points),
+        {position: piece.reshape(shape) for position, piece, shape in zip(uses, pieces, shapes, strict=True)},
+    )
+
+
+def _same_unmixed(variables: Index, lead: Index, pointwise: int) -> bool:
+    return (
+        math.prod(variables.shape[1 + pointwise :]) == 1
+        and variables.shape[: 1 + pointwise] == lead.shape[: 1 + pointwise]
+        and (variables is lead or np.array_equal(variables.ravel(), lead.ravel()))
+    )
+
+
+def add(terms: Sequence[Term]) -> Term:
+    """The sum of terms of one mechanism and one shape."""
+    if len(terms) == 1:
+        return terms[0]
+    shape = terms[0].vectors.shape[1:]
+    alignment = align(dict(enumerate(terms)), len(shape))
+    total = np.zeros((len(alignment.variables), *shape), np.result_type(*(term.vectors for term in terms)))
+    for position, term in enumerate(terms):
+        target = alignment.targets[position][:, 0]
+        used = target != PADDING
+        total[target[used]] += term.vectors if used.all() else term.vectors[used]
+    return tidy(terms[0].mechanism, alignment.variables, total)
+
+
+def tidy(mechanism: Mechanism, variables: Index, vectors: Array) -> Term:
+    """A valid term from rows that may repeat a variable at some elements, or be zero. It may write to `vectors`."""
+    variables = variables.reshape(variables.shape + (1,) * (vectors.ndim - variables.ndim))
+    variables = collapse(variables, 1)
+    if len(variables) > 1:
+        ordered = np.sort(variables, axis=0)
+        if ((ordered[1:] == ordered[:-1]) & (ordered[1:] != PADDING)).any():
+            variables, vectors = _merge_repeated(variables, vectors)
+            return repack(Term(mechanism, variables, vectors), _varying(variables))
+    return without_zero_rows(Term(mechanism, variables, vectors))
+
+
+def once_each(variables: Index) -> Index | None:
+    """`variables` with padding wherever an earlier row holds the same variable; None if that is nowhere."""
+    order = np.argsort(variables, axis=0, kind="stable")
+    ordered = np.take_along_axis(variables, order, axis=0)
+    repeated = (ordered[1:] == ordered[:-1]) & (ordered[1:] != PADDING)
+    if not repeated.any():
+        return None
+    found = variables.copy()
+    np.put_along_axis(found, order[1:], np.where(repeated, PADDING, ordered[1:]), axis=0)
+    return found
+
+
+def without_zero_rows(term: Term) -> Term:
+    used = term.vectors.any(axis=tuple(range(1, term.vectors.ndim)))
+    return term if used.all() else Term(term.mechanism, term.variables[used], term.vectors[used])
+
+
+def _varying(variables: Index) -> tuple[int, ...]:
+    return tuple(axis for axis in range(1, variables.ndim) if variables.shape[axis] > 1)
+
+
+def _merge_repeated(variables: Index, vectors: Array) -> tuple[Index, Array]:
+    """Where rows share a variable at an element, move their sum to the first and leave padding in the others."""
+    order = np.argsort(variables, axis=0, kind="stable")
+    ordered = np.take_along_axis(variables, order, axis=0)
+    repeated = np.zeros(variables.shape, bool)
+    repeated[1:] = (ordered[1:] == ordered[:-1]) & (ordered[1:] != PADDING)
+    rank = np.arange(len(variables)).reshape(-1, *[1] * (variables.ndim - 1))
+    leader = np.take_along_axis(order, np.maximum.accumulate(np.where(repeated, 0, rank), axis=0), axis=0)
+    where = np.nonzero(repeated)
+    place = tuple(where[axis] if variables.shape[axis] > 1 else slice(None) for axis in range(1, variables.ndim))
+    vectors = vectors if vectors.flags.writeable and vectors.base is None else vectors.copy()
+    leaders: Any = (leader[where], *place)
+    np.add.at(vectors, leaders, vectors[(order[where], *place)])
+    vectors[(order[where], *place)] = 0
+    variables = variables.copy()
+    variables[(order[where], *where[1:])] = PADDING
+    return variables, vectors
+
+
+def _occupied(term: Term, axes: tuple[int, ...]) -> Array:
+    others = tuple(axis for axis in range(1, term.vectors.ndim) if axis not in axes)
+    return np.asarray(term.vectors.any(axis=others, keepdims=True))
+
+
+def repack(term: Term, axes: tuple[int, ...]) -> Term:
+    """Fewer rows, if at each place along `axes` few are in use. `axes` includes all along which variables vary."""
+    occupied = _occupied(term, axes)
+    rows = int(occupied.sum(axis=0).max(initial=0))
+    if rows > 0.75 * term.rows:
+        return without_zero_rows(term)
+    order = np.argsort(~occupied, axis=0, kind="stable")[:rows]
+    variables = np.take_along_axis(np.where(occupied, term.variables, PADDING), order, axis=0)
+    return Term(term.mechanism, collapse(variables, 1), np.take_along_axis(term.vectors, order, axis=0))
+
+
+def compact(term: Term) -> Term:
+    """Repack a large term along the axis that saves most: each result may feel only its neighbours' noise."""
+    if term.vectors.size < WORTH_PACKING:
+        return term
+    varying = _varying(term.variables)
+    choices = [(*varying, axis) for axis in range(1, term.vectors.ndim) if axis not in varying]
+    return repack(term, min(choices, key=lambda axes: _occupied(term, axes).sum(axis=0).max())) if choices else term
+
+
+def unpack(term: Term, pointwise: int) -> Term:
+    """The same term with variables that vary only along the first `pointwise` axes, whatever `compact` has done."""
+    mixed = term.variables.shape[1 + pointwise :]
+    if math.prod(mixed) == 1:
+        return term
+    alignment = align({0: term}, pointwise)
+    rows = alignment.targets[0].reshape(term.rows, *[1] * pointwise, *mixed)
+    vectors = np.zeros((len(alignment.variables) + 1, *term.vectors.shape[1:]), term.vectors.dtype)
+    np.put_along_axis(vectors, rows, term.vectors, axis=0)  # padding goes to the spare last row
+    return tidy(term.mechanism, alignment.variables, vectors[:-1])
+
+
+def take(terms: Terms, shape: tuple[int, ...], positions: Index) -> dict[str, Term]:
+    """The terms of `array.ravel()[positions]`, for an array of this shape."""
+    places: dict[tuple[int, ...], Index] = {}
+    taken = {}
+    for key, term in terms.items():
+        own = term.variables.shape[1:]
+        if own not in places:
+            numbers = np.arange(math.prod(own)).reshape(own)
+            places[own] = collapse(np.asarray(np.broadcast_to(numbers, shape).ravel()[positions]))
+        variables = term.variables.reshape(term.rows, math.prod(own)).take(places[own], axis=1)
+        vectors = term.vectors.reshape(term.rows, math.prod(shape)).take(positions, axis=1)
+        taken[key] = without_zero_rows(Term(term.mechanism, collapse(variables, 1), vectors))
+    return taken

@@ -1,0 +1,1 @@
+"""Monte Carlo propagation: drawing samples, keeping them, and their statistics."""

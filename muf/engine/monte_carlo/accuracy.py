@@ -1,0 +1,68 @@
+"""How far Monte Carlo figures can be trusted, and what they say of first order (JCGM 101, 7.9 and 8)."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from ..arrays import Array, Real, as_pairs
+from ..errors import InputError
+from ..settings import current
+from . import statistics
+
+if TYPE_CHECKING:
+    from ..quantity import Quantity
+
+ERRORS = ("se_mean", "se_u", "se_low", "se_high")
+AGREES, DIFFERS, UNDECIDED = "agrees", "differs", "undecided"
+# Sampling errors between a distance and the tolerance. A sweep has thousands of points, and none may differ by chance.
+_TO_AGREE, _TO_DIFFER = 2, 4
+_ROUNDING = 1e-11  # of the value; a smaller spread is that of the arithmetic
+_ARITHMETIC, _MAGNIFIED = 1e-13, 30
+
+
+def tolerance(u: Real, nominal: Real, digits: int) -> Real:
+    """Half the last of `digits` significant digits of u, once rounded to them (JCGM 101, 7.9.2)."""
+    with np.errstate(all="ignore"):
+        place = 10.0 ** (np.floor(np.log10(u / (1 - 0.5 * 10.0**-digits))) + 1 - digits)
+        return np.maximum(place / 2, _ROUNDING * np.where(np.isfinite(nominal), np.abs(nominal), 0))
+
+
+def compare(nominal: Real, u: Real, half: Real, summary: statistics.Summary, digits: int) -> dict[str, Array]:
+    """The distances between the ends of `nominal` ± `half` and of the samples' interval, and the verdict on them."""
+    allowed = tolerance(np.where(u > 0, u, summary.u), nominal, digits)
+    with np.errstate(invalid="ignore"):
+        distance = np.abs([nominal - half - summary.low, nominal + half - summary.high])
+        error = np.array([summary.se_low, summary.se_high])
+        differs = (distance > allowed + _TO_DIFFER * error).any(axis=0)
+        agrees = (distance + _TO_AGREE * error <= allowed).all(axis=0)
+    sampled = ~np.isnan(nominal) & np.isfinite(summary.low) & np.isfinite(summary.high)
+    verdict = np.select(
+        [~sampled, differs | ~np.isfinite(half) | np.isinf(nominal), agrees], ["", DIFFERS, AGREES], UNDECIDED
+    )
+    return {"d_low": distance[0], "d_high": distance[1], "tolerance": allowed, "first_order": verdict}
+
+
+def is_rounding_error(value: "Quantity", summary: statistics.Summary) -> Array:
+    """Where the errors of a complex value cancel, as in a standard that its own calibration corrects.
+
+    The spread that is left is that of the arithmetic. About an estimate of zero, it is told from a small true spread by
+    first order, whose small steps magnify it. `summary` starts with the real and the imaginary part.
+    """
+    if not value.is_complex:
+        return np.zeros(value.shape, bool)
+    size, sampled = np.abs(value.nominal.values), np.hypot(summary.u[..., 0], summary.u[..., 1])
+    linear = np.sqrt(value._variances().sum(axis=(0, -1)))
+    magnified = (sampled <= _ARITHMETIC) & (linear > _MAGNIFIED * sampled)
+    return np.asarray(magnified | (sampled <= _ARITHMETIC * size) & (sampled + linear > 0))
+
+
+def of(value: "Quantity", coverage: float) -> xr.Dataset:
+    if value.mechanisms and not value.sample_count:
+        raise InputError("this quantity has no Monte Carlo samples: one of its inputs was made with samples=0")
+    summary, u = value._reported(value._summary(coverage)), np.sqrt(value._variances().sum(axis=0))
+    half = statistics.coverage_factor(coverage, value.dof().values.reshape(u.shape)) * u
+    figures = {name: getattr(summary, name) for name in ERRORS}
+    figures |= compare(as_pairs(value.nominal.values), u, half, summary, current().digits)
+    figures["first_order"][is_rounding_error(value, summary)] = ""
+    return xr.Dataset({name: value._by_part(one) for name, one in figures.items()})

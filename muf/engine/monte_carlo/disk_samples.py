@@ -1,0 +1,109 @@
+"""Samples that are kept on disk, so that memory does not grow with their number.
+
+The file is a row of tiles. Each holds a run of samples, element by element: a run of samples is then one read, and
+all the samples of a few elements are one read for each tile.
+"""
+
+import math
+import tempfile
+import threading
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ..arrays import Array, Index
+
+_READ_BYTES = 2**23
+
+
+def as_tile(samples: Array) -> Array:
+    """(element, sample)"""
+    return np.ascontiguousarray(samples.reshape(len(samples), math.prod(samples.shape[1:])).T)
+
+
+class Spool:
+    """`count` samples of this shape, in tiles of `length`. With no `path`, the file is nameless, in `folder`."""
+
+    def __init__(
+        self, count: int, shape: tuple[int, ...], dtype: Any, length: int, folder: Any = None, path: Path | None = None
+    ) -> None:
+        self.count, self.shape, self.dtype, self.length = count, shape, np.dtype(dtype), length
+        self.size = math.prod(shape)
+        if path:
+            path.touch()
+        self._file: IO[bytes] = path.open("r+b") if path else tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+        self._lock = threading.Lock()
+        weakref.finalize(self, self._file.close)
+
+    def write(self, start: int, tile: Array) -> None:
+        with self._lock:
+            self._file.seek(start * self.size * self.dtype.itemsize)
+            self._file.write(np.ascontiguousarray(tile, self.dtype).reshape(-1).view(np.uint8).data)
+            self._file.flush()
+
+    def read(self, start: int, first: int = 0, last: int | None = None) -> Array:
+        """The elements `first` to `last` of the tile that begins with sample `start`."""
+        width = min(self.length, self.count - start)
+        tile = np.empty(((self.size if last is None else last) - first, width), self.dtype)
+        with self._lock:
+            self._file.seek((start * self.size + first * width) * self.dtype.itemsize)
+            if self._file.readinto(tile.reshape(-1).view(np.uint8).data) != tile.nbytes:  # type: ignore[attr-defined]
+                raise OSError("a scratch file of Monte Carlo samples is shorter than it was")
+        return tile
+
+    def whole(self) -> "Spooled":
+        return Spooled(self, np.arange(self.size).reshape(self.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Spooled:
+    """The elements at `positions` of a spool. It slices along the samples as an array would."""
+
+    spool: Spool
+    positions: Index
+
+    def __len__(self) -> int:
+        return self.spool.count
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (self[:],)
+
+    def take(self, positions: Index) -> "Spooled":
+        return Spooled(self.spool, np.asarray(self.positions.ravel()[positions]))
+
+    def _tiles(self, wanted: Index, start: int, stop: int) -> Iterator[tuple[slice, Array]]:
+        first, last = (int(wanted.min()), int(wanted.max()) + 1) if wanted.size else (0, 0)
+        in_order = last - first == len(wanted) and bool((np.diff(wanted) == 1).all())
+        for begin in range(start - start % self.spool.length, stop, self.spool.length):
+            tile = self.spool.read(begin, first, last)[:, max(start - begin, 0) : stop - begin]
+            offset = max(begin - start, 0)
+            yield slice(offset, offset + tile.shape[1]), tile if in_order else tile[wanted - first]
+
+    def __getitem__(self, samples: slice) -> Array:
+        start, stop, _ = samples.indices(len(self))
+        found = np.empty((stop - start, self.positions.size), self.spool.dtype)
+        for place, tile in self._tiles(self.positions.ravel(), start, stop):
+            found[place] = tile.T
+        return found.reshape(stop - start, *self.positions.shape)
+
+    def elements(self, chosen: Index, count: int) -> Array:
+        """(element, sample): the first `count` samples of these flat elements."""
+        found = np.empty((len(chosen), count), self.spool.dtype)
+        for place, tile in self._tiles(self.positions.ravel()[chosen], 0, count):
+            found[:, place] = tile
+        return found
+
+    def blocks(self, count: int) -> list[Index]:
+        """Its flat elements, in sets that lie together in the file and fit into memory."""
+        flat = self.positions.ravel()
+        order = np.argsort(flat, kind="stable")
+        width = max(_READ_BYTES // (count * self.spool.dtype.itemsize), 1)
+        together = np.split(order, np.flatnonzero(np.diff(flat[order] // width)) + 1)
+        return [part[start : start + width] for part in together for start in range(0, len(part), width)]
+
+
+Stored = Array | Spooled

@@ -1,0 +1,290 @@
+"""Monte Carlo samples, kept as a recipe until they are needed.
+
+A quantity's samples are a node in a graph of functions. Evaluation takes one cache-sized chunk of samples through the
+whole graph before it draws the next, and keeps only the nodes that were asked for: in memory if they are
+small, and else on disk.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import execution
+from ..arrays import Array, Index, real_size
+from ..errors import InputError, warn
+from ..mechanism import Draws, Mechanism
+from ..settings import current
+from . import checkpoints
+from .disk_samples import Spool, Spooled, Stored, as_tile
+
+MEMORY_BYTES = 2**26  # the most samples that one pass keeps in memory
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Which Monte Carlo experiment a quantity's samples belong to."""
+
+    count: int
+    seed: int
+    student: bool = False
+
+    @staticmethod
+    def from_settings() -> "Ensemble":
+        chosen = current()
+        return Ensemble(int(chosen.samples), int(chosen.seed), chosen.type_a_draws == "t")
+
+
+def common_ensemble(ensembles: Iterable[Ensemble | None]) -> Ensemble | None:
+    """The ensemble of a result. Exact quantities have none."""
+    found = sorted({ensemble for ensemble in ensembles if ensemble}, key=lambda ensemble: ensemble.count)
+    if len(found) < 2:
+        return found[0] if found else None
+    drawn = [ensemble for ensemble in found if ensemble.count]
+    seeds = sorted({ensemble.seed for ensemble in drawn})
+    if len(seeds) > 1:
+        raise InputError(
+            f"these quantities were sampled with different seeds ({', '.join(map(str, seeds))}), so their samples "
+            "cannot be paired. Make all inputs under one muf.settings(seed=...), or with samples=0"
+        )
+    if len({ensemble.student for ensemble in drawn}) > 1:
+        raise InputError("these quantities were sampled with different type_a_draws, so their samples cannot be paired")
+    if found[0].count != found[-1].count:
+        warn(f"combining quantities of {found[0].count} and {found[-1].count} samples keeps {found[0].count}")
+    return found[0]
+
+
+class Node:
+    """Samples with a leading sample axis: draws of a mechanism, a function of other nodes, or stored values.
+
+    `reals` is the size of one sample. `check` runs before a function is used, and raises if that is no longer safe.
+    """
+
+    __slots__ = ("check", "parents", "reals", "source")
+
+    def __init__(
+        self,
+        source: Mechanism | Callable[..., Any] | Stored,
+        parents: Sequence["Node"] = (),
+        reals: int = 1,
+        check: Callable[[], None] | None = None,
+    ) -> None:
+        self.source, self.parents, self.reals, self.check = source, tuple(parents), reals, check
+
+    @staticmethod
+    def of(samples: Stored) -> "Node":
+        if isinstance(samples, Spooled):
+            return Node(samples, reals=samples.positions.size * samples.spool.dtype.itemsize // 8)
+        samples.flags.writeable = False
+        return Node(samples, reals=real_size(samples[:1]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """As a flat list, since pickle and deepcopy would recurse along a long chain."""
+        number = {node: position for position, node in enumerate(_in_order([self]))}
+        return _rebuild, ([(one.source, [number[p] for p in one.parents], one.reals, one.check) for one in number],)
+
+    @property
+    def stored(self) -> Stored | None:
+        return self.source if isinstance(self.source, np.ndarray | Spooled) else None
+
+    @property
+    def at_hand(self) -> bool:
+        """Whether its samples need nothing but stored values and draws."""
+        return all(isinstance(parent.source, Mechanism) for parent in self.parents)
+
+
+@dataclass(frozen=True, eq=False)
+class Take:
+    """Picks the elements at flat `positions` from each sample."""
+
+    positions: Index
+
+    def __call__(self, samples: Array) -> Array:
+        return samples.reshape(len(samples), -1).take(self.positions, axis=1)
+
+
+def _rebuild(entries: Sequence[tuple[Any, ...]]) -> Node:
+    nodes: list[Node] = []
+    for source, parents, reals, check in entries:
+        nodes.append(Node(source, [nodes[position] for position in parents], reals, check))
+    return nodes[-1]
+
+
+@dataclass(frozen=True)
+class _Step:
+    source: Mechanism | Callable[..., Any] | None  # None: stored values, which come with each task
+    parents: tuple[int, ...]
+    release: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class _Program:
+    """A graph as a flat list, which pickles at any depth."""
+
+    steps: list[_Step]
+    wanted: list[int]
+    ensemble: Ensemble
+    tiled: bool
+
+
+@dataclass(frozen=True)
+class _Span:
+    """One task's samples. `stored` holds all samples from `offset` on, and only the task's own once it is sent away."""
+
+    start: int
+    stop: int
+    stored: dict[int, Stored]
+    offset: int = 0
+
+    def values(self) -> dict[int, Array]:
+        return {at: one[self.start - self.offset : self.stop - self.offset] for at, one in self.stored.items()}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Span, (self.start, self.stop, self.values(), self.start)
+
+
+def _in_order(targets: Sequence[Node]) -> list[Node]:
+    order: list[Node] = []
+    seen: set[Node] = set()
+    pending = [(node, False) for node in reversed(targets)]
+    while pending:
+        node, ready = pending.pop()
+        if ready:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            pending.extend((parent, False) for parent in reversed(node.parents))
+    return order
+
+
+def _compile(nodes: list[Node], targets: Sequence[Node], ensemble: Ensemble) -> _Program:
+    number = {node: position for position, node in enumerate(nodes)}
+    last_use = {parent: node for node in nodes for parent in node.parents}
+    kept = set(targets)
+    steps = [
+        _Step(
+            None if isinstance(node.source, np.ndarray | Spooled) else node.source,
+            tuple(number[parent] for parent in node.parents),
+            tuple({number[parent] for parent in node.parents if last_use[parent] is node and parent not in kept}),
+        )
+        for node in nodes
+    ]
+    tiled = 8 * ensemble.count * sum(node.reals for node in targets) > MEMORY_BYTES
+    return _Program(steps, [number[node] for node in targets], ensemble, tiled)
+
+
+def _run_span(program: _Program, span: _Span) -> tuple[int, list[tuple[tuple[int, ...], Array]]]:
+    """The span's start, and for each wanted node the shape of one sample and the samples: as a tile, if for disk."""
+    draws = {
+        step.source.id: Draws(step.source, program.ensemble.seed, program.ensemble.student)
+        for step in program.steps
+        if isinstance(step.source, Mechanism)
+    }
+    values: dict[int, Any] = span.values()
+    with np.errstate(all="ignore"):  # a sample that fails is counted later
+        for position, step in enumerate(program.steps):
+            if isinstance(step.source, Mechanism):
+                values[position] = draws[step.source.id].between(span.start, span.stop)
+            elif step.source is not None:
+                values[position] = step.source(*(values[parent] for parent in step.parents))
+            for parent in step.release:
+                del values[parent]
+    found = (values[position] for position in program.wanted)
+    return span.start, [(one.shape[1:], as_tile(one).T if program.tiled else one) for one in found]
+
+
+def _view_spools(targets: Sequence[Node]) -> None:
+    """A selection from samples on disk needs no copy, and then reads only its own elements."""
+    for node in _in_order(targets):
+        if isinstance(node.source, Take) and isinstance(parent := node.parents[0].source, Spooled):
+            node.source, node.parents = parent.take(node.source.positions), ()
+
+
+class _Sink:
+    """Collects the targets' samples. On disk and with a journal, it knows which of them an earlier run finished."""
+
+    def __init__(self, program: _Program, length: int) -> None:
+        self._program, self._length, self._journal = program, length, checkpoints.current() if program.tiled else None
+        self._stores: list[Any] = []
+        self.finished: dict[int, int] = {}  # the length of each finished span, by its start
+        if self._journal:
+            self._stem = self._journal.place(repr((program.ensemble, length, program.wanted)))
+            self._journal.prepare()
+            self._log = checkpoints.TileLog(self._stem)
+
+    def _open(self, found: list[tuple[tuple[int, ...], Array]]) -> None:
+        count = self._program.ensemble.count
+        for number, (shape, array) in enumerate(found):
+            if not self._program.tiled:
+                self._stores.append(np.empty((count, *shape), array.dtype))
+                continue
+            path = self._stem.with_suffix(f".{number}") if self._journal else None
+            self._stores.append(Spool(count, shape, array.dtype, self._length, current().scratch, path))
+
+    def resume(self, first: Callable[[], tuple[int, list[tuple[tuple[int, ...], Array]]]]) -> None:
+        """The first span is computed again: it gives the shapes, and proves that this is the same computation."""
+        entries = self._log.entries() if self._journal else {}
+        if not self._journal or not entries:
+            return
+        self.add(first())
+        if self._log.entries()[0] != entries.get(0, self._log.entries()[0]):
+            return
+        for start, checksum in entries.items():
+            with suppress(OSError, ValueError):
+                tiles = [store.read(start) for store in self._stores]
+                if checkpoints.checksum(tiles) == checksum:
+                    self.finished[start] = tiles[0].shape[1]
+        self._journal.reused_samples = max(self._journal.reused_samples, sum(self.finished.values()))
+
+    def add(self, result: tuple[int, list[tuple[tuple[int, ...], Array]]]) -> None:
+        start, found = result
+        if not self._stores:
+            self._open(found)
+        if self._program.tiled:
+            tiles = [as_tile(array) for _, array in found]
+            for store, tile in zip(self._stores, tiles, strict=True):
+                store.write(start, tile)
+            if self._journal:
+                self._log.add(start, tiles)
+        else:
+            for store, (shape, array) in zip(self._stores, found, strict=True):
+                store[start : start + len(array)] = array.reshape(len(array), *shape)
+        self.finished[start] = len(found[0][1])
+
+    def stored(self) -> list[Stored]:
+        return [Node.of(one.whole() if isinstance(one, Spool) else one).source for one in self._stores]  # type: ignore[misc]
+
+
+def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
+    """Compute and store the samples of all `targets` in one pass over the graph."""
+    _view_spools(targets)
+    targets = [node for node in dict.fromkeys(targets) if node.stored is None]
+    if not targets:
+        return
+    nodes = _in_order(targets)
+    for node in nodes:
+        if node.check:
+            node.check()
+    program = _compile(nodes, targets, ensemble)
+    count, chosen = ensemble.count, current()
+    stored = {position: node.stored for position, node in enumerate(nodes) if node.stored is not None}
+    length = chosen.chunk or execution.task_length(max(node.reals for node in nodes), count)
+    spans = [_Span(start, min(start + length, count), stored) for start in range(0, count, length)]
+    sink = _Sink(program, length)
+    sink.resume(lambda: _run_span(program, spans[0]))
+    done = sum(sink.finished.values())
+
+    def consume(result: Any) -> None:
+        nonlocal done
+        sink.add(result)
+        done += sink.finished[result[0]]
+        if chosen.progress:
+            chosen.progress(done, count)
+
+    pending = [span for span in spans if span.start not in sink.finished]
+    execution.run(_run_span, program, pending, consume, chosen.scheduler, count * sum(node.reals for node in nodes))
+    for node, result in zip(targets, sink.stored(), strict=True):
+        node.source, node.parents, node.check = result, (), None

@@ -1,0 +1,235 @@
+"""Statistics of real samples, degrees of freedom and coverage factors."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+
+import numpy as np
+
+from .. import execution
+from ..arrays import Array, Index, Real
+from ..settings import local_scheduler
+from .disk_samples import Spooled, Stored
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """Monte Carlo statistics of each element, over its samples that did not fail.
+
+    Each `se_` is the standard deviation that a figure would show from one seed to the next.
+    """
+
+    mean: Real
+    u: Real
+    low: Real
+    median: Real
+    high: Real
+    se_mean: Real
+    se_u: Real
+    se_low: Real
+    se_median: Real
+    se_high: Real
+    failed: Index
+
+    def part(self, place: int) -> "Summary":
+        return Summary(*(figures[..., place : place + 1] for figures in vars(self).values()))
+
+    def widened(self, coverage: float, dof: Real) -> "Summary":
+        """Normal draws ignore that a variance was estimated, so stretch the interval about the median by t/z."""
+        if np.isinf(dof).all():
+            return self
+        stretch = coverage_factor(coverage, dof) / coverage_factor(coverage, np.array(np.inf))
+        with np.errstate(invalid="ignore"):
+            low, high = (
+                np.where(np.isinf(dof), end, self.median + stretch * (end - self.median))
+                for end in (self.low, self.high)
+            )
+        shared = math.sqrt((1 - coverage) / (1 + coverage))  # the correlation of an end with the median
+        of_median = (stretch - 1) * self.se_median
+        se_low, se_high = (
+            np.where(np.isinf(dof), se, np.sqrt(se**2 + of_median**2 - 2 * shared * se * of_median))
+            for se in (stretch * self.se_low, stretch * self.se_high)
+        )
+        return replace(self, low=low, high=high, se_low=se_low, se_high=se_high)
+
+
+def effective_dof(variances: Real, dofs: Sequence[float]) -> Real:
+    """Welch-Satterthwaite (JCGM 100, G.2b). `variances` is (mechanism, ...); the rows of one mechanism count once."""
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num(variances / variances.sum(axis=0))
+        return 1 / np.einsum("m...,m->...", shares**2, 1 / np.array(dofs, float))
+
+
+def coverage_factor(coverage: float, dof: Real) -> Real:
+    from scipy import special
+
+    upper = (1 + coverage) / 2
+    factor = np.full(np.shape(dof), special.ndtri(upper))
+    finite = dof < 1e9
+    factor[finite] = special.stdtrit(dof[finite], upper)
+    return factor
+
+
+Part = Callable[[Array, Array], Real]  # (samples as (element, sample), nominal values as (element, 1)) -> a new array
+
+
+def _real(samples: Array, nominal: Array) -> Real:
+    return samples.real.copy()
+
+
+def _imaginary(samples: Array, nominal: Array) -> Real:
+    return samples.imag.copy()
+
+
+def _decibels(samples: Array, nominal: Array) -> Real:
+    size = np.abs(samples)
+    return np.multiply(np.log(size, out=size), 20 / math.log(10), out=size)
+
+
+def _degrees(samples: Array, nominal: Array) -> Real:
+    """Within half a turn of the nominal phase."""
+    centre = np.angle(nominal)
+    turned = samples * np.exp(-1j * centre)
+    with np.errstate(all="ignore"):
+        found = turned.imag / turned.real
+        np.arctan(found, out=found)  # twice as quick as the full angle, which few samples need
+        left = np.flatnonzero(~(turned.real > 0))
+    if len(left):
+        at = np.unravel_index(left, turned.shape)
+        found[at] = np.where(samples[at] == nominal[at[0], 0], 0, np.angle(turned[at]))
+    return np.rad2deg(np.add(found, centre, out=found), out=found)
+
+
+PARTS: dict[str, Part] = {"value": _real, "re": _real, "im": _imaginary, "db": _decibels, "deg": _degrees}
+
+
+def by_blocks(samples: Stored, count: int, work: Callable[[Index, Array], None]) -> None:
+    """Call `work(flat elements, their first `count` samples as (element, sample))` for blocks that fit the cache."""
+    width = execution.chunk_length(count)
+    if isinstance(samples, Spooled):
+        size, blocks, read = samples.positions.size, samples.blocks(count), partial(samples.elements, count=count)
+    else:
+        size = math.prod(samples.shape[1:])
+        columns = samples[:count].reshape(count, size)
+        blocks = [np.arange(start, min(start + width, size)) for start in range(0, size, width)]
+
+        def read(chosen: Index) -> Array:  # type: ignore[misc]
+            return np.ascontiguousarray(columns[:, chosen[0] : chosen[-1] + 1].T)
+
+    def block(_: None, chosen: Index) -> None:
+        rows = read(chosen)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(chosen), width):
+                work(chosen[start : start + width], rows[start : start + width])
+
+    execution.run(block, None, blocks, lambda _: None, local_scheduler(), size * count)
+
+
+def summarise(
+    samples: Stored,
+    count: int,
+    nominal: Array,
+    parts: Sequence[str],
+    coverage: float | None,
+    shortest: bool = False,
+    median: bool = True,
+) -> Summary:
+    """Of these parts of each element, along a new last axis. The quantiles are exact, or NaN if not asked for."""
+    centres = nominal.reshape(-1, 1)
+    found = np.empty((len(fields(Summary)), nominal.size, len(parts)))
+
+    def work(chosen: Index, rows: Array) -> None:
+        for place, name in enumerate(parts):
+            centre = PARTS[name](centres[chosen], centres[chosen])[:, 0]
+            part = PARTS[name](rows, centres[chosen])
+            found[:, chosen, place] = _summarise_rows(part, centre, coverage, shortest, median)
+
+    by_blocks(samples, count, work)
+    summary = Summary(*found.reshape(len(found), *nominal.shape, len(parts)))  # type: ignore[arg-type]
+    return replace(summary, failed=summary.failed.astype(np.int64))
+
+
+def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest: bool, middle: bool) -> list[Array]:
+    """`rows` is (element, sample), and is overwritten."""
+    total = rows.shape[1]
+    # Work with deviations, so that a small spread about a large value keeps its digits.
+    centre = np.where(np.isfinite(nominal), nominal, 0)
+    exact = np.isinf(nominal) & (rows[:, 0] == nominal)  # such as an exact zero, in dB
+    rows -= centre[:, None]
+    if exact.any():
+        exact &= (rows == nominal[:, None]).all(axis=1)
+        rows[exact], centre[exact] = 0, nominal[exact]
+    sums = rows.sum(axis=1)
+    count = np.full(len(rows), total)
+    if np.isfinite(sums).all():
+        mean = sums / count
+        rows -= mean[:, None]
+        spread = rows
+    else:
+        good = np.isfinite(rows)
+        count = good.sum(axis=1)
+        mean = np.where(good, rows, 0).sum(axis=1) / count
+        rows -= mean[:, None]
+        spread = np.where(good, rows, 0)
+        rows[~good] = np.nan  # sorts last
+    squares = np.square(spread)
+    second = squares.sum(axis=1)
+    u = np.sqrt(second / np.where(count > 1, count - 1, np.nan))
+    kurtosis = count * np.vecdot(squares, squares) / second**2
+    se_u = np.where(u == 0, 0, u * np.sqrt((kurtosis - (count - 3) / (count - 1)) / (4 * count)))
+    found = np.full((3, 3, len(rows)), np.nan)  # low, median and high; each with its neighbours
+    wanted = {} if coverage is None else {0: (1 - coverage) / 2, 2: (1 + coverage) / 2} | ({1: 0.5} if middle else {})
+    if coverage is not None:
+        if shortest or middle or (count < total).any():
+            rows.sort(axis=1)
+        else:
+            _sort_tails(rows, int(_neighbours(wanted[0], total)[-1] * (total + 1)) + 2)
+        for place, probability in wanted.items():
+            found[place] = quantile(rows, count, _neighbours(probability, total)[:, None])
+        if shortest:
+            found[::2] = np.nan  # its ends also wander together, which neighbours cannot show
+            found[::2, 1] = _shortest(rows, count, coverage)
+    errors = np.full((3, len(rows)), np.nan)
+    for place, probability in wanted.items():
+        slope = (found[place, 2] - found[place, 0]) / np.ptp(_neighbours(probability, total))
+        reached = 0.65 * min(probability, 1 - probability) * (count + 1) >= 1
+        errors[place] = np.where(reached, slope * np.sqrt(probability * (1 - probability) / count), np.nan)
+    return [centre + mean, u, *(centre + (mean + found[:, 1])), u / np.sqrt(count), se_u, *errors, total - count]
+
+
+def _neighbours(probability: float, total: int) -> Real:
+    """It, between two probabilities whose quantiles give the slope that turns a rank's scatter into a quantile's."""
+    tail = min(probability, 1 - probability)
+    step = min(2 * math.sqrt(tail * (1 - tail) / total), 0.35 * tail)  # further out, the slope is no longer the same
+    return probability + np.array([-step, 0, step])
+
+
+def _sort_tails(rows: Real, length: int) -> None:
+    """Put the `length` smallest and largest of each row where a sort would, in half its time."""
+    if 4 * length > rows.shape[1]:
+        rows.sort(axis=1)
+        return
+    rows.partition(length, axis=1)
+    rows[:, length:].partition(-length, axis=1)
+    rows[:, :length].sort(axis=1)
+    rows[:, -length:].sort(axis=1)
+
+
+def quantile(ordered: Real, count: Index, probability: float | Real) -> Real:
+    """The k-th of n sorted samples has, on average, k/(n + 1) of the distribution below it."""
+    last = np.maximum(count - 1, 0)
+    place = np.clip(probability * (count + 1) - 1, 0, last)
+    below, element = place.astype(int), np.arange(len(ordered))
+    lower, upper = ordered[element, below], ordered[element, np.minimum(below + 1, last)]
+    return lower + (place - below) * (upper - lower)
+
+
+def _shortest(ordered: Real, count: Index, coverage: float) -> tuple[Real, Real]:
+    """The narrowest window that spans the share `coverage` of the sorted samples (JCGM 101, 7.7)."""
+    span = np.clip(np.rint(coverage * count).astype(int), 0, np.maximum(count - 1, 0))[:, None]
+    ends = np.arange(ordered.shape[1] - span.min()) + span
+    upper = np.take_along_axis(ordered, np.minimum(ends, ordered.shape[1] - 1), axis=1)
+    best = np.where(ends < count[:, None], upper - ordered[:, : ends.shape[1]], np.inf).argmin(axis=1)
+    element = np.arange(len(ordered))
+    return ordered[element, best], upper[element, best]

@@ -1,0 +1,1 @@
+"""Showing uncertainty: budgets, regions, statements, tables and plots."""

@@ -1,0 +1,102 @@
+"""Uncertainty budgets."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from ..errors import InputError, suggestion
+from ..mechanism import Mechanism
+from .markup import html_table, printable
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_GROUPINGS = ("mechanism", "origin")
+
+
+@dataclass(frozen=True, eq=False)
+class Budget:
+    """First-order standard uncertainties by source, which add in squares to `total`.
+
+    `contributions` has a first dimension `source`. By mechanism, that also has the coordinates `origin`, `id`,
+    `value`, `distribution`, `u_input`, `dof` and `evaluation`. `budget["name"]` is one source's contribution.
+    """
+
+    contributions: xr.DataArray
+
+    @staticmethod
+    def _of(mechanisms: Sequence[Mechanism], variances: xr.DataArray, by: str) -> "Budget":
+        if by not in _GROUPINGS:
+            raise InputError(f"a budget cannot be grouped by '{by}'; {suggestion(by, _GROUPINGS)}")
+        if by == "origin":
+            origins = list(dict.fromkeys(one.origin for one in mechanisms))
+            members = np.array([one.origin for one in mechanisms])
+            sums = np.array([variances.values[members == origin].sum(axis=0) for origin in origins])
+            rest = {name: coord for name, coord in variances.coords.items() if "source" not in coord.dims}
+            grouped = xr.DataArray(sums.reshape(len(origins), *variances.shape[1:]), rest, variances.dims)
+            return Budget((grouped**0.5).assign_coords(source=origins))
+        names = [one.name for one in mechanisms]
+        labels = [one.name if names.count(one.name) == 1 else f"{one.name} ({one.id})" for one in mechanisms]
+        fields = {"origin": "origin", "id": "id", "value": "value", "distribution": "distribution"}
+        fields |= {"u_input": "size", "dof": "dof", "evaluation": "evaluation"}
+        details = {name: ("source", [getattr(one, field) for one in mechanisms]) for name, field in fields.items()}
+        return Budget((variances**0.5).assign_coords({"source": labels, **details}))
+
+    @property
+    def sources(self) -> list[str]:
+        return [str(name) for name in self.contributions["source"].values]
+
+    @property
+    def total(self) -> xr.DataArray:
+        return (self.contributions**2).sum("source", skipna=False) ** 0.5
+
+    def __getitem__(self, source: str) -> xr.DataArray:
+        if source not in self.sources:
+            raise KeyError(f"no source '{source}' in this budget; {suggestion(str(source), self.sources)}")
+        return self.contributions.isel(source=self.sources.index(source), drop=True)
+
+    def __contains__(self, source: Any) -> bool:
+        return source in self.sources
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.sources)
+
+    def __len__(self) -> int:
+        return self.contributions.sizes["source"]
+
+    def table(self) -> pd.DataFrame:
+        """One row for each source and element, with its contribution `u` and its `share` of the variance."""
+        from .display import frame
+
+        variances = self.contributions**2
+        total = variances.sum("source", skipna=False)
+        return frame(xr.Dataset({"u": self.contributions, "share": variances / total.where(total > 0)}))
+
+    def plot(self, ax: "Axes | None" = None, *, part: str | None = None, x: str | None = None) -> "Axes":
+        """Bars for one point, or curves against the coordinate `x`. A complex quantity needs `part`, "re" or "im"."""
+        from . import plotting
+
+        return plotting.budget(self, ax, part, x)
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        """A heading, the sources with the largest first, and their sum. For an array, the root mean square."""
+        variances = (self.contributions**2).mean(self.contributions.dims[1:]).values
+        total, sources = variances.sum(), self.sources
+        rows = [("source", "u" if self.contributions.ndim == 1 else "rms u", "share")]
+        for place in np.argsort(-variances, kind="stable"):
+            share = variances[place] / total if total else 0.0
+            rows.append((printable(sources[place]), f"{variances[place] ** 0.5:.4g}", f"{share:.1%}"))
+        return [*rows, ("combined", f"{total**0.5:.4g}", "")]
+
+    def __repr__(self) -> str:
+        rows = self._rows()
+        width = max(len(source) for source, *_ in rows)
+        return "\n".join(f"{source:<{width}}  {u:>10}  {share:>6}".rstrip() for source, u, share in rows)
+
+    def _repr_html_(self) -> str:
+        header, *rows = self._rows()
+        return html_table("First-order budget", header, rows)

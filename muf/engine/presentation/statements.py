@@ -1,0 +1,63 @@
+"""A result in the words that a certificate needs (JCGM 100, 7.2.3 to 7.2.6; JCGM 101, 5.5)."""
+
+import numpy as np
+
+from ..errors import InputError, warn
+from ..monte_carlo import statistics
+from ..monte_carlo.accuracy import DIFFERS
+from ..quantity import Quantity, method_named
+from . import rounding
+
+
+def first_order(value: float, u: float, dof: float, coverage: float, unit: str = "") -> str:
+    if not np.isfinite([value, u]).all():
+        return f"{_with_unit(rounding.plain(value), unit)}, for which first-order propagation gives no uncertainty"
+    k = float(statistics.coverage_factor(coverage, np.array(dof)))
+    return (
+        f"{_with_unit(rounding.plus_minus(value, k * u), unit)}, k = {k:.2f} for "
+        f"{rounding.probability(coverage)} coverage and {_freedom(dof)}, by first-order propagation (JCGM 100)"
+    )
+
+
+def monte_carlo(
+    mean: float, u: float, ends: tuple[float, float], dof: float, coverage: float, samples: int, unit: str = ""
+) -> str:
+    """The interval need not be symmetric, so it takes the place of an expanded uncertainty."""
+    if not np.isfinite([u, *ends]).all():
+        return f"no interval, with {rounding.counted(samples, 'finite Monte Carlo sample')}"
+    interval = rounding.interval(*ends, u) or "of no width"
+    return (
+        f"{_with_unit(rounding.with_uncertainty(mean, u), unit)}, with the probabilistically symmetric "
+        f"{rounding.probability(coverage)} interval {interval} {unit}".rstrip()
+        + f" for {_freedom(dof)}, from {samples:,} Monte Carlo samples (JCGM 101)"
+    )
+
+
+def _with_unit(text: str, unit: str) -> str:
+    """A level's uncertainty is a ratio."""
+    if "±" in text and unit == "dBm":
+        if text.startswith("("):
+            pair, _, power = text[1:].partition(")")
+            text = pair.replace(" ±", f"{power} ±") + power
+        return text.replace(" ±", " dBm ±") + " dB"
+    return f"({text}) {unit}" if unit and "±" in text and not text.startswith("(") else f"{text} {unit}".rstrip()
+
+
+def _freedom(dof: float) -> str:
+    return f"{'infinite' if dof == np.inf else rounding.degrees_of_freedom(dof)} effective degrees of freedom"
+
+
+def of(value: Quantity, coverage: float, method: str, unit: str) -> str:
+    if value.size != 1:
+        raise InputError(f"a statement is for one value, and this quantity has {value.size}: select one first")
+    if value.is_complex:
+        parts = {"real": value.real, "imaginary": value.imag}
+        return "\n".join(f"{name} part: {of(part, coverage, method, unit)}" for name, part in parts.items())
+    dof = value.dof().item()
+    if method_named(method) == "linear":
+        if value.sample_count and value.u().item() == 0 and value.accuracy(coverage)["first_order"] == DIFFERS:
+            warn('first order finds no uncertainty here, but the samples do: use method="monte-carlo"')
+        return first_order(value.nominal.item(), value.u().item(), dof, coverage, unit)
+    low, high = (end.item() for end in value.interval(coverage, method))
+    used = len(value._stored()) - value.failures().item()
+    return monte_carlo(value.mc_mean().item(), value.u(method).item(), (low, high), dof, coverage, used, unit)

@@ -1,0 +1,1 @@
+"""Exchange of results with other tools: NIST's framework, scikit-rf and spreadsheets."""

@@ -1,0 +1,245 @@
+"""The .meas files of NIST's Microwave Uncertainty Framework: XML that lists nominal, perturbed and sampled files."""
+
+import os
+import posixpath
+import re
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.parsers import expat
+
+import numpy as np
+
+from ..._version import __version__
+from ...engine.arrays import Array, digest
+from ...engine.errors import InputError, MufWarning, located, warn
+from ...engine.quantity import Quantity
+from ...rf import grids
+from ...rf.readings import WaveSweep
+from ...rf.sparameters import SParameters
+from ...rf.waves import Waves
+from .. import atomic
+from ..limits import NESTING, SAMPLES, VALUES
+from ..networks import touchstone
+from ..options import Options
+from ..waves import wnp
+from .perturbed import Copy, Notes, put_together, take_apart
+
+_NOMINAL, _PERTURBED, _SAMPLED = "MeasSParams", "PerturbedSParams", "MonteCarloPerturbedSParams"
+_CONTROLS = {  # the names by which NIST's program finds its lists
+    _SAMPLED: ("FLV_VariableDetailsList", "GroupBox3_Panel2"),
+    _NOMINAL: ("FLV_FixedDetailsList", "GroupBox2_Panel3"),
+    _PERTURBED: ("FLV_VariableDetailsListMeas", "GroupBox1_Panel1"),
+}
+
+
+def _tree(text: str, path: Path) -> ElementTree.Element:
+    """Entities are declared in a DOCTYPE, so refusing that leaves none to expand."""
+    builder, parser, depth = ElementTree.TreeBuilder(), expat.ParserCreate("utf-8"), 0
+
+    def start(tag: str, attributes: dict[str, str]) -> None:
+        nonlocal depth
+        depth = NESTING.check(depth + 1, f"{path}, line {parser.CurrentLineNumber}")
+        builder.start(tag, attributes)
+
+    def end(tag: str) -> None:
+        nonlocal depth
+        depth -= 1
+        builder.end(tag)
+
+    def doctype(*_: Any) -> None:
+        raise InputError(f"{path}, line {parser.CurrentLineNumber}: found a DOCTYPE; XML entities are not read")
+
+    parser.StartElementHandler, parser.EndElementHandler, parser.StartDoctypeDeclHandler = start, end, doctype
+    skipped = text[: len(text) - len(text.lstrip())].count("\n")
+    try:
+        parser.Parse(text.lstrip().encode(errors="replace"), True)
+    except expat.ExpatError as error:
+        cause = expat.ErrorString(error.code)
+        raise InputError(f"{path}, line {error.lineno + skipped}: not whole XML ({cause}); is it cut short?") from None
+    return builder.close()
+
+
+def _items(root: ElementTree.Element, name: str, path: Path) -> list[list[str]]:
+    """Each item's label, path and, if it has one, identity."""
+    found = root.find(f"Controls/{name}")
+    if found is None:
+        return []
+    items = found.findall("Item")
+    SAMPLES.check(len(items), path)
+    if found.get("Count", str(len(items))).strip() != str(len(items)):
+        raise InputError(f"{path}: {name} has {len(items)} items, but its Count is {found.get('Count', '')[:20]}")
+    numbers = [item.get("Index", "").strip() for item in items]
+    if sorted(numbers) == sorted(map(str, range(len(items)))):
+        items = [item for _, item in sorted(zip(map(int, numbers), items, strict=True), key=lambda pair: pair[0])]
+    texts = [[one.get("Text", "").strip() for one in item.findall("SubItem")] for item in items]
+    for number, one in enumerate(texts):
+        if len(one) < 2 or not one[1]:
+            raise InputError(f"{path}: item {number} of {name} names no file")
+    return texts
+
+
+def _parts(written: str) -> list[str]:
+    return posixpath.normpath(written.replace("\\", "/")).split("/")
+
+
+def _inside(path: str | Path, folders: Sequence[str | Path]) -> bool:
+    return any(Path(path).is_relative_to(folder) for folder in folders)
+
+
+class _Folder:
+    """Finds listed files, whose paths are those of the machine that wrote the list."""
+
+    def __init__(self, path: Path, written_as: str, outside: Sequence[Path]) -> None:
+        self._path, self._base = path, [one.casefold() for one in _parts(written_as)[:-1]]
+        self._roots = [os.path.realpath(one) for one in (Path(os.path.realpath(path)).parent, *outside)]
+        self._told = False
+
+    def _candidates(self, written: str) -> Iterator[tuple[str, bool]]:
+        """Where the file may be, and whether that is a guess."""
+        parts, home = _parts(written), self._roots[0]
+        if not re.match(r"[\\/]|[A-Za-z]:", written):
+            yield os.path.join(home, *parts), False
+        else:
+            alike = [ours == one.casefold() for ours, one in zip(self._base, parts[:-1], strict=False)]
+            shared = [*alike, False].index(False)
+            if shared:
+                yield os.path.join(home, *[".."] * (len(self._base) - shared), *parts[shared:]), False
+            if os.path.isabs(written):
+                yield written, False
+        for start in (at for at, one in enumerate(parts) if one.casefold().endswith("_support")):
+            yield from ((os.path.join(root, *parts[start:]), True) for root in self._roots)
+
+    def _existing(self, candidate: str) -> Path | None:
+        """Windows ignores case, and so do the paths that it wrote."""
+        if os.path.isfile(candidate):
+            return Path(candidate)
+        found = Path(next(root for root in self._roots if _inside(candidate, [root])))
+        try:
+            for part in Path(candidate).relative_to(found).parts:
+                (found,) = (one for one in found.iterdir() if one.name.casefold() == part.casefold())
+        except (OSError, ValueError):
+            return None
+        return found if found.is_file() else None
+
+    def find(self, written: str) -> Path:
+        tried: list[str] = []
+        for candidate, guessed in self._candidates(written):
+            candidate = os.path.normpath(candidate)
+            if not _inside(candidate, self._roots):  # decided before the file system is asked anything
+                continue
+            found = self._existing(candidate)
+            if found and not _inside(os.path.realpath(found), self._roots):
+                tried = []
+                break
+            if found:
+                if guessed and not self._told:
+                    warn(f"{self._path} lists '{written}', which is not where it says; {found} is read in its place")
+                    self._told = True
+                return found
+            tried.append(candidate)
+        if tried:
+            raise InputError(
+                f"{self._path} lists '{written[-200:]}', but there is no {tried[0]}; copy its _Support folder with it, "
+                "or name the folder that holds that in the option `outside`"
+            )
+        raise InputError(
+            f"{self._path} lists '{written[-200:]}', which lies outside its own folder; "
+            "to allow that, name the other folder in the option `outside`"
+        )
+
+
+def _numbers(member: SParameters | Waves) -> Array:
+    if isinstance(member, SParameters):
+        return member.s.nominal.values
+    return np.stack([member.a.nominal.values, member.b.nominal.values], axis=-1)
+
+
+def read_meas(text: str, path: Path, options: Options, read_member: Callable[[Path], Any]) -> SParameters | Waves:
+    root = _tree(text, path)
+    nominal, perturbed, sampled = (_items(root, name, path) for name in (_NOMINAL, _PERTURBED, _SAMPLED))
+    if len(nominal) != 1:
+        raise InputError(f"{path}: found {len(nominal)} items under Controls/{_NOMINAL}; a .meas file has one")
+    folder = _Folder(path, root.get("FileName", ""), options.outside)
+    files = [folder.find(item[1]) for item in (*nominal, *perturbed, *sampled)]
+
+    def member(file: Path) -> SParameters | Waves:
+        found = read_member(file)
+        return wnp.ratios_of(found) if isinstance(found, WaveSweep) else found
+
+    with located(str(path)):
+        head = member(files[0])
+        values = _numbers(head)
+        VALUES.check(values.size * len(files), "its files")
+        others = []
+        with warnings.catch_warnings(record=True) as told:  # one doubt would be told for each of a thousand files
+            warnings.simplefilter("always", MufWarning)
+            for file in files[1:]:
+                other = member(file)
+                if type(other) is not type(head) or _numbers(other).shape[1:] != values.shape[1:]:
+                    raise InputError(f"{file} differs from the nominal file in its kind or its ports")
+                if isinstance(head, SParameters):
+                    grids.check_same(head.freq_hz, other.freq_hz, head.source, other.source)
+                elif len(other.freq_hz) != len(values) or not np.allclose(head.freq_hz, other.freq_hz, 1e-6, 0):
+                    raise InputError(f"{file} is not on the frequencies of the nominal file")
+                if other.reference != head.reference:
+                    raise InputError(f"{file} states another reference impedance than the nominal file")
+                others.append(_numbers(other))
+    if told:
+        warn(f"{path}: {told[0].message}" + f" (and {len(told) - 1} more warnings about its files)" * (len(told) > 1))
+    own = root.find("Muf")
+    notes = Notes.parse(None if own is None else own.get("Notes", ""), path)
+    copies = [
+        Copy(item[2], one) if len(item) > 2 and item[2] else Copy(digest(values, one), one, item[0] or "unnamed")
+        for item, one in zip(perturbed, others, strict=False)
+    ]
+    samples, reference = others[len(copies) :], notes.reference or head.reference
+    if isinstance(head, SParameters):
+        s = put_together(head.s.nominal, copies, samples, notes, path, options.draw)
+        return SParameters(s, reference, str(path), head.switch_free or notes.switch_free)
+    both = head.a.nominal.expand_dims(wave=2, axis=-1).copy(data=values)
+    waves = put_together(both, copies, samples, notes, path, options.draw)
+    return replace(head, a=waves.isel(wave=0), b=waves.isel(wave=1), source=str(path))
+
+
+def write_meas(network: SParameters, path: Path, scratch: Path, samples: bool | int) -> None:
+    """Write into the folder `scratch` the files that are to become `path` and its _Support folder."""
+    copies, drawn, notes = take_apart(network.s, samples, path, "frequencies")
+    notes = replace(notes, reference=network.reference, switch_free=network.switch_free)
+    stem, home = path.stem, Path(os.path.abspath(path)).parent
+
+    def written(folder: str, number: int, values: Array) -> list[str]:
+        name = Path(f"{stem}_Support", folder, f"{stem}_{number}.s{network.ports}p")
+        one = replace(network, s=Quantity(network.s.nominal.copy(data=values)))
+        atomic.write_text(scratch / name, touchstone.touchstone_text(one, unit="GHz"))
+        return [name.stem, str(home / name)]
+
+    lists = {
+        _SAMPLED: [written("MonteCarlo", number, one) for number, one in enumerate(drawn, 1)],
+        _NOMINAL: [["Unperturbed", written("", 0, network.s.nominal.values)[1]]],
+        _PERTURBED: [[*written("Covariance", at, one.values), one.identity] for at, one in enumerate(copies, 1)],
+    }
+    root = ElementTree.Element("CorrectedMeasurement", FileName=str(home / path.name))
+    add = ElementTree.SubElement
+    add(add(root, "MenuStripTextBoxes"), "CreatedByProgram", Enabled="True", Text=f"muf {__version__}")
+    controls = add(root, "Controls")
+    add(
+        controls, "MeasurementName", ControlType="System.Windows.Forms.TextBox", ControlText=stem,
+        FullName="Me_SplitContainer2__MeasurementName",
+    )  # fmt: skip
+    for name, items in lists.items():
+        kind, panel = _CONTROLS[name]
+        listed = add(
+            controls, name, ControlType=f"CustomFormControls.{kind}", FullName=f"Me_SplitContainer2__{panel}_{name}",
+            Count=str(len(items)),
+        )  # fmt: skip
+        for number, texts in enumerate(items):
+            item = add(listed, "Item", Index=str(number), Text=texts[0], Count=str(len(texts)))
+            for place, one in enumerate(texts):
+                add(item, "SubItem", Index=str(place), Text=one)
+    add(root, "Muf", Notes=notes.text())
+    ElementTree.indent(root)
+    atomic.write_text(scratch / path.name, f'<?xml version="1.0"?>\n{ElementTree.tostring(root, "unicode")}\n')

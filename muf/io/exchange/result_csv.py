@@ -1,0 +1,62 @@
+"""A result's tidy tables, as CSV."""
+
+import re
+from collections.abc import Iterator
+from itertools import groupby
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ...engine.arrays import Array
+from ...engine.result import BUDGET_PREFIX, COLUMNS, DETAILS
+from ..parsing.delimited import as_cell
+
+_ROWS_AT_ONCE = 20_000
+
+
+def write_values(table: pd.DataFrame, path: Path) -> None:
+    """`table` is from `Result.table(details=True)`."""
+    write_table(table[[*_coordinates(table), *COLUMNS]], path)
+
+
+def write_budget(table: pd.DataFrame, path: Path) -> None:
+    origins = [column for column in table.columns if column.startswith(BUDGET_PREFIX)]
+    write_table(table[[*_coordinates(table), "quantity", "part", "u_linear", *DETAILS, *origins]], path)
+
+
+def _coordinates(table: pd.DataFrame) -> list[str]:
+    return list(table.columns[: list(table.columns).index("quantity")])
+
+
+def _quoted(text: str) -> str:
+    text = as_cell(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
+
+
+def _numbers(rows: Array) -> list[str]:
+    """In one call, and to 14 digits, beyond which Python formats at half the speed."""
+    line = ",".join(["%.14g"] * rows.shape[1]) + "\n"
+    return (line * len(rows) % tuple((rows + 0.0).ravel().tolist())).replace("nan", "").splitlines()
+
+
+def _cells(values: Array) -> list[str]:
+    if values.dtype.kind in "iub":
+        return [str(value) for value in values.tolist()]
+    places, found = pd.factorize(values)
+    return np.array([*(_quoted(str(one)) for one in found), ""], object)[places].tolist()  # a missing one is at -1
+
+
+def _pieces(table: pd.DataFrame) -> Iterator[list[str]]:
+    """The text in each row, of one column or of neighbouring columns of real numbers."""
+    for real, group in groupby((column.to_numpy() for _, column in table.items()), lambda one: one.dtype.kind == "f"):
+        columns = list(group)
+        yield from [_numbers(np.column_stack(columns))] if real else map(_cells, columns)
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(",".join(_quoted(str(name)) for name in table.columns) + "\n")
+        for start in range(0, len(table), _ROWS_AT_ONCE):
+            columns = _pieces(table.iloc[start : start + _ROWS_AT_ONCE])
+            file.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")

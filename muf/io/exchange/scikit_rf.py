@@ -1,0 +1,87 @@
+"""Exchange with scikit-rf's `Network` and `NetworkSet`."""
+
+import math
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import skrf
+from skrf.networkSet import NetworkSet
+
+from ...engine.errors import InputError, located, warn
+from ...rf.readings import measurement
+from ...rf.sparameters import SParameters
+
+_SAMPLE = "muf_sample"
+
+
+def _exact(network: Any, source: str) -> SParameters:
+    if not isinstance(network, skrf.Network):
+        raise InputError(f"found {type(network).__name__}; expected a Network, a NetworkSet or a list of Networks")
+    with located(source):
+        if not len(network.f) or not np.isfinite(network.s).all():
+            raise InputError("expected finite S-parameters at one or more frequencies")
+        ohms = np.asarray(network.z0)
+        if not np.allclose(ohms, ohms[0], rtol=1e-12, atol=0):
+            raise InputError("its reference impedance changes with frequency; call its renormalize(50) first")
+        if ohms.imag.any() and network.s_def != "power":  # the definitions agree for a real impedance
+            network = network.copy()
+            network.renormalize(ohms, s_def="power")
+    return SParameters.from_arrays(network.f, network.s, impedance=ohms[0], source=source)
+
+
+def from_skrf(networks: Any, *, noise: float = 0.0, name: str | None = None) -> SParameters:
+    """S-parameters from a `Network`; or from a `NetworkSet` or list of repeats, their mean and Type A uncertainty.
+
+    `noise` and `name` are as for `read`, and the same numbers are the same measurement as they are in a file.
+    Pseudo-waves and travelling waves on a complex impedance are converted to power waves on that impedance.
+    """
+    if not 0 <= noise < math.inf:
+        raise InputError(f"noise is {noise}; expected a standard uncertainty, zero or more")
+    several = isinstance(networks, NetworkSet | list | tuple)
+    members = list(networks) if several else [networks]
+    if not members:
+        raise InputError("there are no networks in this set")
+    name = name or getattr(networks, "name", None) or getattr(members[0], "name", None) or "network"
+    repeats = [_exact(one, f"{name}[{place}]" if several else name) for place, one in enumerate(members)]
+    if len(members) > 1 and any(_SAMPLE in (one.params or ()) for one in members):
+        raise InputError(
+            f"{name} holds Monte Carlo samples from to_skrf. As repeats they would give the uncertainty of their "
+            "mean, which is far too small; keep the result itself, with muf.save"
+        )
+    for other in repeats[1:]:
+        if other.reference != repeats[0].reference:
+            raise InputError(
+                f"{other.source} is on {other.reference.impedance} and {repeats[0].source} on "
+                f"{repeats[0].reference.impedance}; expected repeats on one reference impedance"
+            )
+    found = measurement(repeats, [noise] * len(repeats), name, name)
+    assert isinstance(found, SParameters)
+    return found
+
+
+def to_skrf(result: SParameters, samples: int | None = None) -> Any:
+    """The nominal values as a `Network`; or the first `samples` Monte Carlo samples as a `NetworkSet`.
+
+    Sample i of every result belongs to one trial, so sets of different results combine member by member. A sample
+    that failed keeps its place, and is not finite.
+    """
+    if not isinstance(result, SParameters):
+        raise InputError(f"found {type(result).__name__}; expected S-parameters")
+    if samples is not None and not (isinstance(samples, Integral) and 2 <= samples <= result.s.sample_count):
+        raise InputError(f"samples is {samples}; expected from 2 to the {result.s.sample_count} of {result.source}")
+    reference, frequency = result.reference, skrf.Frequency.from_f(result.freq_hz, unit="Hz")
+    if not reference.ohms:
+        warn(f"the reference impedance of {result.source} is {reference.impedance}; the Network's 50 ohm is a label")
+    ohms = np.tile(result.ohms if reference.ohms else np.full(result.ports, 50.0), (len(result.freq_hz), 1))
+    comments = f"Reference impedance: {reference.impedance}\nReference plane: {reference.plane}"
+
+    def network(s: Any, **more: Any) -> Any:
+        return skrf.Network(frequency=frequency, s=np.array(s), z0=ohms, s_def="power", comments=comments, **more)
+
+    if samples is None:
+        return network(result.s.nominal.values)
+    drawn = result.s._stored()[:samples]
+    if failed := int((~np.isfinite(drawn)).any(axis=(1, 2, 3)).sum()):
+        warn(f"{failed} of these {samples} samples are not finite at some frequencies")
+    return NetworkSet([network(s, name=f"sample {at}", params={_SAMPLE: at}) for at, s in enumerate(drawn)])

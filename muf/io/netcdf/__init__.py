@@ -1,0 +1,1 @@
+"""muf's own files, which keep all correlation."""

@@ -1,0 +1,109 @@
+"""muf's own format: quantities and results in netCDF, with all their correlation."""
+
+import dataclasses
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._version import __version__
+from ...calibration.correction import Calibration
+from ...calibration.methods.error_network import LeakyCalibration
+from ...circuit.load_pull.result import LoadPull
+from ...circuit.simulation import Simulation
+from ...circuit.specifications import Conformity
+from ...engine.errors import InputError
+from ...engine.execution import Job
+from ...engine.quantity import Quantity
+from ...models.kinds import MODEL_KINDS
+from ...models.tabulated.families.xparameters import XParameters
+from ...models.three_port.model import Currents, ThreePort, ThreePortFit
+from ...rf.derived import Derived
+from ...rf.reference import Reference
+from ...rf.sparameters import SParameters
+from ...rf.verification import Verification
+from ...rf.waves import Waves
+from . import storage
+
+# These names are stored in files, and only these classes are ever built from one.
+_KINDS: dict[str, Any] = {
+    "s-parameters": SParameters,
+    "waves": Waves,
+    "calibration": Calibration,
+    "leaky calibration": LeakyCalibration,
+    "x-parameters": XParameters,
+    **MODEL_KINDS,
+    "three-port": ThreePort,
+    "three-port fit": ThreePortFit,
+    "three-port currents": Currents,
+    "simulation": Simulation,
+    "conformity": Conformity,
+    "load-pull": LoadPull,
+    "derived": Derived,
+    "verification": Verification,
+    "reference": Reference,
+}
+
+
+def write(value: Any, path: Path, samples: bool = True) -> None:
+    writer(value, path, samples)(lambda: None)
+
+
+def writer(value: Any, path: Path, samples: bool = True) -> Job:
+    quantities: dict[str, Quantity] = {}
+    description = _encode(value, "value", quantities)
+    return storage.writer(storage.Record(description, quantities), path, f"muf {__version__}", samples)
+
+
+def load(path: str | PathLike[str]) -> Any:
+    """Load what `write` wrote. It is still correlated with everything that shares its mechanisms."""
+    record = storage.read(Path(path))
+    try:
+        return _decode(record.description, record)
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{path}: holds a kind of result that this muf does not know ({error})") from None
+
+
+def _encode(value: Any, place: str, quantities: dict[str, Quantity]) -> dict[str, Any]:
+    if isinstance(value, Quantity | xr.DataArray):
+        place = place if place not in quantities else f"{place} {len(quantities)}"
+        quantities[place] = value if isinstance(value, Quantity) else Quantity(value)
+        return {"kind": "quantity" if isinstance(value, Quantity) else "array", "name": place}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, str | int | float):
+        return {"kind": "plain", "value": value}
+    if isinstance(value, complex):
+        return {"kind": "complex", "value": [value.real, value.imag]}
+    if isinstance(value, tuple | list):
+        items = [_encode(item, f"{place}.{number}", quantities) for number, item in enumerate(value)]
+        return {"kind": "tuple" if isinstance(value, tuple) else "list", "items": items}
+    kind = next((name for name, known in _KINDS.items() if type(value) is known), None)
+    if kind:
+        value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+    elif not (isinstance(value, dict) and all(isinstance(key, str) for key in value)):
+        raise InputError(
+            f"cannot save a {type(value).__name__}; expected a quantity, a result, or a dict or list of them"
+        )
+    return {
+        "kind": kind or "dict",
+        "fields": {key: _encode(one, f"{place}.{key}", quantities) for key, one in value.items()},
+    }
+
+
+def _decode(entry: dict[str, Any], record: storage.Record) -> Any:
+    kind = entry["kind"]
+    if kind == "plain":
+        return entry["value"]
+    if kind == "complex":
+        return complex(*entry["value"])
+    if kind in ("quantity", "array"):
+        quantity = record.quantities[entry["name"]]
+        return quantity if kind == "quantity" else quantity.nominal
+    if kind in ("tuple", "list"):
+        items = [_decode(item, record) for item in entry["items"]]
+        return tuple(items) if kind == "tuple" else items
+    fields = {key: _decode(one, record) for key, one in entry["fields"].items()}
+    return fields if kind == "dict" else _KINDS[kind](**fields)

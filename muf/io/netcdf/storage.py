@@ -1,0 +1,278 @@
+"""Quantities in netCDF-4 files, with all their correlation. The layout is described in docs/formats.md."""
+
+import json
+import math
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ...engine import execution
+from ...engine.arrays import Array, as_pairs, from_pairs
+from ...engine.errors import InputError
+from ...engine.first_order.terms import Term, by_mechanism, first
+from ...engine.limits import NESTING, SAMPLES, VALUES, depth
+from ...engine.mechanism import Mechanism
+from ...engine.monte_carlo.disk_samples import Spool, Spooled, Stored, as_tile
+from ...engine.monte_carlo.sampling import MEMORY_BYTES, Ensemble, Node
+from ...engine.quantity import Quantity, compute
+from ...engine.settings import current, local_scheduler
+from . import safe_write
+
+FORMAT_VERSION = 1
+_PAIR, _ROW, _SAMPLE = "muf_pair", "muf_row", "muf_sample"
+_JSON = ("description", "mechanisms", "quantities", "dimensions", "coordinates", "ensemble", "terms")
+_MODULUS = 2**64
+_MOST_COMPRESSION = 1100  # muf compresses nothing, but a user may have, and zlib can reach 1032 to 1
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What a file holds: quantities by name, and a description of the result that they make up, as JSON values."""
+
+    description: dict[str, Any]
+    quantities: Mapping[str, Quantity]
+
+
+def writer(record: Record, path: Path, author: str, samples: bool = True) -> execution.Job:
+    """Compute what the file needs. The job that writes it then only reads, and so may run beside other work."""
+    NESTING.check(depth(record.description) // 2, "cannot save this")
+    compute(record.quantities.values() if samples else ())
+    return partial(_write, record, path, author, samples)
+
+
+def _write(record: Record, path: Path, author: str, samples: bool, go_on: Callable[[], None]) -> None:
+    import h5netcdf
+
+    def check() -> None:
+        target.check()
+        go_on()
+
+    mechanisms = [first(uses).mechanism for uses in by_mechanism(one._terms for one in record.quantities.values())]
+    numbers = {mechanism.id: number for number, mechanism in enumerate(mechanisms)}
+    with safe_write.writing(path) as target, h5netcdf.File(target, "w") as file:
+        file.attrs["muf_format_version"] = FORMAT_VERSION
+        file.attrs["written_by"] = author
+        _write_json(file, "description", record.description)
+        _write_json(file, "mechanisms", [asdict(mechanism) | {"dof": repr(mechanism.dof)} for mechanism in mechanisms])
+        _write_json(file, "quantities", list(record.quantities))
+        file.attrs["checksum"] = _text_checksum(file)
+        for number, quantity in enumerate(record.quantities.values()):
+            _write_quantity(file.create_group(f"quantity_{number}"), quantity, numbers, samples, check)
+
+
+def _write_json(group: Any, name: str, value: Any) -> None:
+    group.attrs[name] = json.dumps(value)
+
+
+def _text_checksum(group: Any) -> np.uint64:
+    return np.uint64(zlib.crc32("".join(str(group.attrs[name]) for name in _JSON if name in group.attrs).encode()))
+
+
+def _checksum(array: Array) -> int:
+    """Of numbers it is a sum, so that runs of samples can be added up in any order."""
+    if array.dtype.kind in "UO":
+        return zlib.crc32("\0".join(map(str, array.flat)).encode())
+    words = np.ascontiguousarray(array, array.dtype.newbyteorder("=")).reshape(-1).view(f"u{array.itemsize}")
+    return int(words.sum(dtype=np.uint64))
+
+
+def _verify(holder: Any, found: int | np.uint64) -> None:
+    if int(holder.attrs["checksum"]) != int(found) % _MODULUS:
+        raise ValueError(f"'{holder.name}' does not match its checksum, so it was damaged or edited")
+
+
+def _write_array(group: Any, name: str, dims: tuple[str, ...], array: Array) -> None:
+    for dim, length in zip(dims, array.shape, strict=True):
+        if dim not in group.dimensions:
+            group.dimensions[dim] = length
+    if array.dtype.kind in "UO":
+        import h5py
+
+        variable = group.create_variable(name, dims, h5py.string_dtype(), data=array.astype(str).astype(object))
+    else:
+        variable = group.create_variable(name, dims, data=array)
+    variable.attrs["checksum"] = np.uint64(_checksum(array))
+
+
+def _plain(label: Any, name: Any) -> Any:
+    label = label.item() if isinstance(label, np.generic) else label
+    if label is not None and not isinstance(label, str | int | float):
+        raise InputError(f"cannot save the coordinate '{name}': found {label!r}; expected text or numbers")
+    return label
+
+
+def _write_quantity(
+    group: Any, quantity: Quantity, numbers: Mapping[str, int], samples: bool, check: Callable[[], None]
+) -> None:
+    check()
+    nominal, terms = quantity.nominal, list(quantity._terms.values())
+    # A slash would make a group of a dimension.
+    stored = {dim: f"muf_dim_{axis}" if "/" in str(dim) else str(dim) for axis, dim in enumerate(nominal.dims)}
+    dims = tuple(stored.values())
+    if dims != tuple(map(str, stored)):
+        _write_json(group, "dimensions", list(map(str, stored)))
+    _write_array(group, "muf_nominal", (*dims, _PAIR), as_pairs(nominal.values))
+    coords: dict[str, dict[str, Any]] = {}
+    for name, coordinate in nominal.coords.items():
+        values, along = coordinate.values, tuple(map(str, coordinate.dims))
+        axes = tuple(stored[dim] for dim in coordinate.dims)
+        if values.dtype.kind == "O" and not all(isinstance(one, str) for one in values.flat):
+            coords[str(name)] = {"objects": [_plain(one, name) for one in values.flat], "dims": along}
+        elif values.dtype.kind in "cbmM":  # netCDF has no such types
+            raw = np.ascontiguousarray(values).reshape(*values.shape, 1).view(np.uint8)
+            _write_array(group, f"muf_bytes_{len(coords)}", (*axes, f"muf_bytes_{values.itemsize}_"), raw)
+            coords[str(name)] = {"variable": f"muf_bytes_{len(coords)}", "dims": along, "dtype": values.dtype.str}
+        else:
+            variable = str(name) if str(name).isidentifier() else f"muf_coordinate_{len(coords)}"
+            _write_array(group, variable, axes, values)
+            coords[str(name)] = {"variable": variable, "dims": along}
+    _write_json(group, "coordinates", coords)
+    _write_json(
+        group, "ensemble", quantity._ensemble and asdict(quantity._ensemble) | ({} if samples else {"count": 0})
+    )
+    _write_json(group, "terms", [[numbers[term.mechanism.id], term.variables.shape] for term in terms])
+    group.attrs["checksum"] = _text_checksum(group)
+    rows = sum(term.rows for term in terms)
+    if rows:
+        _write_array(group, "muf_variables", ("muf_entry",), np.concatenate([t.variables.ravel() for t in terms]))
+        vectors = np.concatenate([term.vectors for term in terms])
+        _write_array(group, "muf_vectors", (_ROW, *dims, _PAIR), as_pairs(vectors))
+    if samples and quantity.sample_count:
+        drawn = quantity._stored()
+        group.dimensions[_SAMPLE] = len(drawn)
+        variable = group.create_variable("muf_samples", (_SAMPLE, *dims, _PAIR), float)
+        length = drawn.spool.length if isinstance(drawn, Spooled) else len(drawn)
+        spans = [slice(start, min(start + length, len(drawn))) for start in range(0, len(drawn), length)]
+
+        sums: list[int] = []
+
+        def store(found: tuple[slice, Array]) -> None:
+            check()
+            sums.append(_checksum(found[1]))
+            variable[found[0]] = found[1]
+
+        execution.run(
+            lambda _, span: (span, as_pairs(drawn[span])), None, spans if nominal.size else [],
+            store, local_scheduler(), len(spans) > 1 and len(drawn) * nominal.size,
+        )  # fmt: skip
+        variable.attrs["checksum"] = np.uint64(sum(sums) % _MODULUS)
+
+
+def _read_array(variable: Any) -> Array:
+    array = np.asarray(variable[...])
+    _verify(variable, _checksum(array))
+    return array
+
+
+def _read_samples(variable: Any, like: Array) -> Stored:
+    count = variable.shape[0]
+    if count * like.nbytes <= MEMORY_BYTES:
+        return from_pairs(_read_array(variable))
+    spool = Spool(count, like.shape, like.dtype, max(MEMORY_BYTES // 8 // like.nbytes, 1), current().scratch)
+    total = 0
+    for start in range(0, count, spool.length):
+        pairs = variable[start : min(start + spool.length, count)]
+        total += _checksum(pairs)
+        spool.write(start, as_tile(from_pairs(pairs)))
+    _verify(variable, total)
+    return spool.whole()
+
+
+def _check_layout(path: Path) -> None:
+    """Before any array is read: a small file can declare a huge one, or take its data from another file."""
+    import h5py
+
+    room = _MOST_COMPRESSION * path.stat().st_size
+    with h5py.File(path, "r") as file:
+        groups = [file] if "muf_format_version" in file.attrs else []
+        for group in groups:
+            for name in group:
+                own = isinstance(group.get(name, getlink=True), h5py.HardLink)
+                item = group[name] if own else None
+                if isinstance(item, h5py.Group):
+                    if group is not file:
+                        raise InputError(f"{path}: '{item.name}' is a group in a group, which muf never writes")
+                    groups.append(item)
+                elif item is None or item.external or item.is_virtual:
+                    raise InputError(f"{path}: '{name}' is a link to other data, which muf never follows")
+                else:
+                    sampled, place = name == "muf_samples", f"{path}, {item.name}"
+                    SAMPLES.check(item.shape[0] if sampled else 0, place)
+                    VALUES.check(math.prod(item.shape[sampled:]), place)
+                    if (room := room - math.prod(item.shape) * item.dtype.itemsize) < 0:
+                        raise InputError(f"{place}: it declares the shape {item.shape}, more than the file can hold")
+
+
+def read(path: Path) -> Record:
+    import h5netcdf
+
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        _check_layout(path)
+        with h5netcdf.File(path, "r", decode_vlen_strings=True) as file:
+            version = file.attrs.get("muf_format_version")
+            if version is None:
+                raise InputError(f"{path}: a netCDF file, but not one that muf saved")
+            if version > FORMAT_VERSION:
+                raise InputError(f"{path}: format version {version} is newer than this muf reads ({FORMAT_VERSION})")
+            listed = json.loads(file.attrs["mechanisms"])
+            mechanisms = [Mechanism(**fields | {"dof": float(fields["dof"])}) for fields in listed]
+            description = json.loads(file.attrs["description"])
+            NESTING.check(depth(description) // 2, path)
+            VALUES.check(max((one.count for one in mechanisms), default=0), path)
+            _verify(file, _text_checksum(file))
+            quantities = {
+                name: _read_quantity(file[f"quantity_{number}"], mechanisms)
+                for number, name in enumerate(json.loads(file.attrs["quantities"]))
+            }
+            return Record(description, quantities)
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError, AttributeError, OverflowError) as error:
+        raise InputError(f"{path}: not a whole result file of muf ({error})") from None
+
+
+def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
+    def values(name: str) -> Array:
+        return _read_array(group.variables[name])
+
+    _verify(group, _text_checksum(group))
+    numbers = from_pairs(values("muf_nominal"))
+    listed = group.attrs.get("dimensions")
+    dims = json.loads(listed) if listed else group.variables["muf_nominal"].dimensions[:-1]
+    sizes = dict(zip(dims, numbers.shape, strict=True))
+    coords = {}
+    for name, entry in json.loads(group.attrs["coordinates"]).items():
+        if "objects" in entry:
+            found = np.array(entry["objects"], object).reshape([sizes[dim] for dim in entry["dims"]])
+        elif "dtype" in entry:
+            found = values(entry["variable"]).view(np.dtype(entry["dtype"]))[..., 0]
+        else:
+            found = values(entry["variable"])
+            found = found.astype(str) if found.dtype.kind == "O" else found
+        coords[name] = (tuple(entry["dims"]), found)
+    nominal = xr.DataArray(numbers, coords, dims)
+    any_rows = "muf_vectors" in group.variables
+    vectors = from_pairs(values("muf_vectors")) if any_rows else np.zeros((0, *nominal.shape), nominal.dtype)
+    variables = values("muf_variables") if any_rows else np.zeros(0, np.int64)
+    terms = {}
+    for number, shape in json.loads(group.attrs["terms"]):
+        size, mechanism = int(np.prod(shape)), mechanisms[number]
+        terms[mechanism.id] = Term(mechanism, variables[:size].reshape(shape), vectors[: shape[0]])
+        variables, vectors = variables[size:], vectors[shape[0] :]
+    ensemble = json.loads(group.attrs["ensemble"])
+    if (
+        ensemble
+        and ensemble["count"]
+        and group.variables["muf_samples"].shape[:-1] != (ensemble["count"], *nominal.shape)
+    ):
+        raise ValueError("its samples do not fit its values")
+    node = Node.of(_read_samples(group.variables["muf_samples"], numbers)) if ensemble and ensemble["count"] else None
+    return Quantity(nominal, terms, node, ensemble and Ensemble(**ensemble))

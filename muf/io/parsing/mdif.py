@@ -1,0 +1,286 @@
+"""Generic MDIF: blocks of named columns, each under the variables that stand before it."""
+
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...engine.arrays import Array, Real, as_pairs
+from ...engine.errors import InputError
+from ..limits import COLUMNS, POINTS
+from .text import number, split_numbers
+
+_TYPES = {"int": "int", "integer": "int", "0": "int", "real": "real", "1": "real", "": "real"}
+_TYPES |= {"string": "string", "2": "string", "complex": "complex", "3": "complex"}
+_OWN = "! muf "
+_KEYWORD = re.compile(r"(VAR|BEGIN|END|REM)(<>)?(?:[\s;]+|$)", re.IGNORECASE)
+
+Lines = Iterator[tuple[int, str]]
+
+
+@dataclass(eq=False)
+class Block:
+    """`types` holds each column's type by its title, `notes` what muf wrote in comments before the block."""
+
+    path: Path
+    name: str
+    line: int
+    variables: dict[str, Any]
+    notes: dict[str, str] = field(default_factory=dict)
+    options: tuple[int, str] | None = None
+    types: dict[str, str] = field(default_factory=dict)
+    columns: dict[str, Array] = field(default_factory=dict)
+
+    def error(self, problem: str) -> InputError:
+        return InputError(f"{self.path}, line {self.line}: the block {self.name[:40]} {problem}")
+
+    def title(self, name: str) -> str | None:
+        return next((title for title in self.columns if title.lower() == name.lower()), None)
+
+    def numbers(self, name: str, real: bool = False) -> Array:
+        title = self.title(name)
+        if title is None:
+            raise self.error(f"has no column '{name}'; it has {', '.join(list(self.columns)[:12])}")
+        if self.types[title] == "string" or (real and self.types[title] == "complex"):
+            raise self.error(f"has '{title}' as {self.types[title]}; expected {'real ' * real}numbers")
+        return self.columns[title]
+
+
+def floats(tokens: Sequence[str], lines: Sequence[int], path: Path) -> Real:
+    """Finite numbers, from tokens that stand on these lines."""
+    try:
+        values = np.array(tokens, float) if "_" not in "".join(tokens) else None
+    except ValueError:
+        values = None
+    if values is None:
+        values = np.array([number(token, path, line) for token, line in zip(tokens, lines, strict=True)])
+    if (bad := ~(np.abs(values) < 1e150)).any():
+        at = int(bad.argmax())
+        raise InputError(f"{path}, line {lines[at]}: found '{tokens[at][:40]}'; expected a finite number")
+    return values
+
+
+def _tokens(content: str) -> list[str]:
+    if '"' not in content:
+        return split_numbers(content)
+    parts = content.split('"')
+    return [one for at, part in enumerate(parts) for one in ([part] if at % 2 else _beside_text(part))]
+
+
+def _beside_text(part: str) -> list[str]:
+    return [one.strip(",").replace(",", ".") for one in part.replace(";", " ").split() if one.strip(",")]
+
+
+def _titles(content: str, path: Path, line: int) -> list[tuple[str, str]]:
+    found = []
+    for word in (
+        re.sub(r"\( ?(\w+) ?\)", r"(\1)", " ".join(content.split()).replace(" (", "(")).replace(";", " ").split()
+    ):
+        title, _, kind = word.rstrip(",").partition("(")
+        if not title or kind.rstrip(")").lower() not in _TYPES:
+            raise InputError(
+                f"{path}, line {line}: found '{word[:40]}'; expected a name with the type int, real, complex or string"
+            )
+        found.append((title, _TYPES[kind.rstrip(")").lower()]))
+    return found
+
+
+def _value(kind: str, content: str, path: Path, line: int) -> Any:
+    if kind == "string":
+        return content.strip('"')
+    tokens = content.replace(",", ".").split() if kind != "complex" else split_numbers(content)
+    if len(tokens) != 1 + (kind == "complex"):
+        raise InputError(f"{path}, line {line}: found '{content[:40]}'; expected one {kind} number")
+    values = floats(tokens, [line] * len(tokens), path).tolist()
+    whole = kind == "int" and values[0].is_integer() and abs(values[0]) < 2**53
+    return complex(*values) if kind == "complex" else int(values[0]) if whole else values[0]
+
+
+def _variable(content: str, path: Path, line: int) -> tuple[str, Any]:
+    declared, equals, value = (part.strip(" \t;") for part in content.partition("="))
+    titles = _titles(declared, path, line)
+    if len(titles) != 1 or not equals:
+        raise InputError(f"{path}, line {line}: found 'VAR {content[:40]}'; expected 'VAR name(type) = value'")
+    name, kind = titles[0]
+    if "(" not in declared and not re.fullmatch(r"[-+]?[\d.,]+([eE][-+]?\d+)?", value):
+        kind = "string"
+    return name, _value(kind, value, path, line)
+
+
+def _lines(text: str, notes: dict[str, str]) -> Lines:
+    for line, whole in enumerate(text.split("\n"), 1):
+        if "!" in whole:
+            if whole.lstrip().startswith(_OWN):
+                key, _, value = whole.strip().removeprefix(_OWN).partition(" ")
+                notes[key] = notes.get(key, "") + value.strip()
+            quoted = re.match(r'(?:[^"!]|"[^"]*")*', whole) if '"' in whole.partition("!")[0] else None
+            whole = quoted[0] if quoted else whole.partition("!")[0]
+        content = whole.strip(" \t;,")
+        if content and not (content[0] in "Rr" and re.match(r"rem\b", content, re.IGNORECASE)):
+            yield line, content
+
+
+def _body(block: Block, lines: Lines) -> list[tuple[int, list[str]]]:
+    """Read up to END: the titles go to the block, and the rest is returned."""
+    rows: list[tuple[int, list[str]]] = []
+    for line, content in lines:
+        if keyword := content[0].isalpha() and _KEYWORD.match(content):
+            if keyword[1].upper() != "END":
+                raise block.error(f"has no END before line {line}")
+            if not block.types or not rows:
+                raise block.error("holds no data" if block.types else "has no line of titles, which starts with %")
+            return rows
+        if content[0] == "#":
+            block.options = line, content[1:]
+        elif content[0] != "%":
+            rows.append((line, _tokens(content)))
+        elif rows:
+            raise InputError(f"{block.path}, line {line}: found titles below the data; is an END missing?")
+        else:
+            titles = _titles(content[1:], block.path, line)
+            count = COLUMNS.check(len(block.types) + len(titles), f"{block.path}, line {line}")
+            block.types.update(titles)
+            if len({title.lower() for title in block.types}) < count:
+                raise InputError(f"{block.path}, line {line}: two columns have the same title")
+    raise block.error("has no END; is the file cut short?")
+
+
+def _fill(block: Block, rows: Sequence[tuple[int, list[str]]]) -> Block:
+    """Rows may wrap, but each starts on a line of its own."""
+    widths = [1 + (kind == "complex") for kind in block.types.values()]
+    width, tokens, lines = sum(widths), [], []
+    start = filled = 0
+    for line, row in rows:
+        start, filled = start if filled else line, filled + len(row)
+        if filled > width:
+            filled -= len(row) * (start != line)
+            break
+        filled %= width
+        tokens += row
+        lines += [line] * len(row)
+    if filled:
+        raise InputError(f"{block.path}, line {start}: found {filled} values for this row; expected {width}")
+    POINTS.check(len(tokens) // width, block.path)
+    numbers = None if "string" in block.types.values() else floats(tokens, lines, block.path).reshape(-1, width)
+
+    def column(at: int) -> Array:
+        return floats(tokens[at::width], lines[at::width], block.path) if numbers is None else numbers[:, at]
+
+    place = 0
+    for title, kind in block.types.items():
+        if kind == "string":
+            block.columns[title] = np.array(tokens[place::width])
+        else:
+            block.columns[title] = column(place) + 1j * column(place + 1) if kind == "complex" else column(place)
+        place += 1 + (kind == "complex")
+    return block
+
+
+def _records(template: Block, declared: Sequence[tuple[str, str]], lines: Lines) -> Iterator[Block]:
+    """AWR's compact form: a template, then for each block a line for each variable and a line for each row.
+
+    In the template V marks a value that the row holds, and M one that it omits, which becomes NaN.
+    """
+    path, marks = template.path, [mark.upper() for _, row in _body(template, lines) for mark in row]
+    kinds = list(template.types.values())
+    if len(marks) % len(kinds) or set(marks) - {"V", "M"} or "string" in kinds:
+        raise template.error(f"is no whole template; expected V or M under each of its {len(kinds)} numeric columns")
+    widths = [1 + (kind == "complex") for kind in kinds]
+    present = np.repeat(np.array(marks).reshape(-1, len(kinds)) == "V", widths, axis=1)
+    starts, counts = np.cumsum([0, *widths]).tolist(), present.sum(axis=1).tolist()
+    if not all(counts):
+        raise template.error("has a row of the template with no V")
+    for first in lines:
+        record = [first, *(one for _, one in zip(range(len(declared) + len(counts) - 1), lines, strict=False))]
+        if len(record) < len(declared) + len(counts):
+            raise InputError(f"{path}, line {first[0]}: the last record is not whole; is the file cut short?")
+        variables = {
+            name: _value(kind, content, path, line)
+            for (name, kind), (line, content) in zip(declared, record, strict=False)
+        }
+        tokens, places = [], []
+        for (line, content), count in zip(record[len(declared) :], counts, strict=True):
+            if len(row := split_numbers(content)) != count:
+                raise InputError(f"{path}, line {line}: found {len(row)} numbers; the template has {count} here")
+            tokens += row
+            places += [line] * count
+        values = np.full(present.shape, np.nan)
+        values[present] = floats(tokens, places, path)
+        columns = {
+            title: values[:, at] + 1j * values[:, at + 1] if kind == "complex" else values[:, at]
+            for (title, kind), at in zip(template.types.items(), starts, strict=False)
+        }
+        yield Block(path, template.name, first[0], template.variables | variables, {}, None, template.types, columns)
+
+
+def read_blocks(text: str, path: Path) -> list[Block]:
+    blocks: list[Block] = []
+    notes: dict[str, str] = {}
+    variables: dict[str, Any] = {}
+    declared: list[tuple[str, str]] = []
+    lines = _lines(text, notes)
+    for line, content in lines:
+        keyword = _KEYWORD.match(content)
+        word, rest = (keyword[1].upper(), content[keyword.end() :].strip()) if keyword else ("", "")
+        if keyword and word == "VAR" and keyword[2]:
+            declared += _titles(rest, path, line)
+        elif word == "VAR":
+            variables.update([_variable(rest, path, line)])
+        elif keyword and word == "BEGIN":
+            block = Block(path, rest, line, variables, dict(notes))
+            notes.clear()
+            found = list(_records(block, declared, lines)) if keyword[2] else [_fill(block, _body(block, lines))]
+            if not found:
+                raise block.error("is a template with no records below it; is the file cut short?")
+            blocks += found
+            variables, declared = {}, []
+        elif content[0] != "#" and (blocks or variables or declared):  # a title may stand above everything
+            raise InputError(f"{path}, line {line}: found '{content[:40]}' outside a block; expected VAR or BEGIN")
+    if variables or declared or not blocks:
+        raise InputError(f"{path}: it ends where a block should begin; is the file cut short?")
+    return blocks
+
+
+def check_alike(blocks: Sequence[Block]) -> None:
+    """The blocks of one sweep have the same variables and columns."""
+    head = blocks[0]
+    for block in blocks[1:]:
+        if block.types != head.types:
+            raise block.error(f"has other columns than the one on line {head.line}")
+        if {key: isinstance(one, str) for key, one in block.variables.items()} != {
+            key: isinstance(one, str) for key, one in head.variables.items()
+        }:
+            raise block.error(f"has other variables than the one on line {head.line}")
+
+
+# Writing
+
+
+def _type_of(value: Any) -> str:
+    return {"i": "int", "u": "int", "f": "real", "c": "complex"}.get(np.asarray(value).dtype.kind, "string")
+
+
+def _texts(values: Array) -> list[str]:
+    if _type_of(values) == "string":
+        return ['"' + " ".join(str(one).replace('"', "'").split()) + '"' for one in values]
+    return [" ".join(map(repr, one)) for one in as_pairs(values).tolist()]
+
+
+def note_lines(key: str, text: str) -> list[str]:
+    """Comments that `read_blocks` hands to the next block. They are short, since simulators limit their lines."""
+    text = text.replace(" ", "\\u0020")  # the text is JSON, whose strings alone hold spaces
+    return [f"{_OWN}{key} {text[start : start + 200]}" for start in range(0, len(text), 200)]
+
+
+def block_lines(name: str, columns: Mapping[str, Any], variables: Mapping[str, Any] | None = None) -> Iterable[str]:
+    for key, value in (variables or {}).items():
+        yield f"VAR {re.sub(r'[^A-Za-z0-9_]', '_', key)}({_type_of(value)}) = {_texts(np.array([value]))[0]}"
+    yield f"BEGIN {name}"
+    titles = [f"{title}({_type_of(values)})" for title, values in columns.items()]
+    yield from ("% " + " ".join(titles[at : at + 4]) for at in range(0, len(titles), 4))
+    for row in zip(*(_texts(np.asarray(values)) for values in columns.values()), strict=True):
+        yield from (" ".join(row[at : at + 4]) for at in range(0, len(row), 4))
+    yield "END"

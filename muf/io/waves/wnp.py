@@ -1,0 +1,194 @@
+"""NIST's plain tables, in GHz and real and imaginary parts, as text or `_binary`.
+
+.wNp: for each driven port and each port, a and b. .switch: the reverse term, then the forward one.
+"""
+
+import math
+import re
+import struct
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ...engine.arrays import Array, Real, from_pairs, solve
+from ...engine.errors import InputError, warn
+from ...rf import grids
+from ...rf.readings import WaveSweep
+from ...rf.reference import Reference
+from ...rf.sparameters import SParameters
+from ...rf.waves import Waves
+from ..limits import HARMONICS, POINTS, PORTS
+from ..options import Options
+from ..parsing.text import NumberLine, check_last_number, number, split_numbers
+
+
+def ports_in_name(path: Path) -> int | None:
+    found = re.fullmatch(r"\.w([1-9]\d{0,2})p(_binary)?", path.suffix.lower())
+    return PORTS.check(int(found[1]), path) if found else None
+
+
+def ports_in_width(width: int, numbers: int) -> int | None:
+    """The ports of rows of this width, if each element of the matrix takes so many numbers."""
+    ports = math.isqrt(max(width - 1, 0) // numbers)
+    return ports if ports and 1 + numbers * ports**2 == width else None
+
+
+def is_title(content: str) -> bool:
+    """Whether a line above the data is words. A row with one damaged number is not."""
+    words = content.replace(";", " ").replace(",", " ").split()
+    return 2 * sum(bool(re.match(r"[-+.\d]|nan$|inf$", word.lower())) for word in words) < len(words)
+
+
+def _rows(text: str, path: Path) -> list[NumberLine]:
+    rows: list[NumberLine] = []
+    for line, whole in enumerate(text.split("\n"), 1):
+        content = whole.partition("!")[0].strip()
+        if content.startswith("#") and re.search(r"\b([km]?hz|ma|db)\b", content.lower()):
+            raise InputError(f"{path}, line {line}: found '{content[:40]}'; this format is in GHz, real and imaginary")
+        if not rows and is_title(content):
+            if re.search(r"(?i)\b[km]?hz\b", content):
+                raise InputError(f"{path}, line {line}: found '{content[:40]}'; this format is in GHz")
+        elif not content.startswith("#") and (tokens := split_numbers(content)):
+            rows.append(NumberLine(line, tokens))
+    if not rows:
+        raise InputError(f"{path}: the file holds no data, only a header")
+    POINTS.check(len(rows), path)
+    return rows
+
+
+def _table(rows: Sequence[NumberLine], width: int, text: str, path: Path) -> tuple[Real, list[str]]:
+    """The numbers, and where each row of them stands."""
+    joined: list[NumberLine] = []
+    for row in rows:
+        # Beyond two ports a frequency takes several lines, of which only the first has an odd count.
+        if width > 17 and joined and len(joined[-1].tokens) < width and len(row.tokens) % 2 == 0:
+            joined[-1].tokens.extend(row.tokens)
+        else:
+            joined.append(row)
+    values = []
+    for row in joined:
+        values.append([number(token, path, row.line) for token in row.tokens])
+        if len(row.tokens) != width:
+            cut = "; is the file cut short?" if row is joined[-1] and len(row.tokens) < width else ""
+            raise InputError(f"{path}, line {row.line}: found {len(row.tokens)} numbers; expected {width}{cut}")
+    check_last_number(path, text, [row.tokens[-1] for row in joined], rows[-1].line)
+    return np.array(values), [f"line {row.line}" for row in joined]
+
+
+def _checked(values: Real, places: Sequence[str], path: Path, options: Options) -> tuple[Real, Array]:
+    """The frequencies, and the complex numbers beside each."""
+    ghz = values[:, 0]
+    with np.errstate(invalid="ignore"):
+        wrong = ~((ghz >= 0) & (ghz < 1e200) & (np.diff(ghz, prepend=-1) > 0))
+    if wrong.any():
+        at = int(wrong.argmax())
+        raise InputError(f"{path}, {places[at]}: the frequency is {ghz[at]:.12g}; expected rising frequencies")
+    bad = ~np.isfinite(values).all(axis=1)
+    if bad.any():
+        warn(f"{path}, {places[int(bad.argmax())]}: a reading is not a number; {bad.sum()} frequencies are lost")
+    pairs = np.where(np.isfinite(values), values, np.nan)[:, 1:].reshape(len(values), -1, 2)
+    return ghz * options.hertz("ghz"), from_pairs(pairs)
+
+
+def _waves(values: Real, places: Sequence[str], ports: int, path: Path, options: Options) -> WaveSweep | Waves:
+    freq_hz, numbers = _checked(values, places, path, options)
+    waves = numbers.reshape(len(values), ports, ports, 2)  # frequency, driven port, port, wave
+    if options.scale or options.fundamental:
+        return _absolute(freq_hz, waves, path, options)
+    a, b = waves.swapaxes(1, 2)[..., 0], waves.swapaxes(1, 2)[..., 1]
+    with np.errstate(all="ignore"):
+        undriven = (np.linalg.slogdet(np.nan_to_num(a))[0] == 0) & np.isfinite(values).all(axis=1)
+    if undriven.any():
+        warn(
+            f"{path}, {places[undriven.argmax()]}: the incident waves do not drive each port in turn; "
+            f"{undriven.sum()} frequencies are lost"
+        )
+    return WaveSweep(freq_hz, a, b, str(path))
+
+
+def _absolute(freq_hz: Real, waves: Array, path: Path, options: Options) -> Waves:
+    """A state for each driven port: at each frequency, or with the rows as the harmonics of one fundamental."""
+    if not options.scale:
+        raise InputError(f'{path}: state the `scale` of its waves; NIST\'s calibrated files are in "peak-volts"')
+    ports, waves = waves.shape[1], waves * options.scale
+    if options.fundamental:
+        multiples = options.fundamental * np.arange(1, HARMONICS.check(len(freq_hz), path) + 1)
+        if (grids.find(multiples, freq_hz) < 0).any():
+            raise InputError(
+                f"{path} has {grids.describe(freq_hz)}; expected {grids.hertz(options.fundamental)} and its harmonics"
+            )
+        waves, freq_hz = waves.swapaxes(0, 1), freq_hz[:1]
+    else:
+        waves = waves.reshape(-1, 1, ports, 2)
+    labels = {"driven_port": np.tile(np.arange(1, ports + 1), len(freq_hz))}
+    return Waves.from_arrays(freq_hz.repeat(ports), waves[..., 0], waves[..., 1], labels=labels, source=str(path))
+
+
+def ratios(a: Array, b: Array) -> Array:
+    """S = B inv(A), for any number of ports."""
+    return solve(a.swapaxes(-1, -2), b.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def ratios_of(sweep: WaveSweep) -> SParameters:
+    with np.errstate(all="ignore"):
+        return SParameters.from_arrays(sweep.freq_hz, ratios(sweep.a, sweep.b), source=sweep.source, switch_free=True)
+
+
+def read_wnp(text: str, path: Path, options: Options) -> WaveSweep | Waves:
+    rows = _rows(text, path)
+    ports = ports_in_name(path) or ports_in_width(len(rows[0].tokens), 4)
+    if not ports:
+        raise InputError(f"{path}: neither its name (.w2p) nor the length of its rows gives the number of ports")
+    return _waves(*_table(rows, 1 + 4 * ports**2, text, path), PORTS.check(ports, path), path, options)
+
+
+def _switch(values: Real, places: Sequence[str], path: Path, options: Options) -> SParameters:
+    """As a two-port file of switch terms has them: the forward one as S21, and the reverse one as S12."""
+    freq_hz, numbers = _checked(values[:, :5], places, path, options)
+    s = np.zeros((len(freq_hz), 2, 2), complex)
+    s[:, 0, 1], s[:, 1, 0] = numbers.T
+    return SParameters.from_arrays(freq_hz, s, source=str(path))
+
+
+def read_switch(text: str, path: Path, options: Options) -> SParameters:
+    rows = _rows(text, path)
+    if len(rows[0].tokens) == 9 and re.search(r"(?im)^\s*#.*\bri\b", text):
+        warn(
+            f"{path} has Touchstone's option line, but is read as its name says: the reverse term, then the forward "
+            "one. If they are its S12 and S21, end its name in .s2p"
+        )
+    return _switch(*_table(rows, max(len(rows[0].tokens), 5), text, path), path, options)
+
+
+def is_binary(head: bytes, size: int) -> bool:
+    rows, columns = struct.unpack("<ii", head[:8].ljust(8, b"\0"))
+    return rows > 0 and columns > 2 and size == 8 + 8 * rows * columns
+
+
+def read_binary(data: bytes, path: Path, options: Options) -> SParameters | WaveSweep | Waves:
+    rows, width = struct.unpack("<ii", data[:8].ljust(8, b"\0"))
+    if not is_binary(data, len(data)):
+        raise InputError(
+            f"{path}: its header gives {rows} rows of {width} numbers, which do not fit its {len(data)} bytes; "
+            "is it cut short?"
+        )
+    values = np.frombuffer(data, "<f8", offset=8).reshape(POINTS.check(rows, path), width).astype(float)
+    places = [f"row {row}" for row in range(1, rows + 1)]
+    if path.suffix.lower().startswith(".switch") and width >= 5:
+        options.only(["unit"], path, "a file of switch terms")
+        return _switch(values, places, path, options)
+    of_waves, of_ratios = ports_in_width(width, 4), ports_in_width(width, 2)
+    ports = PORTS.check(of_waves or of_ratios or 0, path)
+    named = re.fullmatch(r"\.([sw]\d+p|switch)_binary", path.suffix.lower())
+    if not ports or (named and named[1] != f"{'w' if of_waves else 's'}{ports}p"):
+        raise InputError(f"{path}: its rows have {width} numbers, which is not the count for such a file")
+    if of_waves:
+        return _waves(values, places, ports, path, options)
+    options.only(["unit"], path, "a file of S-parameters")
+    freq_hz, numbers = _checked(values, places, path, options)
+    s = numbers.reshape(rows, ports, ports)
+    reference = Reference("50 ohm, as the file says", ohms=(50.0,))
+    return SParameters.from_arrays(
+        freq_hz, s.swapaxes(1, 2) if ports == 2 else s, reference=reference, source=str(path)
+    )

@@ -1,0 +1,1 @@
+"""The tabulated families, one to a module."""

@@ -1,0 +1,52 @@
+"""DC currents for the three-port model: smooth functions of |w|, and of the load where the sweeps can show that."""
+
+import numpy as np
+
+from ...engine import fitting
+from ...engine.arithmetic import stack
+from ...engine.arrays import Complex, Real
+from ...engine.propagation import apply
+from ...engine.quantity import Quantity
+from . import equations as equations
+from .equations import END, Spline, abscissa
+from .joint import Fit
+from .validation import LeftOut, of_currents
+
+_LEAST_WIDTH = 0.05  # of the loads' spread across their main direction; less cannot show a slope there
+
+
+def basis(spline: Spline, by_load: bool, parameters: Real, top: Real, a: Complex) -> Real:
+    """(..., state, column), for `a` (..., state, port)."""
+    w = equations.internal_wave(parameters, a)
+    t = abscissa(np.abs(w) / np.asarray(top)[..., None])
+    columns = [np.ones((*t.shape, 1)), spline.basis(t)]
+    if by_load:
+        held = Spline((0, END)).basis(t)
+        ratio = (a[..., 1] / np.where(w == 0, 1, w))[..., None]
+        columns += [ratio.real * held, ratio.imag * held]
+    return np.concatenate(columns, axis=-1)
+
+
+def choose(fit: Fit) -> tuple[Spline, bool]:
+    """Every other knot of the fit's own spline, and whether the loads spread over the plane."""
+    a, b = fit.sweeps.a[fit.used, 1], fit.sweeps.b[fit.used, 1]
+    strong = fit.drive[fit.used] > 0.5 * fit.top
+    loads = equations.reals((a / b)[strong, None])
+    widths = np.linalg.svd(loads - loads.mean(axis=0), compute_uv=False) / np.sqrt(len(loads))
+    return Spline((0, *fit.spline.knots[2:-1:2], END)), bool(strong.sum() >= 12 and widths[-1] > _LEAST_WIDTH)
+
+
+def fit_currents(
+    name: str, spline: Spline, by_load: bool, parameters: Quantity, top: Quantity, a: Quantity, i_dc: Quantity
+) -> tuple[Quantity, LeftOut]:
+    """Coefficients (column, supply), and how they predict each state when it is left out."""
+    mixes = ["state", "wave", "term"]
+    design = apply(basis, spline, by_load, parameters, top, a, mixes=mixes, returns=["state", "column"])
+    ports = i_dc.coords["supply"].values
+    names = {port: f"{name} fit of i{port}_dc" for port in ports}
+    each = [fitting.least_squares(own, design, i_dc.sel(supply=port)) for port, own in names.items()]
+    coefficients = stack(each, "supply", ports.tolist()).rename(term="column").transpose("column", "supply")
+    columns = design.nominal.values
+    free = 1 - ((columns @ fitting.whitener(columns)) ** 2).sum(axis=1, keepdims=True)
+    residuals = i_dc.nominal.values - columns @ coefficients.nominal.values
+    return coefficients, of_currents(list(names.values()), coefficients, i_dc.nominal.values, residuals, free)

@@ -1,0 +1,91 @@
+"""Telling power sweeps apart by their loads, and refusing sweeps that cannot fix a three-port model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ...engine.arrays import Array, Complex, Index
+from ...engine.errors import InputError, suggestion
+from ...rf.waves import Waves
+
+LEAST_APART = 0.03  # in reflection; loads that are closer count as one
+_LEAST_IN_SWEEP = 3
+_WIDEST = 0.15  # in reflection; a state that noise may scatter further says nothing about its load
+
+
+def labels_of(waves: Waves, group_by: str | Sequence[str] | None) -> list[str]:
+    names = [group_by] if isinstance(group_by, str) else list(group_by or ())
+    for name in names:
+        if name not in (*waves.labels, "freq_hz"):
+            raise InputError(f"group_by: {waves.source} has no label '{name}'; {suggestion(name, waves.labels)}")
+    return [name for name in names if name != "freq_hz"] or [name for name in waves.labels if name == "load"]
+
+
+def reflections(waves: Complex) -> Complex:
+    """Of each state's load, from (state, 4): a1, a2, b1, b2."""
+    return waves[:, 1] / waves[:, 3]
+
+
+def in_words(gamma: complex) -> str:
+    degrees = round(float(np.angle(gamma, deg=True))) if abs(gamma) >= 0.005 else 0
+    return f"{abs(gamma):.2f} at {180 if degrees == -180 else degrees} deg"
+
+
+def _typical(waves: Complex) -> complex:
+    """The load of a sweep, from its stronger states."""
+    size = np.abs(waves[:, 3])
+    gamma = reflections(waves[size >= np.median(size)])
+    return complex(np.median(gamma.real), np.median(gamma.imag))
+
+
+def find(waves: Complex, labels: Sequence[Array]) -> tuple[Index, list[str]]:
+    """The number of each state's sweep, and the sweeps' names."""
+    if labels:
+        numbers, names = pd.factorize(np.array([", ".join(map(str, row)) for row in zip(*labels, strict=True)], object))
+        return numbers, [str(name) for name in names]
+    gamma, size = reflections(waves), np.abs(waves[:, 3])
+    # Noise scatters the reflection of a weak state further. Its nearest neighbours show by how much.
+    nearest = np.partition(np.abs(gamma[:, None] - gamma), 1, axis=1)[:, 1]
+    radius = np.maximum(LEAST_APART, 8 * np.median(nearest * size) / size)
+    order, centres = np.argsort(-size, kind="stable"), []
+    rest = order[radius[order] < _WIDEST]
+    while len(rest):
+        near = np.abs(gamma[rest] - gamma[rest[0]]) <= radius[rest]
+        if near.sum() >= _LEAST_IN_SWEEP:
+            centres.append(_typical(waves[rest[near]]))
+        rest = rest[~near]
+    if not centres:  # the load changes from state to state, as when it is driven
+        return np.zeros(len(waves), np.int64), ["all loads"]
+    used, numbers = np.unique(np.abs(gamma[:, None] - np.array(centres)).argmin(axis=1), return_inverse=True)
+    return numbers, [in_words(centres[one]) for one in used]
+
+
+def differ(waves: Complex) -> bool:
+    """Whether these states hold two loads, each at least twice."""
+    gamma = reflections(waves)
+    if len(gamma) < 4:
+        return False
+    centred = gamma - gamma.mean()
+    along = np.sort((centred * np.exp(-0.5j * np.angle((centred**2).sum()))).real)
+    return bool(along[-2] - along[1] >= LEAST_APART)
+
+
+def check(waves: Complex, numbers: Index, names: Sequence[str]) -> None:
+    """Refuse sweeps into one load."""
+    counts = np.bincount(numbers)
+    sweeps = np.flatnonzero(counts >= _LEAST_IN_SWEEP)
+    loads = np.array([_typical(waves[numbers == one]) for one in sweeps])
+    if len(loads) and np.abs(loads[:, None] - loads).max() >= LEAST_APART:
+        return
+    size = np.abs(waves[:, 3])
+    gamma = reflections(waves[size >= np.median(size)])
+    if np.quantile(np.abs(gamma - _typical(waves)), 0.7) > 2 * LEAST_APART:  # the labels are not those of the loads
+        return
+    found = "there is only one load"
+    if len(sweeps) > 1:
+        found = f"the loads {', '.join(repr(names[one]) for one in sweeps[:6])} coincide"
+    raise InputError(
+        f"{found}, of reflection {in_words(_typical(waves))}. Measure a second power sweep into a load whose "
+        "reflection differs from that by 0.2 or more"
+    )

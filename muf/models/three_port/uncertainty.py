@@ -1,0 +1,181 @@
+"""From the nominal three-port fit to uncertain parameters.
+
+The parameters solve P r = 0, with r the residuals and P the nominal fit's weighted pseudo-inverse: these are
+Gauss-Newton steps that keep the nominal factorisation. P is taken at the incident waves that the fit thinks were true,
+not at those measured, whose noise would otherwise bias it (the Gauss-Helmert model).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from ...engine import fitting
+from ...engine.arrays import Array, Complex, Real, from_pairs, solve
+from ...engine.first_order import sensitivity
+from ...engine.first_order.terms import Terms
+from ...engine.inputs import matrix_root
+from ...engine.propagation import apply
+from ...engine.quantity import Quantity
+from ..protocol import with_one_batch_axis
+from . import equations as equations
+from . import noise as noises
+from .equations import Spline, reals
+from .joint import Fit
+
+_TOLERANCE = 1e-11  # of the highest drive, in the scattered waves
+_CHORD_STEPS, _NEWTON_STEPS = 14, 20
+
+
+def _residuals(spline: Spline, parameters: Real, top: Array, waves: Complex) -> Real:
+    """(..., state, 4), in units of the highest drive."""
+    error = waves[..., 2:] - equations.scattered(spline, parameters, top, waves[..., :2])
+    return reals(error) / np.asarray(top)[..., None, None]
+
+
+@dataclass(frozen=True, eq=False)
+class _Estimator:
+    """The parameters as a plain function of the waves (..., state, 4) and of the highest drive (...).
+
+    `inverse` is P, (parameter, residual), and `reach` how far each parameter moves the residuals.
+    """
+
+    spline: Spline
+    start: Real
+    inverse: Real
+    reach: Real
+
+    def __call__(self, waves: Complex, top: Real) -> Real:
+        lead, (waves, top) = with_one_batch_axis([waves, np.asarray(top)], [2, 0])
+        found = self._solve(waves, top, newton=False)
+        slow = np.isnan(found[:, 0])
+        if slow.any():
+            found[slow] = self._solve(waves[slow], top[slow], newton=True)
+        return found.reshape(*lead, -1)
+
+    def _solve(self, waves: Complex, top: Real, newton: bool) -> Real:
+        """A row stops once it has converged, so it does not depend on the batch. One that never does is NaN."""
+        parameters, active = np.tile(self.start, (len(waves), 1)), np.arange(len(waves))
+        found = np.full(parameters.shape, np.nan)
+        for count in range(_NEWTON_STEPS if newton else _CHORD_STEPS):
+            now, own, unit = parameters[active], waves[active], top[active]
+            step = self.inverse @ _residuals(self.spline, now, unit, own).reshape(len(active), -1, 1)
+            if newton:
+                slopes = equations.derivatives(self.spline, now, 1, own[..., :2] / unit[:, None, None])[0]
+                step = solve(self.inverse @ slopes.reshape(len(active), -1, len(self.start)), step)
+            parameters[active] += step[..., 0]
+            size = np.abs(step[..., 0] * self.reach).max(axis=1)
+            done = (size < _TOLERANCE) & (count > 0)  # always two steps: the first may be the whole of a sensitivity
+            found[active[done]] = parameters[active[done]]
+            active = active[~done & (size < 10)]
+            if not len(active):
+                break
+        return found
+
+    def linear(self, operands: Sequence[sensitivity.Operand], results: Sequence[Array]) -> Sequence[Terms]:
+        """First order in closed form: by differences, every reading's noise would cost a fit."""
+        waves, top = operands[0].nominal, float(operands[1].nominal)
+        by_parameter, by_wave = equations.derivatives(self.spline, results[0], top, waves[:, :2])
+        inverse = solve(self.inverse @ by_parameter.reshape(-1, len(self.start)), self.inverse)
+        jacobian = (noises.mixing_of(by_wave).swapaxes(1, 2) @ inverse.T.reshape(len(waves), 4, -1)).reshape(
+            -1, len(self.start)
+        )
+        by_top = -reals(waves).reshape(1, -1) @ jacobian / top  # scaling the waves and the top alike changes nothing
+        return sensitivity.through_jacobians([jacobian, by_top], sensitivity.expand(operands, 0), results, 0)
+
+
+def _estimator(fit: Fit, adjust: bool) -> _Estimator:
+    used, a = fit.used, fit.sweeps.a
+    if adjust:
+        pull = (fit.white @ noises.mixing_of(fit.slopes[1])).swapaxes(1, 2) @ fit.errors[..., None]
+        a = a - from_pairs(((fit.noise.declared + fit.noise.added) @ pull)[:, :4].reshape(-1, 2, 2))
+    slopes = equations.derivatives(fit.spline, fit.parameters, fit.top, a[used])[0]
+    columns = fit.white[used] @ slopes @ fit.root
+    rows = (fit.white[used].swapaxes(1, 2) @ columns).reshape(-1, columns.shape[-1]).T
+    inverse = fit.root @ solve(rows @ (fit.slopes[0][used] @ fit.root).reshape(rows.shape[::-1]), rows)
+    reach = np.abs(fit.slopes[0][used]).max(axis=(0, 1)) / fit.top
+    return _Estimator(fit.spline, fit.parameters, inverse * fit.top, reach)
+
+
+def _converged(fit: Fit) -> tuple[Fit, _Estimator] | None:
+    for adjust, passes in ((True, 2), (False, 1)):
+        found = fit
+        for _ in range(passes):
+            found = replace(found, parameters=_estimator(found, adjust)(fit.sweeps.waves[fit.used], np.array(fit.top)))
+            if not np.isfinite(found.parameters).all():
+                break
+        else:
+            estimator = _estimator(found, adjust)
+            start = estimator(fit.sweeps.waves[fit.used], np.array(fit.top))
+            if np.isfinite(start).all():
+                return replace(found, parameters=start), replace(estimator, start=start)
+    return None
+
+
+def _top(waves: Complex, ratio: float) -> Real:
+    return ratio * np.sqrt((np.abs(waves[..., 0]) ** 2).sum(axis=-1))
+
+
+def _own_error(name: str, fit: Fit, inverse: Real, waves: Quantity, parameters: Quantity, top: Quantity) -> Quantity:
+    """The scatter that the declared uncertainties leave unexplained, shaped as the noise that would explain it."""
+    white = fit.white[fit.used]
+    by_parameter, by_wave = (white @ fit.slopes[0][fit.used], white @ noises.mixing_of(fit.slopes[1][fit.used]))
+
+    def linear(operands: Sequence[sensitivity.Operand], results: Sequence[Array]) -> Sequence[Terms]:
+        blocks = np.zeros((len(white), 8, len(white), 4))
+        blocks[np.arange(len(white)), :, np.arange(len(white))] = by_wave.swapaxes(1, 2)
+        direct = blocks.reshape(8 * len(white), -1)
+        by_top = -reals(operands[0].nominal).reshape(1, -1) @ direct / fit.top
+        jacobians = [direct, -by_parameter.reshape(-1, len(fit.parameters)).T, by_top]
+        return sensitivity.through_jacobians(jacobians, sensitivity.expand(operands, 0), results, 0)
+
+    def whitened(waves: Complex, parameters: Real, top: Real) -> Real:
+        errors = fit.top * white @ _residuals(fit.spline, parameters, top, waves)[..., None]
+        return errors.reshape(*errors.shape[:-3], 1, -1, 1)
+
+    dims = ("fit", "reading", "output")
+    residuals = apply(whitened, waves, parameters, top, mixes=["state", "wave", "term"], returns=dims, linear=linear)
+    unexplained = fit.noise.added + fit.noise.declared * fit.noise.explained
+    noise = noises.of_residuals(unexplained, fit.slopes[1])[fit.used]
+    share = np.trace(white @ noise @ white.swapaxes(1, 2), axis1=1, axis2=2).mean() / 4
+    blocks = inverse.T.reshape(len(white), 4, -1) / fit.top
+    rows = (np.linalg.cholesky(noise / share).swapaxes(1, 2) @ blocks).reshape(-1, len(inverse))
+    like = xr.DataArray(parameters.nominal.values[None, :, None], dims=("fit", "term", "output"))
+    # Errors that neighbours share are fewer than they seem, and average out less.
+    root = matrix_root(rows.T @ rows).T[None] * np.sqrt((1 + fit.likeness) / (1 - fit.likeness))
+    return fitting.residual_error(f"{name} fit", like, root, residuals, np.array([fit.dof]))[0, :, 0]
+
+
+def lift(name: str, fit: Fit, waves: Quantity) -> tuple[Fit, Quantity, Quantity] | None:
+    """The final nominal fit, its parameters (term) and its highest drive; None if the fit has no definite solution.
+
+    `waves` is (state, wave). The highest drive, and with it every knot, moves with the waves' scale, so an error of
+    the power meter changes no parameter.
+    """
+    with np.errstate(all="ignore"):
+        solved = _converged(fit) if fit.root.shape[1] == len(fit.parameters) else None
+    if solved is None:
+        return None
+    fit, estimator = solved
+    waves = waves.isel(state=np.flatnonzero(fit.used))
+    mixes = ["state", "wave"]
+
+    def top_terms(operands: Sequence[sensitivity.Operand], results: Sequence[Array]) -> Sequence[Terms]:
+        drives = operands[0].nominal * [1, 0, 0, 0]
+        jacobian = fit.top * reals(drives).reshape(-1, 1) / np.vdot(drives, drives).real
+        return sensitivity.through_jacobians([jacobian], sensitivity.expand(operands, 0), results, 0)
+
+    top = apply(_top, waves, fit.top / _top(waves.nominal.values, 1), mixes=mixes, returns=[], linear=top_terms)
+    parameters = apply(estimator, waves, top, mixes=mixes, returns=["term"], linear=estimator.linear)
+    return fit, parameters + _own_error(name, fit, estimator.inverse, waves, parameters, top), top
+
+
+def declared_noise(waves: Quantity) -> Real:
+    """(state, 8, 8): the covariance of each state's waves, from the mechanisms that differ from state to state."""
+    found = np.zeros((len(waves), 8, 8))
+    for term in waves._terms.values():
+        if term.variables.shape[1] > 1:
+            vectors = reals(term.vectors)
+            found += np.einsum("rsi,rsj->sij", vectors, vectors)
+    return found

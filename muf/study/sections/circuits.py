@@ -1,0 +1,171 @@
+"""The [circuit.NAME] sections of a study, and the errors of a dut's DC readings."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Annotated, Any, Literal
+
+from pydantic import BeforeValidator, Field, PlainValidator
+
+from ...circuit.netlist import Netlist
+from ...circuit.simulation import Simulation, simulate
+from ...circuit.specifications import Limit, conformity
+from ...circuit.supplies import ORIGIN, dc_errors
+from ...engine.errors import InputError, located, suggestion
+from ...engine.result import Result
+from ...io import tables
+from ...io.parsing import values
+from ...io.parsing.values import Value
+from ...rf.waves import Waves
+from ..fields import Dbm, Frequency, Names, Ratio, Section, listed
+from ..sources import Sources
+from .identity import circuit_content
+from .parts import PartEntry, build_parts, quantities, read_part, reflections, swept_values
+
+YIELD = ".yield"  # after a circuit's name, that of its conformity
+_GAINS = "DC voltage gain", "DC current gain"
+
+
+def _terminations(given: Any) -> str | dict[str, list[Value]]:
+    if isinstance(given, str):
+        return given
+    if not isinstance(given, dict):
+        raise InputError(f"found {given!r}; expected a file, or names that each have a reflection at every harmonic")
+    return {name: reflections(one) for name, one in given.items()}
+
+
+def _frequencies(given: Any) -> float | list[float]:
+    return [values.exact(one, "Hz") for one in given] if isinstance(given, list) else values.exact(given, "Hz")
+
+
+def _spread(unit: str, given: Any) -> float:
+    if (level := values.exact(given, unit)) < 0:
+        raise InputError(f"found {given}; expected a standard uncertainty, zero or more")
+    return level
+
+
+Terminations = Annotated[str | dict[str, list[Value]], PlainValidator(_terminations)]
+RealOhms = Annotated[float, PlainValidator(partial(values.exact, unit="ohm"))]
+
+
+class SpecSection(Section):
+    metric: str | None = None
+    min: float | None = None
+    max: float | None = None
+    part: Literal["value", "re", "im", "db", "deg"] = "value"
+    drive_dbm: Annotated[list[Dbm], BeforeValidator(listed)] | None = None
+    freq_hz: Annotated[list[Frequency], BeforeValidator(listed)] | None = None
+    load: Names | None = None
+    generator: Names | None = None
+
+    def limit(self, name: str) -> Limit:
+        dims = "drive_dbm", "freq_hz", "load", "generator"
+        at = {dim: one for dim in dims if (one := getattr(self, dim)) is not None}
+        return Limit(self.metric or name, self.min, self.max, at, self.part)
+
+
+class CircuitSection(Section):
+    chain: Names | None = None
+    parts: dict[str, Annotated[PartEntry, PlainValidator(read_part)]] | None = None
+    drive_dbm: Annotated[list[Dbm], BeforeValidator(listed), Field(min_length=1)]
+    loads: Terminations | None = None
+    sources: Terminations | None = None
+    freq_hz: Annotated[float | list[float], PlainValidator(_frequencies)] | None = None
+    sweep: dict[str, Any] = {}
+    compression_db: Annotated[list[float], BeforeValidator(listed)] = []
+    harmonics: int | None = None
+    impedance: RealOhms | None = None
+    details: bool | None = None
+    specs: dict[str, SpecSection] = {}
+
+    def content(self, results: Mapping[str, Any]) -> str:
+        """What tells this circuit's tolerances from those of another."""
+        return circuit_content(self.chain or (), self.parts or {}, self.loads, self.sources, results)
+
+    def check(self, name: str, models: Mapping[str, Any]) -> None:
+        if (self.chain is None) == (self.parts is None):
+            raise InputError(f"circuit.{name}: expected either a `chain` of models or a table of `parts`")
+        used = [("chain", one) for one in self.chain or ()]
+        used += [(f"parts.{part}", one.name) for part, one in (self.parts or {}).items() if one.key == "model"]
+        for key, one in used:
+            if one not in models:
+                raise InputError(f"circuit.{name}.{key}: no model is named '{one}'; {suggestion(one, models)}")
+
+
+class DcSection(Section):
+    v_noise: Annotated[float, PlainValidator(partial(_spread, "V"))] = 0.0
+    i_noise: Annotated[float, PlainValidator(partial(_spread, "A"))] = 0.0
+    v_gain: Ratio = Value(1.0)
+    i_gain: Ratio = Value(1.0)
+
+    def applied(self, waves: Any, content: str) -> Waves:
+        """`content` is that of the dut's files, so one file under two names has one error."""
+        if not isinstance(waves, Waves):
+            raise InputError("dc: S-parameters have no DC readings")
+        v_gain = self.v_gain.quantity(_GAINS[0], ORIGIN, "dc.v_gain", content)
+        i_gain = self.i_gain.quantity(_GAINS[1], ORIGIN, "dc.i_gain", content)
+        return dc_errors(waves, v_noise=self.v_noise, i_noise=self.i_noise, v_gain=v_gain, i_gain=i_gain)
+
+
+def _reflections(key: str, given: Terminations | None, content: str, sources: Sources) -> Mapping[str, Any] | None:
+    role = key.rpartition(".")[2].removesuffix("s")
+    with located(key):
+        if given is None or isinstance(given, str):
+            return tables.read_loads(sources.path(given)) if given else None
+        return {
+            name: quantities(one, f"{role} {name}", f"tolerance of the {role}", f"{key}.{name}", content)
+            for name, one in given.items()
+        }
+
+
+def build_netlist(
+    name: str, section: CircuitSection, results: Mapping[str, Any], sources: Sources, notes: list[str]
+) -> Netlist:
+    if section.parts is None:
+        return [results[one] for one in section.chain or ()]
+    return build_parts(f"circuit.{name}.parts", section.parts, section.content(results), results, sources, notes)
+
+
+def note_exact_dc(name: str, result: Result, notes: list[str]) -> None:
+    if "pdc_w" in result and not any(one.origin == ORIGIN or one.name in _GAINS for one in result["pdc_w"].mechanisms):
+        notes.append(f"No `dc` errors are given for the data of {name}: its efficiency has none from the DC meters.")
+
+
+def build_circuit(
+    name: str, section: CircuitSection, results: Mapping[str, Any], sources: Sources, notes: list[str]
+) -> dict[str, Result]:
+    """The circuit under its name, and its conformity if it has specifications. Assumptions are added to `notes`."""
+    key, content = f"circuit.{name}", section.content(results)
+    netlist = build_netlist(name, section, results, sources, notes)
+    ends = {
+        side: _reflections(f"{key}.{side}", getattr(section, side), content, sources) for side in ("loads", "sources")
+    }
+    with located(f"{key}.sweep"):
+        sweep = swept_values(section.sweep, section.parts or {})
+    with located(key):
+        circuit = simulate(
+            netlist, section.drive_dbm, loads=ends["loads"], sources=ends["sources"], freq_hz=section.freq_hz,
+            sweep=sweep, compression_db=section.compression_db, harmonics=section.harmonics,
+            impedance=section.impedance,
+            details=bool(section.parts or section.specs) if section.details is None else section.details,
+        )  # fmt: skip
+    note_exact_dc(name, circuit, notes)
+    if not section.specs:
+        return {name: circuit}
+    with located(f"{key}.specs"):
+        return {
+            name: circuit,
+            name + YIELD: conformity(circuit, {one: spec.limit(one) for one, spec in section.specs.items()}),
+        }
+
+
+def circuit_of(data: Any, circuits: Mapping[str, Any], duts: Mapping[str, Any]) -> str | None:
+    """The circuit whose device a derived result's `data` names, as in "doherty.main"."""
+    name = data.rpartition(".")[0] if isinstance(data, str) and data not in duts else None
+    return name if name in circuits else None
+
+
+def with_device(data: str, results: Mapping[str, Any]) -> dict[str, Any]:
+    """The results, and the waves at that device."""
+    name, _, device = data.rpartition(".")
+    circuit: Simulation = results[name]
+    return {data: circuit.waves(device), **results}

@@ -1,0 +1,156 @@
+"""How a study's calibration gets its standards: their measurements and their definitions."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from ...calibration.bench_errors import Bench
+from ...calibration.correction import Calibration
+from ...calibration.kit import Adapter, Kit
+from ...calibration.standards import Standard
+from ...engine.errors import InputError, located
+from ...io.definitions import ORIGIN, read_definition
+from ...io.parsing.values import Value
+from ...rf.sparameters import SParameters
+from ..fields import ComplexRatio, Names, Noise, Section, listed
+from ..sources import Sources, expect
+
+Files = Iterator[tuple[str, list[str], float | None]]  # key within the section, files, noise
+_IDEAL = {"short": -1, "open": 1, "load": 0, "match": 0}
+
+
+@dataclass(frozen=True, eq=False)
+class Context:
+    """How a calibration's section gets its measurements: with the bench's errors, and through a first tier."""
+
+    key: str
+    sources: Sources
+    notes: list[str] = field(default_factory=list)
+    kit: Kit | None = None
+    bench: Bench | None = None
+    rough: Calibration | None = None
+    first_tier: Calibration | None = None
+
+    def raw(self, key: str, name: str, port: int | None = None, align: bool = True) -> Any:
+        found = self.sources.any_kind(f"{self.key}.{key}", name, align)
+        if self.bench and self.rough:
+            with located(f"{self.key}.{key}"):
+                found = self.bench.apply(found, self.rough, port=port, name=name)  # type: ignore[type-var]
+        return found
+
+    def unconnected(self) -> "Context":
+        """For a reading with nothing connected, which has the receivers' errors alone."""
+        return replace(self, bench=self.bench and replace(self.bench, connector=None, cable=None))
+
+    def standard(self, key: str, name: str, port: int | None = None) -> Any:
+        found = self.raw(key, name, port)
+        if self.first_tier:
+            with located(f"{self.key}.{key}"):
+                chosen = port if isinstance(found, SParameters) else None
+                found = self.first_tier.correct(found, chosen, relative=True)
+        return found
+
+    def network(self, key: str, name: str) -> SParameters:
+        found = self.standard(key, name)
+        return expect(found, SParameters, f"{self.key}.{key}", "a Touchstone or .w2p file")
+
+    def value(self, value: Value, name: str, origin: str, key: str, measured: str) -> Any:
+        return value.quantity(name, origin, f"calibration.{key}", self.sources.content(f"{self.key}.{measured}"))
+
+    def of_kit(self, name: str, key: str) -> Any:
+        with located(f"{self.key}.{key}"):
+            if self.kit is None:
+                raise InputError(f"'{name}' would be a standard of a kit, but the calibration names no `kit`")
+            return self.kit[name]
+
+    def adapter(self, name: str, key: str) -> Adapter:
+        if self.kit and name in self.kit.standards:
+            return self.kit[name]
+        with located(f"{self.key}.{key}"):
+            return read_definition(self.sources.path(name))
+
+
+def measured_only(given: Any) -> Any:
+    return given if isinstance(given, dict) else {"measured": given}
+
+
+class Measured(Section):
+    """A reflection on one port or on both: in one file, or in one for each port."""
+
+    measured: Names | None = None
+    port1: Names | None = None
+    port2: Names | None = None
+
+    def files(self, key: str, noise: float | None) -> Files:
+        if bool(self.measured) == bool(self.port1 or self.port2) or bool(self.port1) != bool(self.port2):
+            raise InputError(f"calibration.{key}: expected either `measured`, or both `port1` and `port2`")
+        yield from ((one, files, noise) for one, files in self._keys(key).items())
+
+    def _keys(self, key: str) -> dict[str, list[str]]:
+        return (
+            {key: self.measured}
+            if self.measured
+            else {f"{key}.port1": self.port1 or [], f"{key}.port2": self.port2 or []}
+        )
+
+    def read(self, context: Context, key: str, name: str, port: int | None = None) -> Any:
+        if self.measured:
+            return context.standard(key, name, port)
+        return tuple(context.standard(f"{key}.port{at}", f"{name} at port {at}", at) for at in (1, 2))
+
+
+_PER_PORT = BeforeValidator(listed), Field(min_length=1, max_length=2)
+
+
+class Defined(Measured):
+    """Each definition may be a list of two, for a standard of its own on each port."""
+
+    standard: Annotated[list[str], *_PER_PORT] | None = None
+    gamma: Annotated[list[ComplexRatio], *_PER_PORT] | None = None
+    definition: Annotated[list[str], *_PER_PORT] | None = None
+    u: Noise = 0.0
+
+    def build(self, context: Context, key: str, name: str, port: int | None = None, thru: bool = False) -> Standard:
+        given = [one for one in ("standard", "gamma", "definition") if getattr(self, one) is not None]
+        if len(given) > 1 or (self.u and given != ["definition"]) or (thru and self.gamma):
+            raise InputError(
+                f"{context.key}.{key}: expected one of `standard`, {'' if thru else '`gamma`, '}"
+                "or `definition` (with its `u`)"
+            )
+        if given and len(getattr(self, given[0])) == 2:
+            definition = tuple(self._definition(context, key, f"{name} at port {at + 1}", at) for at in (0, 1))
+        elif given or (context.kit and name in context.kit.standards):
+            definition = self._definition(context, key, name, 0)
+        elif thru or name.lower() in _IDEAL:
+            context.notes.append(f"The standard '{name}' has no definition, and counts as ideal and exact.")
+            return Standard(self.read(context, key, name, port), None if thru else _IDEAL[name.lower()])
+        else:
+            raise InputError(
+                f"{context.key}.{key} has no definition: give its `gamma`, a `definition` file or a kit's `standard`"
+            )
+        return Standard(self.read(context, key, name, port), definition)
+
+    def _definition(self, context: Context, key: str, name: str, place: int) -> Any:
+        if self.gamma:
+            own, measured = f"{key}.gamma" + ".2" * place, list(self._keys(key))[-place]
+            return context.value(self.gamma[place], f"{name} definition", ORIGIN, own, measured)
+        if self.definition:
+            with located(f"{context.key}.{key}.definition"):
+                return read_definition(context.sources.path(self.definition[place]), self.u, name=name)
+        return context.of_kit(self.standard[place] if self.standard else name, key)
+
+
+DefinedStandard = Annotated[Defined, BeforeValidator(measured_only)]
+
+
+def standards_files(key: str, standards: Mapping[str, Defined], noise: float | None) -> Files:
+    for name, standard in standards.items():
+        yield from standard.files(f"{key}.{name}", noise)
+
+
+def build_standards(
+    context: Context, key: str, standards: Mapping[str, Defined], port: int | None = None
+) -> list[Standard]:
+    return [standard.build(context, f"{key}.{name}", name, port) for name, standard in standards.items()]

@@ -1,0 +1,130 @@
+"""Derived results and verification, from a study file to the result files and the report."""
+
+import html
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import muf
+from muf.io.definitions import read_definition
+from muf.io.networks.touchstone import touchstone_text
+from muf.report import canvas
+
+FREQ = np.arange(1, 21) * 1e9
+DATA = """
+[uncertainty]
+samples = 200
+[dut.pad]
+measured = "pad.s2p"
+noise = 1e-4
+[dut.amp]
+measured = "amp.csv"
+noise = 1e-6
+"""
+EVERYTHING = """
+[derived]
+z = { kind = "z", data = "pad" }
+loss = { kind = "losses", data = "pad" }
+gain = { kind = "stability", data = "pad" }
+delay = { kind = "group-delay", data = "pad", aperture = 4 }
+tdr = { kind = "time-domain", data = "pad", parameters = "S11", start = 0, stop = "100 ps", points = 11, dc = "0.1(1)" }
+gated = { kind = "gate", data = "pad", start = "-200 ps", stop = "0.24 ns", every = 5 }
+twice = { kind = "cascade", data = ["fixture.s2p", "pad"], u = 0.01 }
+back = { kind = "deembed", data = "twice", left = "fixture.s2p", u = 0.01 }
+at_75 = { kind = "renormalise", data = "back", impedance = ["75 ohm", "20+5j"] }
+cycle = { kind = "waveforms", data = "amp", states = [0, 2], points = 8, impedance = 50 }
+ends = { kind = "terminations", data = "amp" }
+small = { kind = "s-parameters", data = "amp", max_drive_dbm = "20 dBm" }
+[verify.check]
+data = "pad"
+certificate = "load.s1p"
+u = 0.001
+port = 2
+"""
+
+
+def study(folder, text):
+    s = np.exp(-2j * np.pi * FREQ * 20e-12)[:, None, None] * np.array([[0.1, 0.5], [0.5, 0.2]])
+    files = {"pad.s2p": s, "fixture.s2p": 0.9 * s, "load.s1p": s[:, 1, 1] + 0.01 * (FREQ == 3e9)}
+    for name, values in files.items():
+        (folder / name).write_text(touchstone_text(muf.SParameters.from_arrays(FREQ, values, impedance=50)))
+    rows = [
+        f"{state},1e9,1,{port},{a},0,0,{b}"
+        for state, a2 in enumerate([0.01, 0.05, -0.1])
+        for port, a, b in ((1, 0.1, 0.02), (2, a2, 0.5 + 0.3 * a2))
+    ]
+    (folder / "amp.csv").write_text("\n".join(["state,freq_hz,harmonic,port,a_re,a_im,b_re,b_im", *rows, ""]))
+    (folder / "study.toml").write_text(DATA + text)
+    return folder / "study.toml"
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("derived")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(canvas, "image", lambda ax: "data:,")
+        return muf.run_study(study(folder, EVERYTHING), folder / "out"), folder / "out"
+
+
+def test_a_fixture_file_is_one_source_of_error(whole):
+    run, _ = whole
+    assert run["twice"].s.u().min() > 0.001
+    np.testing.assert_allclose(run["back"].s.u(), 1e-4, rtol=1e-4)
+    assert run["at_75"].reference.ohms == (75, 20 + 5j)
+    np.testing.assert_allclose(run["small"].s.nominal[0], [[0.2j, 0], [5j, 0.3j]], atol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["z", "gain", "tdr", "cycle", "ends", "check"])
+def test_results_reload_with_their_correlation(whole, name):
+    run, out = whole
+    loaded = muf.load(out / f"{name}.nc")
+    pd.testing.assert_frame_equal(loaded.table(details=True), run.tables[name])
+    assert (loaded[loaded.names[0]] - run[name][loaded.names[0]]).u().max() == 0
+
+
+def test_the_verdict_is_in_the_csv_the_warnings_and_the_report(whole):
+    run, out = whole
+    rows = pd.read_csv(out / "check.csv")
+    assert set(rows[rows["verdict"] == "fail"]["freq_hz"]) == {3e9}
+    assert any("fails verification at 1 of 20 points: S22 at 3 GHz" in one for one in run.warnings)
+    words = " ".join(html.unescape(re.sub(r"<[^>]*>", " ", (out / "report.html").read_text("utf-8"))).split())
+    for expected in (
+        "FAIL at 1 of 20 points",
+        "2 GHz pass",
+        "3 GHz FAIL 9.95 of 2.45",
+        "Dynamic load line at port 2",
+        "DC is not measured. It is as given: S11 = 0.10(10)",
+        "Group delay of S21 (ps)",
+        "Load reflection, A21/B21",
+    ):
+        assert expected in words
+
+
+@pytest.mark.parametrize(
+    ("table", "words"),
+    [
+        ('kind = "z", data = "pda"', r"derived\.x.*data.*named 'pda'"),
+        ('kind = "z", data = "amp"', "'amp' holds no S-parameters"),
+        ('kind = "terminations", data = "pad"', "'pad' holds no waves"),
+        ('kind = "gate", data = "pad", start = 0', r"derived\.x\.stop' is missing"),
+        ('kind = "group-delay", data = "pad", apperture = 2', "did you mean 'aperture'"),
+        ('kind = "time_domain", data = "pad"', "time-domain"),
+        ('kind = "deembed", data = "pad", left = "pad", u = 0.1', "no file is named"),
+        ('kind = "deembed", data = "pad", left = "none.s2p"', r"left.*none\.s2p"),
+    ],
+)
+def test_bad_tables(tmp_path, table, words):
+    with pytest.raises(muf.InputError, match=words):
+        muf.run_study(study(tmp_path, f"[derived]\nx = {{ {table} }}"))
+
+
+def test_the_coaxial_check_standards_pass_at_every_point(data):
+    points = 0
+    with muf.settings(samples=0):
+        for name in ("mismatch", "offsetshort"):
+            corrected = muf.read(data / "solt_coax" / f"expected_skrf_solr_{name}.s2p")
+            certificate = read_definition(data / "solt_coax" / "definitions" / f"{name}_female.csv")
+            points += sum(int(muf.verify(corrected, certificate, port=port).passed.sum()) for port in (1, 2))
+    assert points == 324
