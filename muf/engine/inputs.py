@@ -126,6 +126,8 @@ def uncertain(
         nominal, size = _with_labels(_labelled(value), dims, coords), _labelled(u, "uncertainty")
         if size.dtype.kind == "c" or not (np.isfinite(size.values) & (size.values >= 0)).all():
             raise InputError(f"the uncertainty is {u}; expected finite real numbers, none negative")
+        if (size.values > _LARGEST_UNCERTAINTY).any():
+            raise InputError(f"the uncertainty is {u}; expected at most {_LARGEST_UNCERTAINTY:g}")
         try:
             if not nominal.ndim:
                 nominal = nominal + xr.zeros_like(size)

@@ -281,3 +281,8 @@ def test_a_function_that_writes_to_its_argument_harms_no_samples(beyond):
     assert (found != before).any()
     np.testing.assert_array_equal(found, clipped(before.copy()))
     np.testing.assert_array_equal(x.samples, before)
+
+
+def test_an_uncertainty_whose_square_overflows_is_refused():
+    with pytest.raises(muf.InputError, match="input 'x': the uncertainty is 1e"):
+        muf.normal("x", 1.0, 1e308)
