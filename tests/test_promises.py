@@ -56,4 +56,4 @@ def test_every_stored_kind_is_frozen_in_some_archive(archives):
     for path in (path for folder in archives.values() for path in folder.glob("*.nc")):
         with h5py.File(path) as file:
             kinds |= set(re.findall(r'"kind": "([^"]+)"', str(file.attrs["description"])))
-    assert set(saved._KINDS) <= kinds
+    assert set(saved.stored_kinds()) <= kinds

@@ -11,11 +11,7 @@ import numpy as np
 
 from calkits import instruments, lines
 
-from ..engine.arithmetic import angle
-from ..engine.arrays import Complex, Real
-from ..engine.errors import InputError, suggestion, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity, as_quantity
+from ..engine import Complex, InputError, Quantity, Real, angle, apply, as_quantity, suggestion, warn
 from ..rf import grids, transforms
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.waves import Waves

@@ -11,13 +11,22 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
-from ..engine.arithmetic import stack
-from ..engine.arrays import Array, Complex, Real, digest
-from ..engine.errors import InputError, suggestion
-from ..engine.first_order.terms import Term
-from ..engine.inputs import from_term, normal
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import (
+    Array,
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    Term,
+    apply,
+    digest,
+    fields_of,
+    from_term,
+    normal,
+    stack,
+    suggestion,
+    terms_of,
+)
 from ..rf import grids, readings, transforms
 from ..rf.matrices import Matrix
 from ..rf.sparameters import PORTS, SParameters
@@ -103,7 +112,7 @@ class Bench:
         exact = calibration._at_connectors()
         content, name = readings.content(raw), name or raw.source
         repeated = any(
-            one.origin == readings.REPEATABILITY for value in raw._fields().values() for one in value.mechanisms
+            one.origin == readings.REPEATABILITY for value in fields_of(raw).values() for one in value.mechanisms
         )
         ports = raw.ports if isinstance(raw, Waves) else [port or exact.ports[0]] if raw.ports == 1 else [1, 2]
         uses = [(self.drift, "drift", "drift", calibration.identity, hours)] if hours else []
@@ -157,7 +166,7 @@ def _like_repeats(
     forward, reverse = thru["S21"].nominal, thru["S12"].nominal  # the far reflection is seen through the thru
     parts = stack([near, far / (forward * reverse), thru["S21"] / forward], "joint")
     parts = at_frequencies(parts, grid, "the measurement", measured.source)
-    term = parts._terms[key]
+    term = terms_of(parts)[key]
     single = np.sqrt(term.mechanism.count + 1)  # one connection, and not the mean of all
     mechanism = replace(
         term.mechanism, id=identity, name=name, origin=origin, size=term.mechanism.size * single, definition=digest(key)

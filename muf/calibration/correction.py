@@ -9,12 +9,22 @@ import xarray as xr
 
 from calkits import effective_permittivity
 
-from ..engine.arithmetic import angle, nearest_root, stack
-from ..engine.arrays import Array, Complex, Real, digest
-from ..engine.errors import InputError, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
-from ..engine.result import Result, named
+from ..engine import (
+    Array,
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    Result,
+    angle,
+    apply,
+    digest,
+    named,
+    nearest_root,
+    stack,
+    stored_as,
+    warn,
+)
 from ..rf import grids, transforms
 from ..rf.matrices import Matrix, remove_switch_terms
 from ..rf.reference import RELATIVE_WAVES, UNPHASED_WAVES, Reference
@@ -51,7 +61,7 @@ def one_port_of(measured: SParameters, port: int) -> SParameters:
     """The reflection at this port of a two-port, or a one-port as it is."""
     if measured.ports == 1:
         return measured
-    measured._require_ports(2, "a reflection")
+    measured.require_ports(2, "a reflection")
     reference = replace(measured.reference, ohms=measured.reference.ohms[port - 1 : port] or measured.reference.ohms)
     return SParameters.from_arrays(
         measured.freq_hz, measured[f"S{port}{port}"], reference=reference, source=measured.source
@@ -74,7 +84,7 @@ def transform_waves(raw: Waves, matrices: Quantity) -> Waves:
     return replace(raw, a=a, b=b)
 
 
-def changed_terms(terms: Quantity, matrices: Quantity) -> tuple[Quantity, Quantity]:
+def changed_terms(terms: Quantity, matrices: Quantity) -> tuple[Quantity, ...]:
     """The terms for new waves, which are `matrices` (port, new_wave, old_wave) times the old; and the factor on e10."""
     return apply(error_boxes.transformed, terms, matrices, mixes=["term", "port", *WAVE_AXES], returns=[("term",), ()])
 
@@ -90,6 +100,7 @@ def _reciprocal_box(terms: Complex, place: int, nominal: Complex) -> Complex:
     return Matrix(directivity, through, through, match).array()
 
 
+@stored_as("calibration")
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration(Result):
     """An analyser's errors. `correct` removes them from a measurement. Most fields are along `freq_hz`.
@@ -190,7 +201,7 @@ class Calibration(Result):
         return apply(error_boxes.from_later_tiers, s, tiers, mixes=[*PORTS, *_TIERS], returns=PORTS)
 
     def _first_ratios(self, raw: SParameters) -> Quantity:
-        raw._require_ports(2, "a two-port calibration")
+        raw.require_ports(2, "a two-port calibration")
         if self.method.startswith("rtl"):
             raise InputError(f"{raw.source}: a one-way bench gives waves, and S-parameters only from two or more loads")
         if self.twelve is not None:
@@ -289,7 +300,7 @@ class Calibration(Result):
         return self._transformed(stack(list(matrices.values()), "port"), reference) if given else self
 
     def _through(self, fixture: SParameters, grid: Real, port: int) -> Quantity:
-        fixture._require_ports(2, "a fixture")
+        fixture.require_ports(2, "a fixture")
         own, other = self.reference.ohms, fixture.reference.ohms
         if own and other and (set(other) != {own[min(self.ports.index(port), len(own) - 1)]} or np.imag(other[0])):
             raise InputError(

@@ -7,7 +7,7 @@ the first three for a one-port calibration.
 
 import numpy as np
 
-from ..engine.arrays import Array, Complex, Real
+from ..engine import Array, Complex, Real
 from ..rf.matrices import Matrix, remove_switch_terms, stacked, unstacked
 
 # e00, e11, e10 e01, e33, e22, e23 e32, e10 e32

@@ -10,10 +10,7 @@ import xarray as xr
 import calkits
 from calkits import instruments, lines
 
-from ..engine.arrays import Array, Complex, Real
-from ..engine.errors import InputError, suggestion
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import Array, Complex, InputError, Quantity, Real, apply, suggestion
 from ..rf import grids
 from ..rf.reference import Reference
 from ..rf.sparameters import PORTS, SParameters
@@ -162,7 +159,7 @@ Adapter = SParameters | KitStandard
 
 def adapter_at(adapter: Adapter, freq_hz: Real, wanted_by: str) -> Quantity:
     network = adapter.network(freq_hz) if isinstance(adapter, KitStandard) else adapter
-    network._require_ports(2, "an adapter")
+    network.require_ports(2, "an adapter")
     return at_frequencies(network.s, freq_hz, wanted_by, network.source)
 
 

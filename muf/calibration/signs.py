@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..engine.arrays import Array, Complex, Real
-from ..engine.errors import warn
+from ..engine import Array, Complex, Real, warn
 
 _GAP = 10  # times the usual step of frequency
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..engine.arrays import Array
+from ..engine import Array
 
 
 def fit_columns(columns: Sequence[Array], observed: Array) -> list[Array]:

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arithmetic import stack
-from ..engine.arrays import Real, digest
-from ..engine.errors import InputError, warn
-from ..engine.quantity import Quantity, as_quantity
+from ..engine import InputError, Quantity, Real, as_quantity, digest, rearranged, stack, warn
 from ..rf import grids, readings
 from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
@@ -59,7 +56,7 @@ def by_frequency(waves: Waves, wave: Quantity, grid: Real | None = None) -> Quan
             f"{waves.source} holds {grids.hertz(found[order][twice[0]])} more than once; "
             "expected one state for each frequency, with any repeats in files of their own"
         )
-    return wave._rearranged(lambda array: xr.DataArray(array.values.ravel()[order], {"freq_hz": found[order]}))
+    return rearranged(wave, lambda array: xr.DataArray(array.values.ravel()[order], {"freq_hz": found[order]}))
 
 
 def reflection(measured: Measured, port: int, both: bool = False) -> SParameters:
@@ -115,7 +112,7 @@ def defined(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParam
         elif not value.ndim:
             value = value + xr.zeros_like(along_frequency(grid))
         found = SParameters.from_arrays(grid, value, source=name)
-    found._require_ports(ports, name)
+    found.require_ports(ports, name)
     if not (isinstance(definition, KitStandard) and definition.model == "data"):  # reading its kit has warned
         warn_of_gain(replace(found, source=name) if found.source == SParameters.source else found)
     return found
@@ -152,7 +149,7 @@ def reference_of(definitions: Sequence[SParameters], ohms: float | None) -> Refe
 
 def usual_switch_terms(given: SParameters) -> SParameters:
     """NIST's analysers save the reverse term in the place of S11, where other files have it as S12."""
-    given._require_ports(2, "a file of both switch terms")
+    given.require_ports(2, "a file of both switch terms")
     (s11, s12), (s21, s22) = np.nan_to_num(given.s.nominal.values).any(axis=0)
     if (s12 and s21) or not (s11 or s22):
         return given
@@ -162,7 +159,7 @@ def usual_switch_terms(given: SParameters) -> SParameters:
             "term as S21 and the reverse one as S12, or a one-port file for each"
         )
     warn(f"{given.source} has only S11 and S21, which are read as NIST saves them: the reverse and the forward term")
-    return SParameters.from_arrays(given.freq_hz, given.s._rearranged(_first_row_reversed), source=given.source)
+    return SParameters.from_arrays(given.freq_hz, rearranged(given.s, _first_row_reversed), source=given.source)
 
 
 def _first_row_reversed(array: xr.DataArray) -> xr.DataArray:
@@ -178,7 +175,7 @@ def switch_terms_on(given: SwitchTerms | None, thru: SParameters) -> Quantity | 
         terms = [(given["S21"], given.source), (given["S12"], given.source)]
     else:
         for one in given:
-            one._require_ports(1, "a file of one switch term")
+            one.require_ports(1, "a file of one switch term")
         terms = [(one["S11"], one.source) for one in given]
     found = [at_frequencies(term, thru.freq_hz, thru.source, source) for term, source in terms]
     return stack(found, "direction", ["forward", "reverse"])

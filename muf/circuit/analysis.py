@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ..engine.arrays import Array, Complex, Real
+from ..engine import Array, Complex, Real
 from ..models.protocol import with_one_batch_axis
 from ..rf.matrices import stacked
 from . import metrics

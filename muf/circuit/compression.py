@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.arrays import Array, Real
+from ..engine import Array, Real
 from . import metrics
 from .harmonic_balance import Start
 from .steady_state import Circuits, State

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arrays import Array, Real
-from ..engine.errors import warn
-from ..engine.presentation import rounding
-from ..engine.quantity import Quantity
+from ..engine import Array, Quantity, Real, rounding, warn
 from ..models.protocol import Device
 from ..rf import grids
 from .harmonic_balance import Start

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..engine.arrays import Array, Complex, Real, as_pairs, from_pairs, solve
+from ..engine import Array, Complex, Real, as_pairs, from_pairs, solve
 from ..models.protocol import Respond, Response
 from .network import Embedding
 

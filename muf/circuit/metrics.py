@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..engine.arithmetic import nearest_angle
-from ..engine.arrays import Array, Complex, Real
+from ..engine import Array, Complex, Real, nearest_angle
 from .steady_state import State
 
 LOSSLESS = 1e-12  # of the incident power; what a reflection of size 1 absorbs by rounding

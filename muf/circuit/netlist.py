@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Real
-from ..engine.errors import InputError, located, suggestion, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import InputError, Quantity, Real, apply, located, rearranged, suggestion, warn
 from ..models.protocol import Model
 from ..rf import grids
 from ..rf.reference import POWER_WAVES, Reference
@@ -125,7 +122,7 @@ def _at_harmonics(block: SParameters, hertz: xr.DataArray) -> Quantity:
             f"{grids.hertz(hertz.values[fundamental, harmonic])}, harmonic {harmonic + 1} of "
             f"{grids.hertz(hertz.values[fundamental, 0])}. Nothing is interpolated or extrapolated"
         )
-    return block.s._rearranged(lambda array: xr.DataArray(array.values[places], hertz.coords, (*hertz.dims, *PORTS)))
+    return rearranged(block.s, lambda array: xr.DataArray(array.values[places], hertz.coords, (*hertz.dims, *PORTS)))
 
 
 def _ideal(name: str, part: Part, values: dict[str, Any], hertz: xr.DataArray, z0: float) -> Quantity:

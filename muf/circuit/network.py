@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.arrays import Complex, solve
+from ..engine import Complex, solve
 from ..rf.matrices import Matrix
 from .parts import GROUND, OPEN
 

@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arrays import Array, Complex, Real
-from ..engine.errors import InputError, suggestion
-from ..engine.quantity import Quantity, as_quantity
+from ..engine import Array, Complex, InputError, Quantity, Real, as_quantity, suggestion
 from ..rf.matrices import Matrix
 from ..rf.sparameters import SParameters
 

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arithmetic import stack
-from ..engine.errors import InputError, warn
-from ..engine.quantity import Quantity, as_quantity
+from ..engine import InputError, Quantity, as_quantity, stack, warn
 
 DIMS = {"load": "load", "source": "generator"}  # a budget has a dimension "source" of its own
 

@@ -8,11 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..engine.arithmetic import stack
-from ..engine.errors import InputError, suggestion
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
-from ..engine.result import Result
+from ..engine import InputError, Quantity, Result, apply, rearranged, stack, stored_as, suggestion
 from ..rf.reference import Reference
 from ..rf.waves import Waves, named_waves
 from . import diagnostics
@@ -36,6 +32,7 @@ def select(value: Quantity, at: dict[str, Any]) -> Quantity:
     return value
 
 
+@stored_as("simulation")
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Result):
     """A circuit's steady state for each `load` and `drive_dbm`, and any `generator`, `freq_hz` and swept value.
@@ -104,9 +101,9 @@ class Simulation(Result):
 
         dc = []
         if self.v_dc is not None and device in self.v_dc.coords["device"].values:
-            dc = [select(_of_device(one, device, "supply"), at)._rearranged(by_state) for one in (self.v_dc, self.i_dc)]
+            dc = [rearranged(select(_of_device(one, device, "supply"), at), by_state) for one in (self.v_dc, self.i_dc)]
         v_dc, i_dc = dc or (None, None)
-        a, b = a._rearranged(by_state), b._rearranged(by_state)
+        a, b = rearranged(a, by_state), rearranged(b, by_state)
         return Waves(a, b, v_dc, i_dc, self.devices[device], f"the waves at '{device}'")
 
 

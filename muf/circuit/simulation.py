@@ -6,11 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arithmetic import stack
-from ..engine.arrays import Real
-from ..engine.errors import InputError, located, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import InputError, Quantity, Real, apply, located, stack, warn
 from ..models.protocol import Device, Model, fundamental
 from ..rf.sparameters import PORTS, SParameters
 from . import diagnostics, reflections

@@ -9,15 +9,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..engine.arithmetic import stack
-from ..engine.arrays import Array, Real
-from ..engine.errors import InputError, located, suggestion, warn
-from ..engine.inputs import rectangular
-from ..engine.monte_carlo import statistics
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
-from ..engine.result import Result, parts_of
-from ..engine.settings import check_coverage, current, settings
+from ..engine import (
+    Array,
+    InputError,
+    Quantity,
+    Real,
+    Result,
+    apply,
+    check_coverage,
+    current,
+    dof_beyond_draws,
+    drawn_like,
+    effective_dof,
+    located,
+    parts_of,
+    rearranged,
+    rectangular,
+    samples_of,
+    stack,
+    stored_as,
+    suggestion,
+    terms_of,
+    variances_of,
+    warn,
+)
 from ..rf import grids
 from .result import select
 
@@ -58,6 +73,7 @@ def _binomial_interval(passed: Array, count: int, coverage: float) -> tuple[Real
     return np.where(passed > 0, low, 0.0), np.where(passed < count, high, 1.0)
 
 
+@stored_as("conformity")
 @dataclass(frozen=True, eq=False, repr=False)
 class Conformity(Result):
     """How a result stands against its limits, for each load, generator and swept value.
@@ -107,8 +123,8 @@ class Conformity(Result):
 
         first_order = with_all(each, np.where(most - least < _NEGLIGIBLE, most, np.nan))
         if count := self.worst.sample_count:
-            lost = np.isnan(self.worst._samples())
-            passes = self._margin((self.worst if self.widened is None else self.widened)._samples()) >= 0
+            lost = np.isnan(samples_of(self.worst)[:])
+            passes = self._margin(samples_of(self.worst if self.widened is None else self.widened)[:]) >= 0
             passed = with_all(passes, passes.all(axis=-1)).sum(axis=0)
             failed = with_all(lost, lost.any(axis=-1)).sum(axis=0)
             probability, (low, high) = passed / count, _binomial_interval(passed, count, coverage)
@@ -124,12 +140,12 @@ class Conformity(Result):
         probability of meeting the limit `without` that origin. The largest share comes first.
         """
         budget = self.riskiest.budget("origin")
-        variances, mechanisms = self.riskiest._variances()[..., 0], self.riskiest.mechanisms
+        variances, mechanisms = variances_of(self.riskiest)[..., 0], self.riskiest.mechanisms
         margin, origins = self._margin(self.riskiest.nominal.values), np.array([one.origin for one in mechanisms])
         dofs, without = np.array([one.dof for one in mechanisms]), np.empty((*margin.shape, len(budget)))
         for place, origin in enumerate(budget.sources):
             rest = variances[origins != origin]
-            dof = statistics.effective_dof(rest, dofs[origins != origin].tolist())
+            dof = effective_dof(rest, dofs[origins != origin].tolist())
             without[..., place] = _first_order(margin, np.sqrt(rest.sum(axis=0)), dof)
         u = np.moveaxis(budget.contributions.values, 0, -1)
         with np.errstate(invalid="ignore"):
@@ -144,7 +160,7 @@ class Conformity(Result):
         """Each sample's worst values as they were drawn, whether it `failed`, and whether it `conforms`."""
         if not self.worst.sample_count:
             raise InputError("there are no Monte Carlo samples: nothing is uncertain, or samples is 0")
-        values = np.moveaxis(self.worst._samples(), 0, -2)
+        values = np.moveaxis(samples_of(self.worst)[:], 0, -2)
         columns: dict[str, Any] = {name: values[..., place] for place, name in enumerate(self.names)}
         columns |= {"failed": np.isnan(values).any(axis=-1), "conforms": (self._margin(values) >= 0).all(axis=-1)}
         return self._frame({"sample": np.arange(values.shape[-2])}, columns)
@@ -172,7 +188,7 @@ def _at(value: Quantity, places: Array) -> Quantity:
         flat = array.values.reshape(*places.shape, -1)
         return kept.copy(data=np.take_along_axis(flat, places[..., None], -1)[..., 0])
 
-    return value._rearranged(pick)
+    return rearranged(value, pick)
 
 
 def _flat(values: Array, axes: int) -> Array:
@@ -182,7 +198,7 @@ def _flat(values: Array, axes: int) -> Array:
 def _worst(value: Quantity, dims: list[str], sign: int) -> Quantity:
     """Each sample's own worst point, and to first order the nominal's. `dims` are the last ones."""
     picked = _at(value, _flat(sign * value.nominal.values, len(dims)).argmin(axis=-1))
-    return apply(partial(_extreme, sign, len(dims)), value, mixes=dims, linear=lambda *_: [picked._terms])
+    return apply(partial(_extreme, sign, len(dims)), value, mixes=dims, linear=lambda *_: [terms_of(picked)])
 
 
 def _stretched(nominal: Real, dof: Real, values: Real, share: Real) -> Real:
@@ -198,15 +214,14 @@ def _widened(value: Quantity) -> Quantity:
     """Normal draws ignore that a variance was estimated, so each sample's deviations are stretched by one draw of
     what the effective degrees of freedom leave open: normal then becomes Student's t, at every point.
     """
-    ensemble = value._ensemble
-    if ensemble is None or not value.sample_count:
+    if not value.sample_count:
         return value
-    if ((dof := value._drawn_dof(value._variances())[..., 0]) > 1e6).all():
+    if ((dof := dof_beyond_draws(value)[..., 0]) > 1e6).all():
         return value
-    with settings(samples=ensemble.count, seed=ensemble.seed, type_a_draws="t" if ensemble.student else "normal"):
+    with drawn_like(value):
         share = rectangular("degrees of freedom", 0.5, 0.5, id="conformity: degrees of freedom")
     stretch = partial(_stretched, value.nominal.values, dof)
-    return apply(stretch, value, share, mixes=value.dims, returns=value.dims, linear=lambda *_: [value._terms])
+    return apply(stretch, value, share, mixes=value.dims, returns=value.dims, linear=lambda *_: [terms_of(value)])
 
 
 def _only_other(own: Real, other: Real, apart: Real) -> Real:

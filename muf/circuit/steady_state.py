@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..engine.arrays import Array, Complex, Real
+from ..engine import Array, Complex, Real
 from ..models.protocol import Respond, Response
 from . import harmonic_balance
 from .harmonic_balance import Start

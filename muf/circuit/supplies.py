@@ -3,10 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from ..engine.arrays import digest
-from ..engine.errors import InputError
-from ..engine.inputs import normal
-from ..engine.quantity import as_quantity
+from ..engine import InputError, as_quantity, digest, normal
 from ..rf.waves import Waves
 
 ORIGIN = "DC readings"

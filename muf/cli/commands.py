@@ -98,7 +98,7 @@ def show(
     options: ReadOptions = None,
 ) -> None:
     """Show what a file holds, or the budget of one of its quantities at one point."""
-    from ..engine.errors import located
+    from ..engine import located
     from ..io.convert import load
     from ..io.options import from_words
     from . import console, showing
@@ -221,8 +221,7 @@ def main() -> None:
     try:
         app(prog_name="muf")
     except (ValueError, OSError, MemoryError) as error:
-        from ..engine.errors import InputError
-        from ..engine.presentation.markup import printable
+        from ..engine import InputError, printable
 
         if isinstance(error, ValueError) and not isinstance(error, InputError):
             raise

@@ -15,9 +15,7 @@ from rich.text import Text
 from ..circuit.diagnostics import in_words
 from ..circuit.load_pull.result import LoadPull
 from ..circuit.specifications import Conformity
-from ..engine.errors import collecting
-from ..engine.presentation.display import label
-from ..engine.presentation.markup import printable
+from ..engine import collecting, display, printable
 from ..report.contents import Run
 from ..rf.verification import Verification
 from ..study import outputs
@@ -63,7 +61,9 @@ def _where(row: "pd.Series[float]", units: Mapping[str, str]) -> str:
     keys = list(row.index[: list(row.index).index("quantity")])
     shown = ["state"] if "state" in keys else [key for key in keys if pd.notna(row[key]) and str(row[key])]
     with_unit = [key for key in shown if key in ("freq_hz", "drive_dbm", *units) and not isinstance(row[key], str)]
-    words = (in_words(key, row[key], units) if key in with_unit else f"{key} {label(row[key])}" for key in shown)
+    words = (
+        in_words(key, row[key], units) if key in with_unit else f"{key} {display.label(row[key])}" for key in shown
+    )
     return ", ".join(words).replace("\N{MINUS SIGN}", "-")  # as the other columns have it
 
 

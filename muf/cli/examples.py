@@ -17,10 +17,7 @@ from ..bench.doherty import Doherty
 from ..bench.nvna import Nvna, offset_short
 from ..bench.transistor import Transistor, rings
 from ..calibration.kit import Kit, along_frequency
-from ..engine.arrays import Array, Real
-from ..engine.errors import InputError, suggestion
-from ..engine.quantity import Quantity
-from ..engine.settings import settings
+from ..engine import Array, InputError, Quantity, Real, settings, suggestion
 from ..io import atomic
 from ..io.kit_file import read_kit
 from ..io.networks.touchstone import touchstone_text

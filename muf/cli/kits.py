@@ -4,7 +4,7 @@ from pathlib import Path
 
 import calkits
 
-from ..engine.errors import InputError
+from ..engine import InputError
 from ..io import atomic
 from ..io.kit_file import find_kit, read_kit
 from ..io.parsing.text import read_text

@@ -7,9 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
-from ..engine.errors import InputError
-from ..engine.result import Result
-from ..engine.settings import current, settings
+from ..engine import InputError, Result, current, ensemble_of, fields_of, settings
 from ..io import atomic
 from ..io.netcdf import saved
 from ..report.contents import Run
@@ -84,7 +82,7 @@ def _loose(files: Mapping[str, Path], folder: Path, found: list[str]) -> dict[st
 
 
 def _record_of(results: Mapping[str, Result], folder: Path) -> run_file.Record:
-    drawn = {value._ensemble for one in results.values() for value in one._fields().values() if value.sample_count}
+    drawn = {ensemble_of(value) for one in results.values() for value in fields_of(one).values() if value.sample_count}
     if len(drawn) > 1:
         raise InputError(f"{folder}: its results differ in their samples or seed, so they are not from one run")
     used = asdict(next(iter(drawn))) if drawn else {}  # type: ignore[arg-type]
@@ -100,5 +98,5 @@ def _without_samples(results: Mapping[str, Result], samples: int) -> list[str]:
     return [
         f"{name}: it was saved without its samples, so its intervals here are first-order, and not from Monte Carlo"
         for name, result in results.items()
-        if samples and any(one.mechanisms and not one.sample_count for one in result._fields().values())
+        if samples and any(one.mechanisms and not one.sample_count for one in fields_of(result).values())
     ]

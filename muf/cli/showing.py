@@ -7,11 +7,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.errors import InputError, located, suggestion
-from ..engine.presentation import display
-from ..engine.presentation.markup import printable
-from ..engine.quantity import Quantity
-from ..engine.result import Result, parts_of
+from ..engine import (
+    InputError,
+    Quantity,
+    Result,
+    display,
+    ensemble_of,
+    groups_of,
+    located,
+    overview,
+    parts_of,
+    printable,
+    suggestion,
+)
 from ..io.parsing import values
 from ..rf import grids
 
@@ -52,7 +60,7 @@ def _facts(quantities: Sequence[Quantity]) -> list[tuple[str, str]]:
     }
     mechanisms = {mechanism.id: mechanism for one in quantities for mechanism in one.mechanisms}
     origins = ", ".join(dict.fromkeys(one.origin for one in mechanisms.values()))
-    drawn = next((one._ensemble for one in quantities if one.sample_count), None)
+    drawn = next((ensemble_of(one) for one in quantities if one.sample_count), None)
     return [
         *facts.items(),
         ("mechanisms", f"{len(mechanisms)}: {origins}" if mechanisms else "none, so the values count as exact"),
@@ -62,7 +70,7 @@ def _facts(quantities: Sequence[Quantity]) -> list[tuple[str, str]]:
 
 def _described(held: Any) -> list[str]:
     if isinstance(held, Result):
-        facts, rows = _facts(held._groups), display.overview(held)
+        facts, rows = _facts(groups_of(held)), overview(held)
         if reference := getattr(held, "reference", None):
             facts += [("impedance", reference.impedance), ("plane", reference.plane), ("waves", reference.waves)]
     elif isinstance(held, Quantity) and held.size:

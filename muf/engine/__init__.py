@@ -1,1 +1,212 @@
-"""Uncertain quantities and their propagation. Nothing here knows about microwaves."""
+"""The engine's interface. The other packages import from here alone, and none of it is promised to users.
+
+A stage is a plain NumPy function, which `apply` runs on quantities. Most code needs only the first five groups.
+"""
+
+from .arrays import Array, Complex, Index, Real, as_pairs, collapse, digest, from_pairs, log_of_ratio, real_size, solve
+from .configuration import Settings, check_coverage, current, local_scheduler, settings
+from .core import (
+    at_positions,
+    compute,
+    drawn_like,
+    ensemble_of,
+    independent_noise,
+    rearranged,
+    samples_of,
+    terms_of,
+    vector_count,
+    with_first_samples,
+)
+from .correlations import correlation, covariance
+from .errors import InputError, MufWarning, collected_here, collecting, located, suggestion, warn, without_warnings
+from .estimate import covariances_of, dof_beyond_draws, variances_of
+from .execution import Job, alongside, cores, one_blas_thread
+from .execution import run as run_tasks
+from .first_order.sensitivity import Operand
+from .first_order.terms import PADDING, Term, Terms, by_mechanism
+from .first_order.terms import add as add_terms
+from .first_order.terms import first as first_term
+from .first_order.terms import tidy as tidy_term
+from .first_order.terms import unpack as unpack_term
+from .fitting import FIT_ORIGIN, Scatter, fit_error, least_squares, residual_error, solve_whitened, whitener
+from .inputs import (
+    arcsine,
+    from_covariance,
+    from_repeats,
+    from_term,
+    matrix_root,
+    normal,
+    rectangular,
+    triangular,
+    typical,
+    uncertain,
+)
+from .lifting.arithmetic import angle, decibels, nearest_angle, nearest_root, parts_of
+from .limits import NESTING, SAMPLES, VALUES, Limit, depth
+from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
+from .monte_carlo import adaptive as adaptive_sampling
+from .monte_carlo import checkpoints
+from .monte_carlo.accuracy import AGREES, DIFFERS, UNDECIDED
+from .monte_carlo.accuracy import ERRORS as SAMPLING_ERRORS
+from .monte_carlo.adaptive import adaptive
+from .monte_carlo.disk_samples import Spool, Spooled, Stored, as_tile
+from .monte_carlo.sampling import MEMORY_BYTES, Ensemble, Node
+from .monte_carlo.statistics import coverage_factor, effective_dof
+from .presentation import display, rounding, statements
+from .presentation.budget import Budget
+from .presentation.markup import html_table, printable
+from .presentation.regions import LEAST_DOF, Region
+from .propagation import apply, propagate, stack
+from .quantity import Quantity, as_quantity
+from .result import (
+    BUDGET_PREFIX,
+    COLUMNS,
+    DETAILS,
+    STORED_KINDS,
+    Result,
+    fields_of,
+    groups_of,
+    named,
+    overview,
+    stored_as,
+)
+from .ufloats import from_uncertainties, to_uncertainties
+
+__all__ = [  # noqa: RUF022
+    # Quantities and results
+    "Quantity",
+    "as_quantity",
+    "Result",
+    "Budget",
+    "Region",
+    "named",
+    "stored_as",
+    "fields_of",
+    "groups_of",
+    "compute",
+    # Stages: a function of quantities, and what moves their elements
+    "apply",
+    "propagate",
+    "stack",
+    "rearranged",
+    "at_positions",
+    "angle",
+    "decibels",
+    "parts_of",
+    "nearest_angle",
+    "nearest_root",
+    # Inputs. Inside `drawn_like`, they draw as another quantity did
+    "normal",
+    "rectangular",
+    "triangular",
+    "arcsine",
+    "uncertain",
+    "from_covariance",
+    "from_repeats",
+    "from_uncertainties",
+    "to_uncertainties",
+    "drawn_like",
+    "Mechanism",
+    "DISTRIBUTIONS",
+    "HALF_WIDTHS",
+    # Errors, warnings and settings
+    "InputError",
+    "MufWarning",
+    "located",
+    "suggestion",
+    "warn",
+    "collecting",
+    "collected_here",
+    "without_warnings",
+    "Settings",
+    "settings",
+    "current",
+    "check_coverage",
+    # Plain arrays
+    "Array",
+    "Complex",
+    "Index",
+    "Real",
+    "as_pairs",
+    "from_pairs",
+    "collapse",
+    "digest",
+    "log_of_ratio",
+    "matrix_root",
+    "real_size",
+    "solve",
+    "typical",
+    # Fits, and their own error
+    "least_squares",
+    "whitener",
+    "solve_whitened",
+    "fit_error",
+    "residual_error",
+    "Scatter",
+    "FIT_ORIGIN",
+    # Questions about an uncertainty
+    "covariance",
+    "correlation",
+    "independent_noise",
+    "variances_of",
+    "covariances_of",
+    "vector_count",
+    "coverage_factor",
+    "effective_dof",
+    "dof_beyond_draws",
+    "LEAST_DOF",
+    # First-order terms, for a closed form that no dense Jacobian can give, and for files
+    "Term",
+    "Terms",
+    "Operand",
+    "PADDING",
+    "terms_of",
+    "from_term",
+    "add_terms",
+    "tidy_term",
+    "unpack_term",
+    "by_mechanism",
+    "first_term",
+    # Samples, for counting a yield and for files
+    "samples_of",
+    "ensemble_of",
+    "with_first_samples",
+    "Ensemble",
+    "Node",
+    "Stored",
+    "Spool",
+    "Spooled",
+    "as_tile",
+    "MEMORY_BYTES",
+    "STORED_KINDS",
+    # Running long work
+    "adaptive",
+    "adaptive_sampling",
+    "checkpoints",
+    "Job",
+    "alongside",
+    "run_tasks",
+    "cores",
+    "local_scheduler",
+    "one_blas_thread",
+    # Limits on what a file may ask for
+    "Limit",
+    "NESTING",
+    "SAMPLES",
+    "VALUES",
+    "depth",
+    # Tables and text
+    "COLUMNS",
+    "DETAILS",
+    "SAMPLING_ERRORS",
+    "BUDGET_PREFIX",
+    "AGREES",
+    "DIFFERS",
+    "UNDECIDED",
+    "display",
+    "rounding",
+    "statements",
+    "overview",
+    "html_table",
+    "printable",
+]

@@ -2,9 +2,13 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 
 class InputError(ValueError):
@@ -15,8 +19,17 @@ class MufWarning(UserWarning):
     """A result was computed, but should not be trusted without a look."""
 
 
+_collector: ContextVar[tuple[list[str], str] | None] = ContextVar("muf_warnings", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, MufWarning, stacklevel=3)
+    """Give a MufWarning, or add it to the list of the innermost `collecting` block."""
+    if (collector := _collector.get()) is None:
+        warnings.warn(message, MufWarning, stacklevel=3)
+        return
+    messages, key = collector
+    if (keyed := f"{key}: {message}" if key else message) not in messages:
+        messages.append(keyed)
 
 
 def suggestion(found: str, known: Iterable[str]) -> str:
@@ -38,17 +51,26 @@ def located(place: str) -> Iterator[None]:
 
 
 @contextmanager
-def collecting(found: list[str], key: str) -> Iterator[None]:
-    """Add muf's warnings to `found`, each once and under `key`, in place of showing them."""
-    with warnings.catch_warnings():
-        show = warnings.showwarning
+def collecting(messages: list[str], key: str = "") -> Iterator[list[str]]:
+    """Add this thread's warnings to `messages`, each once and under `key`, in place of showing them."""
+    token = _collector.set((messages, key))
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
 
-        def record(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-            if not issubclass(category, MufWarning):
-                show(message, category, *place, **more)
-            elif f"{key}: {message}" not in found:
-                found.append(f"{key}: {message}")
 
-        warnings.simplefilter("always", MufWarning)
-        warnings.showwarning = record
-        yield
+def without_warnings() -> AbstractContextManager[list[str]]:
+    """For work whose warnings the user has been given already."""
+    return collecting([])
+
+
+def collected_here(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
+    """`function` for another thread: its warnings go where those of this thread go."""
+    collector = _collector.get()
+
+    def in_other_thread(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:
+        with collecting(*collector) if collector else nullcontext():
+            return function(*arguments, **keywords)
+
+    return in_other_thread

@@ -11,7 +11,7 @@ from functools import cache, partial
 from itertools import islice
 from typing import Any
 
-from .errors import InputError, suggestion
+from .errors import InputError, collected_here, suggestion
 
 LOCAL = ("threads", "processes", "sync")
 CONNECT_SECONDS, WORKER_SECONDS = 5, 60
@@ -88,7 +88,7 @@ def run(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, schedu
         import dask.threaded
 
         with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
-            _run_locally(dask.threaded.get, partial(task, shared), items, consume, pool)
+            _run_locally(dask.threaded.get, collected_here(partial(task, shared)), items, consume, pool)
     elif isinstance(scheduler, Executor):
         import dask.multiprocessing
 
@@ -118,7 +118,7 @@ def alongside(jobs: Iterable[Job], scheduler: Any) -> Iterator[None]:
     # BLAS's limit is the whole process's, and two threads that each set and restore it could leave it set.
     with one_blas_thread(), ThreadPoolExecutor(1) as pool:
         try:
-            running = pool.submit(work)
+            running = pool.submit(collected_here(work))
             yield
             running.result()
         finally:

@@ -1,16 +1,19 @@
 """Linear least squares for batches, and the uncertainty that a fit's own residuals show."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .arrays import Array, Real, digest, solve
+from .core import drawn_like
 from .errors import InputError
 from .first_order.terms import Term
 from .inputs import from_term, matrix_root, typical
-from .layout import Layout
+from .lifting.layout import Layout
 from .mechanism import Mechanism
 from .propagation import apply
 from .quantity import Quantity, as_quantity
@@ -38,44 +41,90 @@ def solve_whitened(design: Real, observed: Real, whitening: Real) -> Real:
     return whitening @ solve(rows @ columns, rows @ observed)
 
 
-def residual_error(name: str, like: xr.DataArray, whitening: Real, residuals: Quantity, dof: Array) -> Quantity:
-    """The error of fitted coefficients that the residuals show and the declared uncertainties do not explain.
+def fit_error(
+    name: str,
+    like: Quantity,
+    vectors: Real,
+    *,
+    content: str,
+    dof: float,
+    size: float,
+    separate_fits: bool = False,
+    sampler: Callable[[Real], Real] | None = None,
+) -> Quantity:
+    """A fit's own error, as a Type A input of value zero with the labels and the draws of the coefficients `like`.
+
+    vectors: (variable, *like.shape), the response of the coefficients to each independent normal variable.
+    content: a digest of the fit, which makes the mechanism's id.
+    size: the typical unexplained scatter of one reading, for budgets.
+    separate_fits: each place along the first dimension is a fit of its own, with its own variables.
+    sampler: takes draws (sample, variable) to errors, where that is quicker than a product with `vectors`.
+    """
+    fits = len(like) if separate_fits else 1
+    count = fits * len(vectors)
+    mechanism = Mechanism(f"fit:{content}", name, FIT_ORIGIN, "normal", count, dof, size, content, evaluation="A")
+    variables = np.arange(count).reshape(fits, -1).T.reshape(-1, fits, *[1] * (like.ndim - 1))
+    with drawn_like(like):
+        return from_term(xr.zeros_like(like.nominal), Term(mechanism, variables, vectors), sampler)
+
+
+@dataclass(frozen=True, eq=False)
+class Scatter:
+    """The part of the residuals of separate fits that their declared uncertainties do not explain.
+
+    declared: (fit, output), the sum of squares that the declared uncertainties predict for the residuals.
+    unexplained: (fit, reading, output), the residuals, scaled so that their sum of squares is the unexplained variance.
+    dof: the fewest degrees of freedom of any fit that has some.
+    """
+
+    declared: Real
+    unexplained: Real
+    dof: float
+
+    @staticmethod
+    def of(residuals: Real, declared_variance: Real, dof: Array) -> "Scatter":
+        """From residuals and their variances, both (fit, reading, output), and each fit's degrees of freedom."""
+        from scipy import special
+
+        seen, declared = (residuals**2).sum(axis=1), declared_variance.sum(axis=1)
+        spare = np.maximum(dof, 1)[:, None]
+        # Declared noise alone scatters above its mean half of the time: count an excess only where it is significant,
+        # in that fit or in all of them together.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            chi_square = np.nan_to_num(spare * seen / declared, posinf=1e300)
+            alone = special.chdtrc(spare, chi_square) < 0.05 / len(seen)
+            together = special.chdtrc(spare.sum(), chi_square.sum(axis=0)) < 0.05
+            excess = np.where((alone | together) & (seen > declared) & (dof[:, None] > 0), 1 - declared / seen, 0)
+        fewest = float(dof[dof > 0].min()) if (dof > 0).any() else np.inf
+        return Scatter(declared, residuals * np.sqrt(excess / spare)[:, None, :], fewest)
+
+    @cached_property
+    def root(self) -> Real:
+        """(fit, output, output): a root of the covariance of one reading's outputs."""
+        return matrix_root(self.unexplained.swapaxes(1, 2) @ self.unexplained)
+
+    @property
+    def size(self) -> float:
+        return typical((self.unexplained**2).sum(axis=1))
+
+    def content(self, coefficients: Real) -> str:
+        """A digest in single precision, so that the last digits of another machine rarely make another mechanism.
+
+        The scatter is part of it, since two sets of readings can agree in their coefficients to that precision.
+        """
+        return digest(*(array.astype(np.float32) for array in (coefficients, self.declared, self.unexplained)))
+
+
+def residual_error(name: str, like: Quantity, whitening: Real, residuals: Quantity, dof: Array) -> Quantity:
+    """The `fit_error` of linear least squares, which keeps the residuals' correlation between outputs.
 
     Separate fits lie along the first axis: `like` is (fit, term, output), `residuals` (fit, reading, output) and `dof`
-    (fit). The result has the value zero, and keeps the residuals' correlation between outputs.
+    (fit).
     """
-    from scipy import special
-
-    values = residuals.nominal.values
-    found, declared = (values**2).sum(axis=1), (residuals.u().values ** 2).sum(axis=1)
-    spare = np.maximum(dof, 1)[:, None]
-    # Declared noise alone scatters above its mean half of the time: count an excess only where it is significant,
-    # in that fit or in all of them together.
-    with np.errstate(invalid="ignore", divide="ignore"):
-        chi_square = np.nan_to_num(spare * found / declared, posinf=1e300)
-        alone = special.chdtrc(spare, chi_square) < 0.05 / len(found)
-        together = special.chdtrc(spare.sum(), chi_square.sum(axis=0)) < 0.05
-        excess = np.where((alone | together) & (found > declared) & (dof[:, None] > 0), 1 - declared / found, 0)
-    unexplained = values * np.sqrt(excess / spare)[:, None, :]
-    root = matrix_root(unexplained.swapaxes(1, 2) @ unexplained)
-    fits, count, outputs = like.shape
-    vectors = np.einsum("fti,fjo->ijfto", whitening, root).reshape(count * outputs, *like.shape)
-    # Single precision, so that the same fit on another machine is the same mechanism. The scatter is part of it, since
-    # two sets of readings can agree in their coefficients to that precision.
-    content = digest(*(array.astype(np.float32) for array in (like.values, declared, unexplained)))
-    mechanism = Mechanism(
-        id=f"fit:{content}",
-        name=name,
-        origin=FIT_ORIGIN,
-        distribution="normal",
-        count=fits * len(vectors),
-        dof=float(dof[dof > 0].min()) if (dof > 0).any() else np.inf,
-        size=typical((unexplained**2).sum(axis=1)),
-        definition=content,
-        evaluation="A",
-    )
-    variables = np.arange(mechanism.count).reshape(fits, -1).T[:, :, None, None]
-    return from_term(xr.zeros_like(like), Term(mechanism, variables, vectors), ensemble=residuals._ensemble)
+    scatter = Scatter.of(residuals.nominal.values, residuals.u().values ** 2, dof)
+    vectors = np.einsum("fti,fjo->ijfto", whitening, scatter.root).reshape(-1, *like.shape)
+    content = scatter.content(like.nominal.values)
+    return fit_error(name, like, vectors, content=content, dof=scatter.dof, size=scatter.size, separate_fits=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,4 +161,4 @@ def least_squares(name: str, design: Any, observed: Any) -> Quantity:
     fitted = apply(_fit, design, observed, whitening, mixes=["reading", "term"], returns=returns)
     coefficients, residuals = fitted.coefficients.expand_dims("fit"), fitted.residuals.expand_dims("fit")
     dof = np.array([design.shape[0] - design.shape[1]])
-    return (coefficients + residual_error(name, coefficients.nominal, whitening[None], residuals, dof))[0, :, 0]
+    return (coefficients + residual_error(name, coefficients, whitening[None], residuals, dof))[0, :, 0]

@@ -6,7 +6,7 @@ the identity that carries correlation (the name, by default: two inputs of one n
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +16,12 @@ import xarray as xr
 from .arrays import Array, Index, Real, as_pairs, digest, from_pairs, inexact, real_size
 from .errors import InputError, located, suggestion
 from .first_order.terms import Term, without_zero_rows
-from .layout import unnamed
+from .lifting.layout import unnamed
 from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
 from .monte_carlo.sampling import Ensemble, Node
 from .quantity import Quantity
+
+_LARGEST_UNCERTAINTY = 1e150  # a variance must stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +52,9 @@ class _Combined:
         return self.nominal + np.einsum("sr...,r...->s...", draws[:, self.variables], self.vectors)
 
 
-def from_term(nominal: xr.DataArray, term: Term, sampler: Any = None, ensemble: Ensemble | None = None) -> Quantity:
+def from_term(nominal: xr.DataArray, term: Term, sampler: Callable[[Real], Array] | None = None) -> Quantity:
     """An input that is exactly linear in one mechanism."""
-    ensemble, mechanism = ensemble or Ensemble.from_settings(), term.mechanism
+    ensemble, mechanism = Ensemble.from_settings(), term.mechanism
     values = inexact(nominal.values).copy()
     sampler = sampler or _Combined(values, term.variables, term.vectors)
     node = Node(sampler, [Node(mechanism, reals=mechanism.count)], real_size(values)) if ensemble.count else None

@@ -1,20 +1,22 @@
 """Results made of named quantities, and their tidy table."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .arithmetic import angle, decibels
 from .arrays import Array, as_pairs
+from .configuration import check_coverage, current
+from .core import compute
 from .errors import suggestion, warn
+from .lifting.arithmetic import parts_of
 from .monte_carlo import accuracy, statistics
-from .presentation import display
-from .quantity import Quantity, compute
-from .settings import check_coverage, current
+from .presentation import display, plotting
+from .presentation.markup import html_table
+from .quantity import Quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +24,24 @@ if TYPE_CHECKING:
 COLUMNS = ("quantity", "part", "nominal", "u_linear", "mc_mean", "u_mc", "low", "high")
 DETAILS = ("dof", "failed", *accuracy.ERRORS, "first_order")
 BUDGET_PREFIX = "u: "
+_NAMES_SHOWN = 24
+
+# Only these classes are ever built from a file.
+STORED_KINDS: dict[str, type] = {}
+Class = TypeVar("Class", bound=type)
+
+
+def stored_as(kind: str) -> Callable[[Class], Class]:
+    """Let a dataclass be saved. Files hold `kind` and the names of its fields, so neither may ever change."""
+
+    def register(dataclass: Class) -> Class:
+        taken = STORED_KINDS.get(kind, dataclass)
+        if (taken.__module__, taken.__qualname__) != (dataclass.__module__, dataclass.__qualname__):
+            raise TypeError(f"{taken.__name__} is already stored as '{kind}'")
+        STORED_KINDS[kind] = dataclass
+        return dataclass
+
+    return register
 
 
 def named(value: Quantity, dims: Sequence[Hashable], names: Sequence[str]) -> Quantity:
@@ -34,13 +54,6 @@ def named(value: Quantity, dims: Sequence[Hashable], names: Sequence[str]) -> Qu
         return xr.DataArray(values, coords | {"quantity": list(names)}, (*rest, "quantity"))
 
     return value._rearranged(merge)
-
-
-def parts_of(value: Quantity) -> dict[str, Quantity]:
-    """The real-valued parts by which a quantity is reported."""
-    if not value.is_complex:
-        return {"value": value}
-    return {"re": value.real, "im": value.imag, "db": decibels(value), "deg": angle(value, deg=True)}
 
 
 class Result:
@@ -83,13 +96,19 @@ class Result:
         return f"<{type(self).__name__} {sizes}; {', '.join(names)}>"
 
     def _repr_html_(self) -> str:
-        return display.result_html(self)
+        note = "The middle point, with its first-order standard uncertainty in brackets."
+        if reference := getattr(self, "reference", None):
+            note += f" Reference impedance: {reference.impedance}. Plane: {reference.plane}."
+        caption = repr(self).strip("<>").partition(";")[0]
+        return html_table(caption, ["quantity", "at", "value"], overview(self), note)
 
     def plot(self, ax: "Axes | None" = None, *, names: str | Sequence[str] | None = None, **options: Any) -> "Axes":
         """Draw these quantities, or the first four, with their intervals. The options are those of `Quantity.plot`."""
-        from .presentation import plotting
-
-        return plotting.result(self, ax, names, options)
+        if names is None:
+            names = [str(name) for name in self._groups[0].coords["quantity"].values[:4]]
+        for name in [names] if isinstance(names, str) else names:
+            ax = self[name].plot(ax, **{"label": name} | options)
+        return plotting.axes(ax)
 
     def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
         """One row for each point, quantity and part, with the columns of the result files.
@@ -114,6 +133,32 @@ class Result:
                 "which may then be too narrow"
             )
         return frame if details else frame.drop(columns=[*DETAILS, *origins])
+
+
+def fields_of(result: Result) -> dict[str, Quantity]:
+    """The quantities that a result holds as fields, from which its named quantities are made."""
+    return result._fields()
+
+
+def groups_of(result: Result) -> list[Quantity]:
+    """A result's named quantities, a few to each array, along a last dimension `quantity`."""
+    return result._groups
+
+
+def overview(result: Result) -> list[list[str]]:
+    """The middle point of each of the first quantities: its name, where it is, and its value."""
+    rows: list[list[str]] = []
+    for name in result.names[:_NAMES_SHOWN]:
+        value = result[name]
+        known = np.flatnonzero(np.isfinite(value.nominal.values))
+        middle = int(known[len(known) // 2]) if len(known) else None
+        rows.append(
+            [name, "", ""]
+            if middle is None
+            else [name, display.place(value, middle), display.concise(display.element(value, middle))]
+        )
+    more = len(result.names) - _NAMES_SHOWN
+    return rows + [[f"and {more} more", "", ""]] * (more > 0)
 
 
 def _rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:

@@ -7,9 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..engine.errors import InputError, warn
-from ..engine.quantity import Quantity
-from ..engine.result import Result
+from ..engine import InputError, Quantity, Result, fields_of, warn
 from ..models.tabulated.families.cardiff import Cardiff
 from ..models.tabulated.families.xparameters import XParameters
 from ..models.tabulated.load_model import LoadModel
@@ -108,7 +106,7 @@ def _expect(value: Any, kind: type, words: str, path: Path) -> Any:
 
 
 def _warn_nominal(value: Result, path: Path, samples: bool | int | None, remedy: str) -> None:
-    if samples is None and any(one.mechanisms for one in value._fields().values()):
+    if samples is None and any(one.mechanisms for one in fields_of(value).values()):
         warn(f"{path} holds the nominal values alone; to keep the uncertainty, {remedy}")
 
 

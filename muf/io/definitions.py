@@ -7,8 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from ..engine.errors import InputError
-from ..engine.inputs import normal
+from ..engine import InputError, normal
 from ..rf import readings
 from ..rf.readings import WaveSweep
 from ..rf.sparameters import SParameters

@@ -9,9 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arrays import digest
-from ..engine.errors import InputError, located, warn
-from ..engine.inputs import from_covariance
+from ..engine import InputError, digest, from_covariance, located, warn
 from ..rf import grids
 from ..rf.readings import WaveSweep
 from ..rf.sparameters import SParameters

@@ -15,10 +15,7 @@ import calkits
 
 from ..calibration.kit import METER_TERMS, MODELS, Adapter, Comb, Kit, KitStandard, Meter, Ports
 from ..calibration.standards import warn_of_gain
-from ..engine.arithmetic import stack
-from ..engine.errors import InputError, located, suggestion
-from ..engine.inputs import from_covariance
-from ..engine.quantity import Quantity
+from ..engine import InputError, Quantity, from_covariance, located, stack, suggestion
 from ..rf import grids
 from .definitions import ORIGIN, read_definition
 from .parsing import values

@@ -10,11 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..engine.arithmetic import stack
-from ..engine.errors import InputError
-from ..engine.inputs import normal
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import InputError, Quantity, apply, fields_of, normal, stack
 from ..rf.readings import NOISE, Reading, WaveSweep, content, measurement
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.waves import Waves
@@ -82,7 +78,7 @@ def combined(
     if all(isinstance(one, WaveSweep) and one.a.shape[-1] > 2 for one in repeats):
         repeats = [_many_port_ratios(one, level, name) for one, level in zip(repeats, noise, strict=True)]  # type: ignore[arg-type]
         noise = [0.0] * len(repeats)
-    own = [{} if isinstance(one, WaveSweep) else one._fields() for one in repeats]
+    own = [{} if isinstance(one, WaveSweep) else fields_of(one) for one in repeats]
     if not any(value.mechanisms for fields in own for value in fields.values()):
         return measurement(repeats, noise, name, source, align)
     head = repeats[0]
@@ -94,7 +90,7 @@ def combined(
     exact = [replace(one, **fields) for one, fields in zip(repeats, nominals, strict=True)]
     found = measurement(exact, noise, name, source, align)
     totals: dict[str, Any] = {}
-    for key, total in found._fields().items():
+    for key, total in fields_of(found).items():
         for value in (fields[key] for fields in own):
             total = total + (value - value.nominal).assign_coords(total.coords) / len(repeats)
         totals[key] = total

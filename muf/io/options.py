@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.errors import InputError, located, suggestion
+from ..engine import InputError, located, suggestion
 from .parsing import values
 from .parsing.toml import assignments, with_known_keys
 

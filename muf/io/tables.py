@@ -7,10 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..calibration.kit import Comb
-from ..engine.arrays import digest
-from ..engine.errors import InputError, warn
-from ..engine.inputs import normal
-from ..engine.quantity import Quantity
+from ..engine import InputError, Quantity, digest, normal, warn
 from .limits import HARMONICS
 from .parsing.delimited import read_table
 

@@ -8,10 +8,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Array, Complex, Real
-from ..engine.errors import InputError, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import Array, Complex, InputError, Quantity, Real, apply, rearranged, warn
 from ..rf import grids
 from ..rf.reference import RELATIVE_WAVES, Reference
 from ..rf.waves import Waves
@@ -47,7 +44,7 @@ class Device:
     def operands(self, tag: object) -> list[Quantity]:
         """The parameters, with dimensions of their own so that they line up with nothing else."""
         return [
-            one._rearranged(partial(_anonymous, f"parameter {tag}.{place}"))
+            rearranged(one, partial(_anonymous, f"parameter {tag}.{place}"))
             for place, one in enumerate(self.parameters)
         ]
 

@@ -7,12 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Array, Complex, Real, as_pairs
-from ..engine.errors import InputError, warn
-from ..engine.fitting import FIT_ORIGIN
-from ..engine.monte_carlo import statistics
-from ..engine.quantity import Quantity
-from ..engine.settings import check_coverage, current
+from ..engine import (
+    FIT_ORIGIN,
+    Array,
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    as_pairs,
+    check_coverage,
+    coverage_factor,
+    current,
+    stored_as,
+    warn,
+)
 from ..rf import grids
 from ..rf.waves import Waves, phase_turns
 from . import protocol
@@ -21,6 +29,7 @@ from .tabulated.forms import suffixes
 ROUNDING = 1e-11  # of an output's size: an error below this is no miss, however narrow the interval
 
 
+@stored_as("validation")
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
     """Each figure is by output: "B21", "B22", "i2_dc" and so on.
@@ -133,7 +142,7 @@ def _compare(model: Any, waves: Waves, coverage: float) -> tuple[Array, list[Arr
         with np.errstate(divide="ignore", invalid="ignore"):
             joint = ((variance + more) / (variance / np.sqrt(dof) + more / np.sqrt(of_fit))) ** 2
         variance, dof = variance + more, np.where(more > 0, joint, dof)
-    half = statistics.coverage_factor(coverage, dof) * np.sqrt(variance)
+    half = coverage_factor(coverage, dof) * np.sqrt(variance)
     return output_names(b.shape[1], b.shape[2], supplies), [errors, half, np.concatenate(readings, axis=1), a, b]
 
 

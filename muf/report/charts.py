@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..engine.arrays import Real
-from ..engine.monte_carlo import statistics
-from ..engine.presentation import rounding
+from ..engine import Real, coverage_factor, rounding
 from . import canvas, plots
 from .canvas import COLOURS, DOUBT, GREY, INK
 from .document import Key, Plot
@@ -138,7 +136,7 @@ def histogram(view: View, measure: Measure, point: int) -> list[Plot]:
     deviations: Real = samples[np.isfinite(samples)] - nominal
     if len(deviations) < 2 or np.ptp(deviations) <= 1e-12 * np.abs(deviations).max():
         return []
-    half = statistics.coverage_factor(view.coverage, trace.dof[[point]])[0] * u
+    half = coverage_factor(view.coverage, trace.dof[[point]])[0] * u
     (ax,) = canvas.stacked_axes(2.1)
     beyond = plots.histogram(
         ax, deviations, u, [trace.low[point] - nominal, trace.high[point] - nominal], [-half, half]

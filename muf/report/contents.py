@@ -6,8 +6,7 @@ from datetime import datetime
 
 import pandas as pd
 
-from ..engine.presentation.markup import html_table
-from ..engine.result import Result
+from ..engine import Result, html_table
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,7 +3,7 @@
 import numpy as np
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from ..engine.presentation import rounding
+from ..engine import rounding
 from . import canvas, sections
 from .contents import Run
 from .sections.model_validation import compare

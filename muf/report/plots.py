@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
-from ..engine.arrays import Array, Complex, Real
-from ..engine.presentation.rounding import plain
+from ..engine import Array, Complex, Real, rounding
 from .canvas import COLOURS, DOUBT, GREY, INK
 
 _MARKED = 25  # points; a curve with no more shows where they are
@@ -85,7 +84,7 @@ def limit_to(ax: Axes, values: Real) -> bool:
 
 
 def _ticks_in_full(ax: Axes) -> None:
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: plain(value, 3)))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: rounding.plain(value, 3)))
     ax.yaxis.set_minor_locator(NullLocator())
 
 
@@ -173,5 +172,5 @@ def histogram(ax: Axes, deviations: Real, u: float, sampled: Sequence[float], li
     for ends, colour, style in ((sampled, COLOURS[0], "-"), (linear, INK, "--")):
         for end in filter(np.isfinite, ends):
             ax.axvline(end, color=colour, linestyle=style, linewidth=1)
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: plain(value, 3)))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: rounding.plain(value, 3)))
     return len(deviations) - int(counts.sum())

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Complex, Index, Real
-from ..engine.presentation import rounding
-from ..engine.presentation.regions import LEAST_DOF, Region
+from ..engine import LEAST_DOF, Complex, Index, Real, Region, rearranged, rounding
 from . import canvas, plots
 from .canvas import COLOURS
 from .charts import curve_label, left_out, sentences
@@ -38,7 +36,7 @@ def _smooth(values: Complex) -> bool:
 
 
 def regions(view: View, name: str, points: Index) -> Region:
-    flat = view.quantity(name)._rearranged(lambda array: xr.DataArray(array.values.ravel()[points], dims="point"))
+    flat = rearranged(view.quantity(name), lambda array: xr.DataArray(array.values.ravel()[points], dims="point"))
     return flat.region(view.coverage)
 
 

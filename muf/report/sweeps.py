@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, Index, Real
+from ..engine import Array, Index, Real
 from ..rf import grids
 
 

@@ -5,9 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ..engine.mechanism import Mechanism
-from ..engine.monte_carlo import accuracy, statistics
-from ..engine.presentation import rounding
+from ..engine import AGREES, DIFFERS, SAMPLING_ERRORS, UNDECIDED, Mechanism, coverage_factor, rounding
 from .document import Cell, Table
 from .sweeps import spread
 from .view import Measure, Trace, View
@@ -67,7 +65,7 @@ def by_origin(view: View, measures: Sequence[Measure], point: int) -> Table:
     ranked = sorted(found, key=lambda origin: [-np.nan_to_num(_share(*pair)) for pair in found[origin]])
     rows: list[list[str | Cell]] = [[origin, *(_contribution(*pair) for pair in found[origin])] for origin in ranked]
     dof, u = (np.array([getattr(trace, field)[point] for trace in traces]) for field in ("dof", "u_linear"))
-    factors, share = statistics.coverage_factor(view.coverage, dof), rounding.probability(view.coverage)
+    factors, share = coverage_factor(view.coverage, dof), rounding.probability(view.coverage)
     totals: list[list[str | Cell]] = [
         ["Combined standard uncertainty", *map(rounding.uncertainty, u)],
         ["Effective degrees of freedom", *map(rounding.degrees_of_freedom, dof)],
@@ -134,7 +132,7 @@ def sampling_errors(view: View, measures: Sequence[Measure], point: int) -> Tabl
     figures = {"Mean": "mc_mean", "Standard deviation": "u_mc", "Interval, from": "low", "Interval, to": "high"}
     rows = [
         [words, *(rounding.with_uncertainty(getattr(t, field)[point], t.errors[error][point]) for t in traces)]
-        for (words, field), error in zip(figures.items(), accuracy.ERRORS, strict=True)
+        for (words, field), error in zip(figures.items(), SAMPLING_ERRORS, strict=True)
     ]
     return Table(
         f"Monte Carlo figures at {view.sweep.describe(point)}",
@@ -147,10 +145,10 @@ def sampling_errors(view: View, measures: Sequence[Measure], point: int) -> Tabl
 
 def first_order_check(view: View) -> Table:
     """Over every row of the result file."""
-    table, verdicts = view.tables[0], [accuracy.AGREES, accuracy.UNDECIDED, accuracy.DIFFERS]
+    table, verdicts = view.tables[0], [AGREES, UNDECIDED, DIFFERS]
     counts = pd.DataFrame({one: table["first_order"] == one for one in verdicts})
     counts = counts.groupby([table["quantity"], table["part"]], sort=False).sum()
-    differing = counts[counts[accuracy.DIFFERS] > 0].sort_values(accuracy.DIFFERS, ascending=False, kind="stable")
+    differing = counts[counts[DIFFERS] > 0].sort_values(DIFFERS, ascending=False, kind="stable")
     listed, rest = differing.head(_MOST_MECHANISMS), counts.drop(differing.index[:_MOST_MECHANISMS])
     rows = [
         [name if part == "value" else f"{name}, {part}", *(f"{n:,}" for n in found)]

@@ -1,19 +1,24 @@
 """One result as the report sees it: real-valued traces over a sweep."""
 
 import copy
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from ..engine.arrays import Array, Real
-from ..engine.errors import MufWarning
-from ..engine.monte_carlo.accuracy import ERRORS
-from ..engine.quantity import Quantity
-from ..engine.result import BUDGET_PREFIX, Result, named, parts_of
-from ..engine.settings import settings
+from ..engine import (
+    BUDGET_PREFIX,
+    SAMPLING_ERRORS,
+    Array,
+    Quantity,
+    Real,
+    Result,
+    named,
+    parts_of,
+    settings,
+    without_warnings,
+)
 from .contents import Run
 from .sweeps import Sweep
 
@@ -110,8 +115,7 @@ class View:
 
     def derive(self, name: str, value: Quantity) -> None:
         """Add a quantity over the same points, which the result does not name."""
-        with warnings.catch_warnings(), settings(digits=self.digits):
-            warnings.simplefilter("ignore", MufWarning)  # the section counts failed samples, these among them
+        with without_warnings(), settings(digits=self.digits):  # the section counts failed samples, these among them
             table = _Derived(name, value).table(self.coverage, details=True)
         self._rows |= {key: (len(self.tables), rows) for key, rows in _positions(table).items()}
         self.tables.append(table)
@@ -141,7 +145,7 @@ class View:
             self._traces[measure] = Trace(
                 nominal, low, high, scaled("u_linear"), scaled("u_mc"), rows["dof"].to_numpy(float),
                 {origin: u for origin, u in origins.items() if (u > 0).any()},
-                scaled("mc_mean") + measure.offset, {name: scaled(name) for name in ERRORS},
+                scaled("mc_mean") + measure.offset, {name: scaled(name) for name in SAMPLING_ERRORS},
                 rows["first_order"].to_numpy(str), rows["failed"].to_numpy(int),
             )  # fmt: skip
         return self._traces[measure]

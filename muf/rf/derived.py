@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.arrays import Array
-from ..engine.errors import InputError, suggestion, warn
-from ..engine.quantity import Quantity
-from ..engine.result import Result
+from ..engine import Array, InputError, Quantity, Result, groups_of, stored_as, suggestion, warn
 from . import grids
 from .reference import Reference
 from .sparameters import SParameters
@@ -18,6 +15,7 @@ _CLEAR = 3.0  # standard uncertainties; a divisor nearer to zero than this defea
 _LARGEST_BYTES = 2**30  # of one result; making its table takes several times as much
 
 
+@stored_as("derived")
 @dataclass(frozen=True, eq=False, repr=False)
 class Derived(Result):
     """Quantities computed from S-parameters or waves. `result.names` lists them, and `result[name]` is one.
@@ -55,7 +53,7 @@ def chosen_names(network: SParameters, parameters: str | Sequence[str]) -> list[
 
 def elements(network: SParameters, names: Sequence[str]) -> Quantity:
     """(freq_hz, quantity)"""
-    return network._groups[0].sel(quantity=list(names))
+    return groups_of(network)[0].sel(quantity=list(names))
 
 
 def spread(value: Quantity) -> Array:

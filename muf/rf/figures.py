@@ -5,12 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from ..engine.arithmetic import angle, decibels, stack
-from ..engine.arrays import Array, Complex, Real
-from ..engine.errors import InputError, suggestion, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
-from ..engine.result import named
+from ..engine import (
+    Array,
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    angle,
+    apply,
+    at_positions,
+    decibels,
+    named,
+    stack,
+    suggestion,
+    warn,
+)
 from . import grids
 from .derived import Derived, chosen_names, expect, near_zero, warn_near_zero
 from .matrices import Matrix, cascade_matrix, stacked
@@ -49,7 +58,7 @@ def network_parameters(network: SParameters, to: str) -> Derived:
     if kind not in _MATRICES:
         raise InputError(f"cannot convert to '{to}'; {suggestion(kind, _MATRICES)}")
     if kind == "t":
-        network._require_ports(2, "a T matrix")
+        network.require_ports(2, "a T matrix")
         values, divisor = apply(_cascade_matrix, network.s, mixes=PORTS, returns=PORTS), network["S21"]
     else:
         matrices = current_and_voltage(network.ohms)[:, :: 1 if kind == "z" else -1]
@@ -112,7 +121,7 @@ def stability(network: SParameters) -> Derived:
     maximum stable gain elsewhere.
     """
     expect(network, SParameters, "stability")
-    network._require_ports(2, "stability")
+    network.require_ports(2, "stability")
     det, above, below = _stability_terms(network.s.nominal.values)
     stable = xr.DataArray((above > below) & (abs(det) < 1), {"freq_hz": network.freq_hz})
     values = apply(_stability, network.s, stable, mixes=PORTS, returns=["quantity"], coords={"quantity": _STABILITY})
@@ -149,7 +158,7 @@ def group_delay(network: SParameters, parameters: str | Sequence[str] | None = N
         steps = np.angle(value.nominal.values[1:] * value.nominal.values[:-1].conj())
         turns = np.r_[0, np.cumsum(np.nan_to_num(np.rint((steps - np.diff(phase.nominal.values)) / (2 * np.pi))))]
         phase = phase + np.where(value.nominal.values == 0, np.nan, 2 * np.pi * turns)
-        change = phase._picked("freq_hz", high) - phase._picked("freq_hz", low)
+        change = at_positions(phase, "freq_hz", high) - at_positions(phase, "freq_hz", low)
         delays.append(change.assign_coords(freq_hz=freq_hz) / (-2 * np.pi * (freq_hz[high] - freq_hz[low])))
         warn_near_zero(value, f"{name} is zero", "it has no phase there, and the group delay nearby means little")
         if (steep := (np.abs(steps) > _STEEP) & ~near_zero(value)[1:]).any():

@@ -5,11 +5,19 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ..engine import fitting
-from ..engine.arrays import Array, Complex, Real
-from ..engine.errors import InputError, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import (
+    Array,
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    apply,
+    rearranged,
+    residual_error,
+    solve_whitened,
+    warn,
+    whitener,
+)
 from . import grids
 from .derived import spread
 from .reference import POWER_WAVES, RELATIVE_WAVES
@@ -29,7 +37,7 @@ def _design(a: Complex) -> Real:
 
 def _fit(a: Complex, b: Complex, whitening: Real) -> tuple[Real, Real]:
     design, observed = _design(a), np.concatenate([b.real, b.imag], -2)
-    coefficients = fitting.solve_whitened(design, observed, whitening)
+    coefficients = solve_whitened(design, observed, whitening)
     return coefficients, observed - design @ coefficients
 
 
@@ -92,13 +100,13 @@ def s_from_loads(waves: Waves, max_drive_dbm: float | None = None) -> SParameter
     places = np.zeros(used.shape, int)
     places[used] = np.flatnonzero(allowed)[np.argsort(group[allowed], kind="stable")]
     dims = ("fit", "state", "port")
-    a, b = (one._rearranged(lambda x: xr.DataArray(x.values[places], dims=dims)) * used[..., None] for one in (a, b))
+    a, b = (rearranged(one, lambda x: xr.DataArray(x.values[places], dims=dims)) * used[..., None] for one in (a, b))
     if (same := _coinciding(a, b)).any():
         raise InputError(
             f"the loads of {waves.source} coincide at {grids.bands(freq_hz, same)}, or differ by no more than their "
             "uncertainty; S12 and S22 need two or more different loads"
         )
-    whitening = fitting.whitener(_design(a.nominal.values))
+    whitening = whitener(_design(a.nominal.values))
     coefficients, residuals = apply(
         _fit,
         a,
@@ -110,7 +118,7 @@ def s_from_loads(waves: Waves, max_drive_dbm: float | None = None) -> SParameter
     found, size = _norm(residuals.nominal.values), _norm(b.nominal.values)
     if (found > _ROUNDING * size).any() and (counts > 2).any():
         dof = 2 * counts - 4
-        coefficients += fitting.residual_error("scatter of the states", coefficients.nominal, whitening, residuals, dof)
+        coefficients += residual_error("scatter of the states", coefficients, whitening, residuals, dof)
     _warn_if_nonlinear(a, b, residuals, freq_hz, waves.source)
     s = apply(_as_matrix, coefficients, mixes=("term", "output"), returns=("to_port", "from_port"))
     reference = replace(waves.reference, waves=POWER_WAVES)

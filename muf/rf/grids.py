@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..engine.arrays import Array, Index, Real
-from ..engine.errors import InputError
+from ..engine import Array, Index, InputError, Real
 
 _ROUNDING = 1e-6  # files round their frequencies; this much of a frequency is the same frequency
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..engine.arrays import Array
+from ..engine import Array
 
 
 def stacked(*values: Array) -> Array:

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Complex
-from ..engine.errors import InputError, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import Complex, InputError, Quantity, apply, warn
 from . import grids, transforms
 from .derived import expect, warn_near_zero
 from .matrices import Matrix
@@ -80,7 +77,7 @@ def cascade(*networks: SParameters) -> SParameters:
     for place, network in enumerate(networks, 1):
         expect(network, SParameters, "a cascade")
         if place < len(networks) or network.ports != 1:
-            network._require_ports(2, f"place {place} of a cascade of {len(networks)}")
+            network.require_ports(2, f"place {place} of a cascade of {len(networks)}")
     first, last = networks[0], networks[-1]
     coarsest = min(networks, key=lambda network: len(network.freq_hz))
     s = _on_grid(first, coarsest)
@@ -117,7 +114,7 @@ def deembed(network: SParameters, left: SParameters | None = None, right: SParam
     s, ports = network.s, [(network, port) for port in range(1, network.ports + 1)]
     for port, fixture in fixtures.items():
         expect(fixture, SParameters, "de-embedding")
-        fixture._require_ports(2, "a fixture")
+        fixture.require_ports(2, "a fixture")
         check_same_impedance(network, port, fixture, 1)
         own = _on_grid(fixture, network)
         through = own.sel(to_port=2, from_port=1) * own.sel(to_port=1, from_port=2)

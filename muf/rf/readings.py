@@ -11,12 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arithmetic import stack
-from ..engine.arrays import Array, Index, Real, digest
-from ..engine.errors import InputError, warn
-from ..engine.inputs import from_repeats, normal
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
+from ..engine import Array, Index, InputError, Quantity, Real, apply, digest, from_repeats, normal, stack, warn
 from . import grids
 from .matrices import ratios
 from .sparameters import PORTS, SParameters

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ..engine.errors import InputError
+from ..engine import InputError, stored_as
 
 POWER_WAVES = "RMS power waves in sqrt(W), current into the device, time dependence exp(+jwt)"
 RELATIVE_WAVES = "power waves on an arbitrary scale at each frequency: only their ratios have a meaning"
 UNPHASED_WAVES = f"{POWER_WAVES}; with no phase calibration, the phase between harmonics has no meaning"
 
 
+@stored_as("reference")
 @dataclass(frozen=True)
 class Reference:
     """The reference impedance, the wave definition and the reference plane, in words.

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Complex, Real
-from ..engine.errors import InputError
-from ..engine.quantity import Quantity, as_quantity
-from ..engine.result import Result, named
+from ..engine import Complex, InputError, Quantity, Real, Result, as_quantity, named, rearranged, stored_as
 from . import grids
 from .reference import Reference
 
@@ -18,6 +15,7 @@ DIMS = ("freq_hz", "to_port", "from_port")
 PORTS = DIMS[1:]
 
 
+@stored_as("s-parameters")
 @dataclass(frozen=True, eq=False, repr=False)
 class SParameters(Result):
     """`s` is (freq_hz, to_port, from_port), and `result["S21"]` one element of it.
@@ -43,7 +41,7 @@ class SParameters(Result):
             raise InputError(f"{name}: found shape {values.shape}; expected ({len(grid)}, ports, ports)")
         numbers = np.arange(1, ports + 1)
         coords = dict(zip(DIMS, (grid, numbers, numbers), strict=True))
-        labelled = values._rearranged(lambda array: xr.DataArray(array.values.reshape(-1, ports, ports), coords, DIMS))
+        labelled = rearranged(values, lambda array: xr.DataArray(array.values.reshape(-1, ports, ports), coords, DIMS))
         return SParameters(labelled if labelled.is_complex else labelled + 0j, **fields)
 
     @property
@@ -69,6 +67,6 @@ class SParameters(Result):
         between = "_" if self.ports > 9 else ""
         yield named(self.s, PORTS, [f"S{to}{between}{source}" for to in numbers for source in numbers])
 
-    def _require_ports(self, ports: int, role: str) -> None:
+    def require_ports(self, ports: int, role: str) -> None:
         if self.ports != ports:
             raise InputError(f"{self.source} has {self.ports} port(s), but {role} needs {ports}")

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,13 +9,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arithmetic import stack
-from ..engine.arrays import Array, Complex, Real, digest
-from ..engine.errors import InputError, suggestion, warn
-from ..engine.inputs import normal
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity, as_quantity
-from ..engine.settings import settings
+from ..engine import (
+    Array,
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    apply,
+    as_quantity,
+    digest,
+    drawn_like,
+    normal,
+    stack,
+    suggestion,
+    vector_count,
+    warn,
+)
 from . import grids
 from .derived import Derived, check_affordable, chosen_names, elements, expect
 from .sparameters import PORTS, SParameters
@@ -72,21 +80,9 @@ def _check_finite(values: Quantity, source: str) -> None:
         raise InputError(f"{source} has no finite value at {where}, and every frequency counts in the time domain")
 
 
-def _vectors(value: Quantity) -> int:
-    """How many perturbation vectors there are once the first dimension is mixed."""
-    return sum(term.rows * term.variables.shape[1] for term in value._terms.values())
-
-
 def _weighted(values: Array, weights: Array) -> Array:
     """values @ weights, as one matrix product whatever the batch axes."""
     return (values.reshape(-1, len(weights)) @ weights).reshape(*values.shape[:-1], -1)
-
-
-def _sampled_like(value: Quantity) -> AbstractContextManager[Any]:
-    """A new input has to be drawn as the data were, whatever the settings are by now."""
-    if (ensemble := value._ensemble) is None:
-        return settings()
-    return settings(samples=ensemble.count, seed=ensemble.seed, type_a_draws="t" if ensemble.student else "normal")
 
 
 def _extrapolated(name: str, value: Quantity) -> Quantity:
@@ -98,7 +94,7 @@ def _extrapolated(name: str, value: Quantity) -> Quantity:
         return estimate
     u = math.sqrt(found**2 - explained**2)
     identity = f"dc:{digest(lowest.nominal.values, np.array(u))}"
-    with _sampled_like(value):
+    with drawn_like(value):
         return estimate + normal(f"{name} at DC", 0.0, u, origin=DC_ORIGIN, id=identity)
 
 
@@ -183,7 +179,9 @@ def time_domain(
     values = elements(network, names)
     _check_finite(values, network.source)
     remedy = "choose a `start` and `stop`, fewer `points` or fewer `parameters`, to make it {factor} times smaller"
-    check_affordable(max(_vectors(values), len(freq_hz)), values.sample_count, 16 * points * len(names), remedy)
+    check_affordable(
+        max(vector_count(values, ["freq_hz"]), len(freq_hz)), values.sample_count, 16 * points * len(names), remedy
+    )
 
     time_s = np.linspace(start, stop, points)
     layout: dict[str, Any] = {"mixes": ["freq_hz"], "returns": ["time_s"], "coords": {"time_s": time_s}}
@@ -264,7 +262,7 @@ def gate(
     _check_finite(elements(network, names), network.source)
     kept_hz = freq_hz[::every]
     remedy = "keep fewer frequencies, by making `every` {factor} times larger"
-    vectors = max(_vectors(network.s), len(freq_hz))
+    vectors = max(vector_count(network.s, ["freq_hz"]), len(freq_hz))
     check_affordable(vectors, network.s.sample_count, 16 * len(kept_hz) * network.ports**2, remedy)
     weights = _gate_weights(freq_hz, kept_hz, start, stop)
     _warn_of_distortion(freq_hz, kept_hz, weights, start, stop)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..engine.arrays import Array, Complex, solve
+from ..engine import Array, Complex, solve
 from .matrices import Matrix
 
 WAVE_AXES = ("new_wave", "old_wave")

@@ -6,12 +6,20 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Array, Real, as_pairs
-from ..engine.errors import InputError, warn
-from ..engine.monte_carlo.statistics import coverage_factor
-from ..engine.quantity import Quantity
-from ..engine.result import Result
-from ..engine.settings import check_coverage, current
+from ..engine import (
+    Array,
+    InputError,
+    Quantity,
+    Real,
+    Result,
+    as_pairs,
+    check_coverage,
+    covariances_of,
+    coverage_factor,
+    current,
+    stored_as,
+    warn,
+)
 from . import grids
 from .derived import elements, expect
 from .networks import check_same_impedance
@@ -23,6 +31,7 @@ _ROUNDING = 1e-12  # an error or an uncertainty below this is none
 _FLAT = 1e-6  # of an ellipse's major axis; one with a smaller minor axis is a line
 
 
+@stored_as("verification")
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification(Result):
     """For each parameter, such as S11: `S11_error` (corrected less certified), the normalised errors `S11_en_re` and
@@ -65,10 +74,7 @@ def _covariance_test(error: Quantity, coverage: float) -> tuple[Real, Real]:
     The limit is Hotelling's. Its degrees of freedom are Welch and Satterthwaite's carried to a matrix, in the
     coordinates in which the covariance is the identity, so that turning the error's phase changes nothing.
     """
-    shares = [
-        (np.einsum("r...i,r...j->...ij", *[as_pairs(term.vectors)] * 2), term.mechanism.dof)
-        for term in error._terms.values()
-    ]
+    shares = list(zip(covariances_of(error), [mechanism.dof for mechanism in error.mechanisms], strict=True))
     total = sum((share for share, _ in shares), np.zeros((*error.shape, 2, 2)))
     known = np.asarray(np.isfinite(total).all(axis=(-2, -1)))
     variances, axes = np.linalg.eigh(np.where(known[..., None, None], total, 0))

@@ -7,12 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arithmetic import stack
-from ..engine.arrays import Complex, Index, Real
-from ..engine.errors import InputError, warn
-from ..engine.propagation import apply
-from ..engine.quantity import Quantity
-from ..engine.result import named
+from ..engine import Complex, Index, InputError, Quantity, Real, apply, named, stack, vector_count, warn
 from .derived import Derived, check_affordable, expect, near_zero
 from .figures import current_and_voltage
 from .reference import RELATIVE_WAVES, UNPHASED_WAVES, Reference
@@ -88,7 +83,7 @@ def waveforms(waves: Waves, states: Any = None, *, points: int = 64, impedance: 
     if taken := set(_AXES) & set(waves.labels):
         raise InputError(f"{waves.source} has a label '{taken.pop()}', which a waveform needs for its time; rename it")
     a, b = (one.isel(state=places) for one in (waves.a, waves.b))
-    vectors = sum(term.rows * int(np.prod(term.variables.shape[2:])) for term in a._terms.values())
+    vectors = vector_count(a, ["harmonic", "port"])
     remedy = "choose fewer `states` or `points`, to make it {factor} times smaller"
     check_affordable(vectors, a.sample_count, 16 * len(places) * points * len(waves.ports), remedy)
     if (undriven := near_zero(a.sel(harmonic=1, port=1))).any():

@@ -7,10 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine.arrays import Array, Real
-from ..engine.errors import InputError
-from ..engine.quantity import Quantity, as_quantity
-from ..engine.result import Result, named
+from ..engine import Array, InputError, Quantity, Real, Result, as_quantity, named, rearranged, stored_as
 from .reference import Reference
 
 DIMS = ("state", "harmonic", "port")
@@ -37,6 +34,7 @@ def phase_turns(a: Array, harmonics: Array) -> Array:
     return np.where(size > 0, drive / np.where(size > 0, size, 1), 1) ** harmonics[:, None]
 
 
+@stored_as("waves")
 @dataclass(frozen=True, eq=False, repr=False)
 class Waves(Result):
     """Incident and scattered waves `a` and `b`, (state, harmonic, port), and the DC supplies, (state, supply).
@@ -85,7 +83,7 @@ class Waves(Result):
 
         def labelled(value: Quantity, dims: tuple[str, ...]) -> Quantity:
             numbers = {dim: np.arange(1, size + 1) for dim, size in zip(dims[1:], value.shape[1:], strict=True)}
-            return value._rearranged(lambda array: xr.DataArray(array.values, coords | numbers, dims))
+            return rearranged(value, lambda array: xr.DataArray(array.values, coords | numbers, dims))
 
         a, b = (labelled(one if one.is_complex else one + 0j, DIMS) for one in waves)
         v_dc, i_dc = [labelled(one, ("state", "supply")) for one in supplies] or (None, None)

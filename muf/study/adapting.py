@@ -7,9 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..engine.errors import InputError, collecting
-from ..engine.monte_carlo import adaptive
-from ..engine.result import Result
+from ..engine import InputError, Result, adaptive_sampling, fields_of, without_warnings
 from ..io.formats import read_any
 from . import schema
 from .sections import methods
@@ -22,9 +20,9 @@ def saved_samples(study: schema.Study, folder: Path) -> dict[str, int]:
     section: Any = study.calibration
     while section:
         if isinstance(section, methods.Saved):
-            with suppress(InputError), collecting([], ""):  # the study says it, with its place, when it reads the file
+            with suppress(InputError), without_warnings():  # the study says it, with its place, when it reads the file
                 held = read_any(Sources(folder).path(section.file))
-                counts += [one.sample_count for one in held._fields().values()] if isinstance(held, Result) else []
+                counts += [one.sample_count for one in fields_of(held).values()] if isinstance(held, Result) else []
         section = section.first_tier
     return {"the saved calibration": min(filter(None, counts))} if any(counts) else {}
 
@@ -34,11 +32,11 @@ def next_count(
 ) -> int | None:
     excesses = {}
     for name, result in results.items():
-        excess = adaptive.excess(result, tables[name])
-        held = max((field.sample_count for field in result._fields().values()), default=0)
+        excess = adaptive_sampling.excess(result, tables[name])
+        held = max((field.sample_count for field in fields_of(result).values()), default=0)
         if held >= count:
             excesses[name] = excess
         else:  # it rests on a file's few samples, and never has more
-            adaptive.next_count({name: excess}, held, held, "its saved input")
+            adaptive_sampling.next_count({name: excess}, held, held, "its saved input")
     limit = min(allowed, key=allowed.__getitem__)
-    return adaptive.next_count(excesses, count, allowed[limit], limit)
+    return adaptive_sampling.next_count(excesses, count, allowed[limit], limit)

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..calibration.kit import Kit
 from ..calibration.standards import warn_of_gain
-from ..engine.errors import InputError, collecting, suggestion
-from ..engine.settings import settings
+from ..engine import InputError, collecting, settings, suggestion
 from ..io import kit_file, tables
 from ..io.convert import load
 from ..io.definitions import read_definition

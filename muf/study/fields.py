@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationInfo, WrapValidator
 
-from ..engine.errors import InputError, suggestion
+from ..engine import InputError, suggestion
 from ..io.options import Options
 from ..io.parsing import values
 from ..io.parsing.values import Value

@@ -11,7 +11,7 @@ from pydantic import BeforeValidator, PlainValidator
 from pydantic.fields import FieldInfo
 
 from ..circuit.parts import KINDS
-from ..engine.mechanism import DISTRIBUTIONS
+from ..engine import DISTRIBUTIONS
 from ..io.options import Options
 from ..io.parsing.values import Value
 from .fields import FILE_KEYS, listed

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel
 
-from ..engine.errors import located, suggestion
+from ..engine import located, suggestion
 from ..io.parsing.toml import known_spelling, with_known_keys
 from .sections.parts import PartEntry
 

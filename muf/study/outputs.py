@@ -6,11 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..circuit.specifications import Conformity
-from ..engine.errors import InputError
-from ..engine.execution import alongside
-from ..engine.monte_carlo import checkpoints
-from ..engine.result import Result
-from ..engine.settings import current
+from ..engine import InputError, Result, alongside, checkpoints, current
 from ..io import atomic
 from ..io.exchange import result_csv
 from ..io.models import td_equations

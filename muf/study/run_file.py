@@ -6,9 +6,7 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from ..engine.arrays import digest
-from ..engine.errors import InputError
-from ..engine.result import Result
+from ..engine import InputError, Result, digest, fields_of
 from ..io.parsing.text import read_bytes
 from ..report.contents import Run
 
@@ -36,7 +34,7 @@ class Record(BaseModel):
 
 def fingerprint(result: Result) -> str:
     """Tells a result from another that was later saved under its name."""
-    fields = [value for _, value in sorted(result._fields().items())]
+    fields = [value for _, value in sorted(fields_of(result).items())]
     sources = sorted({f"{one.id} {one.definition}" for value in fields for one in value.mechanisms})
     return digest(*(value.nominal.values for value in fields), *sources)
 

@@ -12,13 +12,19 @@ import numpy as np
 import pandas as pd
 
 from .._version import __version__
-from ..engine.arrays import digest
-from ..engine.errors import InputError, collecting, located, warn
-from ..engine.execution import one_blas_thread
-from ..engine.monte_carlo import adaptive
-from ..engine.quantity import compute
-from ..engine.result import Result
-from ..engine.settings import settings
+from ..engine import (
+    InputError,
+    Result,
+    adaptive_sampling,
+    collecting,
+    compute,
+    digest,
+    fields_of,
+    located,
+    one_blas_thread,
+    settings,
+    warn,
+)
 from ..io import limits
 from ..io.parsing import text
 from ..report.contents import Run
@@ -60,7 +66,7 @@ def run_study(
             limits_on_samples = {"max_samples": study.uncertainty.max_samples} | adapting.saved_samples(
                 study, path.parent
             )
-            chosen["samples"] = adaptive.first_count(chosen["coverage"], min(limits_on_samples.values()))
+            chosen["samples"] = adaptive_sampling.first_count(chosen["coverage"], min(limits_on_samples.values()))
         execution = {} if scheduler is None else {"scheduler": scheduler}
         folder = None if out is None else Path(out)
         if folder:
@@ -124,7 +130,7 @@ def _sample(results: Mapping[str, Result], found: list[str], tell: Progress) -> 
     with _stage(found, tell, "uncertainty"), settings(progress=partial(tell, "Monte Carlo")) as chosen:
         if 0 < chosen.samples * (1 - chosen.coverage) / 2 < _TAIL_SAMPLES:
             warn(f"{chosen.samples} samples are too few for reliable {chosen.coverage * 100:g}% intervals")
-        compute(field for result in results.values() for field in result._fields().values())
+        compute(field for result in results.values() for field in fields_of(result).values())
 
 
 def tabulate(results: Mapping[str, Result], found: list[str], tell: Progress) -> dict[str, pd.DataFrame]:

@@ -9,8 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 from pydantic_core import PydanticCustomError
 
-from ..engine.errors import InputError, suggestion
-from ..engine.monte_carlo.adaptive import MOST_SAMPLES
+from ..engine import InputError, adaptive_sampling, suggestion
 from ..io.limits import SAMPLES
 from ..io.parsing.text import parsing
 from ..io.parsing.toml import parse_toml
@@ -47,7 +46,7 @@ def _count_or_adaptive(given: Any, check: Any) -> Any:
 
 class Uncertainty(Section):
     samples: Annotated[Count | Literal["adaptive"], WrapValidator(_count_or_adaptive)] = 1000
-    max_samples: Annotated[Count, Field(ge=1000)] = MOST_SAMPLES
+    max_samples: Annotated[Count, Field(ge=1000)] = adaptive_sampling.MOST_SAMPLES
     seed: int = Field(default=0, ge=0)
     coverage: float = Field(default=0.95, gt=0, lt=1)
     digits: int = Field(default=1, ge=1, le=6)

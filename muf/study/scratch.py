@@ -6,12 +6,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from ..engine.errors import InputError
-from ..engine.monte_carlo import checkpoints
-from ..engine.monte_carlo.checkpoints import Journal
-from ..engine.monte_carlo.sampling import MEMORY_BYTES
-from ..engine.result import Result
-from ..engine.settings import settings
+from ..engine import MEMORY_BYTES, InputError, Result, checkpoints, fields_of, settings
 
 FOLDER = ".muf-resume"
 
@@ -21,13 +16,13 @@ def nearest_folder(path: Path) -> Path:
 
 
 @contextmanager
-def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[Journal | None]:
+def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[checkpoints.Journal | None]:
     """Keep a journal beside the results. It outlives only a run that was cut off, since only that can go on."""
     if out is None:
         yield None
         return
     made = [folder for folder in (out, *out.parents) if not folder.exists()]
-    record = Journal(out / FOLDER, key)
+    record = checkpoints.Journal(out / FOLDER, key)
     try:
         with checkpoints.keeping(record), settings(scratch=nearest_folder(out)):
             yield record
@@ -42,11 +37,15 @@ def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[Journal | No
 
 
 def check_room(
-    samples: int, results: Mapping[str, Result], kept: Collection[str], out: Path | None, record: Journal | None
+    samples: int,
+    results: Mapping[str, Result],
+    kept: Collection[str],
+    out: Path | None,
+    record: checkpoints.Journal | None,
 ) -> float:
     """How many samples the disk can hold. Before sampling, or a few zeros too many would only fail hours later."""
     sizes = {
-        name: sum(field.nominal.nbytes for field in result._fields().values() if field.sample_count)
+        name: sum(field.nominal.nbytes for field in fields_of(result).values() if field.sample_count)
         for name, result in results.items()
     }
     # Scratch for all results, half as much again for what the tables derive from them, and the saved copies.

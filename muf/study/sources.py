@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ..engine.errors import InputError, located, warn
-from ..engine.mechanism import Mechanism
-from ..engine.monte_carlo.sampling import Node
-from ..engine.quantity import Quantity
-from ..engine.result import Result
-from ..engine.settings import current
+from ..engine import (
+    InputError,
+    Mechanism,
+    Result,
+    current,
+    ensemble_of,
+    fields_of,
+    located,
+    warn,
+    with_first_samples,
+)
 from ..io import measured
 from ..io.exchange.perturbed import namesakes
 from ..io.formats import read_any
@@ -55,7 +58,7 @@ class Sources:
 
     def _note_mechanisms(self, held: Any, path: Path) -> None:
         """A kit's folder that was moved between two of NIST's runs looks like a second kit."""
-        fields = held._fields().values() if isinstance(held, Result) else ()
+        fields = fields_of(held).values() if isinstance(held, Result) else ()
         new = {one.id: one for value in fields for one in value.mechanisms if one.id not in self._mechanisms}
         if new and (pair := next(namesakes([*self._mechanisms.values()], [*new.values()]), None)):
             warn(
@@ -104,16 +107,15 @@ class Sources:
 
 def within_samples(held: Any, path: Path) -> Any:
     chosen, changes = current(), {}
-    for name, value in held._fields().items() if isinstance(held, Result) else ():
-        if not (stored := value._ensemble):
+    for name, value in fields_of(held).items() if isinstance(held, Result) else ():
+        if not (stored := ensemble_of(value)):
             continue
         if stored.count and chosen.samples and stored.seed != chosen.seed:
             raise InputError(f"{path} has samples of seed {stored.seed}, and this study asks for seed {chosen.seed}")
         if stored.count < chosen.samples:
             warn(f"{path} has {stored.count} samples, so what depends on it has no more, and not {chosen.samples}")
         elif stored.count > chosen.samples:
-            node = Node.of(np.array(value._stored()[: chosen.samples])) if chosen.samples else None
-            changes[name] = Quantity(value.nominal, value._terms, node, replace(stored, count=chosen.samples))
+            changes[name] = with_first_samples(value, chosen.samples)
     return replace(held, **changes) if changes else held
 
 

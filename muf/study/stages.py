@@ -4,8 +4,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
-from ..engine.errors import InputError, located
-from ..engine.result import Result
+from ..engine import InputError, Result, fields_of, located
 from . import schema
 from .sections import calibration as calibrating
 from .sections.circuits import build_circuit, circuit_of, with_device
@@ -47,7 +46,7 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
                 results[name] = calibration.correct(raw, dut.port, relative=dut.relative) if calibration else raw
                 if dut.dc:
                     results[name] = dut.dc.applied(results[name], sources.content(f"dut.{name}"))
-            if not any(field.mechanisms for field in raw._fields().values()):
+            if not any(field.mechanisms for field in fields_of(raw).values()):
                 notes.append(f"No noise or repeats are given for {name}: its own readings count as exact.")
     of_devices = {name: one for name, one in study.derived.items() if circuit_of(one.data, study.circuit, study.dut)}
     for name, derived in study.derived.items():

@@ -10,7 +10,7 @@ from pytest import approx  # noqa: PT013
 from scipy import stats
 
 import muf
-from muf.engine.quantity import compute
+from muf.engine import compute
 
 
 def test_x_minus_x_is_certain_also_when_x_is_made_again():

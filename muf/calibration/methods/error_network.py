@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...engine.arithmetic import angle
-from ...engine.arrays import Complex
-from ...engine.errors import InputError
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import Complex, InputError, Quantity, angle, apply, stored_as
 from ...rf import readings
 from ...rf.matrices import Matrix, stacked
 from ...rf.sparameters import PORTS, SParameters
@@ -40,6 +36,7 @@ def _inverse(matrix: Complex) -> Complex:
     return Matrix(m.m22, -m.m12, -m.m21, m.m11).scaled(1 / m.det()).array()
 
 
+@stored_as("leaky calibration")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LeakyCalibration(Calibration):
     """`network` couples the two ports' boxes, so only whole two-port measurements can be corrected."""

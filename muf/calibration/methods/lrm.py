@@ -9,10 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine.arithmetic import nearest_root
-from ...engine.arrays import Array, Complex
-from ...engine.errors import InputError, warn
-from ...engine.propagation import apply
+from ...engine import Array, Complex, InputError, apply, nearest_root, warn
 from ...rf import grids
 from ...rf.matrices import Matrix, cascade_matrix
 from ...rf.sparameters import PORTS

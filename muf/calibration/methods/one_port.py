@@ -4,10 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
-from ...engine.errors import InputError, warn
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import Array, Complex, InputError, Quantity, Real, apply, warn
 from ...rf import grids
 from ...rf.matrices import stacked
 from ...rf.sparameters import SParameters

@@ -10,11 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ...engine.arithmetic import nearest_root, stack
-from ...engine.arrays import Array, Complex, Real
-from ...engine.errors import InputError, suggestion, warn
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import (
+    Array,
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    apply,
+    nearest_root,
+    rearranged,
+    stack,
+    suggestion,
+    warn,
+)
 from ...rf import grids
 from ...rf.matrices import Matrix
 from ...rf.waves import Waves
@@ -116,7 +124,7 @@ def _by_load(waves: Waves, loads: Sequence[str] | None) -> tuple[list[Quantity],
     def arranged(array: xr.DataArray) -> xr.DataArray:
         return xr.DataArray(array.values[states], {"freq_hz": grid}, ("freq_hz", LABEL))
 
-    return [ratio._rearranged(arranged) for ratio in _over_source(waves)], found
+    return [rearranged(ratio, arranged) for ratio in _over_source(waves)], found
 
 
 def _over_source(waves: Waves) -> list[Quantity]:

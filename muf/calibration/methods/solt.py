@@ -4,9 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex
-from ...engine.errors import InputError
-from ...engine.propagation import apply
+from ...engine import Array, Complex, InputError, apply
 from ...rf.matrices import Matrix, stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters
 from .. import standards as common
@@ -43,7 +41,7 @@ def solve(one: Complex, two: Complex, raw: Complex, thru: Complex, apart: Array)
 def checked_thru(thru: Standard) -> SParameters:
     if not isinstance(thru.measured, SParameters):
         raise InputError(f"{thru.source}: the thru needs one two-port measurement, a Touchstone or .w2p file")
-    thru.measured._require_ports(2, "a thru")
+    thru.measured.require_ports(2, "a thru")
     s = np.abs(thru.measured.s.nominal.values)
     if not (np.minimum(s[:, 1, 0], s[:, 0, 1]) > 0).any():
         raise InputError(f"{thru.source} transmits nothing in one direction, so it is no thru")
@@ -66,7 +64,7 @@ def solt(
     (one, definitions), (two, others) = (port_terms(reflections, port, measured, both=True) for port in (1, 2))
     known = common.defined(thru, measured.freq_hz, 2)
     if isolation is not None:
-        isolation._require_ports(2, "an isolation measurement")
+        isolation.require_ports(2, "an isolation measurement")
     apart = np.zeros((2, 2)) if isolation is None else common.on_grid(isolation, measured)
     terms, twelve = apply(
         solve, one.drop_vars("term"), two.drop_vars("term"), measured.s, known.s, apart,

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine.arithmetic import nearest_root
-from ...engine.arrays import Complex
-from ...engine.propagation import apply
+from ...engine import Complex, apply, nearest_root
 from ...rf.matrices import stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters
 from .. import standards as common

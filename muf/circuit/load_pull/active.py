@@ -13,10 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.arithmetic import stack
-from ...engine.arrays import Array, Complex, Real
-from ...engine.errors import InputError, warn
-from ...engine.quantity import Quantity
+from ...engine import Array, Complex, InputError, Quantity, Real, stack, warn
 from ...rf.waves import Waves, phase_turns
 
 _SMALLEST_TARGET = 0.2  # nearer the chart's centre the tolerance stops shrinking, or no state could meet it

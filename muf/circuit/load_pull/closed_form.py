@@ -9,10 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
-from ...engine.errors import InputError, warn
-from ...engine.propagation import apply
-from ...engine.result import named
+from ...engine import Array, Complex, InputError, Real, apply, named, warn
 from ...models.protocol import Respond, fundamental, with_one_batch_axis
 from ...models.tabulated.families.xparameters import XParameters
 from ...rf.derived import Derived, expect

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
+from ...engine import Array, Complex, Real
 
 _RASTER = 201
 

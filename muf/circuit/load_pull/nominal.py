@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Index
-from ...engine.errors import InputError, warn
+from ...engine import Array, Complex, Index, InputError, warn
 from .result import FITTED, FITTED_EDGE, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
 from .search import STENCIL, Disc
 from .solver import Bound, Start

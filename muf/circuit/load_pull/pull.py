@@ -5,11 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.arithmetic import stack
-from ...engine.arrays import Array, Complex
-from ...engine.errors import InputError, suggestion, warn
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity, as_quantity
+from ...engine import Array, Complex, InputError, Quantity, apply, as_quantity, stack, suggestion, warn
 from ...models.protocol import Model
 from ...models.three_port.model import ThreePort
 from ..netlist import Netlist

@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.arrays import Complex
-from ...engine.errors import InputError, suggestion
-from ...engine.quantity import Quantity
-from ...engine.result import Result, named
+from ...engine import Complex, InputError, Quantity, Result, named, stored_as, suggestion
 from ...models.three_port.model import ThreePort
 from ...rf.reference import Reference
 from .contours import Contour, Surface, runs
@@ -20,6 +17,7 @@ SWEPT_EDGE, FITTED_EDGE = "swept edge", "fitted edge"
 METHODS = ("grid", "circles")
 
 
+@stored_as("load-pull")
 @dataclass(frozen=True, eq=False, repr=False)
 class LoadPull(Result):
     """Metrics over a grid of reflections, and the best reflection for some of them.

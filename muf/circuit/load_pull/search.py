@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
+from ...engine import Array, Complex, Real
 
 _REACH = 2e-3  # of the stencil; the best reflection is off by about its square
 _TURNS = np.exp(2j * np.pi * np.arange(6) / 6)

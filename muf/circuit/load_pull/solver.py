@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real, as_pairs, from_pairs, solve
+from ...engine import Array, Complex, Real, as_pairs, from_pairs, solve
 from ...models.protocol import Respond
 from ..harmonic_balance import loop_gains_of, near_oscillation, oscillating
 from ..metrics import dbm

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Index, Real
+from ...engine import Array, Complex, Index, Real
 from ...models.protocol import with_one_batch_axis
 from ..metrics import LOSSLESS, dbm
 from . import solver as solver

@@ -6,9 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex
-from ...engine.errors import InputError
-from ...engine.quantity import Quantity
+from ...engine import Array, Complex, InputError, Quantity
 from ...models.protocol import Device, Model, fundamental
 from ...rf.reference import Reference
 from ..netlist import Netlist, as_parts, check_nodes, reference_of, wire

@@ -18,10 +18,7 @@ from ...calibration.kit import Comb, along_frequency
 from ...calibration.methods.trl.multiline import Line, Reflect, multiline_trl
 from ...circuit.simulation import simulate_chain
 from ...circuit.supplies import dc_errors
-from ...engine.arrays import Array, Complex, as_pairs
-from ...engine.inputs import normal, rectangular
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity, compute
+from ...engine import Array, Complex, Quantity, apply, as_pairs, compute, normal, rectangular
 from ...models.protocol import Model, predict
 from ...models.tabulated.families.cardiff import fit_cardiff
 from ...models.tabulated.families.xparameters import XParameters, fit_x_parameters

@@ -15,13 +15,20 @@ from ...bench.experiments import LENGTHS, Errors, Experiments
 from ...calibration.kit import along_frequency
 from ...calibration.methods.trl.multiline import Line, Reflect, multiline_trl
 from ...circuit.simulation import simulate_chain
-from ...engine.arithmetic import angle, stack
-from ...engine.covariance import correlation
-from ...engine.fitting import least_squares
-from ...engine.inputs import arcsine, from_covariance, from_repeats, normal, rectangular
-from ...engine.propagation import propagate
-from ...engine.quantity import Quantity
-from ...engine.settings import settings
+from ...engine import (
+    Quantity,
+    angle,
+    arcsine,
+    correlation,
+    from_covariance,
+    from_repeats,
+    least_squares,
+    normal,
+    propagate,
+    rectangular,
+    settings,
+    stack,
+)
 from ...io.netcdf.saved import load
 from ...models.tabulated.families.xparameters import fit_x_parameters
 from ...rf.sparameters import SParameters

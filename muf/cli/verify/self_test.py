@@ -1,7 +1,6 @@
 """The known answers, run on this installation, as a record for a quality system."""
 
 import platform
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields
 from datetime import UTC, datetime
@@ -9,8 +8,7 @@ from importlib import metadata
 from typing import NamedTuple
 
 from ..._version import __version__
-from ...engine.errors import MufWarning
-from ...engine.settings import Settings, settings
+from ...engine import MufWarning, Settings, collecting, settings
 from .known_answers import CASES, Check
 
 _LIBRARIES = ("numpy", "scipy", "xarray", "pandas", "dask", "h5netcdf")
@@ -25,9 +23,11 @@ class Record(NamedTuple):
 def run_case(case: Case) -> list[Check]:
     """With the default settings, whatever the caller's, but for where the work runs. A warning of ours is a failure."""
     fixed = {one.name: one.default for one in fields(Settings) if one.name not in ("scheduler", "scratch")}
-    with settings(**fixed | {"samples": 0, "seed": 1}), warnings.catch_warnings():
-        warnings.simplefilter("error", MufWarning)
-        return list(case())
+    with settings(**fixed | {"samples": 0, "seed": 1}), collecting([]) as warned:
+        checks = list(case())
+    if warned:
+        raise MufWarning(warned[0])
+    return checks
 
 
 def _row(name: str, expected: str, found: str, tolerance: str, verdict: str) -> str:

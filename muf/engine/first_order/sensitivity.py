@@ -8,9 +8,9 @@ import numpy as np
 
 from .. import execution
 from ..arrays import Array, Index, Real, as_pairs, from_pairs, real_size
+from ..configuration import current
 from ..errors import InputError, warn
 from ..monte_carlo import checkpoints
-from ..settings import current
 from .terms import PADDING, Alignment, Term, Terms, align, by_mechanism, compact, first, once_each, tidy, variance
 
 _STEP = 1e-4  # in standard uncertainties; a central difference then errs by 1e-8 of the function's curvature

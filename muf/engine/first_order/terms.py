@@ -41,6 +41,17 @@ class Term:
             return _sum_of_squares(self.vectors.real) + 1j * _sum_of_squares(self.vectors.imag)
         return _sum_of_squares(self.vectors)
 
+    def is_independent_along(self, axis: int) -> bool:
+        """Whether most of the points that it moves along this axis of the array have variables of their own.
+
+        Noise per frequency is therefore not independent along many states that share a few frequencies.
+        """
+        if not self.rows or self.variables.shape[1 + axis] < 2:
+            return False
+        moved = _occupied(self, (1 + axis,)).any(axis=0).ravel()
+        by_point = np.moveaxis(self.variables, 1 + axis, 0)[moved]
+        return len({variables.tobytes() for variables in by_point}) > max(len(by_point) / 2, 1)
+
 
 Terms = Mapping[str, Term]
 

@@ -1,17 +1,13 @@
 """How far Monte Carlo figures can be trusted, and what they say of first order (JCGM 101, 7.9 and 8)."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import xarray as xr
 
 from ..arrays import Array, Real, as_pairs
+from ..configuration import current
 from ..errors import InputError
-from ..settings import current
+from ..estimate import Estimate
 from . import statistics
-
-if TYPE_CHECKING:
-    from ..quantity import Quantity
 
 ERRORS = ("se_mean", "se_u", "se_low", "se_high")
 AGREES, DIFFERS, UNDECIDED = "agrees", "differs", "undecided"
@@ -43,7 +39,7 @@ def compare(nominal: Real, u: Real, half: Real, summary: statistics.Summary, dig
     return {"d_low": distance[0], "d_high": distance[1], "tolerance": allowed, "first_order": verdict}
 
 
-def is_rounding_error(value: "Quantity", summary: statistics.Summary) -> Array:
+def is_rounding_error(value: Estimate, summary: statistics.Summary) -> Array:
     """Where the errors of a complex value cancel, as in a standard that its own calibration corrects.
 
     The spread that is left is that of the arithmetic. About an estimate of zero, it is told from a small true spread by
@@ -57,7 +53,7 @@ def is_rounding_error(value: "Quantity", summary: statistics.Summary) -> Array:
     return np.asarray(magnified | (sampled <= _ARITHMETIC * size) & (sampled + linear > 0))
 
 
-def of(value: "Quantity", coverage: float) -> xr.Dataset:
+def of(value: Estimate, coverage: float) -> xr.Dataset:
     if value.mechanisms and not value.sample_count:
         raise InputError("this quantity has no Monte Carlo samples: one of its inputs was made with samples=0")
     summary, u = value._reported(value._summary(coverage)), np.sqrt(value._variances().sum(axis=0))

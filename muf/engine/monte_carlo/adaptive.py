@@ -11,12 +11,13 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from ..configuration import current, settings
+from ..core import compute
 from ..errors import InputError, warn
 from ..presentation import display
 from ..presentation.rounding import counted
-from ..quantity import Quantity, compute
+from ..quantity import Quantity
 from ..result import Result
-from ..settings import current, settings
 from . import accuracy, statistics
 
 Found = TypeVar("Found")

@@ -8,19 +8,21 @@ small, and else on disk.
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from .. import execution
 from ..arrays import Array, Index, real_size
+from ..configuration import current
 from ..errors import InputError, warn
 from ..mechanism import Draws, Mechanism
-from ..settings import current
 from . import checkpoints
 from .disk_samples import Spool, Spooled, Stored, as_tile
 
 MEMORY_BYTES = 2**26  # the most samples that one pass keeps in memory
+_EAGER_REALS = 32  # samples of results this small are computed at once, which keeps no graph alive
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,23 @@ class Take:
 
     def __call__(self, samples: Array) -> Array:
         return samples.reshape(len(samples), -1).take(self.positions, axis=1)
+
+
+def result_nodes(
+    function: Callable[..., Any],
+    parents: Sequence[Node],
+    results: Sequence[Array],
+    ensemble: Ensemble,
+    check: Callable[[], None] | None = None,
+) -> list[Node]:
+    """One node for each result of a function of the parents' samples."""
+    joint = Node(function, parents, sum(real_size(result) for result in results), check)
+    nodes = [joint]
+    if len(results) > 1:
+        nodes = [Node(itemgetter(position), [joint], real_size(result)) for position, result in enumerate(results)]
+    if all(parent.at_hand for parent in parents) and max(one.reals for one in (joint, *parents)) <= _EAGER_REALS:
+        evaluate(nodes, ensemble)
+    return nodes
 
 
 def _rebuild(entries: Sequence[tuple[Any, ...]]) -> Node:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import execution
 from ..arrays import Array, Index, Real
-from ..settings import local_scheduler
+from ..configuration import local_scheduler
 from .disk_samples import Spooled, Stored
 
 

@@ -10,6 +10,8 @@ import xarray as xr
 
 from ..errors import InputError, suggestion
 from ..mechanism import Mechanism
+from . import plotting
+from .display import frame
 from .markup import html_table, printable
 
 if TYPE_CHECKING:
@@ -70,17 +72,13 @@ class Budget:
 
     def table(self) -> pd.DataFrame:
         """One row for each source and element, with its contribution `u` and its `share` of the variance."""
-        from .display import frame
-
         variances = self.contributions**2
         total = variances.sum("source", skipna=False)
         return frame(xr.Dataset({"u": self.contributions, "share": variances / total.where(total > 0)}))
 
     def plot(self, ax: "Axes | None" = None, *, part: str | None = None, x: str | None = None) -> "Axes":
         """Bars for one point, or curves against the coordinate `x`. A complex quantity needs `part`, "re" or "im"."""
-        from . import plotting
-
-        return plotting.budget(self, ax, part, x)
+        return plotting.budget(self.contributions, ax, part, x)
 
     def _rows(self) -> list[tuple[str, str, str]]:
         """A heading, the sources with the largest first, and their sum. For an array, the root mean square."""

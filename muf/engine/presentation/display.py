@@ -1,24 +1,21 @@
-"""Quantities and results as tables: for xarray, for pandas and in a notebook. Showing one never draws samples."""
+"""Quantities as tables: for xarray, for pandas and in a notebook. Showing one never draws samples."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from ..core import AnyQuantity
 from ..errors import InputError
-from ..quantity import Quantity
+from ..estimate import Estimate
 from .markup import html_table
 
-if TYPE_CHECKING:
-    from ..result import Result
-
 _ENDS = 5  # points shown at each end of a long array
-_NAMES = 24  # quantities shown of a result
 
 
-def dataset(value: Quantity, coverage: float | None) -> xr.Dataset:
+def dataset(value: Estimate, coverage: float | None) -> xr.Dataset:
     u = value.u()
     nominal = value.nominal.values
     method = "monte-carlo" if value.sample_count else "linear"
@@ -46,14 +43,14 @@ def along_all(data: xr.Dataset | xr.DataArray, name: Hashable) -> Any:
     return data[name].variable.set_dims(dict(data.sizes)).values.ravel()
 
 
-def labels_of(value: Quantity) -> list[Hashable]:
+def labels_of(value: Estimate | xr.DataArray) -> list[Hashable]:
     """The coordinates that tell its points apart, and the dimensions that have none."""
     coords = [name for name, one in value.coords.items() if one.dims]
     bare = [dim for dim in value.dims if not any(dim in value.coords[name].dims for name in coords)]
     return sorted([*coords, *bare], key=lambda name: name not in value.dims)
 
 
-def element(value: Quantity, position: int) -> Quantity:
+def element(value: AnyQuantity, position: int) -> AnyQuantity:
     return value.isel(dict(zip(value.dims, np.unravel_index(position, value.shape), strict=True)))
 
 
@@ -61,20 +58,20 @@ def label(value: Any) -> str:
     return f"{value:.9g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def place(value: Quantity, position: int) -> str:
+def place(value: Estimate, position: int) -> str:
     """Which point this is. A label that does not apply there is left out."""
     found = {name: along_all(value.nominal, name)[position] for name in labels_of(value)}
     return ", ".join(f"{name} {label(one)}" for name, one in found.items() if one == one and str(one))
 
 
-def concise(value: Quantity) -> str:
+def concise(value: Estimate) -> str:
     """A scalar as 13.0040(30)."""
     if np.isfinite(value.nominal.values) and np.isfinite(value.u().values).all():
         return format(value)
     return f"{value.nominal.item():.6g}" + (" (no finite uncertainty)" if np.isfinite(value.nominal.values) else "")
 
 
-def quantity_html(value: Quantity) -> str:
+def quantity_html(value: Estimate) -> str:
     long = value.size > 2 * _ENDS + 1
     positions = [*range(_ENDS), *range(value.size - _ENDS, value.size)] if long else range(value.size)
     labels = {name: along_all(value.nominal, name) for name in labels_of(value)}
@@ -87,23 +84,3 @@ def quantity_html(value: Quantity) -> str:
         f"{value.sample_count} samples."
     )
     return html_table(f"Quantity {sizes}".strip(), [*labels, "value"], rows, note)
-
-
-def overview(result: "Result") -> list[list[str]]:
-    """The middle point of each of the first quantities: its name, where it is, and its value."""
-    rows: list[list[str]] = []
-    for name in result.names[:_NAMES]:
-        value = result[name]
-        known = np.flatnonzero(np.isfinite(value.nominal.values))
-        middle = int(known[len(known) // 2]) if len(known) else None
-        rows.append([name, "", ""] if middle is None else [name, place(value, middle), concise(element(value, middle))])
-    more = len(result.names) - _NAMES
-    return rows + [[f"and {more} more", "", ""]] * (more > 0)
-
-
-def result_html(result: "Result") -> str:
-    note = "The middle point, with its first-order standard uncertainty in brackets."
-    if reference := getattr(result, "reference", None):
-        note += f" Reference impedance: {reference.impedance}. Plane: {reference.plane}."
-    caption = repr(result).strip("<>").partition(";")[0]
-    return html_table(caption, ["quantity", "at", "value"], overview(result), note)

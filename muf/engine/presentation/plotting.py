@@ -1,27 +1,25 @@
-"""The `plot` methods of quantities, results and budgets. They draw in the user's own style."""
+"""The `plot` methods of quantities and budgets. They draw in the user's own style."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from ..errors import InputError, suggestion
-from ..quantity import Quantity
-from ..result import Result, parts_of
+from ..estimate import Estimate
+from ..lifting.arithmetic import parts_of
 from .display import along_all, label, labels_of
 from .markup import plot_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .budget import Budget
-
 _LEGEND = 12  # curves; more get no legend
 _SOURCES = 10  # of a budget; the smaller ones are drawn as one
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def axes(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     from matplotlib import pyplot
@@ -29,15 +27,14 @@ def _axes(ax: "Axes | None") -> "Axes":
     return pyplot.gca()
 
 
-def _abscissa(value: Quantity, x: Hashable | None) -> Hashable:
+def _abscissa(nominal: xr.DataArray, x: Hashable | None) -> Hashable:
     """By default the longest dimension; or if that only counts or names points, its most varied numeric label."""
-    nominal = value.nominal
-    known = [name for name in dict.fromkeys([*value.dims, *labels_of(value)]) if nominal[name].ndim == 1]
+    known = [name for name in dict.fromkeys([*nominal.dims, *labels_of(nominal)]) if nominal[name].ndim == 1]
     if x is not None:
         if x not in known:
             raise InputError(f"no coordinate '{x}' to plot against; {suggestion(str(x), map(str, known))}")
         return x
-    dim = max(value.dims, key=lambda one: value.sizes[one])
+    dim = max(nominal.dims, key=lambda one: nominal.sizes[one])
     numeric = [
         name
         for name in known
@@ -61,7 +58,7 @@ def _finite(values: Any) -> Any:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _part(value: Quantity, part: str | None) -> tuple[str, Quantity]:
+def _part(value: Estimate, part: str | None) -> tuple[str, Estimate]:
     parts = parts_of(value)
     part = part or ("db" if value.is_complex else "value")
     if part not in parts:
@@ -70,16 +67,16 @@ def _part(value: Quantity, part: str | None) -> tuple[str, Quantity]:
 
 
 def quantity(
-    value: Quantity, ax: "Axes | None", part: str | None, x: Hashable | None, method: str, style: dict[str, Any]
+    value: Estimate, ax: "Axes | None", part: str | None, x: Hashable | None, method: str, style: dict[str, Any]
 ) -> "Axes":
     part, real = _part(value, part)
     real = real if real.ndim else real.expand_dims("point")
-    x = _abscissa(real, x)
+    x = _abscissa(real.nominal, x)
     (dim,) = real.nominal[x].dims
     name = style.pop("label", "")
     centre, low, high = (one.transpose(..., dim) for one in (real.nominal, *real.interval(None, method)))
     places, joined = _positions(centre[x].values)
-    ax = _axes(ax)
+    ax = axes(ax)
     for index in np.ndindex(centre.shape[:-1]):
         where = (f"{one} {label(centre[one].values[at])}" for one, at in zip(centre.dims, index, strict=False))
         words = plot_label(", ".join(filter(None, [name, *where])))
@@ -102,16 +99,8 @@ def _legend(ax: "Axes") -> None:
         legend.remove()
 
 
-def result(value: Result, ax: "Axes | None", names: str | Sequence[str] | None, options: dict[str, Any]) -> "Axes":
-    if names is None:
-        names = [str(name) for name in value._groups[0].coords["quantity"].values[:4]]
-    for name in [names] if isinstance(names, str) else names:
-        ax = value[name].plot(ax, **{"label": name} | options)
-    return _axes(ax)
-
-
-def budget(value: "Budget", ax: "Axes | None", part: str | None, x: Hashable | None) -> "Axes":
-    found = value.contributions
+def budget(contributions: xr.DataArray, ax: "Axes | None", part: str | None, x: Hashable | None) -> "Axes":
+    found, sources = contributions, contributions["source"].values
     if "part" in found.dims:
         if part not in ("re", "im"):
             raise InputError(f"part is {part!r}; the budget of a complex quantity needs part='re' or part='im'")
@@ -121,21 +110,21 @@ def budget(value: "Budget", ax: "Axes | None", part: str | None, x: Hashable | N
         raise InputError(f"this budget has the dimensions {found.dims[1:]}; select from the quantity until one is left")
     variances = found.values.reshape(len(found), int(np.prod(found.shape[1:]))) ** 2
     order = np.argsort(-np.nansum(variances, axis=1), kind="stable")
-    rows = [(plot_label(value.sources[at]), variances[at] ** 0.5) for at in order[:_SOURCES]]
+    rows = [(plot_label(str(sources[at])), variances[at] ** 0.5) for at in order[:_SOURCES]]
     if len(order) > _SOURCES:
         rows.append((f"others ({len(order) - _SOURCES})", variances[order[_SOURCES:]].sum(axis=0) ** 0.5))
     rows.append(("combined", variances.sum(axis=0) ** 0.5))
     if found.ndim == 1:
-        ax = _axes(ax)
+        ax = axes(ax)
         heights = -np.arange(len(rows))
         ax.barh(heights, [_finite(u)[0] for _, u in rows], color=[*["C0"] * (len(rows) - 1), "0.3"])
         ax.set_yticks(heights, [name for name, _ in rows])
         ax.set_xlabel("standard uncertainty")
         return ax
     points: xr.DataArray = found.sum("source")
-    x = _abscissa(Quantity(points), x)
+    x = _abscissa(points, x)
     places, joined = _positions(along_all(points, x))
-    ax = _axes(ax)
+    ax = axes(ax)
     for number, (name, u) in enumerate(rows, 1):
         look: dict[str, Any] = {"color": "0.2"} if number == len(rows) else {}
         ax.plot(places, _finite(u), ("--" if look else "-") if joined else ".", label=name, **look)

@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Array, Complex, Index, Real
-from ..covariance import covariance
 from ..errors import InputError, warn
+from ..estimate import Estimate, covariances_of, method_named
 from ..monte_carlo import statistics
-from ..quantity import Quantity, method_named
 
 LEAST_DOF = 2.0  # the region grows without bound as the degrees of freedom fall to 1
 _FLAT = 1e-7  # a minor axis below this share of the major one is rounding error
@@ -66,12 +65,12 @@ class Region:
         return np.expand_dims(self.centre, -1) + magnified * upright * np.exp(1j * np.expand_dims(self.angle, -1))
 
 
-def of(value: Quantity, coverage: float, method: str) -> Region:
+def of(value: Estimate, coverage: float, method: str) -> Region:
     """Of the real and the imaginary part's degrees of freedom, the fewer count."""
     if not value.is_complex:
         raise InputError("a region is for a complex quantity; a real one has an interval")
     if method_named(method) == "linear" or not value.mechanisms:
-        matrices = covariance(value).transpose(*value.dims, "part", "part_2").values
+        matrices = covariances_of(value).sum(axis=0)
         return Region._of(value.nominal.values, matrices, coverage_factor(coverage, value.dof().values.min(axis=-1)))
     samples = value._stored()
     centre, matrices = np.empty(value.size, complex), np.empty((value.size, 2, 2))

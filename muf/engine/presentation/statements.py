@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..errors import InputError, warn
-from ..monte_carlo import statistics
-from ..monte_carlo.accuracy import DIFFERS
-from ..quantity import Quantity, method_named
+from ..estimate import Estimate, method_named
+from ..lifting.arithmetic import parts_of
+from ..monte_carlo import accuracy, statistics
 from . import rounding
 
 
@@ -47,15 +47,20 @@ def _freedom(dof: float) -> str:
     return f"{'infinite' if dof == np.inf else rounding.degrees_of_freedom(dof)} effective degrees of freedom"
 
 
-def of(value: Quantity, coverage: float, method: str, unit: str) -> str:
+def of(value: Estimate, coverage: float, method: str, unit: str) -> str:
     if value.size != 1:
         raise InputError(f"a statement is for one value, and this quantity has {value.size}: select one first")
     if value.is_complex:
-        parts = {"real": value.real, "imaginary": value.imag}
+        by_key = parts_of(value)
+        parts = {"real": by_key["re"], "imaginary": by_key["im"]}
         return "\n".join(f"{name} part: {of(part, coverage, method, unit)}" for name, part in parts.items())
     dof = value.dof().item()
     if method_named(method) == "linear":
-        if value.sample_count and value.u().item() == 0 and value.accuracy(coverage)["first_order"] == DIFFERS:
+        if (
+            value.sample_count
+            and value.u().item() == 0
+            and accuracy.of(value, coverage)["first_order"] == accuracy.DIFFERS
+        ):
             warn('first order finds no uncertainty here, but the samples do: use method="monte-carlo"')
         return first_order(value.nominal.item(), value.u().item(), dof, coverage, unit)
     low, high = (end.item() for end in value.interval(coverage, method))

@@ -3,7 +3,6 @@
 import os
 import posixpath
 import re
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,9 +13,7 @@ from xml.parsers import expat
 import numpy as np
 
 from ..._version import __version__
-from ...engine.arrays import Array, digest
-from ...engine.errors import InputError, MufWarning, located, warn
-from ...engine.quantity import Quantity
+from ...engine import Array, InputError, Quantity, collecting, digest, located, warn
 from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
@@ -175,8 +172,7 @@ def read_meas(text: str, path: Path, options: Options, read_member: Callable[[Pa
         values = _numbers(head)
         VALUES.check(values.size * len(files), "its files")
         others = []
-        with warnings.catch_warnings(record=True) as told:  # one doubt would be told for each of a thousand files
-            warnings.simplefilter("always", MufWarning)
+        with collecting([]) as told:  # one doubt would be told for each of a thousand files
             for file in files[1:]:
                 other = member(file)
                 if type(other) is not type(head) or _numbers(other).shape[1:] != values.shape[1:]:
@@ -189,7 +185,7 @@ def read_meas(text: str, path: Path, options: Options, read_member: Callable[[Pa
                     raise InputError(f"{file} states another reference impedance than the nominal file")
                 others.append(_numbers(other))
     if told:
-        warn(f"{path}: {told[0].message}" + f" (and {len(told) - 1} more warnings about its files)" * (len(told) > 1))
+        warn(f"{path}: {told[0]}" + f" (and {len(told) - 1} more warnings about its files)" * (len(told) > 1))
     own = root.find("Muf")
     notes = Notes.parse(None if own is None else own.get("Notes", ""), path)
     copies = [

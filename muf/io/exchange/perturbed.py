@@ -12,15 +12,30 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...engine.arrays import Array, Index, Real, as_pairs, collapse, digest, real_size
-from ...engine.errors import InputError, warn
-from ...engine.first_order import terms
-from ...engine.first_order.terms import PADDING, Term
-from ...engine.inputs import typical
-from ...engine.mechanism import DISTRIBUTIONS, Mechanism
-from ...engine.monte_carlo.sampling import Ensemble, Node
-from ...engine.quantity import Quantity
-from ...engine.settings import current
+from ...engine import (
+    DISTRIBUTIONS,
+    PADDING,
+    Array,
+    Ensemble,
+    Index,
+    InputError,
+    Mechanism,
+    Node,
+    Quantity,
+    Real,
+    Term,
+    as_pairs,
+    collapse,
+    current,
+    digest,
+    ensemble_of,
+    real_size,
+    samples_of,
+    terms_of,
+    tidy_term,
+    typical,
+    warn,
+)
 from ...rf.reference import Reference
 from ..limits import VALUES
 
@@ -107,12 +122,12 @@ def take_apart(value: Quantity, samples: bool | int, path: Path, along: str) -> 
     """The perturbed copies, the samples (all, none or so many), and the notes. `along` names the points in words."""
     copies, rows, joined = [], {}, []
     room = min(_MOST_COPIES, _MOST_NUMBERS // max(value.size, 1))
-    counts = {key: len(np.unique(term.variables)) for key, term in value._terms.items()}
+    counts = {key: len(np.unique(term.variables)) for key, term in terms_of(value).items()}
     expanded = set()
     for key in sorted(counts, key=counts.__getitem__):
-        room -= counts[key] - value._terms[key].rows
+        room -= counts[key] - terms_of(value)[key].rows
         expanded |= {key} if room >= 0 else set()
-    for key, term in value._terms.items():
+    for key, term in terms_of(value).items():
         mechanism = term.mechanism
         term = _by_variable(term) if key in expanded else term
         for at, vector in zip(term.variables, term.vectors, strict=True):
@@ -137,8 +152,9 @@ def take_apart(value: Quantity, samples: bool | int, path: Path, along: str) -> 
     count = value.sample_count if samples is True else int(samples)
     if count > value.sample_count or count == 1:
         raise InputError(f"{path}: samples is {count}; expected from 2 to the {value.sample_count} that there are")
-    drawn = value._stored() if count else ()
-    ensemble = replace(value._ensemble, count=count) if count and value._ensemble else None
+    drawn = samples_of(value) if count else ()
+    ensemble = ensemble_of(value)
+    ensemble = replace(ensemble, count=count) if count and ensemble else None
     batches = (drawn[start : min(start + 64, count)] for start in range(0, count, 64))
     return copies, (one for batch in batches for one in batch), Notes(rows, ensemble)
 
@@ -194,7 +210,7 @@ def _terms(nominal: Array, copies: Sequence[Copy], notes: Notes, path: Path) -> 
     if missing := [mechanism.name for key, (mechanism, _) in notes.rows.items() if _as_windows(key) not in seen]:
         raise InputError(f"{path} was written with the mechanism '{missing[0]}', which it now lacks; is it cut short?")
     return [
-        terms.tidy(
+        tidy_term(
             rows[0].mechanism,
             np.concatenate(np.broadcast_arrays(*(one.variables for one in rows))),
             np.concatenate([one.vectors for one in rows]),

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...engine.arrays import Array
-from ...engine.result import BUDGET_PREFIX, COLUMNS, DETAILS
+from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, Array
 from ..parsing.delimited import as_cell
 
 _ROWS_AT_ONCE = 20_000

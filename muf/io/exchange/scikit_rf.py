@@ -8,7 +8,7 @@ import numpy as np
 import skrf
 from skrf.networkSet import NetworkSet
 
-from ...engine.errors import InputError, located, warn
+from ...engine import InputError, located, samples_of, warn
 from ...rf.readings import measurement
 from ...rf.sparameters import SParameters
 
@@ -81,7 +81,7 @@ def to_skrf(result: SParameters, samples: int | None = None) -> Any:
 
     if samples is None:
         return network(result.s.nominal.values)
-    drawn = result.s._stored()[:samples]
+    drawn = samples_of(result.s)[:samples]
     if failed := int((~np.isfinite(drawn)).any(axis=(1, 2, 3)).sum()):
         warn(f"{failed} of these {samples} samples are not finite at some frequencies")
     return NetworkSet([network(s, name=f"sample {at}", params={_SAMPLE: at}) for at, s in enumerate(drawn)])

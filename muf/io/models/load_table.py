@@ -6,10 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real, as_pairs
-from ...engine.errors import InputError, warn
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import Array, Complex, InputError, Quantity, Real, apply, as_pairs, warn
 from ...models.protocol import Respond, with_one_batch_axis
 from ...models.tabulated.families.xparameters import XParameters
 from ...models.tabulated.forms import suffixes

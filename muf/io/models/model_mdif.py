@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..._version import __version__
-from ...engine.arrays import Array, Real
-from ...engine.errors import InputError, warn
-from ...engine.propagation import apply
+from ...engine import Array, InputError, Real, apply, warn
 from ...models.tabulated import interpolation
 from ...models.tabulated.families.cardiff import Cardiff
 from ...models.tabulated.families.xparameters import XParameters

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..._version import __version__
-from ...engine.arrays import Real
-from ...engine.errors import InputError
+from ...engine import InputError, Real
 from ...models.time_domain.forms import Form, Network
 from ...models.time_domain.model import TimeDomainModel
 from ...models.time_domain.uncertainty import Parameters
@@ -27,10 +26,10 @@ def _sum(weights: Real, names: Sequence[str]) -> str:
 
 
 def _comments(model: TimeDomainModel) -> Iterator[str]:
-    signals = model._signals
-    ends = 20 * np.log10(model._region.ends.values) + 30
+    signals = model.signals
+    ends = 20 * np.log10(model.region.ends.values) + 30
     paragraphs = [
-        f"By muf {__version__}: the {model.family} '{model.name}', {model._form.describe()} for each port. "
+        f"By muf {__version__}: the {model.family} '{model.name}', {model.form.describe()} for each port. "
         "These are nominal values, with no uncertainty.",
         f"Drive it at {', '.join(map(grids.hertz, signals.fundamentals))}, one at a time, with {signals.harmonics} "
         f"harmonics and no more, and sample {signals.times} or more points a period. It was fitted for "
@@ -50,7 +49,7 @@ def _comments(model: TimeDomainModel) -> Iterator[str]:
 
 def _features(model: TimeDomainModel) -> Iterator[str]:
     """The taps, and the features x1, x2, ... as their weighted sums."""
-    signals, count = model._signals, model.taps.count
+    signals, count = model.signals, model.taps.count
     phasors = model.taps.phasors(signals.frequencies)
     rows = [
         (port, phasors[1 + 2 * place + part] / (np.sqrt(2) * signals.scales[2 * (port - 1)]), 0.0)
@@ -58,7 +57,7 @@ def _features(model: TimeDomainModel) -> Iterator[str]:
         for part in (0, 1)
     ]
     for port in signals.swept:
-        scale, centre = signals.scales[signals.voltage(port)], model._centres.values[signals.supplies.index(port)]
+        scale, centre = signals.scales[signals.voltage(port)], model.centres.values[signals.supplies.index(port)]
         rows.append((port, phasors[0] / scale, -centre / scale))
     yield f"td = {model.taps.delay_s!r}"
     for port in sorted({port for port, _, _ in rows}):
@@ -82,13 +81,13 @@ def _function(form: Form, weights: Real, features: int, port: int) -> Iterator[s
 
 
 def equations_text(model: TimeDomainModel) -> str:
-    signals, lines = model._signals, [*_comments(model), *_features(model)]
+    signals, lines = model.signals, [*_comments(model), *_features(model)]
     for port, weights in enumerate(Parameters.of(model.parameters.nominal.values, signals).weights, 1):
-        lines += _function(model._form, weights, signals.features, port)
+        lines += _function(model.form, weights, signals.features, port)
         channels = signals.channels(port)
         lines.append(f"b{port} = {2**0.5 * signals.scales[channels[0]]!r}*f{port}")
         if port in signals.supplies:
-            centre = model._centres.values[channels[-1] - 4 * signals.waves]
+            centre = model.centres.values[channels[-1] - 4 * signals.waves]
             lines.append(f"i{port} = {_sum(np.array([signals.scales[channels[-1]], centre]), [f'f{port}', ''])}")
     return "\n".join(lines) + "\n"
 

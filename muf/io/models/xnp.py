@@ -10,10 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...engine.arrays import Array, Complex, Real, as_pairs, digest
-from ...engine.errors import InputError, located, warn
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import Array, Complex, InputError, Quantity, Real, apply, as_pairs, digest, located, warn
 from ...models.tabulated.families.load_dependent import fit_load_dependent_x
 from ...models.tabulated.families.xparameters import XParameters
 from ...models.tabulated.forms import suffixes

@@ -1,6 +1,9 @@
 """muf's own format: quantities and results in netCDF, with all their correlation."""
 
 import dataclasses
+import importlib
+import pkgutil
+from functools import cache
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,43 +11,19 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ... import calibration, circuit, models, rf
 from ..._version import __version__
-from ...calibration.correction import Calibration
-from ...calibration.methods.error_network import LeakyCalibration
-from ...circuit.load_pull.result import LoadPull
-from ...circuit.simulation import Simulation
-from ...circuit.specifications import Conformity
-from ...engine.errors import InputError
-from ...engine.execution import Job
-from ...engine.quantity import Quantity
-from ...models.kinds import MODEL_KINDS
-from ...models.tabulated.families.xparameters import XParameters
-from ...models.three_port.model import Currents, ThreePort, ThreePortFit
-from ...rf.derived import Derived
-from ...rf.reference import Reference
-from ...rf.sparameters import SParameters
-from ...rf.verification import Verification
-from ...rf.waves import Waves
+from ...engine import STORED_KINDS, InputError, Job, Quantity
 from . import storage
 
-# These names are stored in files, and only these classes are ever built from one.
-_KINDS: dict[str, Any] = {
-    "s-parameters": SParameters,
-    "waves": Waves,
-    "calibration": Calibration,
-    "leaky calibration": LeakyCalibration,
-    "x-parameters": XParameters,
-    **MODEL_KINDS,
-    "three-port": ThreePort,
-    "three-port fit": ThreePortFit,
-    "three-port currents": Currents,
-    "simulation": Simulation,
-    "conformity": Conformity,
-    "load-pull": LoadPull,
-    "derived": Derived,
-    "verification": Verification,
-    "reference": Reference,
-}
+
+@cache
+def stored_kinds() -> dict[str, type]:
+    """Every class that states a stored kind, which it does when its module is imported."""
+    for package in (rf, calibration, models, circuit):
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            importlib.import_module(module.name)
+    return STORED_KINDS
 
 
 def write(value: Any, path: Path, samples: bool = True) -> None:
@@ -80,7 +59,7 @@ def _encode(value: Any, place: str, quantities: dict[str, Quantity]) -> dict[str
     if isinstance(value, tuple | list):
         items = [_encode(item, f"{place}.{number}", quantities) for number, item in enumerate(value)]
         return {"kind": "tuple" if isinstance(value, tuple) else "list", "items": items}
-    kind = next((name for name, known in _KINDS.items() if type(value) is known), None)
+    kind = next((name for name, known in STORED_KINDS.items() if type(value) is known), None)
     if kind:
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     elif not (isinstance(value, dict) and all(isinstance(key, str) for key in value)):
@@ -106,4 +85,4 @@ def _decode(entry: dict[str, Any], record: storage.Record) -> Any:
         items = [_decode(item, record) for item in entry["items"]]
         return tuple(items) if kind == "tuple" else items
     fields = {key: _decode(one, record) for key, one in entry["fields"].items()}
-    return fields if kind == "dict" else _KINDS[kind](**fields)
+    return fields if kind == "dict" else stored_kinds()[kind](**fields)

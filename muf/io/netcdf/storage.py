@@ -12,16 +12,36 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...engine import execution
-from ...engine.arrays import Array, as_pairs, from_pairs
-from ...engine.errors import InputError
-from ...engine.first_order.terms import Term, by_mechanism, first
-from ...engine.limits import NESTING, SAMPLES, VALUES, depth
-from ...engine.mechanism import Mechanism
-from ...engine.monte_carlo.disk_samples import Spool, Spooled, Stored, as_tile
-from ...engine.monte_carlo.sampling import MEMORY_BYTES, Ensemble, Node
-from ...engine.quantity import Quantity, compute
-from ...engine.settings import current, local_scheduler
+from ...engine import (
+    MEMORY_BYTES,
+    NESTING,
+    SAMPLES,
+    VALUES,
+    Array,
+    Ensemble,
+    InputError,
+    Job,
+    Mechanism,
+    Node,
+    Quantity,
+    Spool,
+    Spooled,
+    Stored,
+    Term,
+    as_pairs,
+    as_tile,
+    by_mechanism,
+    compute,
+    current,
+    depth,
+    ensemble_of,
+    first_term,
+    from_pairs,
+    local_scheduler,
+    run_tasks,
+    samples_of,
+    terms_of,
+)
 from . import safe_write
 
 FORMAT_VERSION = 1
@@ -39,7 +59,7 @@ class Record:
     quantities: Mapping[str, Quantity]
 
 
-def writer(record: Record, path: Path, author: str, samples: bool = True) -> execution.Job:
+def writer(record: Record, path: Path, author: str, samples: bool = True) -> Job:
     """Compute what the file needs. The job that writes it then only reads, and so may run beside other work."""
     NESTING.check(depth(record.description) // 2, "cannot save this")
     compute(record.quantities.values() if samples else ())
@@ -53,7 +73,9 @@ def _write(record: Record, path: Path, author: str, samples: bool, go_on: Callab
         target.check()
         go_on()
 
-    mechanisms = [first(uses).mechanism for uses in by_mechanism(one._terms for one in record.quantities.values())]
+    mechanisms = [
+        first_term(uses).mechanism for uses in by_mechanism(terms_of(one) for one in record.quantities.values())
+    ]
     numbers = {mechanism.id: number for number, mechanism in enumerate(mechanisms)}
     with safe_write.writing(path) as target, h5netcdf.File(target, "w") as file:
         file.attrs["muf_format_version"] = FORMAT_VERSION
@@ -111,7 +133,7 @@ def _write_quantity(
     group: Any, quantity: Quantity, numbers: Mapping[str, int], samples: bool, check: Callable[[], None]
 ) -> None:
     check()
-    nominal, terms = quantity.nominal, list(quantity._terms.values())
+    nominal, terms = quantity.nominal, list(terms_of(quantity).values())
     # A slash would make a group of a dimension.
     stored = {dim: f"muf_dim_{axis}" if "/" in str(dim) else str(dim) for axis, dim in enumerate(nominal.dims)}
     dims = tuple(stored.values())
@@ -133,9 +155,8 @@ def _write_quantity(
             _write_array(group, variable, axes, values)
             coords[str(name)] = {"variable": variable, "dims": along}
     _write_json(group, "coordinates", coords)
-    _write_json(
-        group, "ensemble", quantity._ensemble and asdict(quantity._ensemble) | ({} if samples else {"count": 0})
-    )
+    ensemble = ensemble_of(quantity)
+    _write_json(group, "ensemble", ensemble and asdict(ensemble) | ({} if samples else {"count": 0}))
     _write_json(group, "terms", [[numbers[term.mechanism.id], term.variables.shape] for term in terms])
     group.attrs["checksum"] = _text_checksum(group)
     rows = sum(term.rows for term in terms)
@@ -144,7 +165,7 @@ def _write_quantity(
         vectors = np.concatenate([term.vectors for term in terms])
         _write_array(group, "muf_vectors", (_ROW, *dims, _PAIR), as_pairs(vectors))
     if samples and quantity.sample_count:
-        drawn = quantity._stored()
+        drawn = samples_of(quantity)
         group.dimensions[_SAMPLE] = len(drawn)
         variable = group.create_variable("muf_samples", (_SAMPLE, *dims, _PAIR), float)
         length = drawn.spool.length if isinstance(drawn, Spooled) else len(drawn)
@@ -157,7 +178,7 @@ def _write_quantity(
             sums.append(_checksum(found[1]))
             variable[found[0]] = found[1]
 
-        execution.run(
+        run_tasks(
             lambda _, span: (span, as_pairs(drawn[span])), None, spans if nominal.size else [],
             store, local_scheduler(), len(spans) > 1 and len(drawn) * nominal.size,
         )  # fmt: skip

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
-from ...engine.errors import InputError, warn
+from ...engine import Array, Complex, InputError, Real, warn
 from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters

@@ -7,10 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...engine.arrays import Index, Real, as_pairs, digest
-from ...engine.errors import InputError, located, warn
-from ...engine.inputs import from_covariance
-from ...engine.quantity import Quantity
+from ...engine import Index, InputError, Quantity, Real, as_pairs, digest, from_covariance, located, terms_of, warn
 from ...rf.sparameters import SParameters
 from ..limits import COLUMNS, POINTS, PORTS, VALUES
 from ..options import Options
@@ -108,7 +105,7 @@ def _covariances(s: Quantity) -> Real:
 
     points, size = len(s), 2 * s.shape[1] ** 2
     found = np.zeros((points, size, size))
-    for term in s._terms.values():
+    for term in terms_of(s).values():
         vectors = as_pairs(term.vectors).reshape(term.rows, points, size)
         if term.variables.shape[2:] == (1, 1):
             found += vectors.transpose(1, 2, 0) @ vectors.transpose(1, 0, 2)

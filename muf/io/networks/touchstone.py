@@ -10,8 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
-from ...engine.errors import InputError, suggestion, warn
+from ...engine import Array, Complex, InputError, Real, suggestion, warn
 from ...rf.reference import Reference
 from ...rf.sparameters import SParameters
 from ..limits import POINTS, PORTS

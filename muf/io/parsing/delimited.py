@@ -10,9 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Index, Real
-from ...engine.errors import InputError, suggestion, warn
-from ...engine.limits import Limit
+from ...engine import Array, Complex, Index, InputError, Limit, Real, suggestion, warn
 from ...rf.grids import describe
 from ..limits import COLUMNS, LABEL, LINE, POINTS
 from .text import check_last_number, number, read_text

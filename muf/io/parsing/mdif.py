@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.arrays import Array, Real, as_pairs
-from ...engine.errors import InputError
+from ...engine import Array, InputError, Real, as_pairs
 from ..limits import COLUMNS, POINTS
 from .text import number, split_numbers
 

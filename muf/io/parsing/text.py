@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from ...engine.errors import InputError, suggestion, warn
+from ...engine import InputError, suggestion, warn
 from ..limits import FILE_BYTES
 
 _MARKS = (

@@ -6,8 +6,7 @@ import tomllib
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from ...engine.errors import InputError
-from ...engine.limits import depth
+from ...engine import InputError, depth
 from ..limits import NESTING, TOML_BYTES
 
 # What people type that TOML does not allow, and what to do about it.

@@ -8,10 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
-from ...engine.errors import InputError, suggestion
-from ...engine.inputs import uncertain
-from ...engine.mechanism import DISTRIBUTIONS, HALF_WIDTHS
-from ...engine.quantity import Quantity
+from ...engine import DISTRIBUTIONS, HALF_WIDTHS, InputError, Quantity, suggestion, uncertain
 from .toml import known_spelling, with_known_keys
 
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)"

@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...engine.arrays import Array, Real
-from ...engine.errors import InputError, warn
-from ...engine.quantity import Quantity
-from ...engine.result import COLUMNS, DETAILS
+from ...engine import COLUMNS, DETAILS, Array, InputError, Quantity, Real, warn
 from ...rf import grids
 from ...rf.reference import Reference
 from ...rf.waves import Waves

@@ -7,11 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...engine.arrays import Array, Index
-from ...engine.errors import InputError, warn
-from ...engine.presentation.markup import printable
-from ...engine.quantity import Quantity
-from ...engine.result import BUDGET_PREFIX, COLUMNS, DETAILS
+from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, Array, Index, InputError, Quantity, printable, warn
 from ...rf import grids
 from ...rf.waves import DIMS, Waves
 from ..limits import HARMONICS, PORTS

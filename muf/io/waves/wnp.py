@@ -11,8 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...engine.arrays import Array, Real, from_pairs, solve
-from ...engine.errors import InputError, warn
+from ...engine import Array, InputError, Real, from_pairs, solve, warn
 from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.reference import Reference

@@ -8,12 +8,22 @@ from functools import cached_property
 
 import numpy as np
 
-from ...engine.arrays import Array, Index, Real, as_pairs, from_pairs
-from ...engine.errors import warn
-from ...engine.first_order.sensitivity import Operand
-from ...engine.first_order.terms import PADDING, Term, Terms, add, tidy
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import (
+    PADDING,
+    Array,
+    Index,
+    Operand,
+    Quantity,
+    Real,
+    Term,
+    Terms,
+    add_terms,
+    apply,
+    as_pairs,
+    from_pairs,
+    tidy_term,
+    warn,
+)
 from . import drive_table, interpolation
 from .forms import Form, by_output, exponents
 from .measurements import Measurements
@@ -253,7 +263,7 @@ class _FreeSlopes:
                 vectors[filled[point], :, point] += found[:, 0]
                 numbers[filled[point], :, point] = variables[:, source[0]]
                 filled[point] += 1
-        return tidy(term.mechanism, numbers.reshape(-1, len(self.drive)), vectors.reshape(-1, *errors.shape[1:]))
+        return tidy_term(term.mechanism, numbers.reshape(-1, len(self.drive)), vectors.reshape(-1, *errors.shape[1:]))
 
     def linear(self, operands: Sequence[Operand], results: Sequence[Array]) -> Sequence[Terms]:
         found, shape = {}, self.coefficients.shape
@@ -263,7 +273,7 @@ class _FreeSlopes:
                 vectors = np.zeros((drive.rows, *shape[:2], shape[2] + 1))
                 vectors[:, :, 0, -1] = drive.vectors
                 parts.append(Term(drive.mechanism, drive.variables[..., None, None], vectors))
-            both = add([one for one in parts if one.rows] or parts)
+            both = add_terms([one for one in parts if one.rows] or parts)
             found[key] = self._term(both) if both.rows else term
         return [found]
 

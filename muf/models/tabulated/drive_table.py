@@ -5,9 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ...engine.arrays import Array, Complex, Real
-from ...engine.errors import InputError
-from ...engine.quantity import Quantity
+from ...engine import Array, Complex, InputError, Quantity, Real, independent_noise
 from ...rf.waves import Waves, phase_turns
 from ..protocol import check_absolute
 from ..validation import Validation
@@ -65,13 +63,8 @@ def labelled(
 
 def independent_u(value: Quantity) -> Real:
     """The part of the standard uncertainty that is independent along the first dimension; of the real part."""
-    each = [
-        term.variance().real
-        for term in value._terms.values()
-        if term.rows
-        and len(np.unique(term.variables.reshape(*term.variables.shape[:2], -1).max(axis=(0, 2)))) > len(value) / 2
-    ]
-    return np.sqrt(sum(each, np.zeros(value.shape)))
+    u = independent_noise(value, value.dims[0]).u().values
+    return u[..., 0] if value.is_complex else u
 
 
 def outside_range(axis: Real, a: Complex) -> list[tuple[Array, str]]:

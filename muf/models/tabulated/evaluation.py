@@ -6,8 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Index, Real, from_pairs
-from ...engine.quantity import Quantity
+from ...engine import Array, Complex, Index, Quantity, Real, from_pairs
 from ...rf.waves import phase_turns
 from ..protocol import Respond, Response
 from . import interpolation, smoothing

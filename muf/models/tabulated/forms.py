@@ -12,10 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Index, Real, as_pairs, from_pairs
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
-from ...engine.result import named
+from ...engine import Array, Complex, Index, Quantity, Real, apply, as_pairs, from_pairs, named, stored_as
 
 if TYPE_CHECKING:
     from .load_model import LoadModel
@@ -137,6 +134,7 @@ def named_terms(
             yield named(chosen.real if real else chosen, ["muf_current", "muf_row"], names)
 
 
+@stored_as("polynomial form")
 @dataclass(frozen=True, eq=False)
 class Polynomial(Form):
     """A polynomial in the inputs and their conjugates. Each conjugate pair of terms is two real columns.
@@ -206,6 +204,7 @@ class Polynomial(Form):
         yield from named_terms(model, model.coefficients, self.to_complex, patterns, letters)
 
 
+@stored_as("quadratic form")
 @dataclass(frozen=True, eq=False)
 class Quadratic(Polynomial):
     """A polynomial of degree 2 or less with no cross products, under the names of X-parameters."""

@@ -4,8 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from ...engine import fitting
-from ...engine.arrays import Array, Complex, Index, Real, solve
+from ...engine import Array, Complex, Index, Real, solve, whitener
 from .forms import Polynomial, pick
 from .measurements import Measurements
 from .regression import Solver
@@ -77,6 +76,6 @@ def solver(data: Measurements, form: Polynomial, columns: Real, outputs: Real) -
             reason = "its rings and phases are too few for this order. Measure more, or lower `order`"
             raise data.refusal("the Fourier coefficients", point, reason)
         projection[point, :, :count] = left.T
-    whitening = fitting.whitener(columns)
+    whitening = whitener(columns)
     gain = whitening @ solve(projection @ columns @ whitening, projection)
     return Solver(partial(_solve, projection, whitening), gain[:, None], columns[:, None])

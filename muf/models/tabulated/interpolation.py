@@ -5,7 +5,7 @@ They are local, unlike a spline, so the noise of one drive level reaches only it
 
 import numpy as np
 
-from ...engine.arrays import Index, Real
+from ...engine import Index, Real
 
 
 def stencil_size(axis: Real) -> int:

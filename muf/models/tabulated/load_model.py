@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...engine.arrays import Array, Complex, Index
-from ...engine.quantity import Quantity
-from ...engine.result import named
+from ...engine import Array, Complex, Index, Quantity, named, stored_as
 from ...rf.waves import named_supplies
 from .. import protocol
 from . import drive_table, region, regression
@@ -19,6 +17,7 @@ from .forms import Form
 from .model import Tabulated, common_fields
 
 
+@stored_as("load model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LoadModel(Tabulated):
     """Coefficients at each operating point, whose labels and `freq_hz` are the coordinates along `point`.

@@ -6,9 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...engine import fitting
-from ...engine.arrays import Array, Complex, Real, as_pairs
-from ...engine.errors import InputError, suggestion
+from ...engine import Array, Complex, InputError, Real, as_pairs, suggestion, whitener
 from ...rf.waves import Waves
 from . import drive_table, operating_points
 from .forms import Form, pick, suffixes
@@ -139,7 +137,7 @@ class Measurements:
         between = form.columns(self.probes, self.frames[:, None])
         for point, design in enumerate(self.design(form)):
             try:
-                gain = np.linalg.norm(between[point] @ fitting.whitener(design), axis=-1).max()
+                gain = np.linalg.norm(between[point] @ whitener(design), axis=-1).max()
             except InputError:
                 return point
             if not gain < _MOST_GAIN:

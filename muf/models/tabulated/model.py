@@ -6,10 +6,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from ...engine.arrays import Array, Complex, Index, Real
-from ...engine.errors import InputError, suggestion
-from ...engine.quantity import Quantity
-from ...engine.result import Result
+from ...engine import Array, Complex, Index, InputError, Quantity, Real, Result, suggestion
 from ...rf import grids
 from ...rf.reference import Reference
 from ...rf.waves import Waves

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...engine.arrays import Array, Index, Real
-from ...engine.errors import InputError, suggestion, warn
+from ...engine import Array, Index, InputError, Real, suggestion, warn
 from ...rf import grids
 from ...rf.waves import Waves
 

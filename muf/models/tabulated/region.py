@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
+from ...engine import Array, Complex, Real
 from .forms import suffixes
 
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)

@@ -13,12 +13,25 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import fitting
-from ...engine.arrays import Array, Complex, Index, Real, as_pairs
-from ...engine.errors import warn
-from ...engine.first_order.terms import Term, Terms, add, tidy
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import (
+    Array,
+    Complex,
+    Index,
+    Quantity,
+    Real,
+    Term,
+    Terms,
+    add_terms,
+    apply,
+    as_pairs,
+    independent_noise,
+    solve_whitened,
+    terms_of,
+    tidy_term,
+    unpack_term,
+    warn,
+    whitener,
+)
 from ...rf.reference import UNPHASED_WAVES
 from . import drift, drive_table
 from .forms import Form, as_channels, as_outputs
@@ -44,11 +57,11 @@ MakeSolver = Callable[[Real, Real], Solver]
 
 
 def _solve(whitening: Real, columns: Real, outputs: Real) -> Real:
-    return fitting.solve_whitened(columns, outputs, whitening)
+    return solve_whitened(columns, outputs, whitening)
 
 
 def least_squares(columns: Real, outputs: Real) -> Solver:
-    whitening = fitting.whitener(columns)
+    whitening = whitener(columns)
     gain = whitening @ (columns @ whitening).swapaxes(-1, -2)
     return Solver(partial(_solve, whitening), gain[:, None], columns[:, None])
 
@@ -188,34 +201,36 @@ def _first_order(fit: NominalFit, refit: _Refit, misfit: Quantity, drives: Quant
         pull += (drift.distances(data) / data.points.drive[:, None])[..., None] * by_columns
     pulled = through(gain, pull, waves)
     of_coefficients, of_drive, declared = {}, {}, np.zeros(pull.shape)
-    for key in {**misfit._terms, **drives._terms}:
-        own, drive = misfit._terms.get(key), drives._terms.get(key)
+    noise = terms_of(independent_noise(misfit, "member"))
+    for key in {**terms_of(misfit), **terms_of(drives)}:
+        own, drive = terms_of(misfit).get(key), terms_of(drives).get(key)
         pieces = []
         if drive and drive.rows:
             moved = drive.vectors * share
             if drive.variables.shape[2] == 1:
-                mean = tidy(drive.mechanism, drive.variables[..., 0], moved.sum(axis=2))
+                mean = tidy_term(drive.mechanism, drive.variables[..., 0], moved.sum(axis=2))
             else:
-                mean = tidy(drive.mechanism, _rows_by_member(drive.variables), _rows_by_member(moved))
+                mean = tidy_term(drive.mechanism, _rows_by_member(drive.variables), _rows_by_member(moved))
             of_drive[key] = mean
             pieces.append(Term(mean.mechanism, mean.variables[..., None, None], mean.vectors[..., None, None] * pulled))
-        if own and own.rows and own.variables.shape[2] > 1:  # independent from state to state
+        if own and key in noise:
             each = gain.transpose(3, 0, 2, 1) * as_channels(own.vectors, waves).swapaxes(1, 2)[..., None, :]
             vectors = as_outputs(each, waves).reshape(-1, *pulled.shape)
-            pieces.append(tidy(own.mechanism, _rows_by_member(own.variables)[..., None], vectors))
+            pieces.append(tidy_term(own.mechanism, _rows_by_member(own.variables)[..., None], vectors))
             declared += own.variance() * np.maximum(fit.free, 0)
         elif own and own.rows:
+            own = unpack_term(own, 1)
             pieces.append(Term(own.mechanism, own.variables, through(gain, own.vectors, waves)))
             whole = [own]
             if key in of_drive:
                 mean = of_drive[key]
                 whole.append(Term(own.mechanism, mean.variables[..., None, None], mean.vectors[..., None, None] * pull))
-            vectors = add(whole).vectors
+            vectors = add_terms(whole).vectors
             declared += ((vectors - through(fit.solver.jacobian, through(gain, vectors, waves), waves)) ** 2).sum(
                 axis=0
             )
         if pieces:
-            of_coefficients[key] = add(pieces)
+            of_coefficients[key] = add_terms(pieces)
     return of_coefficients, of_drive, declared
 
 

@@ -4,23 +4,23 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import xarray as xr
 
-from ...engine import fitting
-from ...engine.arrays import Array, Complex, Real, digest
-from ...engine.first_order.terms import Term
-from ...engine.inputs import from_term, matrix_root
-from ...engine.mechanism import Mechanism
-from ...engine.monte_carlo import statistics
-from ...engine.monte_carlo.sampling import Ensemble
-from ...engine.quantity import Quantity
-from ...engine.settings import current
+from ...engine import (
+    Array,
+    Complex,
+    Quantity,
+    Real,
+    Scatter,
+    coverage_factor,
+    current,
+    digest,
+    fit_error,
+)
 from ...rf.waves import Waves
 from ..validation import Validation, output_names, summarise
 from .forms import as_channels, as_outputs
 from .operating_points import OperatingPoints
 
-_DECLARED = Mechanism("declared", "declared", "declared", "normal", 1, np.inf, 1.0, "declared")
 LEAST_FREEDOM = 1e-6  # a state with less cannot be predicted without itself
 
 
@@ -60,34 +60,31 @@ class Misfit:
     dof: Array
 
     @cached_property
-    def _unit_error(self) -> Term:
-        """The engine's error for a fit of one term of unit weight: that of a single state."""
-        declared = Term(_DECLARED, np.zeros((1, 1, 1, 1), np.int64), np.sqrt(self.declared)[None])
-        residuals = Quantity(self.residuals, {_DECLARED.id: declared}, None, Ensemble(0, 0))
-        like = xr.DataArray(np.zeros((len(self.dof), 1, self.residuals.shape[-1])))
-        error = fitting.residual_error("", like, np.ones((len(self.dof), 1, 1)), residuals, self.dof)
-        return next(iter(error._terms.values()))
+    def _unexplained(self) -> Scatter:
+        return Scatter.of(self.residuals, self.declared, self.dof)
 
     @property
     def scatter(self) -> Real:
         """(point, output): the standard deviation of one state that the declared uncertainties do not explain."""
-        return np.sqrt(self._unit_error.variance()[:, 0])
+        return np.sqrt((self._unexplained.root**2).sum(axis=1))
 
     def error(self, name: str, like: Quantity, gain: Complex, waves: int) -> Quantity:
         """The error of origin "model fit" in coefficients that are `gain` (point, channel, term, member) @ states."""
         left, values, _ = np.linalg.svd(gain / (scale := np.linalg.norm(gain, axis=-1, keepdims=True) + 1e-300), False)
         spread = scale * (left * values[..., None, :]) @ left.conj().swapaxes(-1, -2)
-        vectors = self._unit_error.vectors[:, :, 0]
-        root = matrix_root(np.einsum("rpi,rpj->pij", vectors, vectors))
+        scatter = self._unexplained
         points, terms, outputs = like.shape
-        unit = np.einsum("ti,pjo->ijpto", np.eye(terms), root).reshape(terms * outputs, *like.shape)
-        content = digest(self._unit_error.mechanism.definition, like.nominal.values.astype(np.float32))
-        mechanism = replace(
-            self._unit_error.mechanism, id=f"fit:{content}", name=name, count=like.size, definition=content
+        unit = np.einsum("ti,pjo->ijpto", np.eye(terms), scatter.root).reshape(terms * outputs, *like.shape)
+        return fit_error(
+            name,
+            like,
+            through(spread, unit, waves),
+            content=digest(scatter.content(np.zeros((points, 1, outputs))), like.nominal.values.astype(np.float32)),
+            dof=scatter.dof,
+            size=scatter.size,
+            separate_fits=True,
+            sampler=_Draws(spread, scatter.root, waves),
         )
-        variables = np.arange(like.size).reshape(points, -1).T[:, :, None, None]
-        term = Term(mechanism, variables, through(spread, unit, waves))
-        return from_term(xr.zeros_like(like.nominal), term, _Draws(spread, root, waves), like._ensemble)
 
     def left_out(self, waves: Waves, points: OperatingPoints, outputs: Real) -> Validation | None:
         """Each state against the fit that leaves it out, which follows from its residual and its leverage."""
@@ -102,7 +99,7 @@ class Misfit:
         with np.errstate(divide="ignore", invalid="ignore"):
             effective = np.where(unexplained > 0, dof * (variance / unexplained) ** 2, np.inf)
         coverage = current().coverage
-        half = statistics.coverage_factor(coverage, effective[testable]) * np.sqrt(variance[testable])
+        half = coverage_factor(coverage, effective[testable]) * np.sqrt(variance[testable])
         supplies = [] if waves.i_dc is None else waves.i_dc.coords["supply"].values.tolist()
         names = output_names(len(waves.harmonics), len(waves.ports), supplies)
         a, b = (one.nominal.values[points.members[testable]] for one in (waves.a, waves.b))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.arrays import Array, Real
+from ...engine import Array, Real
 
 _SPAN_DB = 2.5
 _LEAST_POINTS = 7

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
+from ...engine import Array, Complex, Real
 from . import equations as equations
 from .equations import ARC, Spline, abscissa
 

@@ -2,11 +2,7 @@
 
 import numpy as np
 
-from ...engine import fitting
-from ...engine.arithmetic import stack
-from ...engine.arrays import Complex, Real
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import Complex, Quantity, Real, apply, least_squares, stack, whitener
 from . import equations as equations
 from .equations import END, Spline, abscissa
 from .joint import Fit
@@ -44,9 +40,9 @@ def fit_currents(
     design = apply(basis, spline, by_load, parameters, top, a, mixes=mixes, returns=["state", "column"])
     ports = i_dc.coords["supply"].values
     names = {port: f"{name} fit of i{port}_dc" for port in ports}
-    each = [fitting.least_squares(own, design, i_dc.sel(supply=port)) for port, own in names.items()]
+    each = [least_squares(own, design, i_dc.sel(supply=port)) for port, own in names.items()]
     coefficients = stack(each, "supply", ports.tolist()).rename(term="column").transpose("column", "supply")
     columns = design.nominal.values
-    free = 1 - ((columns @ fitting.whitener(columns)) ** 2).sum(axis=1, keepdims=True)
+    free = 1 - ((columns @ whitener(columns)) ** 2).sum(axis=1, keepdims=True)
     residuals = i_dc.nominal.values - columns @ coefficients.nominal.values
     return coefficients, of_currents(list(names.values()), coefficients, i_dc.nominal.values, residuals, free)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Index, Real, as_pairs, from_pairs
+from ...engine import Array, Complex, Index, Real, as_pairs, from_pairs
 
 # A parameter vector: Re and Im of S11, S12, S21, S22, S13/S23 and S32; direction; bend; the spline's coefficients.
 S32, DIRECTION, BEND, ARC = 10, 12, 13, 14

@@ -6,10 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ...engine.arrays import Array, Complex
-from ...engine.errors import InputError, located, warn
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import Array, Complex, InputError, Quantity, apply, located, warn
 from ...rf import grids
 from ...rf.waves import Waves
 from ..tabulated import drive_table

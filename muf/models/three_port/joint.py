@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Index, Real
+from ...engine import Array, Complex, Index, Real
 from . import equations as equations
 from . import noise as noises
 from .equations import ARC, Spline, abscissa, reals

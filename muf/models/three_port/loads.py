@@ -5,8 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ...engine.arrays import Array, Complex, Index
-from ...engine.errors import InputError, suggestion
+from ...engine import Array, Complex, Index, InputError, suggestion
 from ...rf.waves import Waves
 
 LEAST_APART = 0.03  # in reflection; loads that are closer count as one

@@ -12,12 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
-from ...engine.arithmetic import stack
-from ...engine.arrays import Array, Complex, Real
-from ...engine.errors import InputError, warn
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
-from ...engine.result import Result, named
+from ...engine import Array, Complex, InputError, Quantity, Real, Result, apply, named, stack, stored_as, warn
 from ...rf.reference import Reference
 from ...rf.waves import Waves
 from .. import protocol
@@ -62,6 +57,7 @@ def _reflection(spline: Spline, sign: int, drive: Real, parameters: Real, top: R
     return (_scale(sign, parts.bend) * arc * np.sinc(angle / np.pi) / np.cos(angle)).reshape(*lead, -1)
 
 
+@stored_as("three-port currents")
 @dataclass(frozen=True, eq=False)
 class Currents:
     """The DC supplies: `coefficients` (column, supply) of the currents, and the mean voltages `v_dc` (supply)."""
@@ -72,6 +68,7 @@ class Currents:
     by_load: bool
 
 
+@stored_as("three-port fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class ThreePortFit:
     """The model at one fundamental. Drives are powers of w, which is A11 where the load is matched.
@@ -158,6 +155,7 @@ def _doubts(fit: ThreePortFit, a: Complex, b: Complex) -> list[tuple[Array, str]
     return found
 
 
+@stored_as("three-port")
 @dataclass(frozen=True, eq=False, repr=False)
 class ThreePort(Result):
     """A three-port model. `model["S11"]` to `["S33"]` lie along `freq_hz`, and `["Gn"]` also along the drive `w_dbm`.

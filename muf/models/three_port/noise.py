@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
+from ...engine import Array, Complex, Real
 
 _MIXTURE_GAIN = 16  # in twice the log-likelihood: chance alone gives that less than once in a hundred times
 _FLOOR = 1e-6  # of the largest incident wave; no fit is pressed further

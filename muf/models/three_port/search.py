@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...engine.arrays import Array, Index, Real
+from ...engine import Array, Index, Real
 from . import equations as equations
 from . import noise as noises
 from . import steps as steps

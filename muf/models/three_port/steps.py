@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
+from ...engine import Array, Complex, Real
 from .equations import abscissa, reals
 
 _SHARES = np.r_[0, np.outer([0.15, 0.35, 0.7, 1.5, 4], np.exp(2j * np.pi * (np.arange(10) + 0.25) / 10)).ravel()]

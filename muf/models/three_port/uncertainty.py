@@ -9,15 +9,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import xarray as xr
 
-from ...engine import fitting
-from ...engine.arrays import Array, Complex, Real, from_pairs, solve
-from ...engine.first_order import sensitivity
-from ...engine.first_order.terms import Terms
-from ...engine.inputs import matrix_root
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import (
+    Array,
+    Complex,
+    Quantity,
+    Real,
+    apply,
+    from_pairs,
+    independent_noise,
+    matrix_root,
+    residual_error,
+    solve,
+    terms_of,
+)
 from ..protocol import with_one_batch_axis
 from . import equations as equations
 from . import noise as noises
@@ -73,16 +78,16 @@ class _Estimator:
                 break
         return found
 
-    def linear(self, operands: Sequence[sensitivity.Operand], results: Sequence[Array]) -> Sequence[Terms]:
+    def jacobian(self, arguments: Sequence[Array], results: Sequence[Array]) -> list[Real]:
         """First order in closed form: by differences, every reading's noise would cost a fit."""
-        waves, top = operands[0].nominal, float(operands[1].nominal)
+        waves, top = arguments[0], float(arguments[1])
         by_parameter, by_wave = equations.derivatives(self.spline, results[0], top, waves[:, :2])
         inverse = solve(self.inverse @ by_parameter.reshape(-1, len(self.start)), self.inverse)
         jacobian = (noises.mixing_of(by_wave).swapaxes(1, 2) @ inverse.T.reshape(len(waves), 4, -1)).reshape(
             -1, len(self.start)
         )
         by_top = -reals(waves).reshape(1, -1) @ jacobian / top  # scaling the waves and the top alike changes nothing
-        return sensitivity.through_jacobians([jacobian, by_top], sensitivity.expand(operands, 0), results, 0)
+        return [jacobian, by_top]
 
 
 def _estimator(fit: Fit, adjust: bool) -> _Estimator:
@@ -122,29 +127,30 @@ def _own_error(name: str, fit: Fit, inverse: Real, waves: Quantity, parameters: 
     white = fit.white[fit.used]
     by_parameter, by_wave = (white @ fit.slopes[0][fit.used], white @ noises.mixing_of(fit.slopes[1][fit.used]))
 
-    def linear(operands: Sequence[sensitivity.Operand], results: Sequence[Array]) -> Sequence[Terms]:
+    def jacobian(arguments: Sequence[Array], results: Sequence[Array]) -> list[Real]:
         blocks = np.zeros((len(white), 8, len(white), 4))
         blocks[np.arange(len(white)), :, np.arange(len(white))] = by_wave.swapaxes(1, 2)
         direct = blocks.reshape(8 * len(white), -1)
-        by_top = -reals(operands[0].nominal).reshape(1, -1) @ direct / fit.top
-        jacobians = [direct, -by_parameter.reshape(-1, len(fit.parameters)).T, by_top]
-        return sensitivity.through_jacobians(jacobians, sensitivity.expand(operands, 0), results, 0)
+        by_top = -reals(arguments[0]).reshape(1, -1) @ direct / fit.top
+        return [direct, -by_parameter.reshape(-1, len(fit.parameters)).T, by_top]
 
     def whitened(waves: Complex, parameters: Real, top: Real) -> Real:
         errors = fit.top * white @ _residuals(fit.spline, parameters, top, waves)[..., None]
         return errors.reshape(*errors.shape[:-3], 1, -1, 1)
 
     dims = ("fit", "reading", "output")
-    residuals = apply(whitened, waves, parameters, top, mixes=["state", "wave", "term"], returns=dims, linear=linear)
+    residuals = apply(
+        whitened, waves, parameters, top, mixes=["state", "wave", "term"], returns=dims, jacobian=jacobian
+    )
     unexplained = fit.noise.added + fit.noise.declared * fit.noise.explained
     noise = noises.of_residuals(unexplained, fit.slopes[1])[fit.used]
     share = np.trace(white @ noise @ white.swapaxes(1, 2), axis1=1, axis2=2).mean() / 4
     blocks = inverse.T.reshape(len(white), 4, -1) / fit.top
     rows = (np.linalg.cholesky(noise / share).swapaxes(1, 2) @ blocks).reshape(-1, len(inverse))
-    like = xr.DataArray(parameters.nominal.values[None, :, None], dims=("fit", "term", "output"))
+    like = parameters.expand_dims(["fit", "output"]).transpose("fit", "term", "output")
     # Errors that neighbours share are fewer than they seem, and average out less.
     root = matrix_root(rows.T @ rows).T[None] * np.sqrt((1 + fit.likeness) / (1 - fit.likeness))
-    return fitting.residual_error(f"{name} fit", like, root, residuals, np.array([fit.dof]))[0, :, 0]
+    return residual_error(f"{name} fit", like, root, residuals, np.array([fit.dof]))[0, :, 0]
 
 
 def lift(name: str, fit: Fit, waves: Quantity) -> tuple[Fit, Quantity, Quantity] | None:
@@ -161,21 +167,19 @@ def lift(name: str, fit: Fit, waves: Quantity) -> tuple[Fit, Quantity, Quantity]
     waves = waves.isel(state=np.flatnonzero(fit.used))
     mixes = ["state", "wave"]
 
-    def top_terms(operands: Sequence[sensitivity.Operand], results: Sequence[Array]) -> Sequence[Terms]:
-        drives = operands[0].nominal * [1, 0, 0, 0]
-        jacobian = fit.top * reals(drives).reshape(-1, 1) / np.vdot(drives, drives).real
-        return sensitivity.through_jacobians([jacobian], sensitivity.expand(operands, 0), results, 0)
+    def top_jacobian(arguments: Sequence[Array], results: Sequence[Array]) -> list[Real]:
+        drives = arguments[0] * [1, 0, 0, 0]
+        return [fit.top * reals(drives).reshape(-1, 1) / np.vdot(drives, drives).real]
 
-    top = apply(_top, waves, fit.top / _top(waves.nominal.values, 1), mixes=mixes, returns=[], linear=top_terms)
-    parameters = apply(estimator, waves, top, mixes=mixes, returns=["term"], linear=estimator.linear)
+    top = apply(_top, waves, fit.top / _top(waves.nominal.values, 1), mixes=mixes, returns=[], jacobian=top_jacobian)
+    parameters = apply(estimator, waves, top, mixes=mixes, returns=["term"], jacobian=estimator.jacobian)
     return fit, parameters + _own_error(name, fit, estimator.inverse, waves, parameters, top), top
 
 
 def declared_noise(waves: Quantity) -> Real:
     """(state, 8, 8): the covariance of each state's waves, from the mechanisms that differ from state to state."""
     found = np.zeros((len(waves), 8, 8))
-    for term in waves._terms.values():
-        if term.variables.shape[1] > 1:
-            vectors = reals(term.vectors)
-            found += np.einsum("rsi,rsj->sij", vectors, vectors)
+    for term in terms_of(independent_noise(waves, "state")).values():
+        vectors = reals(term.vectors)
+        found += np.einsum("rsi,rsj->sij", vectors, vectors)
     return found

@@ -5,11 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Real
-from ...engine.fitting import FIT_ORIGIN
-from ...engine.monte_carlo.statistics import coverage_factor
-from ...engine.quantity import Quantity
-from ...engine.settings import current
+from ...engine import FIT_ORIGIN, Array, Complex, Quantity, Real, coverage_factor, current
 from ...rf.waves import Waves
 from ..tabulated.residual_scatter import LEAST_FREEDOM
 from ..validation import Validation, output_names, summarise

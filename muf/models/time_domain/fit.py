@@ -10,13 +10,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...engine import execution
-from ...engine.arrays import Array, Index, Real
-from ...engine.errors import InputError, suggestion, warn
-from ...engine.monte_carlo import statistics
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
-from ...engine.settings import current
+from ...engine import (
+    Array,
+    Index,
+    InputError,
+    Quantity,
+    Real,
+    apply,
+    cores,
+    coverage_factor,
+    current,
+    one_blas_thread,
+    suggestion,
+    warn,
+)
 from ...rf import grids
 from ...rf.waves import Waves
 from .. import validation
@@ -28,7 +35,7 @@ from .model import TimeDomainModel
 from .region import Region
 from .signals import Signals, rms
 from .training import Problem, decibels, train
-from .uncertainty import Estimator, Linearised, fit_error
+from .uncertainty import Estimator, Linearised, own_error
 
 FORMS = ("network", "polynomial")
 _HELD_OUT = 0.15
@@ -98,13 +105,13 @@ def fit_td_mtd(
 
     problems = _problems(signals, function, columns, fundamental)
     # One thread for each port and none inside BLAS, so that the weights do not depend on the number of cores.
-    with execution.one_blas_thread(), ThreadPoolExecutor(execution.cores()) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(cores()) as pool:
         trained = train(pool, problems, held, iterations, seed)
         fits = list(pool.map(partial(Linearised.of, signals), range(1, signals.ports + 1), problems, trained.final))
         weights = np.array([at.weights for at in trained.final])
         parameters = Estimator.of(signals, fundamental, columns, fits, weights).parameters(columns)
         declared = [fit.declared(columns) for fit in fits]
-        error = fit_error(f"fit of {name}", parameters, fits, declared)
+        error = own_error(f"fit of {name}", parameters, fits, declared)
     if error is not None:
         parameters = parameters + error
 
@@ -282,7 +289,7 @@ class _Judged:
         signals, coverage, held = self.signals, current().coverage, self.held
         constant, factor = self.growth(left_out**2 - noise)
         variance = noise + constant + _sizes(signals, self.scaled)[:, None] * factor
-        half = statistics.coverage_factor(coverage, np.array(float(len(held)))) * np.sqrt(variance)
+        half = coverage_factor(coverage, np.array(float(len(held)))) * np.sqrt(variance)
         a, b = self.waves.a.nominal.values, self.waves.b.nominal.values
         scales = np.array(signals.scales)[signals.outputs]
         readings = self.scaled[:, signals.outputs] * scales

@@ -13,9 +13,10 @@ from math import comb
 
 import numpy as np
 
-from ...engine.arrays import Index, Real
+from ...engine import Index, Real, stored_as
 
 
+@stored_as("time-domain network")
 @dataclass(frozen=True)
 class Network:
     """Layers of tanh units and a weighted sum of the last, which is therefore bounded."""
@@ -112,6 +113,7 @@ def _units(x: Real, layer: Real) -> Real:
     return found
 
 
+@stored_as("time-domain polynomial")
 @dataclass(frozen=True)
 class Monomials:
     """All products of up to `order` features of one group. Features of different groups are never present together."""

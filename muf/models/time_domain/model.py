@@ -11,12 +11,20 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from ...engine import execution
-from ...engine.arrays import Array, Complex, Real, as_pairs, from_pairs
-from ...engine.errors import InputError, suggestion
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
-from ...engine.result import Result
+from ...engine import (
+    Array,
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    Result,
+    apply,
+    as_pairs,
+    from_pairs,
+    one_blas_thread,
+    stored_as,
+    suggestion,
+)
 from ...rf import grids
 from ...rf.reference import Reference
 from ...rf.waves import Waves, named_supplies, named_waves, phase_turns
@@ -62,7 +70,7 @@ class _Evaluator:
         columns = np.zeros((batch, cases, len(scales)))
         columns[..., : 2 * waves] = as_pairs(a * turns.conj()).reshape(batch, cases, -1)
         columns[..., 4 * waves : 4 * waves + supplies] = ((v_dc - means[:, :supplies]) / spreads[:, :supplies])[:, None]
-        with execution.one_blas_thread():  # the blocks are too small to share
+        with one_blas_thread():  # the blocks are too small to share
             self._fill(columns, np.broadcast_to(change, (batch, *change.shape[1:])), synthesis)
 
         b = from_pairs(columns[..., 2 * waves : 4 * waves].reshape(*a.shape, 2)) * turns * factors[:, :, 1]
@@ -95,6 +103,7 @@ def _sweeps(binds: list[_Evaluator], incident: list[Complex], flat: Real) -> tup
     return tuple(part.reshape(*flat.shape[:-1], *part.shape[1:]) for part in joined)
 
 
+@stored_as("time-domain model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TimeDomainModel(Result):
     """A TD-PHD or TD-MTD model.
@@ -124,6 +133,28 @@ class TimeDomainModel(Result):
     _unexplained: xr.DataArray  # (2, output): one state's variance, as a constant and the factor on its squared size
     _history: xr.DataArray  # (iteration, port, 2): the NMSE in dB of the trained states and of the held-out ones
     _bias: dict[str, float] = field(default_factory=dict)
+
+    # Stored files fix the names of the fields above. These are for the report and the writer of equations.
+
+    @property
+    def signals(self) -> Signals:
+        return self._signals
+
+    @property
+    def form(self) -> Form:
+        return self._form
+
+    @property
+    def region(self) -> Region:
+        return self._region
+
+    @property
+    def centres(self) -> xr.DataArray:
+        return self._centres
+
+    @property
+    def history(self) -> xr.DataArray:
+        return self._history
 
     @property
     def fundamentals(self) -> Real:

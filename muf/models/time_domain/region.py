@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ...engine.arrays import Array, Complex, Index, Real
+from ...engine import Array, Complex, Index, Real, stored_as
 from ..tabulated import drive_table, region
 
 _BAND_STATES, _MOST_BANDS = 80, 8
@@ -15,6 +15,7 @@ _ONE_DRIVE = 1.12  # the ratio of |A11| within which the data have no sweep
 _GAP = 0.25  # of the highest |A11|: across a wider step between drives, nothing holds the function in shape
 
 
+@stored_as("time-domain region")
 @dataclass(frozen=True, eq=False)
 class Region:
     """For each fundamental: the lowest and highest |A11| (`ends`), and for bands of drive their middle (`axis`), the

@@ -13,8 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ...engine.arrays import Array, Complex, Index, Real, as_pairs
-from ...engine.errors import InputError, suggestion
+from ...engine import Array, Complex, Index, InputError, Real, as_pairs, stored_as, suggestion
 from ...rf import grids
 from ...rf.waves import phase_turns
 from ..tabulated.forms import suffixes
@@ -32,6 +31,7 @@ def as_columns(a: Complex, b: Complex, v_dc: Real | None = None, i_dc: Real | No
     return np.concatenate([np.broadcast_to(part, (*lead, part.shape[-1])) for part in parts], axis=-1)
 
 
+@stored_as("time-domain signals")
 @dataclass(frozen=True)
 class Signals:
     """inputs: the (port, frequency) of each pair of features, with a frequency's place in `frequencies`.

@@ -5,14 +5,14 @@ from itertools import count as counting
 
 import numpy as np
 
-from ...engine.arrays import Index, Real
-from ...engine.errors import InputError
+from ...engine import Index, InputError, Real, stored_as
 from ...rf import grids
 
 _MOST_CYCLES = 10_000  # of the lowest fundamental, in the common period
 _SLIP = 5e-6  # cycles by which a fundamental may miss a whole number in that period
 
 
+@stored_as("time-domain taps")
 @dataclass(frozen=True)
 class Taps:
     """`count` taps at 0, 1, 2 ... times `delay_s`, which together span the common period."""

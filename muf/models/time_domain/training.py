@@ -11,9 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...engine.arrays import Array, Index, Real
-from ...engine.monte_carlo import checkpoints
-from ...engine.settings import current
+from ...engine import Array, Index, Real, checkpoints, current
 from .forms import Form
 
 _BLOCK = 2**16  # values in one layer of a block of states, so that it stays in the cache

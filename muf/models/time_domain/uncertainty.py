@@ -11,16 +11,23 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from ...engine.arrays import Array, Complex, Index, Real, as_pairs, digest, from_pairs
-from ...engine.first_order import sensitivity
-from ...engine.first_order.terms import Term, Terms, unpack
-from ...engine.fitting import FIT_ORIGIN
-from ...engine.inputs import from_term, typical
-from ...engine.mechanism import Mechanism
-from ...engine.propagation import apply
-from ...engine.quantity import Quantity
+from ...engine import (
+    Array,
+    Complex,
+    Index,
+    Quantity,
+    Real,
+    apply,
+    as_pairs,
+    digest,
+    fit_error,
+    from_pairs,
+    independent_noise,
+    terms_of,
+    typical,
+    unpack_term,
+)
 from .forms import Network
 from .signals import Signals, rms
 from .training import Jacobian, Problem, Progress, unfittable
@@ -114,10 +121,11 @@ class Linearised:
     def declared(self, columns: Quantity) -> Real:
         """(state, channel): the variance that the declared noise and repeats give each reading's departure."""
         total = np.zeros_like(self.residuals)
-        for term in columns._terms.values():
-            own = term.rows and len(np.unique(term.variables.max(axis=(0, 2)))) > len(total) / 2
+        noise = terms_of(independent_noise(columns, "state"))
+        for key, term in terms_of(columns).items():
+            own = key in noise
             if own or term.mechanism.evaluation == "A":
-                moved = np.einsum("scn,rsn->rsc", self.misfit, unpack(term, 1).vectors)
+                moved = np.einsum("scn,rsn->rsc", self.misfit, unpack_term(term, 1).vectors)
                 if not own:  # what repeats share between states is fitted, and leaves no residual
                     moved -= np.tensordot(np.tensordot(moved, self.gain, 2), self.jacobian, (1, 2))
                 total += (moved**2).sum(axis=0) / (1 if own else 1 - self.leverage)
@@ -191,22 +199,20 @@ class Estimator:
         flat[:, count:] += np.concatenate(steps, axis=-1)
         return flat.reshape(*lead, -1)
 
-    def linear(self, operands: Sequence[sensitivity.Operand], results: Sequence[Array]) -> Sequence[Terms]:
-        expansions = sensitivity.expand(operands, 0)
-        sensitivity.check_fits(sum(one.rows for one in expansions), self.nominal.nbytes)
+    def jacobian(self, arguments: Sequence[Array], results: Sequence[Array]) -> list[Real]:
         parts = [self.readers.T.toarray()]
         for misfit, gain in zip(self.misfits, self.gains, strict=True):
             direct = (misfit.swapaxes(1, 2) @ gain).reshape(self.columns.size, -1)
             direct -= self.readers.T @ (self.directions @ direct)
             parts.append(direct)
-        return sensitivity.through_jacobians([np.concatenate(parts, axis=1)], expansions, results, 0)
+        return [np.concatenate(parts, axis=1)]
 
     def parameters(self, columns: Quantity) -> Quantity:
         many = sum(one.count for one in columns.mechanisms) > _DIFFERENCES
-        return apply(self, columns, mixes=columns.dims, returns=["parameter"], linear=self.linear if many else None)
+        return apply(self, columns, mixes=columns.dims, returns=["parameter"], jacobian=self.jacobian if many else None)
 
 
-def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: Sequence[Real]) -> Quantity | None:
+def own_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: Sequence[Real]) -> Quantity | None:
     """The parameters' error from the residuals that the declared noise does not explain, and from the decay.
 
     Each state's residuals move the weights as one variable. That keeps their correlation between harmonics and ports,
@@ -235,10 +241,8 @@ def fit_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: S
     content = digest(like.nominal.values.astype(np.float32), root.astype(np.float32))
     dof = max(float(min(spare)), 1.0)
     size = typical(np.array(sizes))
-    mechanism = Mechanism(f"fit:{content}", name, FIT_ORIGIN, "normal", len(root), dof, size, content, evaluation="A")
     root = np.pad(root, ((0, 0), (like.size - root.shape[1], 0)))
-    term = Term(mechanism, np.arange(len(root))[:, None], root)
-    return from_term(xr.zeros_like(like.nominal), term, _Draws(root), like._ensemble)
+    return fit_error(name, like, root, content=content, dof=dof, size=size, sampler=_Draws(root))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...calibration.correction import Calibration
 from ...calibration.methods.trl.branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT
-from ...engine.arrays import Array, Real
+from ...engine import Array, Real
 from ...rf import grids
 from .. import canvas, charts, plots, smith, sweeps, tables
 from ..contents import Run

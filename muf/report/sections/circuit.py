@@ -1,7 +1,6 @@
 """A simulated circuit."""
 
 import re
-import warnings
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,10 +8,7 @@ import numpy as np
 from ...circuit.diagnostics import in_words
 from ...circuit.parts import prefix_of, with_unit
 from ...circuit.simulation import Simulation
-from ...engine.arrays import Array
-from ...engine.errors import InputError, MufWarning
-from ...engine.presentation import rounding
-from ...engine.quantity import Quantity
+from ...engine import Array, InputError, Quantity, rounding, without_warnings
 from ...rf import grids
 from ...rf.waveforms import waveforms
 from .. import canvas, charts, plots, smith, sweeps, tables
@@ -94,8 +90,7 @@ def _load_lines(view: View, circuit: Simulation, device: str) -> list[Plot]:
     drives = np.sort(circuit.metrics.coords["drive_dbm"].values)[::-1]
     drives = drives[sweeps.spread(np.arange(len(drives)), _LOAD_LINES)]
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", MufWarning)
+        with without_warnings():
             found = waveforms(circuit.waves(device, **first, drive_dbm=drives), points=_LINE_POINTS)
     except InputError:  # the waves have no scale in volts
         return []

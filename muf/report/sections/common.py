@@ -4,8 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine.monte_carlo import accuracy
-from ...engine.presentation import rounding, statements
+from ...engine import AGREES, DIFFERS, UNDECIDED, rounding, statements
 from .. import charts, tables
 from ..document import Headline, Part, Section, Table
 from ..view import Measure, View
@@ -58,10 +57,10 @@ def _headline(view: View, measure: Measure, point: int) -> Headline:
 
 def _verdict(view: View) -> str:
     verdicts = view.tables[0]["first_order"]
-    checked, differing = int((verdicts != "").sum()), int((verdicts == accuracy.DIFFERS).sum())
+    checked, differing = int((verdicts != "").sum()), int((verdicts == DIFFERS).sum())
     if differing:
         return f"differs at {differing:,} of {checked:,} values"
-    return "no difference found" if (verdicts == accuracy.UNDECIDED).any() else accuracy.AGREES * bool(checked)
+    return "no difference found" if (verdicts == UNDECIDED).any() else AGREES * bool(checked)
 
 
 def _statement(view: View, measure: Measure, point: int) -> Part:
@@ -74,7 +73,7 @@ def _statement(view: View, measure: Measure, point: int) -> Part:
         used = view.quantity(measure.name).sample_count - int(trace.failed[point])
         sampled = statements.monte_carlo(trace.mc_mean[point], trace.u_mc[point], ends, dof, view.coverage, used, unit)
         text += f" The samples give {sampled}."
-        text += " The two differ, so quote the second." * bool(trace.first_order[point] == accuracy.DIFFERS)
+        text += " The two differ, so quote the second." * bool(trace.first_order[point] == DIFFERS)
     text += " The calibration is in doubt at this point." * view.sweep.in_doubt(point)
     return Part("Statement", text)
 

@@ -5,7 +5,7 @@ import pandas as pd
 
 from ...circuit.reflections import DIMS
 from ...circuit.specifications import ALL, Conformity
-from ...engine.presentation import rounding
+from ...engine import rounding
 from .. import canvas, plots, sweeps, tables
 from ..contents import Run
 from ..document import Cell, Headline, Key, Part, Plot, Section, Table

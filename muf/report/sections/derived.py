@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...calibration.correction import Calibration
-from ...engine.arrays import Array, Real
+from ...engine import Array, Real
 from ...rf import grids
 from ...rf.derived import Derived
 from ...rf.time_domain import seconds

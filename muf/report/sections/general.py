@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...engine.result import Result
+from ...engine import Result
 from .. import charts, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section

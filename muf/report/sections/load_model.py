@@ -4,8 +4,7 @@ import re
 
 import numpy as np
 
-from ...engine.monte_carlo import statistics
-from ...engine.presentation import rounding
+from ...engine import coverage_factor, independent_noise, rounding
 from ...models.tabulated.families.cardiff import Cardiff
 from ...models.tabulated.load_model import LoadModel
 from ...rf import grids
@@ -23,14 +22,17 @@ _TOLERANCE = 0.01
 
 
 def _spectrum(model: Cardiff, wave: str, point: int, coverage: float, where: str) -> Plot:
-    spectrum = model.spectrum("B21", wave).isel(point=point)
+    spectra = model.spectrum("B21", wave)
+    spectrum = spectra.isel(point=point)
     n, values, u = spectrum.coords["n"].values, spectrum.nominal.values, spectrum.u().values
     size = np.abs(values)
     radial = (spectrum * np.exp(-1j * np.angle(values))).real
-    half = statistics.coverage_factor(coverage, radial.dof().values) * radial.u().values
+    half = coverage_factor(coverage, radial.dof().values) * radial.u().values
     # What is common to all states only scales a coefficient; it is noise that can make one out of nothing.
-    random = [term.variance() for term in spectrum._terms.values() if term.mechanism.count >= len(n) * 3]
-    floor = np.sqrt(sum((one.real + one.imag for one in random), np.zeros(len(n))))
+    if spectra.sizes["point"] > 1:
+        floor = np.hypot(*independent_noise(spectra, "point").isel(point=point).u().values.T)
+    else:  # nothing tells noise from common errors, but the least uncertain coefficient has little else
+        floor = np.full(len(n), np.hypot(*u.T).min())
     levels = sweeps.dbm(np.concatenate([size, floor, np.hypot(*u.T)]))
     bottom = max(levels[np.isfinite(levels)].min(initial=0) - 10, sweeps.dbm(size.max()) - 160)
     (ax,) = canvas.stacked_axes(2.3)

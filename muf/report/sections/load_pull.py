@@ -1,6 +1,5 @@
 """A simulated load-pull or source-pull."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,10 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from ...circuit.load_pull.contours import Contour
 from ...circuit.load_pull.result import FITTED, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
 from ...circuit.load_pull.sweep import sense
-from ...engine.arrays import Real
-from ...engine.errors import MufWarning
-from ...engine.presentation import rounding
-from ...engine.quantity import Quantity
+from ...engine import Quantity, Real, rounding, without_warnings
 from ...rf import grids
 from .. import canvas, plots, smith, sweeps, tables
 from ..canvas import COLOURS, GREY, INK
@@ -69,8 +65,7 @@ def build(run: Run, name: str, pull: LoadPull) -> Section:
     shown = [one for one in dict.fromkeys([*aims, "pout_dbm", "gain_db", "pae_pct"]) if one in view]
     parts = [Measure("best_gamma", "re", "Re Γ"), Measure("best_gamma", "im", "Im Γ")]
     bests = [_measure(one, "best_") for one in shown]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MufWarning)  # of too few or failed samples, which the run has told
+    with without_warnings():  # of too few or failed samples, which the run has told
         charts = [plot for number in range(len(aims)) for plot in _charts(at_best, pull, number)]
     text = (
         "Each band holds the reflections whose interval includes the contour's level. Each perturbed run finds its own "

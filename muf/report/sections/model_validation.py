@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine.presentation import rounding
+from ...engine import rounding
 from ...models.tabulated.model import Tabulated
 from ...models.three_port.model import ThreePort
 from ...models.time_domain.model import TimeDomainModel

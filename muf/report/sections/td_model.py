@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...engine.presentation import rounding
+from ...engine import rounding
 from ...models.time_domain.model import TimeDomainModel
 from ...rf import grids
 from .. import canvas, charts, plots, sweeps, tables
@@ -26,7 +26,7 @@ def _drive_sweep(model: TimeDomainModel) -> Sweep:
 
 
 def _training(model: TimeDomainModel) -> Part:
-    history, keys = model._history.values, []
+    history, keys = model.history.values, []
     (ax,) = canvas.stacked_axes(2.3)
     for port in range(history.shape[1]):
         for kind, words in enumerate(("trained", "held out")):
@@ -47,7 +47,7 @@ def _training(model: TimeDomainModel) -> Part:
 
 
 def build(run: Run, name: str, model: TimeDomainModel) -> Section:
-    view, signals = View(run, name, _drive_sweep(model)), model._signals
+    view, signals = View(run, name, _drive_sweep(model)), model.signals
     out = min(signals.ports, 2)
     wave, gain = f"B{out}1", f"B{out}1/A11"
     view.derive(gain, view.quantity(wave) / view.quantity("A11"))
@@ -68,7 +68,7 @@ def build(run: Run, name: str, model: TimeDomainModel) -> Section:
         "Harmonics": str(signals.harmonics),
         "Inputs": ", ".join(model.inputs),
         "Taps": f"{model.taps.count} on each port, {rounding.plain(model.taps.delay_s * 1e12, 6)} ps apart",
-        "Function of each port": f"{model._form.describe()}, with {model._form.size:,} weights",
+        "Function of each port": f"{model.form.describe()}, with {model.form.size:,} weights",
         "Equations": f"{name}.equations.txt",
     }
     parts = [Part("Response to the drive", text, drawn), _training(model), validated(model.validation)]

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ...engine.arrays import Index
-from ...engine.presentation import rounding
+from ...engine import Index, rounding
 from ...models.three_port.model import BEYOND, NAMES, STRAY, USED, ThreePort, ThreePortFit
 from ...rf import grids
 from .. import canvas, plots, sweeps, tables

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.presentation import rounding
+from ...engine import rounding
 from ...rf import grids
 from ...rf.verification import Verification
 from .. import canvas, charts, plots, sweeps

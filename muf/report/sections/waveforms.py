@@ -4,8 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...engine.presentation import rounding
-from ...engine.quantity import Quantity
+from ...engine import Quantity, rounding
 from ...rf import grids
 from ...rf.derived import Derived
 from .. import canvas, charts, plots, sweeps, tables

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...engine.presentation import rounding
+from ...engine import rounding
 from ...models.tabulated.families.xparameters import XParameters
 from ...models.tabulated.model import Tabulated
 from ...rf import grids

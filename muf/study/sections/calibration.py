@@ -9,8 +9,7 @@ from pydantic import BeforeValidator, Field
 from ...calibration import absolute, bench_errors
 from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
-from ...engine.errors import InputError, located
-from ...engine.settings import current
+from ...engine import InputError, current, ensemble_of, fields_of, located
 from ...io import kit_file, tables
 from ...io.parsing.values import Value
 from ..fields import Frequency, Names, Noise, Ohms, Ratio, Section, Time, listed
@@ -209,7 +208,7 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
 def _check_sampling(calibration: Calibration, key: str) -> None:
     """Say which settings a saved calibration needs, before its samples fail to pair with this study's."""
     chosen = current()
-    for stored in {value._ensemble for value in calibration._fields().values() if value._ensemble}:
+    for stored in filter(None, map(ensemble_of, fields_of(calibration).values())):
         if chosen.samples and (stored.count < chosen.samples or stored.seed != chosen.seed):
             raise InputError(
                 f"{key}: the saved calibration has {stored.count} samples of seed {stored.seed}, and this study asks "

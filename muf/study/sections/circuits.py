@@ -10,8 +10,7 @@ from ...circuit.netlist import Netlist
 from ...circuit.simulation import Simulation, simulate
 from ...circuit.specifications import Limit, conformity
 from ...circuit.supplies import ORIGIN, dc_errors
-from ...engine.errors import InputError, located, suggestion
-from ...engine.result import Result
+from ...engine import InputError, Result, located, suggestion
 from ...io import tables
 from ...io.parsing import values
 from ...io.parsing.values import Value

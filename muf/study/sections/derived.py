@@ -7,9 +7,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ...engine.arrays import digest
-from ...engine.errors import InputError, located, suggestion
-from ...engine.result import Result
+from ...engine import InputError, Result, digest, located, suggestion
 from ...io.definitions import read_definition
 from ...io.parsing.values import Value
 from ...rf import figures, networks, time_domain, waveforms

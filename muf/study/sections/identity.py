@@ -7,7 +7,7 @@ follow no class's name or fields: they only look like Python. tests/test_mechani
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...engine.arrays import digest
+from ...engine import digest
 from ...io.parsing.values import Value
 from .parts import PartEntry
 

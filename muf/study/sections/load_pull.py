@@ -8,8 +8,7 @@ from pydantic import PlainValidator
 
 from ...circuit.load_pull.closed_form import optimum_load
 from ...circuit.load_pull.pull import load_pull
-from ...engine.errors import InputError, located, suggestion
-from ...engine.result import Result
+from ...engine import InputError, Result, located, suggestion
 from ...io.parsing import values
 from ...io.parsing.values import Value
 from ..fields import ComplexRatio, Dbm, Frequency, Names, Section

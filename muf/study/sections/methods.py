@@ -11,7 +11,7 @@ from ...calibration.methods import lrm, one_port, rtl, solt, unknown_thru
 from ...calibration.methods.error_network import error_network
 from ...calibration.methods.trl import multiline
 from ...calibration.standards import SwitchTerms
-from ...engine.errors import InputError, located, warn
+from ...engine import InputError, located, warn
 from ...io.formats import is_saved, read_any
 from ...io.options import wave_scale
 from ...io.parsing import values

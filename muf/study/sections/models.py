@@ -1,6 +1,5 @@
 """The [model.NAME] sections of a study: one class for each kind."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field, PlainValidator
 
-from ...engine.errors import InputError, MufWarning, located, suggestion, warn
+from ...engine import InputError, fields_of, located, suggestion, warn, without_warnings
 from ...io.formats import is_saved
 from ...io.options import Options
 from ...models.tabulated.families.cardiff import fit_cardiff
@@ -147,7 +146,7 @@ def _from_file(name: str, section: FileSection, sources: Sources) -> Any:
     model = sources.held(path, Options(at={} if own else at, draw=section.draw), name)
     if not hasattr(model, "device"):
         raise InputError(f"{path} holds {type(model).__name__}; expected a model, as in an .xnp or .nc file")
-    if not any(one.mechanisms for one in model._fields().values()):
+    if not any(one.mechanisms for one in fields_of(model).values()):
         warn(f"{path} holds no uncertainty, so this model counts as exact")
     if own and at:
         if not isinstance(model, Tabulated):
@@ -190,9 +189,8 @@ def _on_other_data(model: Any, section: ModelSection, results: Mapping[str, Any]
 
 def _on_held_out_states(name: str, section: Any, waves: Waves, share: float) -> Validation:
     kept, held = hold_out(waves, share)
-    with warnings.catch_warnings():
+    with without_warnings():
         # The whole fit has given its warnings, and held-out states at the edge lie just outside the others' region.
-        warnings.simplefilter("ignore", MufWarning)
         found = validate(section.fit(name, kept), held)
     return replace(found, method=f"{share:.0%} of the states, held out of a second fit")
 

@@ -6,8 +6,7 @@ from pathlib import PurePath
 from typing import Any
 
 from ...circuit.parts import KINDS, Part, kind_named
-from ...engine.errors import InputError, located, suggestion
-from ...engine.quantity import Quantity
+from ...engine import InputError, Quantity, located, suggestion
 from ...io.definitions import read_definition
 from ...io.parsing import values
 from ...io.parsing.values import Value

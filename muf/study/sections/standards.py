@@ -10,7 +10,7 @@ from ...calibration.bench_errors import Bench
 from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
 from ...calibration.standards import Standard
-from ...engine.errors import InputError, located
+from ...engine import InputError, located
 from ...io.definitions import ORIGIN, read_definition
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters

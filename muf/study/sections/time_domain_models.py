@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator
 
-from ...engine.errors import warn
+from ...engine import warn
 from ...models.time_domain.fit import fit_td_mtd, fit_td_phd
 from ...rf.waves import Waves
 from ..fields import Names, Section, listed

@@ -8,8 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....engine.arithmetic import nearest_root
-from ....engine.arrays import Array, Complex, Real
+from ....engine import Array, Complex, Real, nearest_root
 from ....rf.matrices import Matrix, cascade_matrix
 from ...signs import follow_sign
 from .solver import Branches, Pencil, a_squared, fit_gamma, reflections, thru_factors

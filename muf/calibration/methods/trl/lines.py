@@ -9,10 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ....engine.arrays import Array, Complex, Real
-from ....engine.errors import InputError
-from ....engine.propagation import apply
-from ....engine.quantity import Quantity
+from ....engine import Array, Complex, InputError, Quantity, Real, apply
 from ....rf.matrices import Matrix, cascade_matrix, unstacked
 from ....rf.sparameters import PORTS
 from ...kit import KitStandard, along_frequency, line_section

@@ -10,12 +10,7 @@ import xarray as xr
 
 from calkits import planar_impedance, propagation_constant
 
-from ....engine.arithmetic import stack
-from ....engine.arrays import Complex, Real
-from ....engine.errors import InputError, suggestion, warn
-from ....engine.inputs import normal
-from ....engine.propagation import apply
-from ....engine.quantity import Quantity, as_quantity
+from ....engine import Complex, InputError, Quantity, Real, apply, as_quantity, normal, stack, suggestion, warn
 from ....rf import grids, readings, transforms
 from ....rf.reference import Reference
 from ....rf.sparameters import PORTS, SParameters
@@ -334,7 +329,7 @@ def _check(lines: Sequence[Line], lengths: Real, reflects: Sequence[Reflect], pl
     for measured in [line.measured for line in lines] + [reflect.measured for reflect in reflects]:
         if not isinstance(measured, SParameters):
             raise InputError(f"{measured.source} is a wave table; a TRL standard needs a Touchstone or .w2p file")
-        measured._require_ports(2, "a TRL standard")
+        measured.require_ports(2, "a TRL standard")
         grids.check_same(thru.freq_hz, measured.freq_hz, thru.source, measured.source)
     if thru.freq_hz[0] == 0:
         raise InputError(f"{thru.source} starts at 0 Hz, where lines cannot differ; remove that point")

@@ -14,8 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ....engine.arithmetic import nearest_root
-from ....engine.arrays import Array, Complex, Real, log_of_ratio
+from ....engine import Array, Complex, Real, log_of_ratio, nearest_root
 from ....rf.matrices import Matrix, cascade_matrix, stacked, unscaled_cascade
 
 

@@ -13,10 +13,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ....engine.arrays import Complex, Index, Real
-from ....engine.errors import InputError, suggestion, warn
-from ....engine.propagation import apply
-from ....engine.quantity import Quantity
+from ....engine import Complex, Index, InputError, Quantity, Real, apply, stored_as, suggestion, warn
 from ....rf.waves import Waves
 from .. import fourier, region, regression
 from ..evaluation import Renormalised
@@ -47,6 +44,7 @@ def _renormalise(matrix: Complex, a: Complex, b: Complex) -> tuple[Complex, Comp
     return np.where(own, matrix[0, 0] * a + matrix[0, 1] * b, a), np.where(own, matrix[1, 0] * a + matrix[1, 1] * b, b)
 
 
+@stored_as("cardiff")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Cardiff(LoadModel):
     """`model["K21_m3n-1"]` is the coefficient of |A21|^3 exp(-j arg A21) in B21, and `["KI2_m1n1"]` one of a current.

@@ -6,9 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ....engine.arrays import Real
-from ....engine.errors import InputError, suggestion
-from ....engine.quantity import Quantity
+from ....engine import InputError, Quantity, Real, stored_as, suggestion
 from ....rf.waves import Waves
 from ...validation import select
 from .. import drive_table, regression
@@ -20,6 +18,7 @@ from ..operating_points import Labels
 FORMS = ("classic", "extended", "quadratic")
 
 
+@stored_as("classic hot-s form")
 @dataclass(frozen=True, eq=False)
 class Classic(Quadratic):
     """No wave depends on conj(A21). A current is real, so it has to."""

@@ -11,11 +11,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ....engine.arrays import Array, Complex, Real
-from ....engine.errors import InputError
-from ....engine.propagation import apply
-from ....engine.quantity import Quantity
-from ....engine.result import named
+from ....engine import Array, Complex, InputError, Quantity, Real, apply, named, stored_as
 from ....rf.waves import Waves
 from .. import regression
 from ..forms import Form, Polynomial, in_frame, monomials, named_terms, pick
@@ -36,6 +32,7 @@ def _by_load(slopes: Real, spread: Real, coefficients: Real, drive: Real) -> Rea
     return np.concatenate([sets[..., :1, :, :], along, sets[..., 1:, :, :]], axis=-3).swapaxes(-2, -3)
 
 
+@stored_as("splines form")
 @dataclass(frozen=True, eq=False)
 class Splines(Form):
     """`loads` holds Re and Im of each load's A21, in the frame of the measured ones. A21 is the first input."""

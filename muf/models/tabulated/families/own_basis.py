@@ -6,9 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ....engine.arrays import Array, Complex, Real
-from ....engine.errors import InputError
-from ....engine.quantity import Quantity
+from ....engine import Array, Complex, InputError, Quantity, Real, stored_as
 from ....rf.waves import Waves
 from .. import regression
 from ..forms import Form, named_terms, pick, suffixes
@@ -26,6 +24,7 @@ def _terms(basis: Basis, a: Complex) -> dict[str, Array]:
     return {str(name): np.asarray(value) for name, value in found.items()}
 
 
+@stored_as("own form")
 @dataclass(frozen=True, eq=False)
 class OwnBasis(Form):
     """A constant, and the named terms; each complex one also brings its conjugate.
@@ -69,6 +68,7 @@ class OwnBasis(Form):
         yield from named_terms(model, model.coefficients, matrix, patterns, currents)
 
 
+@stored_as("basis model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BasisModel(LoadModel):
     """`model["K21"]` is the constant of B21, and `["K21_x"]` and `["K21_conj_x"]` belong to the term "x"."""

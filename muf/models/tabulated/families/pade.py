@@ -10,10 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ....engine import fitting
-from ....engine.arrays import Array, Complex, Index, Real, solve
-from ....engine.errors import InputError
-from ....engine.quantity import Quantity
+from ....engine import Array, Complex, Index, InputError, Quantity, Real, solve, stored_as, whitener
 from ....rf.waves import Waves
 from .. import regression
 from ..forms import Polynomial, as_channels, as_outputs, monomials, named_terms
@@ -27,6 +24,7 @@ _NOISE_MARGIN = 3.0  # the penalty over the relative residual; with less, the de
 _STEPS = 12
 
 
+@stored_as("ratio form")
 @dataclass(frozen=True, eq=False)
 class Ratio(Polynomial):
     """The numerator's terms, and then the denominator's but for its first."""
@@ -125,7 +123,7 @@ def _observed(outputs: Real, waves: int) -> Complex:
 def _whitening(columns: Real) -> Real:
     """It keeps the first column as it is, and the others zero where the inputs are."""
     found = np.zeros((len(columns), columns.shape[-1], columns.shape[-1]))
-    found[:, 0, 0], found[:, 1:, 1:] = 1, fitting.whitener(columns[..., 1:])
+    found[:, 0, 0], found[:, 1:, 1:] = 1, whitener(columns[..., 1:])
     return found
 
 

@@ -12,11 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ....engine.arrays import Array, Complex, Real
-from ....engine.errors import InputError, suggestion
-from ....engine.propagation import apply
-from ....engine.quantity import Quantity
-from ....engine.result import named
+from ....engine import Array, Complex, InputError, Quantity, Real, apply, named, stored_as, suggestion
 from ....rf.waves import Waves
 from .. import fourier, regression
 from ..forms import Form, Polynomial, Quadratic, in_frame, monomials, named_terms
@@ -35,6 +31,7 @@ def _by_circle(spread: Real, coefficients: Real, drive: Real) -> Real:
     return sets / ((spread * drive)[..., None] ** np.array([0, 1, 1, 2, 2]))[..., None, :, None]
 
 
+@stored_as("circles form")
 @dataclass(frozen=True, eq=False)
 class Circles(Form):
     """Five terms on each circle about the centre of the loads, blended linearly in the square of the radius.

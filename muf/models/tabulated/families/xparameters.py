@@ -11,11 +11,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from ....engine.arrays import Array, Complex, Real, from_pairs
-from ....engine.errors import InputError, suggestion
-from ....engine.propagation import apply
-from ....engine.quantity import Quantity
-from ....engine.result import named
+from ....engine import Array, Complex, InputError, Quantity, Real, apply, from_pairs, named, stored_as, suggestion
 from ....rf.waves import Waves, named_supplies
 from ... import protocol
 from .. import drive_table, operating_points, regression
@@ -78,6 +74,7 @@ def _doubts(
     return found
 
 
+@stored_as("x-parameters")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class XParameters(Tabulated):
     """X-parameters at each operating point, whose labels and `freq_hz` are the coordinates along `point`.

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .arithmetic import stack
 from .arrays import Real
+from .core import compute
 from .errors import InputError, suggestion, warn
+from .estimate import method_named
 from .first_order import terms
 from .first_order.terms import Term
-from .layout import Arrangement, Layout
+from .lifting.layout import Arrangement, Layout
 from .monte_carlo import sampling
-from .quantity import Quantity, as_quantity, compute, method_named
+from .propagation import stack
+from .quantity import Quantity, as_quantity
 
 
 def covariance(

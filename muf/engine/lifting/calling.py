@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .arrays import Array, Real, as_pairs, from_pairs, inexact, real_size
-from .errors import InputError
-from .execution import chunk_length
+from ..arrays import Array, Real, as_pairs, from_pairs, inexact, real_size
+from ..errors import InputError
+from ..execution import chunk_length
 
 
 def map_leaves(tree: Any, change: Callable[[Any], Any]) -> Any:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .arrays import Array
-from .errors import InputError
-from .first_order.terms import Term, Terms
+from ..arrays import Array
+from ..errors import InputError
+from ..first_order.terms import Term, Terms
 
 Dims = tuple[Hashable, ...]
 

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .arrays import Array, as_pairs
-from .calling import map_leaves
-from .errors import InputError
-from .first_order import terms
-from .first_order.sensitivity import Operand, check_fits, expand, through_jacobians
-from .first_order.terms import Term
+from ..arrays import Array, as_pairs
+from ..core import AnyQuantity, Core
+from ..errors import InputError
+from ..first_order import terms
+from ..first_order.sensitivity import Operand, check_fits, expand, through_jacobians
+from ..first_order.terms import Term
+from .calling import Call, map_leaves
 from .layout import Arrangement
-from .propagation import apply, broadcastable, propagate
-from .quantity import Quantity, as_quantity
+from .lift import Names, broadcastable, foreign_call, kind_of, lift
 
 Push = Callable[..., Array]  # (deviation of one argument, nominal result, *nominal arguments) -> result's deviation
 
@@ -74,7 +74,14 @@ _KEEP_LABELS = {
 }
 
 
-def _elementwise(function: Callable[..., Array], pushes: Sequence[Push], *arguments: Quantity, extra: Any = ()) -> Any:
+def _by_differences(
+    function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any], mixes: Names | None = None
+) -> Any:
+    """A NumPy function for which there is no closed form."""
+    return lift(kind_of((arguments, keywords)), foreign_call(function, arguments, keywords, mixes), mixes)
+
+
+def _elementwise(function: Callable[..., Array], pushes: Sequence[Push], *arguments: Core, extra: Any = ()) -> Any:
     """`function(*arguments, *extra)`, whose derivative for each argument is in `pushes`."""
     dims = tuple(dict.fromkeys(dim for argument in arguments for dim in argument.dims))
     moving = [push for push, argument in zip(pushes, arguments, strict=True) if argument._ensemble]
@@ -95,7 +102,7 @@ def _elementwise(function: Callable[..., Array], pushes: Sequence[Push], *argume
         sums = (terms.add([pushed(position, term) for position, term in uses.items()]) for uses in groups)
         return [{term.mechanism.id: term for term in sums}]
 
-    return apply(function, *arguments, *extra, linear=linear)
+    return lift(kind_of(arguments), Call(function, (*arguments, *extra), {}, protect=False), (), linear=linear)
 
 
 def nearest_root(square: Array, nominal: Array) -> Array:
@@ -118,11 +125,11 @@ def _nearest_power(base: Array, exponent: Array, phase: Array) -> Array:
     return np.where(base == 0, np.power(base, exponent), np.exp(exponent * _nearest_log(base, phase)))
 
 
-def _phase_of(value: Quantity) -> xr.DataArray:
+def _phase_of(value: Core) -> xr.DataArray:
     return value.nominal.copy(data=np.asarray(np.angle(value.nominal.values)))
 
 
-def angle(z: Quantity, deg: bool = False) -> Quantity:
+def angle(z: AnyQuantity, deg: bool = False) -> AnyQuantity:
     radians = _elementwise(nearest_angle, [lambda v, y, x: _ratio(v, x + 0j).imag], z, extra=[_phase_of(z)])
     return radians * (180 / np.pi) if deg else radians
 
@@ -131,19 +138,28 @@ def _decibels(value: Array) -> Array:
     return 20 * np.log10(np.abs(value))
 
 
-def decibels(value: Quantity) -> Quantity:
+def decibels(value: AnyQuantity) -> AnyQuantity:
     """20 log10 |value|"""
     return _elementwise(_decibels, [lambda v, y, x: _ratio(v, x).real * (20 / math.log(10))], value)
 
 
-def _labelled(inputs: Sequence[Any]) -> list[Quantity]:
+def parts_of(value: AnyQuantity) -> dict[str, AnyQuantity]:
+    """The real-valued parts by which a quantity is reported."""
+    if not value.is_complex:
+        return {"value": value}
+    real, imaginary = (_FUNCTIONS[part](value) for part in (np.real, np.imag))
+    return {"re": real, "im": imaginary, "db": decibels(value), "deg": angle(value, deg=True)}
+
+
+def _labelled(inputs: Sequence[Any]) -> list[Core]:
     """Give unlabelled arrays the last dimensions of the labelled arguments, as NumPy's broadcasting would."""
-    return broadcastable([as_quantity(one) for one in inputs])
+    kind = kind_of(inputs)
+    return broadcastable([value if isinstance(value, Core) else kind(value) for value in inputs])
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], keywords: dict[str, Any]) -> Any:
     # `x += y` asks for out=(x,). A quantity never changes, so the name is bound to a new one instead.
-    if any(not isinstance(out, Quantity) for out in keywords.pop("out", ())):
+    if any(not isinstance(out, Core) for out in keywords.pop("out", ())):
         raise TypeError("a plain array cannot hold an uncertain result: write `a = a + x`")
     if method != "__call__":
         return _positional(getattr(ufunc, method), inputs, keywords)
@@ -164,10 +180,10 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], keywords: di
         return _elementwise(_nearest_power, _PUSHES[np.power], *arguments, extra=[_phase_of(head)])
     if ufunc in _PUSHES:
         return _elementwise(ufunc, _PUSHES[ufunc], *arguments)
-    return propagate(ufunc, mixes=())(*arguments)
+    return _by_differences(ufunc, arguments, {}, mixes=())
 
 
-def _whole(exponent: Quantity) -> bool:
+def _whole(exponent: Core) -> bool:
     return not exponent.mechanisms and not exponent.is_complex and bool((exponent.nominal % 1 == 0).all())
 
 
@@ -178,26 +194,26 @@ def _positional(function: Callable[..., Any], arguments: Sequence[Any], keywords
     """
     leaves: list[Any] = []
     map_leaves((arguments, keywords), leaves.append)
-    alone = sum(isinstance(one, Quantity | xr.DataArray) for one in leaves) == 1
-    if alone and arguments and isinstance(arguments[0], Quantity):
+    alone = sum(isinstance(one, Core | xr.DataArray) for one in leaves) == 1
+    if alone and arguments and isinstance(arguments[0], Core):
         if function in _MOVES:
             return arguments[0]._rearranged(lambda a: xr.DataArray(function(a.values, *arguments[1:], **keywords)))
         if function in _KEEP_LABELS:
-            return propagate(function)(*arguments, **keywords)
+            return _by_differences(function, arguments, keywords)
 
     def unlabelled(one: Any) -> Any:
-        if isinstance(one, Quantity):
+        if isinstance(one, Core):
             return one._rearranged(lambda array: xr.DataArray(array.values))
         return one.values if isinstance(one, xr.DataArray) else one
 
-    return propagate(function)(*map_leaves(arguments, unlabelled), **map_leaves(keywords, unlabelled))
+    return _by_differences(function, map_leaves(arguments, unlabelled), map_leaves(keywords, unlabelled))
 
 
 def _sum_last(values: Array, count: int) -> Array:
     return values.sum(axis=tuple(range(-count, 0)))
 
 
-def total(value: Quantity, dim: Hashable | Sequence[Hashable] | None) -> Quantity:
+def total(value: AnyQuantity, dim: Hashable | Sequence[Hashable] | None) -> AnyQuantity:
     dims = value.dims if dim is None else tuple(dim) if isinstance(dim, list | tuple) else (dim,)
     for name in dims:
         value._check_dim(name)
@@ -210,58 +226,32 @@ def total(value: Quantity, dim: Hashable | Sequence[Hashable] | None) -> Quantit
         ones = np.tile(np.eye(parts), (math.prod(value.sizes[name] for name in dims), 1))
         return through_jacobians([ones[(None,) * pointwise]], expand(operands, pointwise), results, pointwise)
 
-    return apply(partial(_sum_last, count=len(dims)), value, mixes=dims, linear=linear)
+    return lift(
+        type(value), Call(partial(_sum_last, count=len(dims)), (value,), {}, protect=False), dims, linear=linear
+    )
 
 
-def _stack_last(*values: Array) -> Array:
-    return np.stack(np.broadcast_arrays(*values), axis=-1)
-
-
-def stack(values: Sequence[Any], dim: str, labels: Sequence[Any] | None = None) -> Quantity:
-    """Join quantities or numbers along a new last dimension."""
-    arguments = _labelled(list(values))
-    if not arguments or (labels is not None and len(labels) != len(arguments)):
-        raise InputError(f"found {len(arguments)} values to stack; expected at least one, and one for each label")
-    places = [place for place, argument in enumerate(arguments) if argument._ensemble]
-
-    def linear(operands: Sequence[Operand], results: Sequence[Array]) -> list[dict[str, Term]]:
-        (result,) = results
-        found = {}
-        for expansion in expand(operands, result.ndim - 1):
-            vectors = np.zeros((expansion.rows, *result.shape), result.dtype)
-            for position, term in expansion.uses.items():
-                target = expansion.alignment.targets[position][:, 0]
-                used = target != terms.PADDING
-                vectors[target[used], ..., places[position]] = term.vectors[used]
-            term = expansion.term(vectors)
-            found[term.mechanism.id] = term
-        return [found]
-
-    coords = {} if labels is None else {dim: list(labels)}
-    return apply(_stack_last, *arguments, returns=[dim], coords=coords, linear=linear)
-
-
-def _reduction(name: str, a: Quantity, axis: int | Sequence[int] | None = None, *more: Any, **options: Any) -> Quantity:
+def _reduction(name: str, a: Core, axis: int | Sequence[int] | None = None, *more: Any, **options: Any) -> Core:
     if more or options:
         return _positional(getattr(np, name), (a, axis, *more), options)
     dims = None if axis is None else [a.dims[one] for one in np.atleast_1d(axis)]
     return getattr(a, name)(dims)
 
 
-def _where(condition: Any, *choices: Any) -> Quantity:
-    if isinstance(condition, Quantity):
+def _where(condition: Any, *choices: Any) -> Core:
+    if isinstance(condition, Core):
         raise TypeError("an uncertain condition is neither true nor false; test its .nominal")
     pushes = [lambda v, *_: v, lambda v, y, c, *_: np.where(c, v, 0), lambda v, y, c, *_: np.where(c, 0, v)]
     return _elementwise(np.where, pushes, *_labelled([condition, *choices]))
 
 
-def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Quantity:
+def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Core:
     low, high = min if a_min is None else a_min, max if a_max is None else a_max
     limits = [-np.inf if low is None else low, np.inf if high is None else high]
-    return propagate(np.clip, mixes=())(*_labelled([a, *limits]))
+    return _by_differences(np.clip, _labelled([a, *limits]), {}, mixes=())
 
 
-def _diff(a: Quantity, n: int = 1, axis: int = -1, **options: Any) -> Quantity:
+def _diff(a: Any, n: int = 1, axis: int = -1, **options: Any) -> Core:
     return _positional(np.diff, (a, n, axis), options) if options else a.diff(a.dims[axis], n)
 
 
@@ -287,7 +277,7 @@ _DECISIONS = {
 }
 
 
-def _unwrap(p: Quantity, **keywords: Any) -> Quantity:
+def _unwrap(p: Core, **keywords: Any) -> Core:
     """The turns are counted once, on the nominal value."""
     return p + (np.unwrap(p.nominal.values, **keywords) - p.nominal.values)
 

@@ -1,0 +1,238 @@
+"""What a quantity holds, and selection from it.
+
+`Quantity` is built in three layers, so that no module needs one that comes after it: `Core` holds the value and its
+dependence on each mechanism, `Estimate` adds the statistics, and `Quantity` adds arithmetic and presentation.
+The functions at the end are how the other packages read what a quantity holds.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import xarray as xr
+from numpy.lib.mixins import NDArrayOperatorsMixin
+
+from .arrays import Array, inexact
+from .configuration import Settings, current, settings
+from .errors import InputError, suggestion
+from .first_order import terms
+from .first_order.terms import Terms
+from .mechanism import Mechanism
+from .monte_carlo import sampling
+from .monte_carlo.disk_samples import Stored
+from .monte_carlo.sampling import Ensemble, Node
+
+
+class Core(NDArrayOperatorsMixin):
+    """A labelled nominal value, its first-order term for each mechanism, and the recipe for its samples."""
+
+    __slots__ = ("_ensemble", "_node", "_nominal", "_terms")
+
+    def __init__(
+        self, nominal: Any, _terms: Terms | None = None, _node: Node | None = None, _ensemble: Ensemble | None = None
+    ) -> None:
+        labelled = nominal if isinstance(nominal, xr.DataArray) else xr.DataArray(inexact(nominal))
+        values = inexact(labelled.values).copy()
+        values.flags.writeable = False
+        self._nominal = labelled.copy(deep=False, data=values)
+        self._terms, self._node, self._ensemble = _terms or {}, _node, _ensemble
+
+    @property
+    def nominal(self) -> xr.DataArray:
+        return self._nominal.copy(deep=False)
+
+    @property
+    def dims(self) -> tuple[Hashable, ...]:
+        return self._nominal.dims
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._nominal.shape
+
+    @property
+    def ndim(self) -> int:
+        return self._nominal.ndim
+
+    @property
+    def size(self) -> int:
+        return self._nominal.size
+
+    @property
+    def sizes(self) -> Mapping[Hashable, int]:
+        return self._nominal.sizes
+
+    @property
+    def coords(self) -> Mapping[Any, xr.DataArray]:
+        return self.nominal.coords
+
+    @property
+    def is_complex(self) -> bool:
+        return self._nominal.dtype.kind == "c"
+
+    @property
+    def mechanisms(self) -> tuple[Mechanism, ...]:
+        return tuple(term.mechanism for term in self._terms.values())
+
+    @property
+    def sample_count(self) -> int:
+        return self._ensemble.count if self._ensemble else 0
+
+    @property
+    def samples(self) -> xr.DataArray:
+        """The Monte Carlo samples along a first dimension `sample`. They are computed on first use, and kept."""
+        self._check_free("sample")
+        return xr.DataArray(self._samples(), dims=("sample", *self.dims), coords=self._nominal.coords)
+
+    def _samples(self) -> Array:
+        return self._stored()[:]
+
+    def _stored(self) -> Stored:
+        """The samples where they are, which may be on disk."""
+        if self._ensemble is None:
+            return np.broadcast_to(self._nominal.values, (max(current().samples, 2), *self.shape))
+        if self._node is None:
+            raise InputError("this quantity has no Monte Carlo samples: one of its inputs was made with samples=0")
+        sampling.evaluate([self._node], self._ensemble)
+        assert self._node.stored is not None
+        return self._node.stored
+
+    def _check_free(self, *names: str) -> None:
+        for name in names:
+            if name in self.dims:
+                raise InputError(f"this statistic adds a dimension '{name}', which the quantity has: rename that first")
+
+    def _check_dim(self, dim: Hashable) -> None:
+        if dim not in self.dims:
+            raise InputError(f"no dimension '{dim}'; {suggestion(str(dim), map(str, self.dims))}")
+
+    def _picked(self, dim: Hashable, positions: Any) -> Self:
+        """These positions along `dim`, without the coordinates along it."""
+        along = [name for name, coordinate in self._nominal.coords.items() if dim in coordinate.dims]
+        return self._rearranged(lambda array: array.drop_vars(along).isel({dim: positions}))
+
+    # Selection, as in xarray
+
+    def _rearranged(self, change: Callable[[xr.DataArray], xr.DataArray]) -> Self:
+        """Apply an xarray operation that only moves, picks or relabels elements."""
+        numbers = np.arange(self._nominal.size).reshape(self.shape)
+        moved = change(self._nominal.copy(deep=False, data=numbers))
+        positions = moved.values
+        nominal = moved.copy(deep=False, data=np.asarray(self._nominal.values.ravel()[positions]))
+        if self._ensemble is None or np.array_equal(positions, numbers):
+            return type(self)(nominal, self._terms, self._node, self._ensemble)
+        node = None
+        if self._node:
+            (node,) = sampling.result_nodes(sampling.Take(positions), [self._node], [nominal.values], self._ensemble)
+        return type(self)(nominal, terms.take(self._terms, self.shape, positions), node, self._ensemble)
+
+    def isel(self, indexers: Mapping[Any, Any] | None = None, **named: Any) -> Self:
+        return self._rearranged(lambda array: array.isel(indexers, **named))
+
+    def sel(self, indexers: Mapping[Any, Any] | None = None, **named: Any) -> Self:
+        return self._rearranged(lambda array: array.sel(indexers, **named))
+
+    def __getitem__(self, key: Any) -> Self:
+        if isinstance(key, str):
+            raise TypeError(f"a quantity is indexed by position; for the coordinate, use .coords['{key}']")
+        return self._rearranged(lambda array: array[key])
+
+    def transpose(self, *dims: Any) -> Self:
+        return self._rearranged(lambda array: array.transpose(*dims))
+
+    @property
+    def T(self) -> Self:
+        return self.transpose()
+
+    def squeeze(self, dim: Any = None, drop: bool = False) -> Self:
+        return self._rearranged(lambda array: array.squeeze(dim, drop=drop))
+
+    def expand_dims(self, dim: Any = None, **named: Any) -> Self:
+        return self._rearranged(lambda array: array.expand_dims(dim, **named))
+
+    def rename(self, names: Mapping[Any, Any] | None = None, **named: Any) -> Self:
+        return self._rearranged(lambda array: array.rename(names, **named))
+
+    def assign_coords(self, coords: Mapping[Any, Any] | None = None, **named: Any) -> Self:
+        return self._rearranged(lambda array: array.assign_coords(coords, **named))
+
+    def drop_vars(self, names: str | Iterable[Hashable]) -> Self:
+        return self._rearranged(lambda array: array.drop_vars(names, errors="ignore"))
+
+    def __len__(self) -> int:
+        return len(self._nominal)
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[position] for position in range(len(self)))
+
+
+AnyQuantity = TypeVar("AnyQuantity", bound=Core)
+
+
+def compute(quantities: Iterable[Core]) -> None:
+    """Compute the samples of several quantities in one pass, so that the stages they share run once."""
+    groups: dict[Ensemble, list[Node]] = {}
+    for quantity in quantities:
+        if quantity._node and quantity._ensemble:
+            groups.setdefault(quantity._ensemble, []).append(quantity._node)
+    for ensemble, nodes in groups.items():
+        sampling.evaluate(nodes, ensemble)
+
+
+def terms_of(value: Core) -> Terms:
+    """The first-order term of each mechanism, by the mechanism's id."""
+    return value._terms
+
+
+def ensemble_of(value: Core) -> Ensemble | None:
+    """The Monte Carlo experiment that the samples belong to. An exact quantity has none."""
+    return value._ensemble
+
+
+def samples_of(value: Core) -> Stored:
+    """The samples along a first axis. They may be on disk: a slice of them is an array."""
+    return value._stored()
+
+
+def rearranged(value: AnyQuantity, change: Callable[[xr.DataArray], xr.DataArray]) -> AnyQuantity:
+    """Apply an xarray operation that only moves, picks or relabels elements."""
+    return value._rearranged(change)
+
+
+def at_positions(value: AnyQuantity, dim: Hashable, positions: Any) -> AnyQuantity:
+    """These positions along `dim`, without the coordinates along it."""
+    return value._picked(dim, positions)
+
+
+def with_first_samples(value: AnyQuantity, count: int) -> AnyQuantity:
+    """The same quantity with only its first `count` samples."""
+    if value._ensemble is None or value.sample_count <= count:
+        return value
+    node = Node.of(np.array(value._stored()[:count])) if count else None
+    return type(value)(value._nominal, value._terms, node, replace(value._ensemble, count=count))
+
+
+def drawn_like(value: Core) -> AbstractContextManager[Settings]:
+    """Inputs made in this block are drawn as `value` was, whatever the settings are by now, so their samples pair."""
+    if (ensemble := value._ensemble) is None:
+        return settings()
+    return settings(samples=ensemble.count, seed=ensemble.seed, type_a_draws="t" if ensemble.student else "normal")
+
+
+def vector_count(value: Core, mixes: Iterable[Hashable]) -> int:
+    """How many perturbation vectors a function needs if it mixes these dimensions of `value`."""
+    axes = [1 + value.dims.index(dim) for dim in mixes]
+    return sum(term.rows * math.prod(term.variables.shape[axis] for axis in axes) for term in value._terms.values())
+
+
+def independent_noise(value: AnyQuantity, dim: Hashable) -> AnyQuantity:
+    """`value` with only the errors that are independent from point to point along `dim`, and with no samples.
+
+    Such noise averages out in a fit and shows in its residuals. An error that the points share does neither.
+    """
+    value._check_dim(dim)
+    axis = value.dims.index(dim)
+    noise = {key: term for key, term in value._terms.items() if term.is_independent_along(axis)}
+    return type(value)(value._nominal, noise, None, value._ensemble and replace(value._ensemble, count=0))

@@ -1,0 +1,1 @@
+"""How a plain NumPy function is run on uncertain arguments: lining them up, calling it, and closed forms."""

@@ -1,0 +1,196 @@
+"""The one routine that runs a plain function on uncertain arguments. `propagate` and `apply` are its two doors."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..arrays import Array, Real, inexact
+from ..configuration import current
+from ..core import Core
+from ..errors import InputError
+from ..first_order.sensitivity import Operand, Stage, check_fits, expand, result_terms, through_jacobians
+from ..first_order.terms import Terms, variance
+from ..monte_carlo import sampling
+from ..monte_carlo.sampling import Node
+from . import calling
+from .calling import Call, Slot
+from .layout import Arrangement, Dims, Layout, by_position
+
+Names = Sequence[Hashable]
+Linear = Callable[[Sequence[Operand], Sequence[Array]], Sequence[Terms]]
+Jacobian = Callable[[Sequence[Array], Sequence[Array]], Sequence[Real]]
+
+
+def kind_of(arguments: Any) -> type[Core]:
+    """The class of the quantities among these arguments, which is the class that their results get."""
+    return next(type(leaf) for leaf in _labelled_leaves(arguments) if isinstance(leaf, Core))
+
+
+def foreign_call(
+    function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any], mixes: Names | None
+) -> Call:
+    """The call of a function that is not ours: it may change its arguments, or not take batches."""
+    if mixes is not None and not len(mixes):
+        lined_up = iter(broadcastable(_labelled_leaves((arguments, keywords))))
+        arguments, keywords = calling.map_leaves(
+            (arguments, keywords), lambda leaf: next(lined_up) if isinstance(leaf, Core | xr.DataArray) else leaf
+        )
+    return Call(calling.frozen(function), tuple(arguments), keywords, protect=True)
+
+
+def linear_from(jacobian: Jacobian, arguments: Sequence[Any], mixes: Names) -> Linear:
+    """First order as the product of the arguments' terms and a function's own Jacobian."""
+    leaves = _labelled_leaves(arguments)
+    layout = Layout.of([leaf._nominal if isinstance(leaf, Core) else leaf for leaf in leaves], mixes)
+    quantities = [pair for pair in zip(leaves, layout.arrangements, strict=True) if isinstance(pair[0], Core)]
+
+    def linear(operands: Sequence[Operand], results: Sequence[Array]) -> Sequence[Terms]:
+        expansions = expand(operands, len(layout.points))
+        check_fits(sum(expansion.rows for expansion in expansions), sum(result.nbytes for result in results))
+        matrices = jacobian([arrange(quantity._nominal.values) for quantity, arrange in quantities], results)
+        of_uncertain = [
+            matrix for matrix, (quantity, _) in zip(matrices, quantities, strict=True) if quantity._ensemble
+        ]
+        return through_jacobians(of_uncertain, expansions, results, len(layout.points))
+
+    return linear
+
+
+def broadcastable(values: Sequence[Any]) -> list[Any]:
+    """Name the axes of unlabelled quantities and DataArrays so that they line up from the last, as in NumPy.
+
+    By their made-up names, a vector would run down a matrix's columns, and make an outer product with a named one.
+    """
+    arrays = [one._nominal if isinstance(one, Core) else one for one in values]
+    loose = by_position(arrays)
+    if not any(loose) or len({(array.dims, array.shape) for array in arrays if array.ndim}) < 2:
+        return list(values)
+    shapes = [array.shape for array, is_loose in zip(arrays, loose, strict=True) if is_loose]
+    named = [array for array, is_loose in zip(arrays, loose, strict=True) if not is_loose]
+    sizes = {dim: size for array in named for dim, size in array.sizes.items()}
+    try:
+        shape = np.broadcast_shapes(tuple(sizes.values()), *shapes)
+    except ValueError:
+        shape = None
+    if shape is None or (sizes and shape != tuple(sizes.values())):
+        raise InputError(
+            f"unlabelled arrays of shape {', '.join(map(str, shapes))} do not broadcast"
+            + (f" to {sizes}: name their dimensions" if sizes else " together")
+        )
+    dims = tuple(sizes) or tuple(f"dim_{axis}" for axis in range(len(shape)))
+
+    def label(array: xr.DataArray) -> xr.DataArray:
+        return xr.DataArray(np.broadcast_to(array.values, shape), array.coords, dims)
+
+    return [
+        one if not is_loose else one._rearranged(label) if isinstance(one, Core) else label(one)
+        for one, is_loose in zip(values, loose, strict=True)
+    ]
+
+
+def _labelled_leaves(tree: Any) -> list[Any]:
+    leaves: list[Any] = []
+    calling.map_leaves(tree, leaves.append)
+    return [leaf for leaf in leaves if isinstance(leaf, Core | xr.DataArray)]
+
+
+@dataclass(frozen=True, eq=False)
+class _OnSamples:
+    call: Call
+    arrangements: list[Arrangement]
+
+    def __call__(self, *samples: Array) -> Any:
+        results = self.call(*(arrange(one) for arrange, one in zip(self.arrangements, samples, strict=True)))
+        return results if len(results) > 1 else results[0]
+
+
+def lift(
+    kind: type[Core],
+    call: Call,
+    mixes: Names | None,
+    returns: Any = None,
+    coords: Mapping[Any, Any] | None = None,
+    linear: Linear | None = None,
+) -> Any:
+    """Make the call on the nominal values, on the perturbations and on the samples. Each result becomes a `kind`."""
+    layout, call, uncertain, arrangements = _bind(call, (mixes,) if isinstance(mixes, str) else mixes)
+    ensemble = sampling.common_ensemble(quantity._ensemble for quantity in uncertain)
+    operands = [
+        Operand(arrange(quantity._nominal.values), arrange.terms(quantity._terms))
+        for quantity, arrange in zip(uncertain, arrangements, strict=True)
+    ]
+    nominals = [operand.nominal for operand in operands]
+    with np.errstate(all=None if call.protect else "ignore"):
+        result = call.once(nominals)
+    parts = [inexact(part) for part in calling.result_parts(result)]
+    labelled = [
+        layout.label(part, dims, coords or {}) for part, dims in zip(parts, _each(returns, len(parts)), strict=True)
+    ]
+    if ensemble is None:
+        return calling.like_result(result, [kind(nominal) for nominal in labelled])
+
+    results = [nominal.values for nominal in labelled]
+    call = replace(call, results=tuple(results))
+    check = None
+    if call.protect:
+        sizes = [calling.trial_size(one.nominal, variance(one.terms, one.nominal)) for one in operands]
+        call = calling.batched(call, nominals, sizes)
+        calling.check_pointwise(call, nominals, sizes, layout.points)
+        check = calling.watch(call, nominals, sizes) if ensemble.count else None
+    full_step = current().sensitivity == "full-step"
+    if linear and not full_step:
+        with np.errstate(all="ignore"):
+            terms = linear(operands, results)
+    else:
+        stage = Stage(call, nominals, results, len(layout.points), call.protect, full_step, calling.precision(result))
+        terms = result_terms(stage, operands)
+
+    nodes: Sequence[Node | None] = [None] * len(results)
+    if ensemble.count:
+        call = calling.lending(call, nominals, sizes) if call.protect and call.style != "loop" else call
+        parents = [quantity._node for quantity in uncertain if quantity._node]
+        nodes = sampling.result_nodes(_OnSamples(call, arrangements), parents, results, ensemble, check)
+    quantities = [kind(*fields, ensemble) for fields in zip(labelled, terms, nodes, strict=True)]
+    return calling.like_result(result, quantities)
+
+
+def _bind(call: Call, mixes: Names | None) -> tuple[Layout, Call, list[Core], list[Arrangement]]:
+    """Replace the labelled arguments: exact ones by arrays, uncertain ones by slots."""
+    labelled = _labelled_leaves((call.arguments, call.keywords))
+    layout = Layout.of([leaf._nominal if isinstance(leaf, Core) else leaf for leaf in labelled], mixes)
+    pending = iter(layout.arrangements)
+    uncertain: list[Core] = []
+    arrangements: list[Arrangement] = []
+    ranks = [0]
+
+    def bind(leaf: Any) -> Any:
+        if isinstance(leaf, Core | xr.DataArray):
+            arrange = next(pending)
+            ranks.append(len(arrange.key))
+            if isinstance(leaf, Core) and leaf._ensemble:
+                uncertain.append(leaf)
+                arrangements.append(arrange)
+                return Slot(len(uncertain) - 1)
+            return arrange((leaf._nominal if isinstance(leaf, Core) else leaf).values.copy())
+        if isinstance(leaf, np.ndarray):
+            ranks.append(leaf.ndim)
+            return leaf.copy()  # the caller may change it before the samples are computed
+        return leaf
+
+    arguments, keywords = calling.map_leaves((call.arguments, call.keywords), bind)
+    return layout, replace(call, arguments=arguments, keywords=keywords, rank=max(ranks)), uncertain, arrangements
+
+
+def _each(returns: Any, count: int) -> list[Dims | None]:
+    if returns is None:
+        return [None] * count
+    if isinstance(returns, str):
+        return [(returns,)] * count
+    if all(isinstance(name, str) for name in returns):
+        return [tuple(returns)] * count
+    if len(returns) != count:
+        raise InputError(f"`returns` describes {len(returns)} results, but the function gave {count}")
+    return [(dims,) if isinstance(dims, str) else tuple(dims) for dims in returns]
