@@ -100,7 +100,7 @@ def show(
     """Show what a file holds, or the budget of one of its quantities at one point."""
     from ..engine import located
     from ..io.convert import load
-    from ..io.options import from_words
+    from ..io.parsing.options import from_words
     from . import console, showing
 
     with console.warnings_told("show"):
@@ -146,7 +146,7 @@ def convert(
 ) -> None:
     """Write a file's data or model in another format."""
     from ..io.convert import convert_file
-    from ..io.options import from_words
+    from ..io.parsing.options import from_words
     from . import console
 
     with console.warnings_told("convert"):
@@ -165,7 +165,7 @@ def schema() -> None:
 @app.command()
 def verify(out: Annotated[Path | None, typer.Option(help="Also write the record to this file.")] = None) -> None:
     """Run the known answers on this installation, and print a dated record. The exit status is 1 if one fails."""
-    from ..io import atomic
+    from ..io.files import atomic
     from ..study import outputs
     from .verify import self_test
 

@@ -18,8 +18,8 @@ from ..bench.nvna import Nvna, offset_short
 from ..bench.transistor import Transistor, rings
 from ..calibration.kit import Kit, along_frequency
 from ..engine import Array, InputError, Quantity, Real, settings, suggestion
-from ..io import atomic
-from ..io.kit_file import read_kit
+from ..io.files import atomic
+from ..io.laboratory.kit_file import read_kit
 from ..io.networks.touchstone import touchstone_text
 from ..io.waves.wave_table import wave_table_text
 from ..rf.reference import Reference

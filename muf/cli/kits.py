@@ -5,8 +5,8 @@ from pathlib import Path
 import calkits
 
 from ..engine import InputError
-from ..io import atomic
-from ..io.kit_file import find_kit, read_kit
+from ..io.files import atomic
+from ..io.laboratory.kit_file import find_kit, read_kit
 from ..io.parsing.text import read_text
 
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from .._version import __version__
 from ..engine import InputError, Result, current, ensemble_of, fields_of, settings
-from ..io import atomic
+from ..io.files import atomic
 from ..io.netcdf import saved
 from ..report.contents import Run
 from ..report.html import render

@@ -14,15 +14,15 @@ from ..models.tabulated.load_model import LoadModel
 from ..rf.readings import WaveSweep
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
-from . import atomic
 from .exchange import meas, result_csv
+from .files import atomic
 from .formats import read_any
 from .models import model_mdif
 from .models.load_table import at_loads
 from .netcdf import saved
 from .networks import sdatcv, touchstone
-from .options import Options
 from .parsing import text
+from .parsing.options import Options
 from .waves import wave_table, wnp
 
 _STACK = "stack its samples with the option samples=true, or save it as .nc"
@@ -44,7 +44,7 @@ def load(path: str | PathLike[str], **options: Any) -> Any:
     outside: other folders in which the files of a .meas may lie.
     draw: leave a file's Monte Carlo samples, and draw new ones from its mechanisms.
     """
-    found = read_any(Path(path), Options.of(options))
+    found = read_any(Path(path), Options.from_keywords(options))
     return wnp.ratios_of(found) if isinstance(found, WaveSweep) else found
 
 

@@ -16,9 +16,9 @@ from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
 from .exchange import meas
 from .networks import network_sets, sdatcv, touchstone
-from .options import UNITS, Options
 from .parsing import mdif
 from .parsing.delimited import read_table
+from .parsing.options import UNITS, Options
 from .parsing.text import as_stored, note_input, read_bytes, read_text, split_numbers
 from .waves import wave_mdif, wave_table, wnp
 

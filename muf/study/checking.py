@@ -12,9 +12,9 @@ import numpy as np
 from ..calibration.kit import Kit
 from ..calibration.standards import warn_of_gain
 from ..engine import InputError, collecting, settings, suggestion
-from ..io import kit_file, tables
 from ..io.convert import load
-from ..io.definitions import read_definition
+from ..io.laboratory import kit_file, tables
+from ..io.laboratory.definitions import read_definition
 from ..io.parsing import text
 from ..rf import grids
 from ..rf.sparameters import SParameters

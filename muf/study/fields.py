@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationInfo, WrapValidator
 
 from ..engine import InputError, suggestion
-from ..io.options import Options
 from ..io.parsing import values
+from ..io.parsing.options import Options
 from ..io.parsing.values import Value
 
 # The keys that name measurement files, and so may hold a table of `file` and the options for reading it.
@@ -45,7 +45,7 @@ def _from_table(table: dict[str, Any]) -> list[str]:
     files = listed(given.pop("file", []))
     if not files or not all(isinstance(one, str) for one in files):
         raise InputError("the table needs the key `file`: a file, or a list or pattern of repeats")
-    names, options = [FileName(one) for one in files], Options.of(given)
+    names, options = [FileName(one) for one in files], Options.from_keywords(given)
     for name in names:
         name.options = options
     return list(names)

@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 
 from ..circuit.parts import KINDS
 from ..engine import DISTRIBUTIONS
-from ..io.options import Options
+from ..io.parsing.options import Options
 from ..io.parsing.values import Value
 from .fields import FILE_KEYS, listed
 from .keys import choices, is_section

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ..circuit.specifications import Conformity
 from ..engine import InputError, Result, alongside, checkpoints, current
-from ..io import atomic
 from ..io.exchange import result_csv
+from ..io.files import atomic
 from ..io.models import td_equations
 from ..io.netcdf import saved
 from ..io.networks import touchstone

@@ -25,7 +25,7 @@ from ..engine import (
     settings,
     warn,
 )
-from ..io import limits
+from ..io.files import limits
 from ..io.parsing import text
 from ..report.contents import Run
 from . import adapting, outputs, schema, scratch, stages

@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field, ValidationError, WrapValidator
 from pydantic_core import PydanticCustomError
 
 from ..engine import InputError, adaptive_sampling, suggestion
-from ..io.limits import SAMPLES
+from ..io.files.limits import SAMPLES
 from ..io.parsing.text import parsing
 from ..io.parsing.toml import parse_toml
 from . import keys

@@ -16,10 +16,10 @@ from ..engine import (
     warn,
     with_first_samples,
 )
-from ..io import measured
 from ..io.exchange.perturbed import namesakes
 from ..io.formats import read_any
-from ..io.options import Options
+from ..io.laboratory import measured
+from ..io.parsing.options import Options
 from ..rf import readings
 from ..rf.readings import Reading
 from ..rf.sparameters import SParameters
@@ -69,7 +69,7 @@ class Sources:
 
     def _reading(self, path: Path, options: Options) -> Reading:
         if (key := (path, repr(options))) not in self._files:
-            self._files[key] = measured.one_reading(self.held(path, options), path)
+            self._files[key] = measured.as_reading(self.held(path, options), path)
         return self._files[key]
 
     def declare(self, key: str, files: Sequence[str], noise: float | None = None) -> None:
@@ -96,7 +96,7 @@ class Sources:
         entry = self._entries[key]
         noise = [self._noise.get(content, (0.0, ""))[0] for content in entry.contents]
         with located(key):
-            return measured.combined(entry.repeats, noise, name, measured.in_words(entry.paths), align)
+            return measured.combine_repeats(entry.repeats, noise, name, measured.describe_files(entry.paths), align)
 
     def network(self, key: str, name: str) -> SParameters:
         return expect(self.any_kind(key, name), SParameters, key, "a Touchstone or .w2p file")

@@ -19,8 +19,8 @@ from support.commands import command, snapshot
 from support.synthetic import EVERYTHING, PAD, WAVE_HEADER, write, write_study
 
 import muf
-from muf.io import atomic, limits
 from muf.io.exchange import result_csv
+from muf.io.files import atomic, limits
 from muf.io.netcdf import safe_write
 from muf.io.parsing import delimited
 from muf.study.schema import read_study

@@ -18,10 +18,10 @@ from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
 from ...rf.waves import Waves
-from .. import atomic
-from ..limits import NESTING, SAMPLES, VALUES
+from ..files import atomic
+from ..files.limits import NESTING, SAMPLES, VALUES
 from ..networks import touchstone
-from ..options import Options
+from ..parsing.options import Options
 from ..waves import wnp
 from .perturbed import Copy, Notes, put_together, take_apart
 

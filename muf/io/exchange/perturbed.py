@@ -37,7 +37,7 @@ from ...engine import (
     warn,
 )
 from ...rf.reference import Reference
-from ..limits import VALUES
+from ..files.limits import VALUES
 
 _FOREIGN = "nist:"
 _FROM = " from "  # in an imported mechanism's `value`, before its identity as the file spelt it

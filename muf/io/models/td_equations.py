@@ -13,7 +13,7 @@ from ...models.time_domain.forms import Form, Network
 from ...models.time_domain.model import TimeDomainModel
 from ...models.time_domain.uncertainty import Parameters
 from ...rf import grids
-from .. import atomic
+from ..files import atomic
 
 
 def _sum(weights: Real, names: Sequence[str]) -> str:

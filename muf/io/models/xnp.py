@@ -19,9 +19,9 @@ from ...models.tabulated.operating_points import dbm
 from ...rf.reference import Reference
 from ...rf.waves import Waves
 from ..exchange.perturbed import Copy, Notes, put_together
-from ..limits import COLUMNS, HARMONICS, PORTS, VALUES
-from ..options import Options, chosen, describe
+from ..files.limits import COLUMNS, HARMONICS, PORTS, VALUES
 from ..parsing.mdif import Block, check_alike
+from ..parsing.options import Options, chosen, describe
 
 _COLUMN = re.compile(r"(FB|S|T|FI|FV|XY|XZ)((?:_[0-9]{1,4})+)")
 _INDICES = {"FB": 2, "S": 4, "T": 4, "FI": 1, "FV": 1, "XY": 3, "XZ": 3}

@@ -14,9 +14,9 @@ from ...engine import Array, Complex, InputError, Real, warn
 from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
-from ..limits import COLUMNS, POINTS, PORTS
-from ..options import UNITS, Options, chosen, describe
+from ..files.limits import COLUMNS, POINTS, PORTS
 from ..parsing.mdif import Block, floats
+from ..parsing.options import UNITS, Options, chosen, describe
 from ..parsing.text import split_numbers
 from . import touchstone
 

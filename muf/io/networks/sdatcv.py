@@ -9,9 +9,9 @@ import numpy as np
 
 from ...engine import Index, InputError, Quantity, Real, as_pairs, digest, from_covariance, located, terms_of, warn
 from ...rf.sparameters import SParameters
-from ..limits import COLUMNS, POINTS, PORTS, VALUES
-from ..options import Options
+from ..files.limits import COLUMNS, POINTS, PORTS, VALUES
 from ..parsing.mdif import floats
+from ..parsing.options import Options
 from ..parsing.text import check_last_number, split_numbers
 from . import touchstone
 

@@ -13,8 +13,8 @@ import numpy as np
 from ...engine import Array, Complex, InputError, Real, suggestion, warn
 from ...rf.reference import Reference
 from ...rf.sparameters import SParameters
-from ..limits import POINTS, PORTS
-from ..options import UNITS, Options
+from ..files.limits import POINTS, PORTS
+from ..parsing.options import UNITS, Options
 from ..parsing.text import NumberLine, check_last_number, number, split_numbers
 from ..waves.wnp import is_title, ports_in_width, ratios
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...engine import Array, Complex, Index, InputError, Limit, Real, suggestion, warn
 from ...rf.grids import describe
-from ..limits import COLUMNS, LABEL, LINE, POINTS
+from ..files.limits import COLUMNS, LABEL, LINE, POINTS
 from .text import check_last_number, number, read_text
 
 _HEADER_WITHIN = 50  # lines of title and comments that may stand above it

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...engine import Array, InputError, Real, as_pairs
-from ..limits import COLUMNS, POINTS
+from ..files.limits import COLUMNS, POINTS
 from .text import number, split_numbers
 
 _TYPES = {"int": "int", "integer": "int", "0": "int", "real": "real", "1": "real", "": "real"}

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ...engine import InputError, suggestion, warn
-from ..limits import FILE_BYTES
+from ..files.limits import FILE_BYTES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

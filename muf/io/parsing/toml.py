@@ -7,7 +7,7 @@ from collections.abc import Collection, Iterable
 from typing import Any
 
 from ...engine import InputError, depth
-from ..limits import NESTING, TOML_BYTES
+from ..files.limits import NESTING, TOML_BYTES
 
 # What people type that TOML does not allow, and what to do about it.
 _HINTS = (

@@ -12,9 +12,9 @@ from ...engine import COLUMNS, DETAILS, Array, InputError, Quantity, Real, warn
 from ...rf import grids
 from ...rf.reference import Reference
 from ...rf.waves import Waves
-from ..limits import HARMONICS, PORTS
-from ..options import SCALES, Options, chosen
+from ..files.limits import HARMONICS, PORTS
 from ..parsing.mdif import Block, check_alike
+from ..parsing.options import SCALES, Options, chosen
 
 _ROLE = re.compile(r"([abvi])([1-9]\d{0,2})|freq|harm")
 _WAVE = re.compile(r"(?:\b|^re|^im|^real|^imag)([ab]) ?([1-9]\d{0,2})(?!\d)")

@@ -10,7 +10,7 @@ import xarray as xr
 from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, Array, Index, InputError, Quantity, printable, warn
 from ...rf import grids
 from ...rf.waves import DIMS, Waves
-from ..limits import HARMONICS, PORTS
+from ..files.limits import HARMONICS, PORTS
 from ..parsing.delimited import Table, as_cell, read_table
 
 REQUIRED = ("state", "freq_hz", "harmonic", "port", "a_re", "a_im", "b_re", "b_im")

@@ -17,8 +17,8 @@ from ...rf.readings import WaveSweep
 from ...rf.reference import Reference
 from ...rf.sparameters import SParameters
 from ...rf.waves import Waves
-from ..limits import HARMONICS, POINTS, PORTS
-from ..options import Options
+from ..files.limits import HARMONICS, POINTS, PORTS
+from ..parsing.options import Options
 from ..parsing.text import NumberLine, check_last_number, number, split_numbers
 
 

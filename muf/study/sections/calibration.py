@@ -10,7 +10,7 @@ from ...calibration import absolute, bench_errors
 from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
 from ...engine import InputError, current, ensemble_of, fields_of, located
-from ...io import kit_file, tables
+from ...io.laboratory import kit_file, tables
 from ...io.parsing.values import Value
 from ..fields import Frequency, Names, Noise, Ohms, Ratio, Section, Time, listed
 from ..sources import Sources, within_samples

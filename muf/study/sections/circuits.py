@@ -11,7 +11,7 @@ from ...circuit.simulation import Simulation, simulate
 from ...circuit.specifications import Limit, conformity
 from ...circuit.supplies import ORIGIN, dc_errors
 from ...engine import InputError, Result, located, suggestion
-from ...io import tables
+from ...io.laboratory import tables
 from ...io.parsing import values
 from ...io.parsing.values import Value
 from ...rf.waves import Waves

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from ...engine import InputError, Result, digest, located, suggestion
-from ...io.definitions import read_definition
+from ...io.laboratory.definitions import read_definition
 from ...io.parsing.values import Value
 from ...rf import figures, networks, time_domain, waveforms
 from ...rf.from_loads import s_from_loads

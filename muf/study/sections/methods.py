@@ -13,8 +13,8 @@ from ...calibration.methods.trl import multiline
 from ...calibration.standards import SwitchTerms
 from ...engine import InputError, located, warn
 from ...io.formats import is_saved, read_any
-from ...io.options import wave_scale
 from ...io.parsing import values
+from ...io.parsing.options import wave_scale
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
 from ..fields import ComplexRatio, Frequency, Length, Names, Noise, Section, Time, listed

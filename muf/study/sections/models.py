@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field, PlainValidator
 
 from ...engine import InputError, fields_of, located, suggestion, warn, without_warnings
 from ...io.formats import is_saved
-from ...io.options import Options
+from ...io.parsing.options import Options
 from ...models.tabulated.families.cardiff import fit_cardiff
 from ...models.tabulated.families.hot_s import fit_hot_s
 from ...models.tabulated.families.load_dependent import fit_load_dependent_x

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...circuit.parts import KINDS, Part, kind_named
 from ...engine import InputError, Quantity, located, suggestion
-from ...io.definitions import read_definition
+from ...io.laboratory.definitions import read_definition
 from ...io.parsing import values
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters

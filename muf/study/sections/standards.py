@@ -11,7 +11,7 @@ from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
 from ...calibration.standards import Standard
 from ...engine import InputError, located
-from ...io.definitions import ORIGIN, read_definition
+from ...io.laboratory.definitions import ORIGIN, read_definition
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
 from ..fields import ComplexRatio, Names, Noise, Section, listed

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import muf
-from muf.io.atomic import staged
+from muf.io.files.atomic import staged
 
 
 def contents(folder):

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import muf
-from muf.io.definitions import read_definition
+from muf.io.laboratory.definitions import read_definition
 from muf.io.networks.touchstone import touchstone_text
 from muf.report import canvas
 

@@ -1,6 +1,6 @@
 """Limits on files. A reader calls, for example, `PORTS.check(ports, path)` before it allocates for them."""
 
-from ..engine import NESTING, SAMPLES, VALUES, Limit
+from ...engine import NESTING, SAMPLES, VALUES, Limit
 
 __all__ = [
     "COLUMNS",

@@ -13,14 +13,14 @@ import xarray as xr
 
 import calkits
 
-from ..calibration.kit import METER_TERMS, MODELS, Adapter, Comb, Kit, KitStandard, Meter, Ports
-from ..calibration.standards import warn_of_gain
-from ..engine import InputError, Quantity, from_covariance, located, stack, suggestion
-from ..rf import grids
+from ...calibration.kit import METER_TERMS, MODELS, Adapter, Comb, Kit, KitStandard, Meter, Ports
+from ...calibration.standards import warn_of_gain
+from ...engine import InputError, Quantity, from_covariance, located, stack, suggestion
+from ...rf import grids
+from ..parsing import values
+from ..parsing.text import as_stored, parsing
+from ..parsing.toml import known_spelling, parse_toml, with_known_keys
 from .definitions import ORIGIN, read_definition
-from .parsing import values
-from .parsing.text import as_stored, parsing
-from .parsing.toml import known_spelling, parse_toml, with_known_keys
 
 _UNITS = {name: unit for units, _ in MODELS.values() for name, unit in units.items()}
 _POSITIVE = ("inner_diameter", "outer_diameter", "pin_diameter", "width", "height", "conductivity", "permittivity")

@@ -7,14 +7,14 @@ from typing import Any
 
 import xarray as xr
 
-from ..engine import InputError, normal
-from ..rf import readings
-from ..rf.readings import WaveSweep
-from ..rf.sparameters import SParameters
-from .formats import read_any
-from .measured import one_reading
-from .options import Options
-from .waves.wnp import ratios_of
+from ...engine import InputError, normal
+from ...rf import readings
+from ...rf.readings import WaveSweep
+from ...rf.sparameters import SParameters
+from ..formats import read_any
+from ..parsing.options import Options
+from ..waves.wnp import ratios_of
+from .measured import as_reading
 
 ORIGIN = "standard definitions"
 
@@ -30,7 +30,7 @@ def read_definition(
     """
     path = Path(path)
     name = name or path.stem
-    found = one_reading(read_any(path, Options.of(options), f"{name} definition", ORIGIN), path)
+    found = as_reading(read_any(path, Options.from_keywords(options), f"{name} definition", ORIGIN), path)
     found = ratios_of(found) if isinstance(found, WaveSweep) else found
     if not isinstance(found, SParameters):
         raise InputError(f"{path} holds {type(found).__name__}; expected S-parameters")

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from ..calibration.kit import Comb
-from ..engine import InputError, Quantity, digest, normal, warn
-from .limits import HARMONICS
-from .parsing.delimited import read_table
+from ...calibration.kit import Comb
+from ...engine import InputError, Quantity, digest, normal, warn
+from ..files.limits import HARMONICS
+from ..parsing.delimited import read_table
 
 
 def read_power_readings(path: str | PathLike[str]) -> xr.DataArray:

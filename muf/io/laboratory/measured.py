@@ -10,13 +10,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..engine import InputError, Quantity, apply, fields_of, normal, stack
-from ..rf.readings import NOISE, Reading, WaveSweep, content, measurement
-from ..rf.sparameters import PORTS, SParameters
-from ..rf.waves import Waves
-from .formats import read_any
-from .options import Options
-from .waves import wnp
+from ...engine import InputError, Quantity, apply, fields_of, normal, stack
+from ...rf.readings import NOISE, Reading, WaveSweep, content, measurement
+from ...rf.sparameters import PORTS, SParameters
+from ...rf.waves import Waves
+from ..formats import read_any
+from ..parsing.options import Options
+from ..waves import wnp
 
 Files = str | PathLike[str] | Sequence[str | PathLike[str]]
 
@@ -47,7 +47,7 @@ def find_files(files: Files, folder: Path = Path()) -> list[Path]:
     return found
 
 
-def one_reading(found: Any, path: Path) -> Reading:
+def as_reading(found: Any, path: Path) -> Reading:
     """What a file holds, if that is one measurement."""
     if isinstance(found, dict) and len(found) > 1 and all(isinstance(one, SParameters) for one in found.values()):
         first = next(iter(found))
@@ -59,7 +59,7 @@ def one_reading(found: Any, path: Path) -> Reading:
 
 
 def read_file(path: Path, options: Options | None = None) -> Reading:
-    return one_reading(read_any(path, options), path)
+    return as_reading(read_any(path, options), path)
 
 
 def _many_port_ratios(sweep: WaveSweep, noise: float, name: str) -> SParameters:
@@ -71,7 +71,7 @@ def _many_port_ratios(sweep: WaveSweep, noise: float, name: str) -> SParameters:
     return SParameters(s, source=sweep.source, switch_free=True)
 
 
-def combined(
+def combine_repeats(
     repeats: Sequence[Reading], noise: Sequence[float], name: str, source: str, align: bool = True
 ) -> SParameters | Waves:
     """As `measurement`, for readings that may be uncertain already: noise and scatter are added to that."""
@@ -97,7 +97,7 @@ def combined(
     return replace(found, **totals)
 
 
-def in_words(paths: Sequence[Path]) -> str:
+def describe_files(paths: Sequence[Path]) -> str:
     return str(paths[0]) if len(paths) == 1 else f"{paths[0]} (first of {len(paths)} repeats)"
 
 
@@ -114,6 +114,6 @@ def read(
     """
     if not 0 <= noise < math.inf:
         raise InputError(f"noise is {noise}; expected a standard uncertainty, zero or more")
-    paths, chosen = find_files(files), Options.of(options)
+    paths, chosen = find_files(files), Options.from_keywords(options)
     readings = [read_file(path, chosen) for path in paths]
-    return combined(readings, [noise] * len(paths), name or paths[0].stem, in_words(paths), align)
+    return combine_repeats(readings, [noise] * len(paths), name or paths[0].stem, describe_files(paths), align)

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import InputError, located, suggestion
-from .parsing import values
-from .parsing.toml import assignments, with_known_keys
+from ...engine import InputError, located, suggestion
+from . import values
+from .toml import assignments, with_known_keys
 
 UNITS = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 # What a wave is multiplied by to give RMS sqrt(W). The volts are those of a wave in 50 ohm.
@@ -45,7 +45,7 @@ class Options:
     draw: bool = False
 
     @staticmethod
-    def of(given: Mapping[str, Any]) -> "Options":
+    def from_keywords(given: Mapping[str, Any]) -> "Options":
         found = _known({key: value for key, value in given.items() if value is not None})
         for key in ("at", "columns"):
             if not (isinstance(table := found.get(key, {}), Mapping) and all(isinstance(one, str) for one in table)):
