@@ -62,7 +62,7 @@ class Places:
 
 def of_model(words: str, device: Device, ports: slice, state: State, where: Places) -> None:
     a, b = (one[0, ..., ports].reshape(-1, one.shape[-2], device.ports) for one in (state.device_a, state.device_b))
-    for cases, doubt in device.doubts(with_harmonics(a, device.harmonics), with_harmonics(b, device.harmonics)):
+    for cases, doubt in device.diagnostics(with_harmonics(a, device.harmonics), with_harmonics(b, device.harmonics)):
         warn(f"{words}: {doubt}; {where(cases)}")
     largest = np.maximum(np.abs(a), np.abs(b)).max(axis=(1, 2))
     if (ignored := np.abs(a[:, device.harmonics :]).max(axis=(1, 2), initial=0) > _NOTICED * largest).any():

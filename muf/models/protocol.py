@@ -10,8 +10,9 @@ import xarray as xr
 
 from ..engine import Array, Complex, InputError, Quantity, Real, apply, rearranged, warn
 from ..rf import grids
-from ..rf.reference import RELATIVE_WAVES, Reference
+from ..rf.reference import Reference
 from ..rf.waves import Waves
+from .wave_data import check_absolute
 
 
 class Response(NamedTuple):
@@ -40,6 +41,10 @@ class Device:
     harmonics: int
     ports: int
     supplies: tuple[int, ...]
+
+    def diagnostics(self, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+        """Each reason not to trust the model with these nominal waves, after a mask of the cases that it concerns."""
+        return self.doubts(a, b)  # users' models may pass the field by keyword, so it keeps its name
 
     def operands(self, tag: object) -> list[Quantity]:
         """The parameters, with dimensions of their own so that they line up with nothing else."""
@@ -97,14 +102,6 @@ def _respond(bind: Callable[..., Respond], ranks: list[int], a: Complex, *parame
     return tuple(part.reshape(*lead, *part.shape[1:]) for part in bind(*flat[1:])(flat[0]))
 
 
-def check_absolute(waves: Waves) -> None:
-    if waves.reference.waves == RELATIVE_WAVES:
-        raise InputError(
-            f"{waves.source} holds relative waves, whose size means nothing, but a model depends on its drive in "
-            "watts: add [calibration.power] (muf.calibrate_power), and do not set `relative`"
-        )
-
-
 def predict(model: Model, incident: Waves) -> Waves:
     """The model's scattered waves and DC readings for the incident waves of these states, of one fundamental.
 
@@ -128,7 +125,7 @@ def predict(model: Model, incident: Waves) -> Waves:
         returns=[("harmonic", "port"), ("supply",), ("supply",)],
         coords={"supply": list(device.supplies)},
     )  # fmt: skip
-    for cases, doubt in device.doubts(a.nominal.values, b.nominal.values):
-        warn(f"model '{model.name}': {doubt}, in {cases.sum()} of {len(cases)} states")
+    for cases, reason in device.diagnostics(a.nominal.values, b.nominal.values):
+        warn(f"model '{model.name}': {reason}, in {cases.sum()} of {len(cases)} states")
     v_dc, i_dc = (v_dc, i_dc) if device.supplies else (None, None)
     return Waves(a, b, v_dc, i_dc, model.reference, f"the prediction of model '{model.name}'")

@@ -24,7 +24,7 @@ from ..engine import (
 from ..rf import grids
 from ..rf.waves import Waves, phase_turns
 from . import protocol
-from .tabulated.forms import suffixes
+from .wave_data import select, suffixes
 
 ROUNDING = 1e-11  # of an output's size: an error below this is no miss, however narrow the interval
 
@@ -86,16 +86,6 @@ def summarise(
         error = np.hypot(errors[:, 2 * port], errors[:, 2 * port + 1]) / np.abs(size)
         states = (xr.DataArray(one, dims="state") for one in (a[:, 0, port] / size, np.abs(a[:, 0, 0]), error))
     return Validation(nmse_db, inside, coverage, method, next(states), next(states), next(states))
-
-
-def select(waves: Waves, **indexers: Any) -> Waves:
-    """Some states or harmonics of the waves."""
-    changed = {
-        name: one.isel({dim: chosen for dim, chosen in indexers.items() if dim in one.dims})
-        for name in ("a", "b", "v_dc", "i_dc")
-        if (one := getattr(waves, name)) is not None
-    }
-    return replace(waves, **changed)
 
 
 def hold_out(waves: Waves, share: float = 0.2) -> tuple[Waves, Waves]:

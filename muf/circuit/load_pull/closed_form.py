@@ -61,7 +61,7 @@ def optimum_load(model: XParameters, drive_dbm: Any, *, freq_hz: float | None = 
     with np.errstate(all="ignore"):
         a, b = _best_waves(device.bind(*(one.nominal.values[None] for one in parameters)), driven[None])
         unbounded = ~np.isfinite(a[0, :, 0, 1]), "|XS21_21| + |XT21_21| is 1 or more, so no load is the best"
-        for cases, doubt in [unbounded, *device.doubts(a[0], b[0])]:
+        for cases, doubt in [unbounded, *device.diagnostics(a[0], b[0])]:
             if cases.any():
                 warn(f"model '{model.name}': {doubt}; at {', '.join(f'{one:g}' for one in drives[cases])} dBm")
     gamma, pout_dbm = apply(

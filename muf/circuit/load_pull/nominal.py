@@ -66,7 +66,7 @@ class Nominal:
         solved = np.all([np.isfinite(one.unknowns[0]).all(axis=-1) for one in solution.starts], axis=0)
         region, reasons = np.where(solved, FITTED, UNSOLVED).astype(object), []
         for state in solution.states if solved.any() else ():
-            for cases, reason in self.pulled.doubts(state.device_a[0, solved], state.device_b[0, solved]):
+            for cases, reason in self.pulled.diagnostics(state.device_a[0, solved], state.device_b[0, solved]):
                 region[np.flatnonzero(solved)[cases]] = OUTSIDE
                 reasons.append(reason)
         swinging = np.any([one.oscillates for one in solution.starts], axis=0)

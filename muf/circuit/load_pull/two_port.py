@@ -34,12 +34,14 @@ class TwoPort:
     blocks: tuple[str, ...]
     reference: Reference
 
-    def doubts(self, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+    def diagnostics(self, a: Complex, b: Complex) -> list[tuple[Array, str]]:
         """For the nominal waves at all devices, (case, harmonic, port)."""
         return [
             (cases, f"{words}: {doubt}")
             for words, device, ports in self.models
-            for cases, doubt in device.doubts(*(with_harmonics(one[..., ports], device.harmonics) for one in (a, b)))
+            for cases, doubt in device.diagnostics(
+                *(with_harmonics(one[..., ports], device.harmonics) for one in (a, b))
+            )
         ]
 
 

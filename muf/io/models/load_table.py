@@ -9,8 +9,8 @@ import numpy as np
 from ...engine import Array, Complex, InputError, Quantity, Real, apply, as_pairs, warn
 from ...models.protocol import Respond, with_one_batch_axis
 from ...models.tabulated.families.xparameters import XParameters
-from ...models.tabulated.forms import suffixes
 from ...models.tabulated.load_model import LoadModel
+from ...models.wave_data import suffixes
 from ..parsing import values
 
 _STEP, _ITERATIONS = 1e-4, 40  # the step is a share of the drive
@@ -91,7 +91,7 @@ def at_loads(model: LoadModel, loads: Any, uncertain: bool, path: Path) -> XPara
         raise InputError(f"{path}: model '{model.name}' has no steady state with the load {gamma[failed][0]:.3g}")
     pairs = coefficients.nominal.values[:, 0, : 2 * len(names)]
     b = (pairs[:, ::2] + 1j * pairs[:, 1::2]).reshape(a.shape)
-    for cases, doubt in device.doubts(a.nominal.values, b):
+    for cases, doubt in device.diagnostics(a.nominal.values, b):
         warn(f"{path}: {doubt}, in {cases.sum()} of its {len(cases)} rows")
     marks = {"freq_hz": np.full(len(gamma), model.fundamentals[0]), "GX_2_1": gamma.real, "GY_2_1": gamma.imag}
     drive = drive.assign_coords({key: ("point", one) for key, one in marks.items()})

@@ -13,9 +13,10 @@ from ...engine import Array, InputError, Real, apply, warn
 from ...models.tabulated import interpolation
 from ...models.tabulated.families.cardiff import Cardiff
 from ...models.tabulated.families.xparameters import XParameters
-from ...models.tabulated.forms import as_channels, suffixes
+from ...models.tabulated.forms import as_channels
 from ...models.tabulated.model import Tabulated
 from ...models.tabulated.operating_points import groups_of
+from ...models.wave_data import suffixes
 from ..exchange.perturbed import Notes, take_apart
 from ..networks.touchstone import ohms_to_write
 from ..parsing.mdif import block_lines, note_lines

@@ -82,7 +82,7 @@ def _function(form: Form, weights: Real, features: int, port: int) -> Iterator[s
 
 def equations_text(model: TimeDomainModel) -> str:
     signals, lines = model.signals, [*_comments(model), *_features(model)]
-    for port, weights in enumerate(Parameters.of(model.parameters.nominal.values, signals).weights, 1):
+    for port, weights in enumerate(Parameters.from_flat(model.parameters.nominal.values, signals).weights, 1):
         lines += _function(model.form, weights, signals.features, port)
         channels = signals.channels(port)
         lines.append(f"b{port} = {2**0.5 * signals.scales[channels[0]]!r}*f{port}")

@@ -13,9 +13,9 @@ import xarray as xr
 from ...engine import Array, Complex, InputError, Quantity, Real, apply, as_pairs, digest, located, warn
 from ...models.tabulated.families.load_dependent import fit_load_dependent_x
 from ...models.tabulated.families.xparameters import XParameters
-from ...models.tabulated.forms import suffixes
 from ...models.tabulated.load_model import LoadModel
 from ...models.tabulated.operating_points import dbm
+from ...models.wave_data import suffixes
 from ...rf.reference import Reference
 from ...rf.waves import Waves
 from ..exchange.perturbed import Copy, Notes, put_together

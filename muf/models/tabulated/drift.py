@@ -24,7 +24,8 @@ from ...engine import (
     tidy_term,
     warn,
 )
-from . import drive_table, interpolation
+from ..wave_data import independent_u
+from . import interpolation
 from .forms import Form, by_output, exponents
 from .measurements import Measurements
 from .residual_scatter import through
@@ -289,7 +290,7 @@ def with_free_slopes(
 
 
 def warn_of(data: Measurements, chords: Sequence[Chord]) -> None:
-    noise = drive_table.independent_u(data.waves.a)[data.points.members, 0, 0]
+    noise = independent_u(data.waves.a)[data.points.members, 0, 0]
     drift = np.sqrt(np.maximum(data.mean(distances(data) ** 2 - 2 * noise**2), 0))
     drift_db = 20 * np.log10(1 + drift / data.points.drive)
     others = data.a.reshape(*noise.shape, -1)[..., 1:]

@@ -9,8 +9,8 @@ import numpy as np
 from ...engine import Array, Complex, Index, Quantity, Real, from_pairs
 from ...rf.waves import phase_turns
 from ..protocol import Respond, Response
+from ..wave_data import independent_u
 from . import interpolation, smoothing
-from .drive_table import independent_u
 from .forms import Form, exponents
 
 _DENSE_POINTS = 48  # up to this many, one product with the whole table is quicker than picking each case's nodes
@@ -70,7 +70,7 @@ class Evaluator:
         columns = coefficients.reshape(*axis.shape, -1) * (axis[..., None] ** powers)[..., places]
         return partial(self._respond, self.smoother(columns) if self.smoother else columns, axis, v_dc)
 
-    def doubts(self, parameters: tuple[Quantity, ...], a: Complex) -> list[tuple[Array, str]]:
+    def diagnostics(self, parameters: tuple[Quantity, ...], a: Complex) -> list[tuple[Array, str]]:
         """The cases (case, harmonic, port) at which an interpolation of one degree less gives another B21."""
         table, drive = [one.nominal.values[None] for one in parameters], np.abs(a[:, 0, 0])
         axis, port = table[1][0], min(self.shape[1], 2) - 1

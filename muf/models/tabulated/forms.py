@@ -13,23 +13,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ...engine import Array, Complex, Index, Quantity, Real, apply, as_pairs, from_pairs, named, stored_as
+from ..wave_data import pick, suffixes
 
 if TYPE_CHECKING:
     from .load_model import LoadModel
 
 # For each input, (m, n) of its factor |A|^m exp(j n arg A).
 Monomial = tuple[tuple[int, int], ...]
-
-
-def suffixes(harmonics: int, ports: int) -> list[str]:
-    """Such as "21", in the order in which (harmonic, port) arrays flatten."""
-    return [f"{port}{harmonic}" for harmonic in range(1, harmonics + 1) for port in range(1, ports + 1)]
-
-
-def pick(waves: Array, name: str) -> Array:
-    """One wave, such as "A21", from (..., harmonic, port)."""
-    harmonic, port = divmod(suffixes(*waves.shape[-2:]).index(name[1:]), waves.shape[-1])
-    return waves[..., harmonic, port]
 
 
 def as_channels(outputs: Real, waves: int) -> Complex:
@@ -77,7 +67,7 @@ class Form:
         """The coefficients under their conventional names."""
         raise NotImplementedError
 
-    def doubts(self, a: Complex, frame: Real) -> list[tuple[Array, str]]:
+    def diagnostics(self, a: Complex, frame: Real) -> list[tuple[Array, str]]:
         """What the form knows against these incident waves (case, harmonic, port), besides the fitted region."""
         return []
 

@@ -5,7 +5,8 @@ from functools import partial
 import numpy as np
 
 from ...engine import Array, Complex, Index, Real, solve, whitener
-from .forms import Polynomial, pick
+from ..wave_data import pick
+from .forms import Polynomial
 from .measurements import Measurements
 from .regression import Solver
 

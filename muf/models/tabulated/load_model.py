@@ -10,8 +10,9 @@ import xarray as xr
 
 from ...engine import Array, Complex, Index, Quantity, named, stored_as
 from ...rf.waves import named_supplies
-from .. import protocol
-from . import drive_table, region, regression
+from .. import protocol, region
+from ..wave_data import normalised
+from . import regression
 from .evaluation import Between, Evaluator, Renormalised
 from .forms import Form
 from .model import Tabulated, common_fields
@@ -52,16 +53,20 @@ class LoadModel(Tabulated):
         shape, frames = (self.harmonics, self.ports), self.frames.values[sweep]
         bind = Evaluator.of(self.form, shape, parameters[0], parameters[1], frames, self._renormalised(sweep))
         return protocol.Device(
-            parameters, bind, partial(self._doubts, sweep, partial(bind.doubts, parameters)), *shape, self.supplies
+            parameters,
+            bind,
+            partial(self._diagnostics, sweep, partial(bind.diagnostics, parameters)),
+            *shape,
+            self.supplies,
         )
 
-    def _doubts(self, sweep: Index, between: Between, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+    def _diagnostics(self, sweep: Index, between: Between, a: Complex, b: Complex) -> list[tuple[Array, str]]:
         axis = self.drive.nominal.values[sweep]
-        a, b = drive_table.normalised(a, b)
+        a, b = normalised(a, b)
         frame = np.column_stack([np.interp(a[:, 0, 0].real, axis, one) for one in self.frames.values[sweep].T])
         with np.errstate(invalid="ignore", divide="ignore"):
-            outside = region.doubts(axis, self.outlines.values[sweep], self.inputs, a, b)
-            return [*drive_table.outside_range(axis, a), *outside, *self.form.doubts(a, frame), *between(a)]
+            outside = region.outside_outlines(axis, self.outlines.values[sweep], self.inputs, a, b)
+            return [*region.outside_range(axis, a), *outside, *self.form.diagnostics(a, frame), *between(a)]
 
 
 def fitted_fields(name: str, family: str, nominal: regression.NominalFit) -> dict[str, Any]:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...engine import Array, Complex, InputError, Real, as_pairs, suggestion, whitener
 from ...rf.waves import Waves
-from . import drive_table, operating_points
-from .forms import Form, pick, suffixes
+from ..wave_data import check_waves, independent_u, normalised, pick, suffixes
+from . import operating_points
+from .forms import Form
 from .operating_points import Labels, OperatingPoints
 
 LOAD_PULL, SMALL_TONE = 3e-3, 2e-4  # of the largest wave: the least movement of an input that counts as each
@@ -28,7 +29,7 @@ class Measurements:
 
     @staticmethod
     def of(waves: Waves, group_by: Labels, bias_by: Labels, least_states: int) -> "Measurements":
-        drive_table.check_waves(waves)
+        check_waves(waves)
         if len(waves.ports) < 2:
             raise InputError(f"{waves.source} has one port; a load-dependent model needs the waves at the output too")
         points = operating_points.find(waves, group_by, least_states, bias_by)
@@ -37,7 +38,7 @@ class Measurements:
 
     @staticmethod
     def at(waves: Waves, points: OperatingPoints) -> "Measurements":
-        a, b = drive_table.normalised(waves.a.nominal.values[points.members], waves.b.nominal.values[points.members])
+        a, b = normalised(waves.a.nominal.values[points.members], waves.b.nominal.values[points.members])
         return Measurements(waves, points, a, b)
 
     @property
@@ -88,7 +89,7 @@ class Measurements:
     def moves(self, name: str, least: float) -> Array:
         """(point): whether this wave was varied, well above its noise."""
         largest = np.maximum(self.points.drive, self.mean(np.abs(self.b[..., 0, :]).max(axis=-1)))
-        noise = self.mean(pick(drive_table.independent_u(self.waves.a), name)[self.points.members])
+        noise = self.mean(pick(independent_u(self.waves.a), name)[self.points.members])
         return self._movement(name) > np.maximum(least * largest, 4 * noise)
 
     def check_moves(self, inputs: Sequence[str], family: str, least: float = LOAD_PULL) -> None:

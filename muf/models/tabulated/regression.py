@@ -33,6 +33,7 @@ from ...engine import (
     whitener,
 )
 from ...rf.reference import UNPHASED_WAVES
+from ..wave_data import normalised
 from . import drift, drive_table
 from .forms import Form, as_channels, as_outputs
 from .measurements import Measurements
@@ -165,7 +166,7 @@ class _Refit:
     coefficients: Real
 
     def _system(self, a: Complex, b: Complex, i_dc: Real, mean: Real | None) -> tuple[Real, Real, Real]:
-        a, b = drive_table.normalised(a, b)
+        a, b = normalised(a, b)
         own, count = a[..., 0, 0].real, 2 * b.shape[-2] * b.shape[-1]
         mean = (self.weights * own).sum(axis=-1) / self.weights.sum(axis=-1) if mean is None else mean
         columns, factor = self.form.columns(a, self.frames[:, None]), mean / self.drive

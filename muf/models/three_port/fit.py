@@ -9,7 +9,7 @@ import xarray as xr
 from ...engine import Array, Complex, InputError, Quantity, apply, located, warn
 from ...rf import grids
 from ...rf.waves import Waves
-from ..tabulated import drive_table
+from ..wave_data import check_waves
 from . import currents as three_port_currents
 from . import equations as equations
 from . import loads, uncertainty
@@ -52,7 +52,7 @@ def fit_three_port(
     nonlinear_dbm: states above this drive are left out. By default, those above the onset of a second nonlinearity.
     reject_stray: whether states that the others contradict are left out. They are named in a warning.
     """
-    drive_table.check_waves(waves)
+    check_waves(waves)
     if waves.ports != [1, 2]:
         raise InputError(f"{waves.source} has the ports {waves.ports}; the three-port model is of a two-port device")
     for key, value in (("small_signal_dbm", small_signal_dbm), ("nonlinear_dbm", nonlinear_dbm)):

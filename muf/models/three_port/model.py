@@ -142,7 +142,7 @@ def _beyond_range(fit: ThreePortFit, drive: Real) -> str:
     return f"the drive |A11 + S32 A21| is {found} dBm, outside the fitted range of up to {fit.nonlinear_dbm:.2f} dBm"
 
 
-def _doubts(fit: ThreePortFit, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+def _diagnostics(fit: ThreePortFit, a: Complex, b: Complex) -> list[tuple[Array, str]]:
     found = []
     drive = np.abs(equations.internal_wave(fit.parameters.nominal.values, a[:, 0]))
     if (outside := drive > 1.005 * fit.top.nominal.item()).any():
@@ -198,11 +198,11 @@ class ThreePort(Result):
 
     def device(self, freq_hz: float) -> protocol.Device:
         fit = self.at(freq_hz)
-        parameters, doubts = (fit.parameters, fit.top), partial(_doubts, fit)
+        parameters, diagnostics = (fit.parameters, fit.top), partial(_diagnostics, fit)
         if (dc := fit.currents) is None:
-            return protocol.Device(parameters, _Evaluator(fit.spline, None, False), doubts, 1, 2, ())
+            return protocol.Device(parameters, _Evaluator(fit.spline, None, False), diagnostics, 1, 2, ())
         bind, supplies = _Evaluator(fit.spline, Spline(dc.knots), dc.by_load), dc.v_dc.coords["supply"].values.tolist()
-        return protocol.Device((*parameters, dc.coefficients, dc.v_dc), bind, doubts, 1, 2, tuple(supplies))
+        return protocol.Device((*parameters, dc.coefficients, dc.v_dc), bind, diagnostics, 1, 2, tuple(supplies))
 
     def scatter(self, freq_hz: float, a: Complex) -> Real:
         """The standard deviation (state, output) of a new reading about the model, besides its declared noise."""

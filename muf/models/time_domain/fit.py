@@ -27,7 +27,7 @@ from ...engine import (
 from ...rf import grids
 from ...rf.waves import Waves
 from .. import validation
-from ..tabulated import drive_table
+from ..wave_data import check_waves, independent_u, normalised
 from . import signals as td_signals
 from . import taps as td_taps
 from .forms import Form, Monomials, Network
@@ -66,7 +66,7 @@ def fit_td_phd(
     inputs: the incident waves that it depends on; by default those that the data vary.
     iterations: the most Levenberg-Marquardt iterations. seed: of the first weights.
     """
-    drive_table.check_waves(waves)
+    check_waves(waves)
     if len(found := np.unique(grids.cluster(waves.freq_hz))) > 1:
         raise InputError(f"{waves.source} has several fundamentals ({grids.describe(found)}); TD-MTD covers them all")
     model = fit_td_mtd(
@@ -91,7 +91,7 @@ def fit_td_mtd(
 
     taps: their number; by default the fewest that do not alias. The other options are those of `fit_td_phd`.
     """
-    drive_table.check_waves(waves)
+    check_waves(waves)
     for key, value, least in (("taps", taps, 1), ("order", order, 1), ("iterations", iterations, 1), ("seed", seed, 0)):
         if value is not None and not (isinstance(value, Integral) and value >= least):
             raise InputError(f"{key} is {value!r}; expected a whole number, {least} or more")
@@ -141,7 +141,7 @@ def fit_td_mtd(
         validation=check,
         _signals=signals,
         _form=function,
-        _region=Region.of(drive_table.normalised(waves.a.nominal.values)[0], fundamental),
+        _region=Region.of(normalised(waves.a.nominal.values)[0], fundamental),
         _centres=xr.DataArray(centres[4 * signals.waves :]),
         _sags=xr.DataArray(td_signals.sags(signals, columns.nominal.values)),
         _volts=xr.DataArray(np.column_stack([volts.min(axis=0), volts.max(axis=0)])),
@@ -172,8 +172,8 @@ def _signals(
         raise InputError(f"{waves.source} lacks DC readings in some states; give them in every state, or in none")
     mixes = ["harmonic", "port", *["supply"] * bool(supplies)]
     columns = apply(td_signals.as_columns, waves.a, waves.b, *supplies, mixes=mixes, returns=["column"])
-    values, noise = columns.nominal.values, drive_table.independent_u(columns)
-    a, b, a_noise = waves.a.nominal.values, waves.b.nominal.values, drive_table.independent_u(waves.a)
+    values, noise = columns.nominal.values, independent_u(columns)
+    a, b, a_noise = waves.a.nominal.values, waves.b.nominal.values, independent_u(waves.a)
     (harmonics, ports), rf = a.shape[1:], 4 * a[0].size
 
     keys: set[tuple[int, int]] = set()
@@ -248,7 +248,7 @@ def _sizes(signals: Signals, scaled: Real) -> Real:
 
 
 def _problems(signals: Signals, form: Form, columns: Quantity, fundamental: Index) -> list[Problem]:
-    scaled, noise = columns.nominal.values, drive_table.independent_u(columns)
+    scaled, noise = columns.nominal.values, independent_u(columns)
     if isinstance(form, Network):
         scaled, noise = _rounded(scaled), _rounded(noise)
     x, sizes = signals.sampled(scaled, fundamental), _sizes(signals, scaled)

@@ -54,7 +54,7 @@ class _Evaluator:
     bias: Real
 
     def __call__(self, flat: Real) -> Respond:
-        found = Parameters.of(flat, self.signals)
+        found = Parameters.from_flat(flat, self.signals)
         return partial(self._respond, found, found.weights - self.weights, self.signals.synthesis(self.fundamental))
 
     def _respond(self, found: Parameters, change: Real, synthesis: Real, a: Complex) -> Response:
@@ -193,14 +193,14 @@ class TimeDomainModel(Result):
         bias = np.full(len(self._signals.supplies), np.nan)
         for name, value in self._bias.items():
             bias[self._swept[name]] = value
-        weights = Parameters.of(self.parameters.nominal.values, self._signals).weights
+        weights = Parameters.from_flat(self.parameters.nominal.values, self._signals).weights
         return _Evaluator(self._signals, self._form, weights, place, self._centres.values, self._sags.values, bias)
 
     def _place(self, freq_hz: float) -> int:
         return self._signals.fundamentals.index(fundamental(self, freq_hz))
 
-    def _doubts(self, place: int, a: Complex, b: Complex) -> list[tuple[Array, str]]:
-        found = self._region.doubts(place, self._signals.names(place), a, b)
+    def _diagnostics(self, place: int, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+        found = self._region.diagnostics(place, self._signals.names(place), a, b)
         for name, value in self._bias.items():
             low, high = self._volts.values[self._swept[name]]
             if not low - 0.01 * (high - low) <= value <= high + 0.01 * (high - low):
@@ -216,8 +216,8 @@ class TimeDomainModel(Result):
                 f"at = {{ {missing[0]} = {(low + high) / 2:.3g} }}, or with model.at(...)"
             )
         place, signals = self._place(freq_hz), self._signals
-        bind, doubts = self._evaluator(place), partial(self._doubts, place)
-        return Device((self.parameters,), bind, doubts, signals.harmonics, signals.ports, signals.supplies)
+        bind, diagnostics = self._evaluator(place), partial(self._diagnostics, place)
+        return Device((self.parameters,), bind, diagnostics, signals.harmonics, signals.ports, signals.supplies)
 
     def predict(self, incident: Waves) -> Waves:
         """The scattered waves and DC readings that the model gives for these states' incident waves."""

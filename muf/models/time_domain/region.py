@@ -7,7 +7,8 @@ import numpy as np
 import xarray as xr
 
 from ...engine import Array, Complex, Index, Real, stored_as
-from ..tabulated import drive_table, region
+from .. import region
+from ..wave_data import normalised
 
 _BAND_STATES, _MOST_BANDS = 80, 8
 _SWEEP_POINTS = 13
@@ -58,11 +59,11 @@ class Region:
                 sides = "{:.2f} and {:.2f} dBm".format(*20 * np.log10([low, high]) + 30)
                 yield inside, f"|A11| lies in the gap between the measured drives of {sides}, where the model may stray"
 
-    def doubts(self, fundamental: int, inputs: Sequence[str], a: Complex, b: Complex) -> list[tuple[Array, str]]:
+    def diagnostics(self, fundamental: int, inputs: Sequence[str], a: Complex, b: Complex) -> list[tuple[Array, str]]:
         known = (one.values[fundamental] for one in (self.axis, self.outlines))
-        found = drive_table.outside_range(self.ends.values[fundamental], a)
+        found = region.outside_range(self.ends.values[fundamental], a)
         found += self._in_gaps(fundamental, np.abs(a[:, 0, 0]))
-        return found + region.doubts(next(known), next(known), inputs, *drive_table.normalised(a, b))
+        return found + region.outside_outlines(next(known), next(known), inputs, *normalised(a, b))
 
     def sweep(self, fundamental: int, inputs: Sequence[int]) -> Complex:
         """(point, harmonic, port): the fitted drives but for gaps, each other wave zero if the data surround that."""

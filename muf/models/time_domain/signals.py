@@ -16,7 +16,7 @@ import numpy as np
 from ...engine import Array, Complex, Index, InputError, Real, as_pairs, stored_as, suggestion
 from ...rf import grids
 from ...rf.waves import phase_turns
-from ..tabulated.forms import suffixes
+from ..wave_data import suffixes
 
 _FAINT, _CLEAR = 1e-3, 1e-2  # of the largest wave: an input's own movement is never enough, and always enough
 _STANDS_OUT = 8  # the ratio of the 97th percentile to the median, which for noise is 2.2

@@ -45,7 +45,7 @@ class Parameters(NamedTuple):
     weights: Real  # (..., port, weight)
 
     @staticmethod
-    def of(flat: Real, signals: Signals) -> "Parameters":
+    def from_flat(flat: Real, signals: Signals) -> "Parameters":
         lead, count, supplies = flat.shape[:-1], len(signals.fundamentals), 2 * len(signals.supplies)
         factors, means, spreads, weights = np.split(flat, np.cumsum([count * 4 * signals.waves, *[supplies] * 2]), -1)
         paired = from_pairs(factors.reshape(*lead, count, -1, 2))
@@ -187,7 +187,7 @@ class Estimator:
         count, waves = self.readers.shape[0], 4 * self.signals.waves
         flat = np.tile(self.nominal, (len(columns), 1))
         flat[:, :count] += (self.readers @ (columns - self.columns).reshape(len(columns), -1).T).T
-        found = Parameters.of(flat, self.signals)
+        found = Parameters.from_flat(flat, self.signals)
         rf = from_pairs(columns[..., :waves].reshape(*columns.shape[:2], -1, 2))
         rf = as_pairs(rf * (1 / found.factors)[:, self.fundamental]).reshape(*columns.shape[:2], -1)
         dc = (columns[..., waves:] - found.means[:, None]) / found.spreads[:, None]

@@ -12,7 +12,7 @@ from support.scattered import respond, scattered
 import muf
 from muf.engine.monte_carlo import checkpoints
 from muf.io.waves.wave_table import wave_table_text
-from muf.models.validation import select
+from muf.models.wave_data import select
 
 MODEL = """
 [dut.waves]

@@ -15,9 +15,11 @@ import xarray as xr
 
 from ....engine import Complex, Index, InputError, Quantity, Real, apply, stored_as, suggestion, warn
 from ....rf.waves import Waves
-from .. import fourier, region, regression
+from ... import region
+from ...wave_data import pick, suffixes
+from .. import fourier, regression
 from ..evaluation import Renormalised
-from ..forms import Polynomial, as_channels, degree, monomials, pick, suffixes
+from ..forms import Polynomial, as_channels, degree, monomials
 from ..load_model import LoadModel, fitted_fields
 from ..measurements import Measurements
 from ..model import Tabulated

@@ -8,8 +8,8 @@ import numpy as np
 
 from ....engine import InputError, Quantity, Real, stored_as, suggestion
 from ....rf.waves import Waves
-from ...validation import select
-from .. import drive_table, regression
+from ...wave_data import check_waves, select
+from .. import regression
 from ..forms import Quadratic, as_channels, as_outputs, monomials
 from ..load_model import LoadModel, fitted_fields
 from ..measurements import SMALL_TONE, Measurements
@@ -59,7 +59,7 @@ def fit_hot_s(
     """
     if form not in FORMS:
         raise InputError(f"unknown form '{form}'; {suggestion(str(form), FORMS)}")
-    drive_table.check_waves(waves)
+    check_waves(waves)
     data = Measurements.of(select(waves, harmonic=slice(1)), group_by, bias_by, 3)
     family, inputs = f"{form} hot S-parameters", ("A21",)
     data.check_moves(inputs, family, SMALL_TONE)

@@ -13,8 +13,9 @@ import xarray as xr
 
 from ....engine import Array, Complex, InputError, Quantity, Real, apply, named, stored_as
 from ....rf.waves import Waves
+from ...wave_data import pick
 from .. import regression
-from ..forms import Form, Polynomial, in_frame, monomials, named_terms, pick
+from ..forms import Form, Polynomial, in_frame, monomials, named_terms
 from ..load_model import LoadModel, fitted_fields
 from ..measurements import SMALL_TONE, Measurements
 from ..operating_points import Labels

@@ -8,8 +8,9 @@ import numpy as np
 
 from ....engine import Array, Complex, InputError, Quantity, Real, stored_as
 from ....rf.waves import Waves
+from ...wave_data import pick, suffixes
 from .. import regression
-from ..forms import Form, named_terms, pick, suffixes
+from ..forms import Form, named_terms
 from ..load_model import LoadModel, fitted_fields
 from ..measurements import SMALL_TONE, Measurements
 from ..operating_points import Labels

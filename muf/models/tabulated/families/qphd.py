@@ -56,7 +56,7 @@ class Circles(Form):
     def powers(self) -> tuple[Array, Array]:
         return np.full(5 * len(self.radii), -1), np.zeros(5 * len(self.radii), int)
 
-    def doubts(self, a: Complex, frame: Real) -> list[tuple[Array, str]]:
+    def diagnostics(self, a: Complex, frame: Real) -> list[tuple[Array, str]]:
         ratio = np.abs(in_frame(a, frame)) / self.radii[0]
         if len(self.radii) > 1 or not (ratio < 0.85).any():
             return []

@@ -13,10 +13,11 @@ import xarray as xr
 
 from ....engine import Array, Complex, InputError, Quantity, Real, apply, from_pairs, named, stored_as, suggestion
 from ....rf.waves import Waves, named_supplies
-from ... import protocol
-from .. import drive_table, operating_points, regression
+from ... import protocol, region
+from ...wave_data import check_waves, independent_u, normalised, suffixes
+from .. import operating_points, regression
 from ..evaluation import Between, Evaluator
-from ..forms import Polynomial, monomials, suffixes
+from ..forms import Polynomial, monomials
 from ..measurements import Measurements
 from ..model import Tabulated, common_fields
 from ..operating_points import OperatingPoints
@@ -51,10 +52,10 @@ def _linear_swings(axis: Real, coefficients: Real, ports: int) -> Real:
     return np.abs(xf[count - 1]) + axis[count - 1] * (np.arange(ports) == 0)
 
 
-def _doubts(
+def _diagnostics(
     axis: Real, inputs: Sequence[str], limits: Real | None, linear: Real, between: Between, a: Complex, b: Complex
 ) -> list[tuple[Array, str]]:
-    found = drive_table.outside_range(axis, a) + between(a)
+    found = region.outside_range(axis, a) + between(a)
     sizes = np.abs(a).reshape(len(a), -1)
     large = np.maximum(sizes[:, 0], np.abs(b[:, 0]).max(axis=-1))
     # While no port swings further than it did in the linear range, waves of any size superpose.
@@ -112,8 +113,8 @@ class XParameters(Tabulated):
         limits = None if self.limits is None else self.limits.values[sweep]
         axis = parameters[1].nominal.values
         linear = _linear_swings(axis, parameters[0].nominal.values, self.ports)
-        doubts = partial(_doubts, axis, self.inputs, limits, linear, partial(bind.doubts, parameters))
-        return protocol.Device(parameters, bind, doubts, self.harmonics, self.ports, self.supplies)
+        diagnostics = partial(_diagnostics, axis, self.inputs, limits, linear, partial(bind.diagnostics, parameters))
+        return protocol.Device(parameters, bind, diagnostics, self.harmonics, self.ports, self.supplies)
 
 
 def fit_x_parameters(
@@ -130,7 +131,7 @@ def fit_x_parameters(
     inputs: the small waves that had tones, such as ["A21", "A22"]; all by default.
     bias_by: the label, or labels, that mark one bias; found from the supply voltages if absent.
     """
-    drive_table.check_waves(waves)
+    check_waves(waves)
     every = [f"A{suffix}" for suffix in suffixes(len(waves.harmonics), len(waves.ports))]
     for one in inputs or ():
         if one not in every[1:]:
@@ -148,8 +149,8 @@ def _check_tones(waves: Waves, points: OperatingPoints, chosen: list[int], names
     """Refuse an operating point at which some small wave does not vary, in both parts, independently of the others."""
     from scipy.linalg import qr
 
-    columns = _form(names).columns(drive_table.normalised(waves.a.nominal.values)[0], np.ones(3))[:, 1:]
-    noise = drive_table.independent_u(waves.a).reshape(len(columns), -1)[:, chosen].repeat(2, axis=1)
+    columns = _form(names).columns(normalised(waves.a.nominal.values)[0], np.ones(3))[:, 1:]
+    noise = independent_u(waves.a).reshape(len(columns), -1)[:, chosen].repeat(2, axis=1)
     for point, (members, count) in enumerate(zip(points.members, points.counts, strict=True)):
         varied = columns[members[:count]] - columns[members[:count]].mean(axis=0)
         strength = np.zeros(columns.shape[1])

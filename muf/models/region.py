@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine import Array, Complex, Real
-from .forms import suffixes
+from ..engine import Array, Complex, Real
+from .wave_data import suffixes
 
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)
 _MARGIN = 0.06  # of the outline's radius, so that the circle through a ring of 12 loads is inside
@@ -24,7 +24,18 @@ def outlines(a: Complex) -> Real:
     return _projections(a).max(axis=1)
 
 
-def doubts(axis: Real, known: Real, inputs: Sequence[str], a: Complex, b: Complex) -> list[tuple[Array, str]]:
+def outside_range(axis: Real, a: Complex) -> list[tuple[Array, str]]:
+    drive = np.abs(a[:, 0, 0])
+    outside = (drive < axis[0] * 0.999) | (drive > axis[-1] * 1.001)
+    if not outside.any():
+        return []
+    with np.errstate(divide="ignore"):
+        low, high, least, most = 20 * np.log10([axis[0], axis[-1], drive[outside].min(), drive[outside].max()]) + 30
+    found = f"{least:.2f} dBm" if most - least < 0.005 else f"{least:.2f} to {most:.2f} dBm"
+    return [(outside, f"|A11| is {found}, outside the fitted range of {low:.2f} to {high:.2f} dBm")]
+
+
+def outside_outlines(axis: Real, known: Real, inputs: Sequence[str], a: Complex, b: Complex) -> list[tuple[Array, str]]:
     """For phase-normalised waves (case, harmonic, port)."""
     drive = a[:, 0, 0].real
     shares = np.column_stack([np.interp(drive, axis, unit) for unit in np.eye(len(axis))])
