@@ -110,7 +110,7 @@ class Bench:
         if self.repeats not in REPEATS:
             raise InputError(f"repeats is '{self.repeats}'; {suggestion(self.repeats, REPEATS)}")
         exact = calibration._at_connectors()
-        content, name = readings.content(raw), name or raw.source
+        content, name = readings.content_digest(raw), name or raw.source
         repeated = any(
             one.origin == readings.REPEATABILITY for value in fields_of(raw).values() for one in value.mechanisms
         )
@@ -185,9 +185,9 @@ def _changed_ratios(raw: Complex, matrices: Complex, switch: Array) -> Complex:
     """Change the waves behind raw ratios, and leave the switch terms in them."""
     if raw.shape[-1] == 1:
         return transforms.transform_network(raw, matrices)
-    s, forward, reverse = Matrix.of(raw), switch[..., 0], switch[..., 1]
+    s, forward, reverse = Matrix.from_array(raw), switch[..., 0], switch[..., 1]
     free = s.over(Matrix(np.ones(()), reverse * s.m12, forward * s.m21, np.ones(())))
-    s = Matrix.of(transforms.transform_network(free.array(), matrices))
+    s = Matrix.from_array(transforms.transform_network(free.array(), matrices))
     s21, s12 = s.m21 / (1 - s.m22 * forward), s.m12 / (1 - s.m11 * reverse)
     return Matrix(s.m11 + s.m12 * forward * s21, s12, s21, s.m22 + s.m21 * reverse * s12).array()
 

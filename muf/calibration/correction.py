@@ -19,7 +19,7 @@ from ..engine import (
     angle,
     apply,
     digest,
-    named,
+    named_group,
     nearest_root,
     stack,
     stored_as,
@@ -147,19 +147,19 @@ class Calibration(Result):
 
     def _make_groups(self) -> Iterator[Quantity]:
         if self.gamma is not None:
-            yield named(self.gamma, [], ["gamma"])
-            yield named(apply(effective_permittivity, self.gamma.coords["freq_hz"], self.gamma), [], ["ereff"])
+            yield named_group(self.gamma, [], ["gamma"])
+            yield named_group(apply(effective_permittivity, self.gamma.coords["freq_hz"], self.gamma), [], ["ereff"])
         if self.line_impedance is not None:
-            yield named(self.line_impedance, [], ["line_impedance"])
+            yield named_group(self.line_impedance, [], ["line_impedance"])
         for terms in (self.terms, self.twelve):
             if terms is not None:
-                yield named(terms, ["term"], terms.coords["term"].values.tolist())
+                yield named_group(terms, ["term"], terms.coords["term"].values.tolist())
         if self.leakage is not None:
-            yield named(self.leakage, ["wave"], ["leakage_a2", "leakage_b2"])
+            yield named_group(self.leakage, ["wave"], ["leakage_a2", "leakage_b2"])
         if self.magnitude is not None:
-            yield named(self.magnitude, [], ["wave_scale"])
+            yield named_group(self.magnitude, [], ["wave_scale"])
         if self.phase is not None:
-            yield named(self.phase * (180 / np.pi), [], ["wave_phase_deg"])
+            yield named_group(self.phase * (180 / np.pi), [], ["wave_phase_deg"])
 
     # Correcting
 

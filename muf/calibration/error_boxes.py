@@ -19,7 +19,7 @@ TWELVE = ("isolation_forward", "isolation_reverse", "switch_forward", "switch_re
 def correct_two_port(raw: Complex, terms: Complex) -> Complex:
     """`raw` is (..., 2, 2), free of switch terms. Nothing divides by a reading, so isolating devices work."""
     directivity_1, match_1, tracking_1, directivity_2, match_2, tracking_2, forward = unstacked(terms)
-    s = Matrix.of(raw)
+    s = Matrix.from_array(raw)
     n11, n22 = (s.m11 - directivity_1) / tracking_1, (s.m22 - directivity_2) / tracking_2
     n21, n12 = s.m21 / forward, s.m12 * forward / (tracking_1 * tracking_2)
     loop, near_1, near_2 = n21 * n12, 1 + n11 * match_1, 1 + n22 * match_2
@@ -56,7 +56,7 @@ def from_twelve_terms(raw: Complex, extra: Complex) -> Complex:
     The twelve-term model is those boxes with isolation, the switch terms that its load matches imply, and a reverse
     transmission that need not agree with the forward one: `imbalance` is the factor that makes it agree.
     """
-    s = Matrix.of(raw)
+    s = Matrix.from_array(raw)
     balanced = Matrix(s.m11, (s.m12 - extra[..., 1]) * extra[..., 4], s.m21 - extra[..., 0], s.m22)
     return remove_switch_terms(balanced.array(), extra[..., 2:4])
 
@@ -79,7 +79,7 @@ def from_later_tiers(raw: Complex, tiers: Complex) -> Complex:
     up to each, and its own five."""
     for tier in np.moveaxis(tiers, -2, 0):
         before, extra = tier[..., :7], tier[..., 7:]
-        raw = _as_read(Matrix.of(from_twelve_terms(correct_two_port(raw, before), extra)), before)
+        raw = _as_read(Matrix.from_array(from_twelve_terms(correct_two_port(raw, before), extra)), before)
     return raw
 
 
@@ -110,9 +110,9 @@ def transformed(terms: Complex, matrices: Complex) -> tuple[Complex, Complex]:
     """The terms for new waves, which are `matrices` (..., port, 2, 2) times the old; and the factor on e10."""
     boxes = wave_matrices(terms, np.ones(()))
     pairs = zip(np.moveaxis(matrices, -3, 0), np.moveaxis(boxes, -3, 0), strict=True)
-    return terms_of(*(Matrix.of(change) @ Matrix.of(box) for change, box in pairs))
+    return terms_of(*(Matrix.from_array(change) @ Matrix.from_array(box) for change, box in pairs))
 
 
 def correct_waves(a: Complex, b: Complex, matrix: Complex) -> tuple[Complex, Complex]:
-    box = Matrix.of(matrix)
+    box = Matrix.from_array(matrix)
     return box.m11 * a + box.m12 * b, box.m21 * a + box.m22 * b

@@ -42,7 +42,7 @@ class Standard:
 
 
 def identity_of(measurements: Iterable[SParameters | Waves]) -> str:
-    return digest(*sorted(readings.content(one) for one in measurements))
+    return digest(*sorted(readings.content_digest(one) for one in measurements))
 
 
 def by_frequency(waves: Waves, wave: Quantity, grid: Real | None = None) -> Quantity:

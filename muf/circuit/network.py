@@ -66,6 +66,6 @@ def terminated(s: Complex, gamma: Complex) -> tuple[Complex, Complex]:
 
     Gives the waves that leave all ports for those that enter the others, and for those that the two ends emit.
     """
-    loop = Matrix.of(np.eye(2) - gamma[..., None] * s[..., -2:, -2:])
+    loop = Matrix.from_array(np.eye(2) - gamma[..., None] * s[..., -2:, -2:])
     by_ends = s[..., -2:] @ loop.adjugate().scaled(1 / loop.det()).array()
     return s[..., :-2] + by_ends @ (gamma[..., None] * s[..., -2:, :-2]), by_ends

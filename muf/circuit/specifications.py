@@ -17,7 +17,7 @@ from ..engine import (
     Result,
     apply,
     check_coverage,
-    current,
+    current_settings,
     dof_beyond_draws,
     drawn_like,
     effective_dof,
@@ -111,7 +111,7 @@ class Conformity(Result):
         not conforming. `first_order` takes the point most at risk alone, and is the probability if there are no
         samples: that of every point at once, and of "all", is then only known to lie between `low` and `high`.
         """
-        coverage = check_coverage(current().coverage if coverage is None else coverage)
+        coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
         each = _first_order(
             self._margin(self.riskiest.nominal.values), self.riskiest.u().values, self.riskiest.dof().values
         )

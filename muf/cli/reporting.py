@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._version import __version__
-from ..engine import InputError, Result, current, ensemble_of, fields_of, settings
+from ..engine import InputError, Result, current_settings, ensemble_of, fields_of, settings
 from ..io.files import atomic
 from ..io.netcdf import saved
 from ..report.contents import Run
@@ -49,7 +49,8 @@ def write_report(folder: Path, target: Path, tell: Progress) -> Run:
 
 def _defaults() -> dict[str, Any]:
     return {
-        key: getattr(current(), key) for key in ("samples", "seed", "coverage", "digits", "sensitivity", "type_a_draws")
+        key: getattr(current_settings(), key)
+        for key in ("samples", "seed", "coverage", "digits", "sensitivity", "type_a_draws")
     }
 
 

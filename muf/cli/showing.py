@@ -15,7 +15,7 @@ from ..engine import (
     ensemble_of,
     groups_of,
     located,
-    overview,
+    overview_rows,
     parts_of,
     printable,
     suggestion,
@@ -70,7 +70,7 @@ def _facts(quantities: Sequence[Quantity]) -> list[tuple[str, str]]:
 
 def _described(held: Any) -> list[str]:
     if isinstance(held, Result):
-        facts, rows = _facts(groups_of(held)), overview(held)
+        facts, rows = _facts(groups_of(held)), overview_rows(held)
         if reference := getattr(held, "reference", None):
             facts += [("impedance", reference.impedance), ("plane", reference.plane), ("waves", reference.waves)]
     elif isinstance(held, Quantity) and held.size:

@@ -3,8 +3,20 @@
 A stage is a plain NumPy function, which `apply` runs on quantities. Most code needs only the first five groups.
 """
 
-from .arrays import Array, Complex, Index, Real, as_pairs, collapse, digest, from_pairs, log_of_ratio, real_size, solve
-from .configuration import Settings, check_coverage, current, local_scheduler, settings
+from .arrays import (
+    Array,
+    Complex,
+    Index,
+    Real,
+    as_pairs,
+    collapse_constant_axes,
+    digest,
+    from_pairs,
+    log_of_ratio,
+    real_size,
+    solve,
+)
+from .configuration import Settings, check_coverage, current_settings, local_scheduler, settings
 from .core import (
     at_positions,
     compute,
@@ -20,7 +32,7 @@ from .core import (
 from .correlations import correlation, covariance
 from .errors import InputError, MufWarning, collected_here, collecting, located, suggestion, warn, without_warnings
 from .estimate import covariances_of, dof_beyond_draws, variances_of
-from .execution import Job, alongside, cores, one_blas_thread
+from .execution import Job, cores, one_blas_thread, running_alongside
 from .execution import run as run_tasks
 from .first_order.sensitivity import Operand
 from .first_order.terms import PADDING, Term, Terms, by_mechanism
@@ -32,24 +44,24 @@ from .fitting import FIT_ORIGIN, Scatter, fit_error, least_squares, residual_err
 from .inputs import (
     arcsine,
     from_covariance,
+    from_distribution,
     from_repeats,
     from_term,
     matrix_root,
     normal,
     rectangular,
+    rms_uncertainty,
     triangular,
-    typical,
-    uncertain,
 )
 from .lifting.arithmetic import angle, decibels, nearest_angle, nearest_root, parts_of
-from .limits import NESTING, SAMPLES, VALUES, Limit, depth
+from .limits import NESTING, SAMPLES, VALUES, Limit, nesting_depth
 from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
 from .monte_carlo import adaptive as adaptive_sampling
 from .monte_carlo import checkpoints
 from .monte_carlo.accuracy import AGREES, DIFFERS, UNDECIDED
 from .monte_carlo.accuracy import ERRORS as SAMPLING_ERRORS
 from .monte_carlo.adaptive import adaptive
-from .monte_carlo.disk_samples import Spool, Spooled, Stored, as_tile
+from .monte_carlo.disk_samples import DiskSamples, SampleFile, StoredSamples, as_tile
 from .monte_carlo.sampling import MEMORY_BYTES, Ensemble, Node
 from .monte_carlo.statistics import coverage_factor, effective_dof
 from .presentation import display, rounding, statements
@@ -66,8 +78,8 @@ from .result import (
     Result,
     fields_of,
     groups_of,
-    named,
-    overview,
+    named_group,
+    overview_rows,
     stored_as,
 )
 from .ufloats import from_uncertainties, to_uncertainties
@@ -79,7 +91,7 @@ __all__ = [  # noqa: RUF022
     "Result",
     "Budget",
     "Region",
-    "named",
+    "named_group",
     "stored_as",
     "fields_of",
     "groups_of",
@@ -100,7 +112,7 @@ __all__ = [  # noqa: RUF022
     "rectangular",
     "triangular",
     "arcsine",
-    "uncertain",
+    "from_distribution",
     "from_covariance",
     "from_repeats",
     "from_uncertainties",
@@ -120,7 +132,7 @@ __all__ = [  # noqa: RUF022
     "without_warnings",
     "Settings",
     "settings",
-    "current",
+    "current_settings",
     "check_coverage",
     # Plain arrays
     "Array",
@@ -129,13 +141,13 @@ __all__ = [  # noqa: RUF022
     "Real",
     "as_pairs",
     "from_pairs",
-    "collapse",
+    "collapse_constant_axes",
     "digest",
     "log_of_ratio",
     "matrix_root",
     "real_size",
     "solve",
-    "typical",
+    "rms_uncertainty",
     # Fits, and their own error
     "least_squares",
     "whitener",
@@ -173,9 +185,9 @@ __all__ = [  # noqa: RUF022
     "with_first_samples",
     "Ensemble",
     "Node",
-    "Stored",
-    "Spool",
-    "Spooled",
+    "StoredSamples",
+    "SampleFile",
+    "DiskSamples",
     "as_tile",
     "MEMORY_BYTES",
     "STORED_KINDS",
@@ -184,7 +196,7 @@ __all__ = [  # noqa: RUF022
     "adaptive_sampling",
     "checkpoints",
     "Job",
-    "alongside",
+    "running_alongside",
     "run_tasks",
     "cores",
     "local_scheduler",
@@ -194,7 +206,7 @@ __all__ = [  # noqa: RUF022
     "NESTING",
     "SAMPLES",
     "VALUES",
-    "depth",
+    "nesting_depth",
     # Tables and text
     "COLUMNS",
     "DETAILS",
@@ -206,7 +218,7 @@ __all__ = [  # noqa: RUF022
     "display",
     "rounding",
     "statements",
-    "overview",
+    "overview_rows",
     "html_table",
     "printable",
 ]

@@ -38,7 +38,7 @@ def real_size(array: Array) -> int:
     return array.size * (2 if np.iscomplexobj(array) else 1)
 
 
-def collapse(array: Array, first_axis: int = 0) -> Array:
+def collapse_constant_axes(array: Array, first_axis: int = 0) -> Array:
     """Shrink to length 1 every axis, from `first_axis` on, along which the array is constant."""
     for axis in range(first_axis, array.ndim):
         if array.shape[axis] > 1:

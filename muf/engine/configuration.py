@@ -52,13 +52,13 @@ _DEFAULTS = Settings()
 _current: ContextVar[Settings] = ContextVar("muf_settings", default=_DEFAULTS)
 
 
-def current() -> Settings:
+def current_settings() -> Settings:
     return _current.get()
 
 
 def local_scheduler() -> str:
     """For work on samples that are already here."""
-    return "sync" if current().scheduler == "sync" else "threads"
+    return "sync" if current_settings().scheduler == "sync" else "threads"
 
 
 @contextmanager
@@ -83,7 +83,7 @@ def settings(**changes: Any) -> Iterator[Settings]:
     for name in changes:
         if name not in known:
             raise InputError(f"unknown setting '{name}'; {suggestion(name, known)}")
-    chosen = replace(current(), **changes)
+    chosen = replace(current_settings(), **changes)
     with ExitStack() as stack:
         if "scheduler" in changes:
             chosen = replace(chosen, scheduler=stack.enter_context(connect(chosen.scheduler)))

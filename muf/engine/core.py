@@ -16,13 +16,13 @@ import xarray as xr
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from .arrays import Array, inexact
-from .configuration import Settings, current, settings
+from .configuration import Settings, current_settings, settings
 from .errors import InputError, suggestion
 from .first_order import terms
 from .first_order.terms import Terms
 from .mechanism import Mechanism
 from .monte_carlo import sampling
-from .monte_carlo.disk_samples import Stored
+from .monte_carlo.disk_samples import StoredSamples
 from .monte_carlo.sampling import Ensemble, Node
 
 
@@ -89,10 +89,10 @@ class Core(NDArrayOperatorsMixin):
     def _samples(self) -> Array:
         return self._stored()[:]
 
-    def _stored(self) -> Stored:
+    def _stored(self) -> StoredSamples:
         """The samples where they are, which may be on disk."""
         if self._ensemble is None:
-            return np.broadcast_to(self._nominal.values, (max(current().samples, 2), *self.shape))
+            return np.broadcast_to(self._nominal.values, (max(current_settings().samples, 2), *self.shape))
         if self._node is None:
             raise InputError("this quantity has no Monte Carlo samples: one of its inputs was made with samples=0")
         sampling.evaluate([self._node], self._ensemble)
@@ -191,7 +191,7 @@ def ensemble_of(value: Core) -> Ensemble | None:
     return value._ensemble
 
 
-def samples_of(value: Core) -> Stored:
+def samples_of(value: Core) -> StoredSamples:
     """The samples along a first axis. They may be on disk: a slice of them is an array."""
     return value._stored()
 
@@ -210,7 +210,7 @@ def with_first_samples(value: AnyQuantity, count: int) -> AnyQuantity:
     """The same quantity with only its first `count` samples."""
     if value._ensemble is None or value.sample_count <= count:
         return value
-    node = Node.of(np.array(value._stored()[:count])) if count else None
+    node = Node.from_samples(np.array(value._stored()[:count])) if count else None
     return type(value)(value._nominal, value._terms, node, replace(value._ensemble, count=count))
 
 

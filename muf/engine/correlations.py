@@ -63,7 +63,7 @@ def _real(value: Quantity, dim: str) -> Quantity:
 def _covariance(x: Quantity, y: Quantity, method: str) -> xr.DataArray:
     shared = [dim for dim in x.dims if dim in y.dims]
     own: list[list[Hashable]] = [[dim for dim in one.dims if dim not in shared] for one in (x, y)]
-    layout = Layout.of([x.nominal, y.nominal], own[0] + own[1])
+    layout = Layout.for_arguments([x.nominal, y.nominal], own[0] + own[1])
     points = math.prod(layout.shape)
     sizes = [math.prod(layout.sizes[dim] for dim in dims) for dims in own]
     sampled = method_named(method) == "monte-carlo"

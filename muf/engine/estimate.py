@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .arrays import Array, Index, as_pairs
-from .configuration import check_coverage, current
+from .configuration import check_coverage, current_settings
 from .core import Core
 from .errors import InputError, suggestion, warn
 from .first_order import terms
@@ -89,7 +89,7 @@ class Estimate(Core):
         self, coverage: float | None = None, method: str = "linear", shortest: bool = False
     ) -> tuple[xr.DataArray, xr.DataArray]:
         """The ends of a coverage interval that allows for degrees of freedom: equal-tailed, or else the shortest."""
-        coverage = check_coverage(current().coverage if coverage is None else coverage)
+        coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
         if method_named(method) == "monte-carlo":
             summary = self._reported(self._summary(coverage, shortest))
             if self.sample_count and (self.sample_count + 1) * (1 - coverage) < 2 - 1e-9:

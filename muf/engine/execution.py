@@ -98,7 +98,7 @@ def run(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, schedu
 
 
 @contextmanager
-def alongside(jobs: Iterable[Job], scheduler: Any) -> Iterator[None]:
+def running_alongside(jobs: Iterable[Job], scheduler: Any) -> Iterator[None]:
     """Do the jobs in another thread while the block runs, and wait for them. A block that fails stops them."""
     if scheduler == "sync":
         yield

@@ -12,7 +12,7 @@ from .arrays import Array, Real, digest, solve
 from .core import drawn_like
 from .errors import InputError
 from .first_order.terms import Term
-from .inputs import from_term, matrix_root, typical
+from .inputs import from_term, matrix_root, rms_uncertainty
 from .lifting.layout import Layout
 from .mechanism import Mechanism
 from .propagation import apply
@@ -82,7 +82,7 @@ class Scatter:
     dof: float
 
     @staticmethod
-    def of(residuals: Real, declared_variance: Real, dof: Array) -> "Scatter":
+    def from_residuals(residuals: Real, declared_variance: Real, dof: Array) -> "Scatter":
         """From residuals and their variances, both (fit, reading, output), and each fit's degrees of freedom."""
         from scipy import special
 
@@ -105,7 +105,7 @@ class Scatter:
 
     @property
     def size(self) -> float:
-        return typical((self.unexplained**2).sum(axis=1))
+        return rms_uncertainty((self.unexplained**2).sum(axis=1))
 
     def content(self, coefficients: Real) -> str:
         """A digest in single precision, so that the last digits of another machine rarely make another mechanism.
@@ -121,7 +121,7 @@ def residual_error(name: str, like: Quantity, whitening: Real, residuals: Quanti
     Separate fits lie along the first axis: `like` is (fit, term, output), `residuals` (fit, reading, output) and `dof`
     (fit).
     """
-    scatter = Scatter.of(residuals.nominal.values, residuals.u().values ** 2, dof)
+    scatter = Scatter.from_residuals(residuals.nominal.values, residuals.u().values ** 2, dof)
     vectors = np.einsum("fti,fjo->ijfto", whitening, scatter.root).reshape(-1, *like.shape)
     content = scatter.content(like.nominal.values)
     return fit_error(name, like, vectors, content=content, dof=scatter.dof, size=scatter.size, separate_fits=True)
@@ -153,7 +153,7 @@ def least_squares(name: str, design: Any, observed: Any) -> Quantity:
     if not (np.isfinite(design.nominal.values).all() and np.isfinite(observed.nominal.values).all()):
         raise InputError(f"fit '{name}': some values are not finite; leave those readings out")
     if design.dims[0] == observed.dims[0]:
-        Layout.of([design.nominal, observed.nominal], ())  # refuses readings whose coordinates differ
+        Layout.for_arguments([design.nominal, observed.nominal], ())  # refuses readings whose coordinates differ
     design = design._rearranged(lambda array: xr.DataArray(array.values, dims=("reading", "term")))
     observed = observed._rearranged(lambda array: xr.DataArray(array.values, dims="reading"))
     whitening = whitener(design.nominal.values)

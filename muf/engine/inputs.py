@@ -102,12 +102,12 @@ def _shown(nominal: xr.DataArray) -> str:
     return "" if nominal.ndim else f"{nominal.item():.10g}"
 
 
-def typical(variances: Array) -> float:
+def rms_uncertainty(variances: Array) -> float:
     finite = variances[np.isfinite(variances)]
     return math.sqrt(finite.mean()) if finite.size else math.nan
 
 
-def uncertain(
+def from_distribution(
     name: str,
     value: Any,
     u: Any,
@@ -154,7 +154,7 @@ def uncertain(
         distribution=distribution,
         count=variables.size,
         dof=dof,
-        size=typical(sizes**2),
+        size=rms_uncertainty(sizes**2),
         definition=digest(distribution, _rounded(nominal.values), _rounded(sizes), dof, shape),
         value=_shown(nominal),
     )
@@ -175,7 +175,7 @@ def normal(name: str, value: Any, u: Any, **options: Any) -> Quantity:
     Options: `dof` (of the one estimate of `u` that all elements share), `origin`, `id`, `dims`, `coords`, and `common`
     (True, or the dimensions along which all elements share one error).
     """
-    return uncertain(name, value, u, "normal", **options)
+    return from_distribution(name, value, u, "normal", **options)
 
 
 def _bounded(name: str, value: Any, half_width: Any, distribution: str, options: dict[str, Any]) -> Quantity:
@@ -184,7 +184,7 @@ def _bounded(name: str, value: Any, half_width: Any, distribution: str, options:
         if checked.dtype.kind == "c" or not (np.isfinite(checked.values) & (checked.values >= 0)).all():
             raise InputError(f"the half-width is {half_width}; expected finite real numbers, none negative")
     width = checked if isinstance(half_width, xr.DataArray) else checked.values
-    return uncertain(name, value, width / HALF_WIDTHS[distribution], distribution, **options)
+    return from_distribution(name, value, width / HALF_WIDTHS[distribution], distribution, **options)
 
 
 def rectangular(name: str, value: Any, half_width: Any, **options: Any) -> Quantity:
@@ -250,7 +250,15 @@ def from_covariance(
     variables = np.moveaxis(np.arange(diagonal.size).reshape(diagonal.shape), -1, 0)
     definition = digest("covariance", _rounded(nominal.values), _rounded(matrix), dof)
     mechanism = Mechanism(
-        id or name, name, origin or name, "normal", diagonal.size, dof, typical(diagonal), definition, _shown(nominal)
+        id or name,
+        name,
+        origin or name,
+        "normal",
+        diagonal.size,
+        dof,
+        rms_uncertainty(diagonal),
+        definition,
+        _shown(nominal),
     )
     return from_term(nominal, Term(mechanism, variables.reshape(width, *points, *[1] * (nominal.ndim - lead)), vectors))
 
@@ -304,7 +312,7 @@ def from_repeats(
         distribution="normal",
         count=count - 1,
         dof=count - 1,
-        size=typical((as_pairs(vectors) ** 2).sum(axis=0)),
+        size=rms_uncertainty((as_pairs(vectors) ** 2).sum(axis=0)),
         definition=digest("repeats", count if group else _rounded(values)),
         value="" if group else _shown(nominal),
         evaluation="A",

@@ -23,7 +23,7 @@ VALUES = Limit(1_000_000_000, "values in one array")
 NESTING = Limit(32, "levels of nesting")
 
 
-def depth(value: object) -> int:
+def nesting_depth(value: object) -> int:
     """How deeply dicts and lists lie within each other."""
     levels, found = 0, [value]
     while found := [one for one in found if isinstance(one, dict | list)]:

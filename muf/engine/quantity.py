@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .arrays import Array, inexact
-from .configuration import check_coverage, current
+from .configuration import check_coverage, current_settings
 from .errors import InputError
 from .estimate import Estimate
 from .lifting.arithmetic import call_function, call_ufunc, total
@@ -36,15 +36,17 @@ class Quantity(Estimate):
 
     def region(self, coverage: float | None = None, method: str = "linear") -> Region:
         """The coverage ellipse of each complex element (JCGM 102)."""
-        return regions.of(self, check_coverage(current().coverage if coverage is None else coverage), method)
+        return regions.of(self, check_coverage(current_settings().coverage if coverage is None else coverage), method)
 
     def statement(self, coverage: float | None = None, method: str = "linear", unit: str = "") -> str:
         """A scalar and its expanded uncertainty, rounded together, with k, degrees of freedom and method."""
-        return statements.of(self, check_coverage(current().coverage if coverage is None else coverage), method, unit)
+        return statements.of(
+            self, check_coverage(current_settings().coverage if coverage is None else coverage), method, unit
+        )
 
     def accuracy(self, coverage: float | None = None) -> xr.Dataset:
         """The sampling errors of the Monte Carlo figures, and JCGM 101's check of first order against them."""
-        return accuracy.of(self, check_coverage(current().coverage if coverage is None else coverage))
+        return accuracy.of(self, check_coverage(current_settings().coverage if coverage is None else coverage))
 
     def budget(self, by: str = "mechanism") -> Budget:
         """First-order contributions to the standard uncertainty, by "mechanism" or by "origin"."""

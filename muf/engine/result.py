@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .arrays import Array, as_pairs
-from .configuration import check_coverage, current
+from .configuration import check_coverage, current_settings
 from .core import compute
 from .errors import suggestion, warn
 from .lifting.arithmetic import parts_of
@@ -44,7 +44,7 @@ def stored_as(kind: str) -> Callable[[Class], Class]:
     return register
 
 
-def named(value: Quantity, dims: Sequence[Hashable], names: Sequence[str]) -> Quantity:
+def named_group(value: Quantity, dims: Sequence[Hashable], names: Sequence[str]) -> Quantity:
     """Merge `dims`, the first varying slowest, into a last dimension `quantity` with these names."""
 
     def merge(array: xr.DataArray) -> xr.DataArray:
@@ -100,7 +100,7 @@ class Result:
         if reference := getattr(self, "reference", None):
             note += f" Reference impedance: {reference.impedance}. Plane: {reference.plane}."
         caption = repr(self).strip("<>").partition(";")[0]
-        return html_table(caption, ["quantity", "at", "value"], overview(self), note)
+        return html_table(caption, ["quantity", "at", "value"], overview_rows(self), note)
 
     def plot(self, ax: "Axes | None" = None, *, names: str | Sequence[str] | None = None, **options: Any) -> "Axes":
         """Draw these quantities, or the first four, with their intervals. The options are those of `Quantity.plot`."""
@@ -116,7 +116,7 @@ class Result:
         `details` adds the columns of the budget files: `dof`, the number of `failed` samples, the sampling errors,
         the check of `first_order`, and "u: ORIGIN" for each origin.
         """
-        coverage = check_coverage(current().coverage if coverage is None else coverage)
+        coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
         compute(self._fields().values())
         compute(self._groups)
         sampled = any(group.sample_count for group in self._groups)
@@ -145,7 +145,7 @@ def groups_of(result: Result) -> list[Quantity]:
     return result._groups
 
 
-def overview(result: Result) -> list[list[str]]:
+def overview_rows(result: Result) -> list[list[str]]:
     """The middle point of each of the first quantities: its name, where it is, and its value."""
     rows: list[list[str]] = []
     for name in result.names[:_NAMES_SHOWN]:
@@ -200,7 +200,7 @@ def _figures(value: Quantity, coverage: float, sampled: bool, summary: statistic
         failed = np.zeros(u.shape, np.int64)
     figures |= {"dof": dof, "failed": failed}
     figures |= {name: getattr(summary, name) if summary else np.full(u.shape, np.nan) for name in accuracy.ERRORS}
-    verdict = accuracy.compare(nominal, u, half, summary, current().digits)["first_order"] if summary else ""
+    verdict = accuracy.compare(nominal, u, half, summary, current_settings().digits)["first_order"] if summary else ""
     figures["first_order"] = np.broadcast_to(verdict, u.shape)
     origins = np.array([one.origin for one in value.mechanisms])
     for origin in dict.fromkeys(origins.tolist()):

@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 from uncertainties.core import AffineScalarFunc, LinearCombination, Variable
 
-from .arrays import Array, Real, as_pairs, collapse, digest
+from .arrays import Array, Real, as_pairs, collapse_constant_axes, digest
 from .errors import InputError, located
 from .first_order.terms import PADDING, Term
-from .inputs import _check_names, _Combined, _with_labels, typical
+from .inputs import _check_names, _Combined, _with_labels, rms_uncertainty
 from .mechanism import Mechanism
 from .monte_carlo.sampling import Ensemble, Node
 from .quantity import Quantity, as_quantity
@@ -71,7 +71,7 @@ def _adopt(name: str, origin: str | None, variables: Sequence[Any]) -> None:
             choices = (f"uncertainties:{label}:{definition}:{turn}" for turn in count())
             identity = next(one for one in choices if one not in _adopted)
             shown = f"{values[0]:.10g}" if len(values) == 1 else ""
-            size = typical(np.square(sizes))
+            size = rms_uncertainty(np.square(sizes))
             mechanism = Mechanism(
                 identity, label, origin or label, "normal", len(members), math.inf, size, definition, shown
             )
@@ -122,7 +122,7 @@ def _term(mechanism: Mechanism, entries: dict[int, list[tuple[int, float]]], sha
         dense[variables[used], used[1]] = vectors[used]
         kept = np.flatnonzero(dense.any(axis=1))
         return Term(mechanism, kept.reshape(len(kept), *[1] * len(shape)), dense[kept].reshape(len(kept), *shape))
-    return Term(mechanism, collapse(variables.reshape(rows, *shape), 1), vectors.reshape(rows, *shape))
+    return Term(mechanism, collapse_constant_axes(variables.reshape(rows, *shape), 1), vectors.reshape(rows, *shape))
 
 
 def from_uncertainties(

@@ -14,7 +14,7 @@ from ..engine import (
     Quantity,
     Real,
     Result,
-    named,
+    named_group,
     parts_of,
     settings,
     without_warnings,
@@ -87,7 +87,7 @@ class _Derived(Result):
     value: Quantity
 
     def _make_groups(self) -> Iterator[Quantity]:
-        yield named(self.value, [], [self.name])
+        yield named_group(self.value, [], [self.name])
 
 
 class View:

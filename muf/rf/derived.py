@@ -36,7 +36,7 @@ class Derived(Result):
         return {f"values.{place}": value for place, value in enumerate(self.values)}
 
 
-def expect(found: Any, kind: type, role: str) -> None:
+def require_type(found: Any, kind: type, role: str) -> None:
     if not isinstance(found, kind):
         raise InputError(f"{role} needs {kind.__name__}, but was given {type(found).__name__}")
 

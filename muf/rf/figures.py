@@ -15,13 +15,13 @@ from ..engine import (
     apply,
     at_positions,
     decibels,
-    named,
+    named_group,
     stack,
     suggestion,
     warn,
 )
 from . import grids
-from .derived import Derived, chosen_names, expect, near_zero, warn_near_zero
+from .derived import Derived, chosen_names, near_zero, require_type, warn_near_zero
 from .matrices import Matrix, cascade_matrix, stacked
 from .networks import transformed
 from .sparameters import PORTS, SParameters
@@ -48,12 +48,12 @@ def _determinant(s: Complex, rows: Complex) -> Complex:
 
 
 def _cascade_matrix(s: Complex) -> Complex:
-    return cascade_matrix(Matrix.of(s)).array()
+    return cascade_matrix(Matrix.from_array(s)).array()
 
 
 def network_parameters(network: SParameters, to: str) -> Derived:
     """The network's "z", "y" or "t" parameters, named such as `Z21`. Z and Y need a known reference impedance."""
-    expect(network, SParameters, "a conversion")
+    require_type(network, SParameters, "a conversion")
     kind = str(to).lower()
     if kind not in _MATRICES:
         raise InputError(f"cannot convert to '{to}'; {suggestion(kind, _MATRICES)}")
@@ -69,7 +69,7 @@ def network_parameters(network: SParameters, to: str) -> Derived:
         divisor, f"{network.source} has no {letter} matrix", "its values and uncertainties there mean little"
     )
     names = [letter + name[1:] for name in network.names]
-    return Derived(kind, (named(values, PORTS, names),), network.reference, (_MATRICES[kind],))
+    return Derived(kind, (named_group(values, PORTS, names),), network.reference, (_MATRICES[kind],))
 
 
 def _vswr(size: Real, exists: Array) -> Real:
@@ -78,7 +78,7 @@ def _vswr(size: Real, exists: Array) -> Real:
 
 def losses(network: SParameters) -> Derived:
     """`vswr1` and `return_loss1_db` for each port, and `insertion_loss21_db` for each path."""
-    expect(network, SParameters, "a loss")
+    require_type(network, SParameters, "a loss")
     names = np.reshape(network.names, (network.ports, network.ports))
     found: dict[str, Quantity] = {}
     for port, name in enumerate(names.diagonal().tolist(), 1):
@@ -94,18 +94,20 @@ def losses(network: SParameters) -> Derived:
         "A loss is -20 log10 |S|, between terminations of the reference impedance.",
         "The VSWR is (1 + |S|) / (1 - |S|), and has no value where |S| is 1 or more.",
     )
-    return Derived("losses", tuple(named(one, [], [name]) for name, one in found.items()), network.reference, notes)
+    return Derived(
+        "losses", tuple(named_group(one, [], [name]) for name, one in found.items()), network.reference, notes
+    )
 
 
 def _stability_terms(s: Complex) -> tuple[Complex, Real, Real]:
     """The determinant, and K's numerator and denominator."""
-    m = Matrix.of(s)
+    m = Matrix.from_array(s)
     det = m.det()
     return det, 1 - abs(m.m11) ** 2 - abs(m.m22) ** 2 + abs(det) ** 2, 2 * abs(m.m12 * m.m21)
 
 
 def _stability(s: Complex, stable: Array) -> Real:
-    m, (det, above, below) = Matrix.of(s), _stability_terms(s)
+    m, (det, above, below) = Matrix.from_array(s), _stability_terms(s)
     mu = (1 - abs(m.m11) ** 2) / (abs(m.m22 - det * m.m11.conj()) + below / 2)
     mu_prime = (1 - abs(m.m22) ** 2) / (abs(m.m11 - det * m.m22.conj()) + below / 2)
     # MAG in a form that holds for S12 = 0. It meets MSG at K = 1, and a sample beyond that stays with MSG.
@@ -120,7 +122,7 @@ def stability(network: SParameters) -> Derived:
     `stable` is 1 where the estimate has K > 1 and |det S| < 1. The gain is the maximum available gain there, and the
     maximum stable gain elsewhere.
     """
-    expect(network, SParameters, "stability")
+    require_type(network, SParameters, "stability")
     network.require_ports(2, "stability")
     det, above, below = _stability_terms(network.s.nominal.values)
     stable = xr.DataArray((above > below) & (abs(det) < 1), {"freq_hz": network.freq_hz})
@@ -131,7 +133,7 @@ def stability(network: SParameters) -> Derived:
         "The maximum gain is the maximum available gain where the estimate is unconditionally stable (K > 1 and "
         "|det S| < 1), and the maximum stable gain |S21/S12| elsewhere."
     )
-    return Derived("stability", (values, named(Quantity(stable), [], ["stable"])), network.reference, (note,))
+    return Derived("stability", (values, named_group(Quantity(stable), [], ["stable"])), network.reference, (note,))
 
 
 def group_delay(network: SParameters, parameters: str | Sequence[str] | None = None, *, aperture: int = 2) -> Derived:
@@ -139,7 +141,7 @@ def group_delay(network: SParameters, parameters: str | Sequence[str] | None = N
 
     aperture: the even number of frequency steps across which the phase is differenced. It narrows at the ends.
     """
-    expect(network, SParameters, "group delay")
+    require_type(network, SParameters, "group delay")
     default = network.names[network.ports if network.ports > 1 else 0]
     names, freq_hz = chosen_names(network, default if parameters is None else parameters), network.freq_hz
     if len(freq_hz) < 2:

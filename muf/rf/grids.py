@@ -44,10 +44,10 @@ def find(wanted: Array, grid: Real) -> Index:
 
 def alike(one: Array, other: Array) -> Array:
     """Whether two frequencies differ only as files round them."""
-    return np.abs(one - other) <= np.maximum(rounding(one), rounding(other))
+    return np.abs(one - other) <= np.maximum(rounding_allowance(one), rounding_allowance(other))
 
 
-def rounding(freq_hz: Array) -> Array:
+def rounding_allowance(freq_hz: Array) -> Array:
     """How far a file may have rounded each frequency: further if it has only six figures, or is a whole kHz."""
     size = np.abs(freq_hz)
     found = _ROUNDING * size

@@ -23,7 +23,7 @@ class Matrix(NamedTuple):
     m22: Array
 
     @staticmethod
-    def of(array: Array) -> "Matrix":
+    def from_array(array: Array) -> "Matrix":
         return Matrix(array[..., 0, 0], array[..., 0, 1], array[..., 1, 0], array[..., 1, 1])
 
     def array(self) -> Array:
@@ -62,7 +62,7 @@ def cascade_matrix(s: Matrix) -> Matrix:
 
 def remove_switch_terms(raw: Array, switch: Array) -> Array:
     """`raw` is (..., 2, 2). `switch` is (..., 2): a2/b2 with port 1 driven, then a1/b1 with port 2 driven."""
-    s11, s12, s21, s22 = map(np.array, Matrix.of(raw))  # each is used three times, and contiguous it is quicker
+    s11, s12, s21, s22 = map(np.array, Matrix.from_array(raw))  # each is used three times, and contiguous it is quicker
     forward, reverse = switch[..., 0] * s21, switch[..., 1] * s12
     matrix = Matrix(s11 - s12 * forward, s12 - s11 * reverse, s21 - s22 * forward, s22 - s21 * reverse)
     return matrix.scaled(1 / (1 - forward * reverse)).array()
@@ -70,4 +70,4 @@ def remove_switch_terms(raw: Array, switch: Array) -> Array:
 
 def ratios(a: Array, b: Array) -> Array:
     """S = B inv(A), from waves (..., port, driven port) of one or two ports."""
-    return b / a if a.shape[-1] == 1 else Matrix.of(b).over(Matrix.of(a)).array()
+    return b / a if a.shape[-1] == 1 else Matrix.from_array(b).over(Matrix.from_array(a)).array()

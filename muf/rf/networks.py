@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..engine import Complex, InputError, Quantity, apply, warn
 from . import grids, transforms
-from .derived import expect, warn_near_zero
+from .derived import require_type, warn_near_zero
 from .matrices import Matrix
 from .reference import Reference
 from .sparameters import PORTS, SParameters
@@ -57,12 +57,12 @@ def _across_junction(ohms: complex | None) -> Complex:
 def _joined(left: Complex, right: Complex, junction: Complex) -> Complex:
     """Port 2 of a two-port to port 1 of a one-port or two-port. No transmission is divided by, so any may be zero."""
     changes = np.array([transforms.inverse(junction), np.eye(2)])[: right.shape[-1]]
-    first, right = Matrix.of(left), transforms.transform_network(right, changes)
+    first, right = Matrix.from_array(left), transforms.transform_network(right, changes)
     loop = 1 / (1 - first.m22 * right[..., 0, 0])
     reflection = first.m11 + first.m12 * first.m21 * right[..., 0, 0] * loop
     if right.shape[-1] == 1:
         return reflection[..., None, None]
-    second = Matrix.of(right)
+    second = Matrix.from_array(right)
     output = second.m22 + second.m21 * second.m12 * first.m22 * loop
     return Matrix(reflection, first.m12 * second.m12 * loop, first.m21 * second.m21 * loop, output).array()
 
@@ -75,7 +75,7 @@ def cascade(*networks: SParameters) -> SParameters:
     if len(networks) < 2:
         raise InputError(f"found {len(networks)} network(s) to cascade; expected two or more")
     for place, network in enumerate(networks, 1):
-        expect(network, SParameters, "a cascade")
+        require_type(network, SParameters, "a cascade")
         if place < len(networks) or network.ports != 1:
             network.require_ports(2, f"place {place} of a cascade of {len(networks)}")
     first, last = networks[0], networks[-1]
@@ -103,7 +103,7 @@ def deembed(network: SParameters, left: SParameters | None = None, right: SParam
 
     Port 1 of each fixture faces the analyser, on both sides. A fixture may have more frequencies than the network.
     """
-    expect(network, SParameters, "de-embedding")
+    require_type(network, SParameters, "de-embedding")
     fixtures = {port: one for port, one in ((1, left), (2, right)) if one is not None}
     if not fixtures:
         raise InputError("there is nothing to de-embed; expected `left`, `right` or both")
@@ -113,7 +113,7 @@ def deembed(network: SParameters, left: SParameters | None = None, right: SParam
         )
     s, ports = network.s, [(network, port) for port in range(1, network.ports + 1)]
     for port, fixture in fixtures.items():
-        expect(fixture, SParameters, "de-embedding")
+        require_type(fixture, SParameters, "de-embedding")
         fixture.require_ports(2, "a fixture")
         check_same_impedance(network, port, fixture, 1)
         own = _on_grid(fixture, network)
@@ -140,7 +140,7 @@ def transformed(network: SParameters, matrices: Complex) -> Quantity:
 
 def renormalise(network: SParameters, impedance: Any) -> SParameters:
     """Refer the network to the power waves of another impedance, real or complex: one value, or one for each port."""
-    expect(network, SParameters, "renormalising")
+    require_type(network, SParameters, "renormalising")
     old, reference = network.ohms, network.reference.at(impedance)
     if np.size(impedance) not in (1, network.ports):
         raise InputError(

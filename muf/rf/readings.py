@@ -34,7 +34,7 @@ class WaveSweep:
 Reading = SParameters | WaveSweep | Waves
 
 
-def content(*readings: Reading) -> str:
+def content_digest(*readings: Reading) -> str:
     """The identity of a measurement: its numbers, whatever the file's name or the order of its repeats."""
     each = []
     for reading in readings:
@@ -44,7 +44,7 @@ def content(*readings: Reading) -> str:
     return each[0] if len(each) == 1 else digest(*sorted(each))
 
 
-def measurement(
+def measurement_from_readings(
     repeats: Sequence[Reading], noise: Sequence[float], name: str, source: str, align: bool = True
 ) -> SParameters | Waves:
     """One measurement from exact readings, each with the standard uncertainty `noise` on every real number.
@@ -61,14 +61,14 @@ def measurement(
     head = repeats[0]
     if len(repeats) == 1:
         return _rebuilt(head, noisy[0], source)
-    if len({content(one) for one in repeats}) < len(repeats):
+    if len({content_digest(one) for one in repeats}) < len(repeats):
         warn(f"{source}: two repeats are identical, so their scatter understates the uncertainty")
     exact, noisy = ([_on_grid_of(exact[0], one) for one in values] for values in (exact, noisy))
     if isinstance(head, Waves) and align and head.harmonics[0] == 1:
         exact, noisy = ([_aligned(exact[0].nominal, one) for one in values] for values in (exact, noisy))
     # One group for the waves and the supplies, which were read together.
-    options = {"group": f"{name} repeats", "origin": REPEATABILITY, "id": f"repeats:{content(*repeats)}"}
-    order = np.argsort([content(one) for one in repeats], kind="stable")
+    options = {"group": f"{name} repeats", "origin": REPEATABILITY, "id": f"repeats:{content_digest(*repeats)}"}
+    order = np.argsort([content_digest(one) for one in repeats], kind="stable")
     mean = _mean(name, [exact[place] for place in order], options)
     if any(noise):
         from_noise = sum(noisy[1:], noisy[0]) / len(noisy)
@@ -131,7 +131,7 @@ def _observed(reading: Reading, noise: float, name: str) -> Quantity:
     else:
         raw = stack([SParameters.from_arrays(reading.freq_hz, one).s for one in (reading.a, reading.b)], "wave")
     if noise:
-        raw = normal(f"{name} noise", raw.nominal, noise, origin=NOISE, id=f"noise:{content(reading)}")
+        raw = normal(f"{name} noise", raw.nominal, noise, origin=NOISE, id=f"noise:{content_digest(reading)}")
     if isinstance(reading, WaveSweep):
         return apply(ratios, raw.isel(wave=0), raw.isel(wave=1), mixes=PORTS, returns=PORTS)
     return raw

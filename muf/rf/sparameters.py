@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import Complex, InputError, Quantity, Real, Result, as_quantity, named, rearranged, stored_as
+from ..engine import Complex, InputError, Quantity, Real, Result, as_quantity, named_group, rearranged, stored_as
 from . import grids
 from .reference import Reference
 
@@ -65,7 +65,7 @@ class SParameters(Result):
     def _make_groups(self) -> Iterator[Quantity]:
         numbers = range(1, self.ports + 1)
         between = "_" if self.ports > 9 else ""
-        yield named(self.s, PORTS, [f"S{to}{between}{source}" for to in numbers for source in numbers])
+        yield named_group(self.s, PORTS, [f"S{to}{between}{source}" for to in numbers for source in numbers])
 
     def require_ports(self, ports: int, role: str) -> None:
         if self.ports != ports:

@@ -26,7 +26,7 @@ from ..engine import (
     warn,
 )
 from . import grids
-from .derived import Derived, check_affordable, chosen_names, elements, expect
+from .derived import Derived, check_affordable, chosen_names, elements, require_type
 from .sparameters import PORTS, SParameters
 
 DC_ORIGIN = "DC extrapolation"
@@ -43,14 +43,14 @@ _EVEN, _QUADRATIC = np.array([4, -1, 0]) / 3, np.array([3, -3, 1])  # weights of
 _DISTORTED = 0.01
 
 
-def seconds(time_s: float) -> str:
+def format_seconds(time_s: float) -> str:
     units = ((1, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns"))
     scale, unit = next(((s, u) for s, u in units if abs(time_s) >= s), (1e-12, "ps"))
     return f"{time_s / scale:.4g} {unit}"
 
 
 def _step_of(network: SParameters, role: str) -> float:
-    expect(network, SParameters, role)
+    require_type(network, SParameters, role)
     freq_hz = network.freq_hz
     if len(freq_hz) < 4:
         raise InputError(f"{network.source} has {len(freq_hz)} frequencies; {role} needs four or more")
@@ -68,8 +68,9 @@ def _check_span(start: float, stop: float, step_hz: float) -> None:
     reach = 0.5 / step_hz
     if not -reach * (1 + 1e-6) <= start < stop <= reach * (1 + 1e-6):
         raise InputError(
-            f"the times run from {seconds(start)} to {seconds(stop)}; expected a start before the stop, and both "
-            f"within ±{seconds(reach)}, beyond which steps of {grids.hertz(step_hz)} repeat the response"
+            f"the times run from {format_seconds(start)} to {format_seconds(stop)}; expected a start before "
+            "the stop, and both "
+            f"within ±{format_seconds(reach)}, beyond which steps of {grids.hertz(step_hz)} repeat the response"
         )
 
 
@@ -192,7 +193,10 @@ def time_domain(
         weights = _low_pass_weights(len(above), time_s * step_hz, window)
         impulse, step = apply(partial(_low_pass, weights=weights), above, at_dc, **layout)
         found = {"impulse": impulse, "step": step}
-        notes += [f"Low-pass mode: the step is the integral of the impulse from {seconds(-0.5 / step_hz)}.", note]
+        notes += [
+            f"Low-pass mode: the step is the integral of the impulse from {format_seconds(-0.5 / step_hz)}.",
+            note,
+        ]
     else:
         taper = WINDOWS[window](len(freq_hz))[:, None]
         weights = taper / taper.sum() * np.exp(2j * np.pi * freq_hz[:, None] * time_s)
@@ -254,8 +258,9 @@ def gate(
     least, most = 4 / (freq_hz[-1] - freq_hz[0]), 0.5 / step_hz
     if not least * (1 - 1e-6) <= stop - start <= most * (1 + 1e-6):
         raise InputError(
-            f"the gate is {seconds(stop - start)} wide; this sweep allows no less than {seconds(least)}, and no more "
-            f"than {seconds(most)}"
+            f"the gate is {format_seconds(stop - start)} wide; this sweep allows no less than "
+            f"{format_seconds(least)}, and no more "
+            f"than {format_seconds(most)}"
         )
     if every < 1:
         raise InputError(f"`every` is {every}; expected 1 or more")
@@ -269,5 +274,7 @@ def gate(
     chosen = xr.DataArray(np.isin(network.names, names).reshape(network.ports, -1), dims=PORTS)
     kernel = partial(_gated, weights=weights, every=every)
     s = apply(kernel, network.s, chosen, mixes=["freq_hz"], returns=["freq_hz"], coords={"freq_hz": kept_hz})
-    plane = f"{network.reference.plane}; {', '.join(names)} gated from {seconds(start)} to {seconds(stop)}"
+    plane = (
+        f"{network.reference.plane}; {', '.join(names)} gated from {format_seconds(start)} to {format_seconds(stop)}"
+    )
     return SParameters(s.transpose(*network.s.dims), replace(network.reference, plane=plane), network.source)

@@ -32,20 +32,20 @@ def along_line(gamma: Array, distance: Array) -> Complex:
 
 def through_fixture(s: Complex) -> Complex:
     """To the far side of a two-port (..., 2, 2) whose port 1 faces the analyser."""
-    fixture = Matrix.of(s)
+    fixture = Matrix.from_array(s)
     return Matrix(-fixture.det(), fixture.m22, -fixture.m11, np.ones(())).scaled(1 / fixture.m12).array()
 
 
 def product(*matrices: Complex) -> Complex:
     """Of 2 x 2 matrices: the last acts first."""
-    total = Matrix.of(matrices[0])
+    total = Matrix.from_array(matrices[0])
     for matrix in matrices[1:]:
-        total = total @ Matrix.of(matrix)
+        total = total @ Matrix.from_array(matrix)
     return total.array()
 
 
 def inverse(matrix: Complex) -> Complex:
-    elements = Matrix.of(matrix)
+    elements = Matrix.from_array(matrix)
     return elements.adjugate().scaled(1 / elements.det()).array()
 
 
@@ -56,5 +56,5 @@ def transform_network(s: Complex, matrices: Complex) -> Complex:
     if s.shape[-1] == 1:
         return b / a
     if s.shape[-1] == 2:
-        return Matrix.of(b).over(Matrix.of(a)).array()
+        return Matrix.from_array(b).over(Matrix.from_array(a)).array()
     return solve(a.swapaxes(-1, -2), b.swapaxes(-1, -2)).swapaxes(-1, -2)

@@ -16,12 +16,12 @@ from ..engine import (
     check_coverage,
     covariances_of,
     coverage_factor,
-    current,
+    current_settings,
     stored_as,
     warn,
 )
 from . import grids
-from .derived import elements, expect
+from .derived import elements, require_type
 from .networks import check_same_impedance
 from .reference import Reference
 from .sparameters import SParameters
@@ -147,8 +147,8 @@ def verify(
     port: the port of the measurement that a one-port certificate describes.
     """
     for one in (corrected, certificate):
-        expect(one, SParameters, "a verification")
-    coverage = check_coverage(current().coverage if coverage is None else coverage)
+        require_type(one, SParameters, "a verification")
+    coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
     names = _compared(corrected, certificate, port)
     places = grids.find(corrected.freq_hz, certificate.freq_hz)
     shared = places >= 0

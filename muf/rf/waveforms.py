@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import Complex, Index, InputError, Quantity, Real, apply, named, stack, vector_count, warn
-from .derived import Derived, check_affordable, expect, near_zero
+from ..engine import Complex, Index, InputError, Quantity, Real, apply, named_group, stack, vector_count, warn
+from .derived import Derived, check_affordable, near_zero, require_type
 from .figures import current_and_voltage
 from .reference import RELATIVE_WAVES, UNPHASED_WAVES, Reference
 from .waves import Waves, phase_turns
@@ -17,7 +17,7 @@ _AXES = ("cycle", "time_s")
 
 
 def check_fundamental(waves: Waves, ports: Sequence[int], role: str) -> None:
-    expect(waves, Waves, role)
+    require_type(waves, Waves, role)
     if 1 not in waves.harmonics or not set(ports) <= set(waves.ports):
         raise InputError(
             f"{waves.source} has ports {waves.ports} and harmonics {waves.harmonics}; "
@@ -101,7 +101,7 @@ def waveforms(waves: Waves, states: Any = None, *, points: int = 64, impedance: 
             value = alternating.sel(port=port).drop_vars("port")
             if steady is not None and port in supplied:
                 value = value + steady.isel(state=places).sel(supply=port).drop_vars("supply")
-            found.append(named(value.assign_coords(time_s=time_s), [], [f"{letter}{port}"]))
+            found.append(named_group(value.assign_coords(time_s=time_s), [], [f"{letter}{port}"]))
     notes = [
         f"Time zero is at the peak of A11, and currents flow into the device. Only harmonics "
         f"{', '.join(map(str, waves.harmonics))} are in the waveforms and in their uncertainty."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import Array, InputError, Quantity, Real, Result, as_quantity, named, rearranged, stored_as
+from ..engine import Array, InputError, Quantity, Real, Result, as_quantity, named_group, rearranged, stored_as
 from .reference import Reference
 
 DIMS = ("state", "harmonic", "port")
@@ -20,11 +20,11 @@ def wave_names(letter: str, ports: Sequence[int], harmonics: Sequence[int]) -> l
 
 def named_waves(letter: str, waves: Quantity) -> Quantity:
     ports, harmonics = (waves.coords[dim].values.tolist() for dim in ("port", "harmonic"))
-    return named(waves, ("port", "harmonic"), wave_names(letter, ports, harmonics))
+    return named_group(waves, ("port", "harmonic"), wave_names(letter, ports, harmonics))
 
 
 def named_supplies(letter: str, values: Quantity) -> Quantity:
-    return named(values, ["supply"], [f"{letter}{port}_dc" for port in values.coords["supply"].values])
+    return named_group(values, ["supply"], [f"{letter}{port}_dc" for port in values.coords["supply"].values])
 
 
 def phase_turns(a: Array, harmonics: Array) -> Array:

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..circuit.specifications import Conformity
-from ..engine import InputError, Result, alongside, checkpoints, current
+from ..engine import InputError, Result, checkpoints, current_settings, running_alongside
 from ..io.exchange import result_csv
 from ..io.files import atomic
 from ..io.models import td_equations
@@ -52,11 +52,11 @@ def saving(results: Mapping[str, Result], kept: Collection[str], out: Path) -> I
 
     All of them reach `out` together, at the end.
     """
-    record = checkpoints.current()
+    record = checkpoints.active_folder()
     # Inside a long run's journal, what a killed process leaves is cleared with that.
     with atomic.staged(out, record.folder if record and record.folder.is_dir() else None) as new:
         jobs = [saved.writer(result, new / f"{name}.nc", name in kept) for name, result in results.items()]
-        with alongside(jobs, current().scheduler):
+        with running_alongside(jobs, current_settings().scheduler):
             yield new
 
 

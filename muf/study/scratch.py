@@ -16,15 +16,15 @@ def nearest_folder(path: Path) -> Path:
 
 
 @contextmanager
-def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[checkpoints.Journal | None]:
+def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[checkpoints.CheckpointFolder | None]:
     """Keep a journal beside the results. It outlives only a run that was cut off, since only that can go on."""
     if out is None:
         yield None
         return
     made = [folder for folder in (out, *out.parents) if not folder.exists()]
-    record = checkpoints.Journal(out / FOLDER, key)
+    record = checkpoints.CheckpointFolder(out / FOLDER, key)
     try:
-        with checkpoints.keeping(record), settings(scratch=nearest_folder(out)):
+        with checkpoints.recording_in(record), settings(scratch=nearest_folder(out)):
             yield record
     except (InputError, OSError) as error:
         if not isinstance(error, ConnectionError):
@@ -41,7 +41,7 @@ def check_room(
     results: Mapping[str, Result],
     kept: Collection[str],
     out: Path | None,
-    record: checkpoints.Journal | None,
+    record: checkpoints.CheckpointFolder | None,
 ) -> float:
     """How many samples the disk can hold. Before sampling, or a few zeros too many would only fail hours later."""
     sizes = {

@@ -9,7 +9,7 @@ from ..engine import (
     InputError,
     Mechanism,
     Result,
-    current,
+    current_settings,
     ensemble_of,
     fields_of,
     located,
@@ -80,7 +80,7 @@ class Sources:
                 found = measured.find_files(names, self.folder)
                 paths += found
                 repeats += [self._reading(path, options) for path in found]
-            entry = self._entries[key] = _Entry(paths, repeats, [readings.content(one) for one in repeats])
+            entry = self._entries[key] = _Entry(paths, repeats, [readings.content_digest(one) for one in repeats])
             for path, content in zip(paths, entry.contents, strict=True) if noise is not None else ():
                 level, declared_by = self._noise.setdefault(content, (noise or 0.0, key))
                 if level != noise:
@@ -90,7 +90,7 @@ class Sources:
                     )
 
     def content(self, key: str) -> str:
-        return readings.content(*self._entries[key].repeats)
+        return readings.content_digest(*self._entries[key].repeats)
 
     def any_kind(self, key: str, name: str, align: bool = True) -> SParameters | Waves:
         entry = self._entries[key]
@@ -106,7 +106,7 @@ class Sources:
 
 
 def within_samples(held: Any, path: Path) -> Any:
-    chosen, changes = current(), {}
+    chosen, changes = current_settings(), {}
     for name, value in fields_of(held).items() if isinstance(held, Result) else ():
         if not (stored := ensemble_of(value)):
             continue

@@ -13,7 +13,7 @@ import pytest
 import xarray as xr
 
 import muf
-from muf.engine.result import Result, named
+from muf.engine.result import Result, named_group
 from muf.report import canvas, sections, smith, sweeps
 from muf.report.contents import Run
 from muf.report.html import render
@@ -194,7 +194,7 @@ class Other(Result):
     value: muf.Quantity
 
     def _make_groups(self) -> Iterator[muf.Quantity]:
-        yield named(self.value, [], [MARKUP])
+        yield named_group(self.value, [], [MARKUP])
 
 
 def test_failed_samples_are_counted_even_for_an_unknown_kind_of_result():

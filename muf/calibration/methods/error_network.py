@@ -28,11 +28,11 @@ def _without_leakage(raw: Complex, e: Complex) -> Complex:
     """The ratios that the two boxes alone would have given."""
     e11, e12, e21, e22 = (e[..., i : i + 2, k : k + 2] for i in (0, 2) for k in (0, 2))
     inner = _inverse(e12) @ (raw - e11) @ _inverse(e21)
-    return error_boxes._as_read(Matrix.of(_inverse(np.eye(2) + inner @ e22) @ inner), _terms(e))
+    return error_boxes._as_read(Matrix.from_array(_inverse(np.eye(2) + inner @ e22) @ inner), _terms(e))
 
 
 def _inverse(matrix: Complex) -> Complex:
-    m = Matrix.of(matrix)
+    m = Matrix.from_array(matrix)
     return Matrix(m.m22, -m.m12, -m.m21, m.m11).scaled(1 / m.det()).array()
 
 
@@ -87,10 +87,11 @@ def error_network(
         found |= {"magnitude": abs(e10) * scale, "phase": angle(e10)}
     across = np.add.outer(range(2 * ports), range(2 * ports)) % 2 == 1
     if ports == 1 or not (e.nominal.values[:, across].any() or e.u().values[:, across].any()):
-        return Calibration("error network", terms, readings.content(network), **found)
+        return Calibration("error network", terms, readings.content_digest(network), **found)
     # An idle later tier, since a calibration that has one is never made the second tier, which would lose the leakage.
     idle = xr.DataArray(np.array([[0, 0, 1, 0, 0, 1, 1, 0, 0, 0, 0, 1]], complex), dims=("tier", "entry"))
     return LeakyCalibration(
-        "error network", terms, readings.content(network), later=Quantity(idle.expand_dims(freq_hz=network.freq_hz)),
+        "error network", terms, readings.content_digest(network),
+        later=Quantity(idle.expand_dims(freq_hz=network.freq_hz)),
         network=e.rename(dict(zip(PORTS, _NETWORK, strict=True))), **found,
     )  # fmt: skip

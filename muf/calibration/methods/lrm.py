@@ -28,7 +28,7 @@ def _both_ports(thru: Matrix, at_port_1: Array, at_port_2: Array) -> Matrix:
 
 class _Quadratic:
     def __init__(self, raw: Complex, thru: Complex, match: Sequence[Complex], reflect: Sequence[Complex]) -> None:
-        self.raw, self.thru = cascade_matrix(Matrix.of(raw)), cascade_matrix(Matrix.of(thru))
+        self.raw, self.thru = cascade_matrix(Matrix.from_array(raw)), cascade_matrix(Matrix.from_array(thru))
         self.known, self.read = _both_ports(self.thru, match[2], match[2]), _both_ports(self.raw, *match[:2])
         x1, y1, x2, y2 = self.read.adjugate() @ _both_ports(self.raw, *reflect)
         p, r = self.known, self.thru.adjugate() @ self.known

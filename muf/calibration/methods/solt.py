@@ -29,9 +29,9 @@ def _one_direction(near: Complex, far: Complex, raw: Matrix, thru: Matrix, isola
 
 def solve(one: Complex, two: Complex, raw: Complex, thru: Complex, apart: Array) -> tuple[Complex, Complex]:
     """The seven terms of the boxes, and the five of `error_boxes.TWELVE`."""
-    leak = Matrix.of(apart)
-    switch_forward, forward = _one_direction(one, two, Matrix.of(raw), Matrix.of(thru), leak.m21)
-    flipped = (Matrix(*reversed(Matrix.of(s))) for s in (raw, thru))
+    leak = Matrix.from_array(apart)
+    switch_forward, forward = _one_direction(one, two, Matrix.from_array(raw), Matrix.from_array(thru), leak.m21)
+    flipped = (Matrix(*reversed(Matrix.from_array(s))) for s in (raw, thru))
     switch_reverse, reverse = _one_direction(two, one, next(flipped), next(flipped), leak.m12)
     imbalance = one[..., 2] * two[..., 2] / (forward * reverse)
     terms = stacked(*unstacked(one), *unstacked(two), forward)

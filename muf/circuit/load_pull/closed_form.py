@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import Array, Complex, InputError, Real, apply, named, warn
+from ...engine import Array, Complex, InputError, Real, apply, named_group, warn
 from ...models.protocol import Respond, fundamental, with_one_batch_axis
 from ...models.tabulated.families.xparameters import XParameters
-from ...rf.derived import Derived, expect
+from ...rf.derived import Derived, require_type
 from ..metrics import dbm
 
 
@@ -48,7 +48,7 @@ def optimum_load(model: XParameters, drive_dbm: Any, *, freq_hz: float | None = 
     All other harmonics are matched, and every reflection is against the model's own reference impedance.
     `load_pull` finds the best load of any model and metric by search.
     """
-    expect(model, XParameters, "the closed form of the best load")
+    require_type(model, XParameters, "the closed form of the best load")
     drives = np.atleast_1d(np.asarray(drive_dbm, float))
     if drives.ndim != 1 or not len(drives) or not np.isfinite(drives).all():
         raise InputError(f"drive_dbm is {drive_dbm}; expected one or more finite numbers")
@@ -68,6 +68,6 @@ def optimum_load(model: XParameters, drive_dbm: Any, *, freq_hz: float | None = 
         _optimum, device.bind, [one.ndim for one in parameters], driven, *parameters,
         mixes=[dim for one in parameters for dim in one.dims], returns=["drive_dbm"], coords={"drive_dbm": drives},
     )  # fmt: skip
-    values = named(gamma, [], ["gamma"]), named(pout_dbm, [], ["pout_dbm"])
+    values = named_group(gamma, [], ["gamma"]), named_group(pout_dbm, [], ["pout_dbm"])
     note = "The load of most output power, from a matched source and with the other harmonics matched."
     return Derived("optimum load", values, model.reference, (note,))

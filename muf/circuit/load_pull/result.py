@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import Complex, InputError, Quantity, Result, named, stored_as, suggestion
+from ...engine import Complex, InputError, Quantity, Result, named_group, stored_as, suggestion
 from ...models.three_port.model import ThreePort
 from ...rf.reference import Reference
 from .contours import Contour, Surface, runs
@@ -42,7 +42,7 @@ class LoadPull(Result):
 
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.values.assign_coords(best_for=("point", np.full(len(self.values), "")))
-        yield named(self.best_gamma, [], ["best_gamma"])
+        yield named_group(self.best_gamma, [], ["best_gamma"])
         yield self.at_best.assign_coords(quantity=[f"best_{name}" for name in self._metrics])
 
     @property

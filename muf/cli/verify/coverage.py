@@ -103,7 +103,7 @@ class Trials:
 
     def _measured(self, name: str, read: Callable[[], Any], noise: float, align: bool = True) -> Any:
         declared = [noise] if self._repeats == 1 else [0.0] * self._repeats
-        raw: Any = readings.measurement([read() for _ in declared], declared, name, name, align)
+        raw: Any = readings.measurement_from_readings([read() for _ in declared], declared, name, name, align)
         sizes = self._errors.joint_reflection, self._errors.joint_db, self._errors.joint_deg
         return Bench(Joint(*sizes)).apply(raw, _first_pass(self._count)) if len(declared) == 1 and any(sizes) else raw
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import execution
 from ..arrays import Array, Index, Real, as_pairs, from_pairs, real_size
-from ..configuration import current
+from ..configuration import current_settings
 from ..errors import InputError, warn
 from ..monte_carlo import checkpoints
 from .terms import PADDING, Alignment, Term, Terms, align, by_mechanism, compact, first, once_each, tidy, variance
@@ -277,7 +277,7 @@ def _accumulate_shared(total: Real, left: Real, right: Real, target: Index) -> I
 def _respond(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: int) -> list[Array]:
     """Each result's response to `count` rows of deviations."""
     identity = count, *stage.nominals, *stage.results
-    *responses, jumped = checkpoints.remembered(lambda: _compute_responses(stage, rows, count), *identity)
+    *responses, jumped = checkpoints.compute_or_resume(lambda: _compute_responses(stage, rows, count), *identity)
     if jumped:
         warn(
             "the function jumps at the nominal value, so its uncertainty there means nothing. If it takes a phase, "
@@ -289,7 +289,7 @@ def _respond(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: 
 def _compute_responses(stage: Stage, rows: Callable[[int, int], dict[int, Array]], count: int) -> list[Array]:
     responses = [np.empty((count, *result.shape), result.dtype) for result in stage.results]
     reals = [real_size(array) for array in (*stage.nominals, *stage.results)]
-    chunk = current().chunk or execution.task_length(max(reals), count)
+    chunk = current_settings().chunk or execution.task_length(max(reals), count)
     jumped = False
 
     def consume(found: tuple[int, list[Array], bool]) -> None:
@@ -300,7 +300,7 @@ def _compute_responses(stage: Stage, rows: Callable[[int, int], dict[int, Array]
             response[start : start + len(array)] = array
 
     ranges = [(start, min(start + chunk, count)) for start in range(0, count, chunk)]
-    execution.run(_respond_to_range, (stage, rows), ranges, consume, current().scheduler, count * sum(reals))
+    execution.run(_respond_to_range, (stage, rows), ranges, consume, current_settings().scheduler, count * sum(reals))
     return [*responses, np.array(jumped)]
 
 

@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Index, Real, as_pairs, collapse, from_pairs
+from ..arrays import Array, Index, Real, as_pairs, collapse_constant_axes, from_pairs
 from ..mechanism import Mechanism
 
 WORTH_PACKING = 2**20  # values in a term
@@ -151,7 +151,7 @@ def add(terms: Sequence[Term]) -> Term:
 def tidy(mechanism: Mechanism, variables: Index, vectors: Array) -> Term:
     """A valid term from rows that may repeat a variable at some elements, or be zero. It may write to `vectors`."""
     variables = variables.reshape(variables.shape + (1,) * (vectors.ndim - variables.ndim))
-    variables = collapse(variables, 1)
+    variables = collapse_constant_axes(variables, 1)
     if len(variables) > 1:
         ordered = np.sort(variables, axis=0)
         if ((ordered[1:] == ordered[:-1]) & (ordered[1:] != PADDING)).any():
@@ -213,7 +213,7 @@ def repack(term: Term, axes: tuple[int, ...]) -> Term:
         return without_zero_rows(term)
     order = np.argsort(~occupied, axis=0, kind="stable")[:rows]
     variables = np.take_along_axis(np.where(occupied, term.variables, PADDING), order, axis=0)
-    return Term(term.mechanism, collapse(variables, 1), np.take_along_axis(term.vectors, order, axis=0))
+    return Term(term.mechanism, collapse_constant_axes(variables, 1), np.take_along_axis(term.vectors, order, axis=0))
 
 
 def compact(term: Term) -> Term:
@@ -245,8 +245,8 @@ def take(terms: Terms, shape: tuple[int, ...], positions: Index) -> dict[str, Te
         own = term.variables.shape[1:]
         if own not in places:
             numbers = np.arange(math.prod(own)).reshape(own)
-            places[own] = collapse(np.asarray(np.broadcast_to(numbers, shape).ravel()[positions]))
+            places[own] = collapse_constant_axes(np.asarray(np.broadcast_to(numbers, shape).ravel()[positions]))
         variables = term.variables.reshape(term.rows, math.prod(own)).take(places[own], axis=1)
         vectors = term.vectors.reshape(term.rows, math.prod(shape)).take(positions, axis=1)
-        taken[key] = without_zero_rows(Term(term.mechanism, collapse(variables, 1), vectors))
+        taken[key] = without_zero_rows(Term(term.mechanism, collapse_constant_axes(variables, 1), vectors))
     return taken

@@ -60,7 +60,7 @@ class Layout:
     declared: bool
 
     @staticmethod
-    def of(arguments: Sequence[xr.DataArray], mixes: Sequence[Hashable] | None) -> "Layout":
+    def for_arguments(arguments: Sequence[xr.DataArray], mixes: Sequence[Hashable] | None) -> "Layout":
         sizes = {dim: size for argument in arguments for dim, size in argument.sizes.items()}
         if mixes is not None:
             points = tuple(dim for dim in sizes if dim not in mixes)

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, Real, inexact
-from ..configuration import current
+from ..configuration import current_settings
 from ..core import Core
 from ..errors import InputError
 from ..first_order.sensitivity import Operand, Stage, check_fits, expand, result_terms, through_jacobians
@@ -44,7 +44,7 @@ def foreign_call(
 def linear_from(jacobian: Jacobian, arguments: Sequence[Any], mixes: Names) -> Linear:
     """First order as the product of the arguments' terms and a function's own Jacobian."""
     leaves = _labelled_leaves(arguments)
-    layout = Layout.of([leaf._nominal if isinstance(leaf, Core) else leaf for leaf in leaves], mixes)
+    layout = Layout.for_arguments([leaf._nominal if isinstance(leaf, Core) else leaf for leaf in leaves], mixes)
     quantities = [pair for pair in zip(leaves, layout.arrangements, strict=True) if isinstance(pair[0], Core)]
 
     def linear(operands: Sequence[Operand], results: Sequence[Array]) -> Sequence[Terms]:
@@ -140,7 +140,7 @@ def lift(
         call = calling.batched(call, nominals, sizes)
         calling.check_pointwise(call, nominals, sizes, layout.points)
         check = calling.watch(call, nominals, sizes) if ensemble.count else None
-    full_step = current().sensitivity == "full-step"
+    full_step = current_settings().sensitivity == "full-step"
     if linear and not full_step:
         with np.errstate(all="ignore"):
             terms = linear(operands, results)
@@ -160,7 +160,7 @@ def lift(
 def _bind(call: Call, mixes: Names | None) -> tuple[Layout, Call, list[Core], list[Arrangement]]:
     """Replace the labelled arguments: exact ones by arrays, uncertain ones by slots."""
     labelled = _labelled_leaves((call.arguments, call.keywords))
-    layout = Layout.of([leaf._nominal if isinstance(leaf, Core) else leaf for leaf in labelled], mixes)
+    layout = Layout.for_arguments([leaf._nominal if isinstance(leaf, Core) else leaf for leaf in labelled], mixes)
     pending = iter(layout.arrangements)
     uncertain: list[Core] = []
     arrangements: list[Arrangement] = []

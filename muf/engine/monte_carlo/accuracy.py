@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from ..arrays import Array, Real, as_pairs
-from ..configuration import current
+from ..configuration import current_settings
 from ..errors import InputError
 from ..estimate import Estimate
 from . import statistics
@@ -59,6 +59,6 @@ def of(value: Estimate, coverage: float) -> xr.Dataset:
     summary, u = value._reported(value._summary(coverage)), np.sqrt(value._variances().sum(axis=0))
     half = statistics.coverage_factor(coverage, value.dof().values.reshape(u.shape)) * u
     figures = {name: getattr(summary, name) for name in ERRORS}
-    figures |= compare(as_pairs(value.nominal.values), u, half, summary, current().digits)
+    figures |= compare(as_pairs(value.nominal.values), u, half, summary, current_settings().digits)
     figures["first_order"][is_rounding_error(value, summary)] = ""
     return xr.Dataset({name: value._by_part(one) for name, one in figures.items()})

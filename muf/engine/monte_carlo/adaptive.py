@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..configuration import current, settings
+from ..configuration import current_settings, settings
 from ..core import compute
 from ..errors import InputError, warn
 from ..presentation import display
@@ -34,7 +34,7 @@ def first_count(coverage: float, most: int) -> int:
 
 def excess(value: Quantity | Result, table: pd.DataFrame) -> float:
     """Twice the largest sampling error in the table of `value`, over its tolerance (7.9.4 k). Up to 1 is stable."""
-    chosen = current()
+    chosen = current_settings()
     u, errors = table["u_mc"].to_numpy(float), table[list(accuracy.ERRORS)].to_numpy(float)
     z = statistics.coverage_factor(chosen.coverage, np.array(np.inf))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -78,7 +78,8 @@ def next_count(excesses: Mapping[str, float], count: int, most: int, limit: str 
     unstable = [name for name, one in excesses.items() if one > 1]
     warn(
         f"after {count:,} samples, all that {limit} allows, {', '.join(unstable)} "
-        f"{'is' if len(unstable) == 1 else 'are'} not stable to {counted(current().digits, 'significant digit')}. "
+        f"{'is' if len(unstable) == 1 else 'are'} not stable to "
+        f"{counted(current_settings().digits, 'significant digit')}. "
         f"That takes about {float(f'{needed:.2g}'):,.0f}, or cannot be reached if a distribution has no variance"
     )
     return None
@@ -112,7 +113,7 @@ def adaptive(function: Callable[[], Found], *, digits: int | None = None, max_sa
     digits: significant digits of each standard uncertainty; that of `muf.settings` by default.
     max_samples: it stops here, with a warning.
     """
-    with settings(samples=max_samples, digits=current().digits if digits is None else digits) as chosen:
+    with settings(samples=max_samples, digits=current_settings().digits if digits is None else digits) as chosen:
         count = first_count(chosen.coverage, max(max_samples, 2))
         while True:
             with settings(samples=count):

@@ -18,10 +18,10 @@ import numpy as np
 from ..arrays import Array, digest
 
 _WORTH_SECONDS = 1.0
-_current: ContextVar["Journal | None"] = ContextVar("muf_journal", default=None)
+_current: ContextVar["CheckpointFolder | None"] = ContextVar("muf_journal", default=None)
 
 
-class Journal:
+class CheckpointFolder:
     def __init__(self, folder: Path, key: Callable[[], str]) -> None:
         self.folder, self._key, self._turn = folder, key, 0
         self._names: set[str] = set()
@@ -50,7 +50,7 @@ class Journal:
 
 
 @contextmanager
-def keeping(journal: Journal | None) -> Iterator[None]:
+def recording_in(journal: CheckpointFolder | None) -> Iterator[None]:
     token = _current.set(journal)
     try:
         yield
@@ -58,13 +58,13 @@ def keeping(journal: Journal | None) -> Iterator[None]:
         _current.reset(token)
 
 
-def current() -> Journal | None:
+def active_folder() -> CheckpointFolder | None:
     return _current.get()
 
 
-def remembered(work: Callable[[], Sequence[Array]], *identity: Any) -> list[Array]:
+def compute_or_resume(work: Callable[[], Sequence[Array]], *identity: Any) -> list[Array]:
     """The arrays that `work` gives, from the journal if an earlier run finished it. `identity` is its inputs."""
-    journal = current()
+    journal = active_folder()
     if journal is None:
         return list(work())
     path = journal.place(*identity).with_suffix(".npz")
@@ -73,7 +73,7 @@ def remembered(work: Callable[[], Sequence[Array]], *identity: Any) -> list[Arra
         journal.reused_steps += 1
         return found
     start = time.monotonic()
-    with keeping(None):  # what happens inside would take turns that a resumed run skips
+    with recording_in(None):  # what happens inside would take turns that a resumed run skips
         found = list(work())
     if time.monotonic() - start >= _WORTH_SECONDS:
         journal.folder.mkdir(parents=True, exist_ok=True)

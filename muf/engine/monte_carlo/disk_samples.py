@@ -25,13 +25,13 @@ def as_tile(samples: Array) -> Array:
     return np.ascontiguousarray(samples.reshape(len(samples), math.prod(samples.shape[1:])).T)
 
 
-class Spool:
+class SampleFile:
     """`count` samples of this shape, in tiles of `length`. With no `path`, the file is nameless, in `folder`."""
 
     def __init__(
         self, count: int, shape: tuple[int, ...], dtype: Any, length: int, folder: Any = None, path: Path | None = None
     ) -> None:
-        self.count, self.shape, self.dtype, self.length = count, shape, np.dtype(dtype), length
+        self.count, self.shape, self.dtype, self.tile_length = count, shape, np.dtype(dtype), length
         self.size = math.prod(shape)
         if path:
             path.touch()
@@ -47,7 +47,7 @@ class Spool:
 
     def read(self, start: int, first: int = 0, last: int | None = None) -> Array:
         """The elements `first` to `last` of the tile that begins with sample `start`."""
-        width = min(self.length, self.count - start)
+        width = min(self.tile_length, self.count - start)
         tile = np.empty(((self.size if last is None else last) - first, width), self.dtype)
         with self._lock:
             self._file.seek((start * self.size + first * width) * self.dtype.itemsize)
@@ -55,44 +55,44 @@ class Spool:
                 raise OSError("a scratch file of Monte Carlo samples is shorter than it was")
         return tile
 
-    def whole(self) -> "Spooled":
-        return Spooled(self, np.arange(self.size).reshape(self.shape))
+    def whole(self) -> "DiskSamples":
+        return DiskSamples(self, np.arange(self.size).reshape(self.shape))
 
 
 @dataclass(frozen=True, eq=False)
-class Spooled:
+class DiskSamples:
     """The elements at `positions` of a spool. It slices along the samples as an array would."""
 
-    spool: Spool
+    file: SampleFile
     positions: Index
 
     def __len__(self) -> int:
-        return self.spool.count
+        return self.file.count
 
     def __reduce__(self) -> tuple[Any, ...]:
         return np.asarray, (self[:],)
 
-    def take(self, positions: Index) -> "Spooled":
-        return Spooled(self.spool, np.asarray(self.positions.ravel()[positions]))
+    def take(self, positions: Index) -> "DiskSamples":
+        return DiskSamples(self.file, np.asarray(self.positions.ravel()[positions]))
 
     def _tiles(self, wanted: Index, start: int, stop: int) -> Iterator[tuple[slice, Array]]:
         first, last = (int(wanted.min()), int(wanted.max()) + 1) if wanted.size else (0, 0)
         in_order = last - first == len(wanted) and bool((np.diff(wanted) == 1).all())
-        for begin in range(start - start % self.spool.length, stop, self.spool.length):
-            tile = self.spool.read(begin, first, last)[:, max(start - begin, 0) : stop - begin]
+        for begin in range(start - start % self.file.tile_length, stop, self.file.tile_length):
+            tile = self.file.read(begin, first, last)[:, max(start - begin, 0) : stop - begin]
             offset = max(begin - start, 0)
             yield slice(offset, offset + tile.shape[1]), tile if in_order else tile[wanted - first]
 
     def __getitem__(self, samples: slice) -> Array:
         start, stop, _ = samples.indices(len(self))
-        found = np.empty((stop - start, self.positions.size), self.spool.dtype)
+        found = np.empty((stop - start, self.positions.size), self.file.dtype)
         for place, tile in self._tiles(self.positions.ravel(), start, stop):
             found[place] = tile.T
         return found.reshape(stop - start, *self.positions.shape)
 
     def elements(self, chosen: Index, count: int) -> Array:
         """(element, sample): the first `count` samples of these flat elements."""
-        found = np.empty((len(chosen), count), self.spool.dtype)
+        found = np.empty((len(chosen), count), self.file.dtype)
         for place, tile in self._tiles(self.positions.ravel()[chosen], 0, count):
             found[:, place] = tile
         return found
@@ -101,9 +101,9 @@ class Spooled:
         """Its flat elements, in sets that lie together in the file and fit into memory."""
         flat = self.positions.ravel()
         order = np.argsort(flat, kind="stable")
-        width = max(_READ_BYTES // (count * self.spool.dtype.itemsize), 1)
+        width = max(_READ_BYTES // (count * self.file.dtype.itemsize), 1)
         together = np.split(order, np.flatnonzero(np.diff(flat[order] // width)) + 1)
         return [part[start : start + width] for part in together for start in range(0, len(part), width)]
 
 
-Stored = Array | Spooled
+StoredSamples = Array | DiskSamples

@@ -15,11 +15,11 @@ import numpy as np
 
 from .. import execution
 from ..arrays import Array, Index, real_size
-from ..configuration import current
+from ..configuration import current_settings
 from ..errors import InputError, warn
 from ..mechanism import Draws, Mechanism
 from . import checkpoints
-from .disk_samples import Spool, Spooled, Stored, as_tile
+from .disk_samples import DiskSamples, SampleFile, StoredSamples, as_tile
 
 MEMORY_BYTES = 2**26  # the most samples that one pass keeps in memory
 _EAGER_REALS = 32  # samples of results this small are computed at once, which keeps no graph alive
@@ -35,7 +35,7 @@ class Ensemble:
 
     @staticmethod
     def from_settings() -> "Ensemble":
-        chosen = current()
+        chosen = current_settings()
         return Ensemble(int(chosen.samples), int(chosen.seed), chosen.type_a_draws == "t")
 
 
@@ -68,7 +68,7 @@ class Node:
 
     def __init__(
         self,
-        source: Mechanism | Callable[..., Any] | Stored,
+        source: Mechanism | Callable[..., Any] | StoredSamples,
         parents: Sequence["Node"] = (),
         reals: int = 1,
         check: Callable[[], None] | None = None,
@@ -76,9 +76,9 @@ class Node:
         self.source, self.parents, self.reals, self.check = source, tuple(parents), reals, check
 
     @staticmethod
-    def of(samples: Stored) -> "Node":
-        if isinstance(samples, Spooled):
-            return Node(samples, reals=samples.positions.size * samples.spool.dtype.itemsize // 8)
+    def from_samples(samples: StoredSamples) -> "Node":
+        if isinstance(samples, DiskSamples):
+            return Node(samples, reals=samples.positions.size * samples.file.dtype.itemsize // 8)
         samples.flags.writeable = False
         return Node(samples, reals=real_size(samples[:1]))
 
@@ -88,8 +88,8 @@ class Node:
         return _rebuild, ([(one.source, [number[p] for p in one.parents], one.reals, one.check) for one in number],)
 
     @property
-    def stored(self) -> Stored | None:
-        return self.source if isinstance(self.source, np.ndarray | Spooled) else None
+    def stored(self) -> StoredSamples | None:
+        return self.source if isinstance(self.source, np.ndarray | DiskSamples) else None
 
     @property
     def at_hand(self) -> bool:
@@ -154,7 +154,7 @@ class _Span:
 
     start: int
     stop: int
-    stored: dict[int, Stored]
+    stored: dict[int, StoredSamples]
     offset: int = 0
 
     def values(self) -> dict[int, Array]:
@@ -185,7 +185,7 @@ def _compile(nodes: list[Node], targets: Sequence[Node], ensemble: Ensemble) -> 
     kept = set(targets)
     steps = [
         _Step(
-            None if isinstance(node.source, np.ndarray | Spooled) else node.source,
+            None if isinstance(node.source, np.ndarray | DiskSamples) else node.source,
             tuple(number[parent] for parent in node.parents),
             tuple({number[parent] for parent in node.parents if last_use[parent] is node and parent not in kept}),
         )
@@ -218,7 +218,7 @@ def _run_span(program: _Program, span: _Span) -> tuple[int, list[tuple[tuple[int
 def _view_spools(targets: Sequence[Node]) -> None:
     """A selection from samples on disk needs no copy, and then reads only its own elements."""
     for node in _in_order(targets):
-        if isinstance(node.source, Take) and isinstance(parent := node.parents[0].source, Spooled):
+        if isinstance(node.source, Take) and isinstance(parent := node.parents[0].source, DiskSamples):
             node.source, node.parents = parent.take(node.source.positions), ()
 
 
@@ -226,7 +226,11 @@ class _Sink:
     """Collects the targets' samples. On disk and with a journal, it knows which of them an earlier run finished."""
 
     def __init__(self, program: _Program, length: int) -> None:
-        self._program, self._length, self._journal = program, length, checkpoints.current() if program.tiled else None
+        self._program, self._length, self._journal = (
+            program,
+            length,
+            checkpoints.active_folder() if program.tiled else None,
+        )
         self._stores: list[Any] = []
         self.finished: dict[int, int] = {}  # the length of each finished span, by its start
         if self._journal:
@@ -241,7 +245,7 @@ class _Sink:
                 self._stores.append(np.empty((count, *shape), array.dtype))
                 continue
             path = self._stem.with_suffix(f".{number}") if self._journal else None
-            self._stores.append(Spool(count, shape, array.dtype, self._length, current().scratch, path))
+            self._stores.append(SampleFile(count, shape, array.dtype, self._length, current_settings().scratch, path))
 
     def resume(self, first: Callable[[], tuple[int, list[tuple[tuple[int, ...], Array]]]]) -> None:
         """The first span is computed again: it gives the shapes, and proves that this is the same computation."""
@@ -273,8 +277,8 @@ class _Sink:
                 store[start : start + len(array)] = array.reshape(len(array), *shape)
         self.finished[start] = len(found[0][1])
 
-    def stored(self) -> list[Stored]:
-        return [Node.of(one.whole() if isinstance(one, Spool) else one).source for one in self._stores]  # type: ignore[misc]
+    def stored(self) -> list[StoredSamples]:
+        return [Node.from_samples(one.whole() if isinstance(one, SampleFile) else one).source for one in self._stores]  # type: ignore[misc]
 
 
 def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
@@ -288,7 +292,7 @@ def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
         if node.check:
             node.check()
     program = _compile(nodes, targets, ensemble)
-    count, chosen = ensemble.count, current()
+    count, chosen = ensemble.count, current_settings()
     stored = {position: node.stored for position, node in enumerate(nodes) if node.stored is not None}
     length = chosen.chunk or execution.task_length(max(node.reals for node in nodes), count)
     spans = [_Span(start, min(start + length, count), stored) for start in range(0, count, length)]

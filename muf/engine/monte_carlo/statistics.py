@@ -10,7 +10,7 @@ import numpy as np
 from .. import execution
 from ..arrays import Array, Index, Real
 from ..configuration import local_scheduler
-from .disk_samples import Spooled, Stored
+from .disk_samples import DiskSamples, StoredSamples
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,10 +104,10 @@ def _degrees(samples: Array, nominal: Array) -> Real:
 PARTS: dict[str, Part] = {"value": _real, "re": _real, "im": _imaginary, "db": _decibels, "deg": _degrees}
 
 
-def by_blocks(samples: Stored, count: int, work: Callable[[Index, Array], None]) -> None:
+def by_blocks(samples: StoredSamples, count: int, work: Callable[[Index, Array], None]) -> None:
     """Call `work(flat elements, their first `count` samples as (element, sample))` for blocks that fit the cache."""
     width = execution.chunk_length(count)
-    if isinstance(samples, Spooled):
+    if isinstance(samples, DiskSamples):
         size, blocks, read = samples.positions.size, samples.blocks(count), partial(samples.elements, count=count)
     else:
         size = math.prod(samples.shape[1:])
@@ -127,7 +127,7 @@ def by_blocks(samples: Stored, count: int, work: Callable[[Index, Array], None])
 
 
 def summarise(
-    samples: Stored,
+    samples: StoredSamples,
     count: int,
     nominal: Array,
     parts: Sequence[str],

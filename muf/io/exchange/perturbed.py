@@ -25,15 +25,15 @@ from ...engine import (
     Real,
     Term,
     as_pairs,
-    collapse,
-    current,
+    collapse_constant_axes,
+    current_settings,
     digest,
     ensemble_of,
     real_size,
+    rms_uncertainty,
     samples_of,
     terms_of,
     tidy_term,
-    typical,
     warn,
 )
 from ...rf.reference import Reference
@@ -131,7 +131,7 @@ def take_apart(value: Quantity, samples: bool | int, path: Path, along: str) -> 
         mechanism = term.mechanism
         term = _by_variable(term) if key in expanded else term
         for at, vector in zip(term.variables, term.vectors, strict=True):
-            at = collapse(at)
+            at = collapse_constant_axes(at)
             if at.size > 1:
                 joined.append(mechanism.name)
             if key.startswith(_FOREIGN) and mechanism.count == 1:
@@ -173,7 +173,7 @@ class _Linear:
 
 def _foreign(identity: str, name: str, vectors: Array) -> Mechanism:
     name = name or re.sub(r"\.parameter$", "", re.split(r"[\\/]", identity)[-1], flags=re.IGNORECASE) or identity
-    size = typical((as_pairs(vectors) ** 2).sum(axis=0))
+    size = rms_uncertainty((as_pairs(vectors) ** 2).sum(axis=0))
     id = _FOREIGN + _as_windows(identity)
     return Mechanism(id, name, name, "normal", len(vectors), math.inf, size, "", _FROM + identity)
 
@@ -246,7 +246,7 @@ def put_together(
         found = [_from_scatter(np.array(samples), path)]
     if not found:
         return Quantity(nominal)
-    kept = len(samples) > 1 and not draw and current().samples > 0
+    kept = len(samples) > 1 and not draw and current_settings().samples > 0
     # Another program's draws of a mechanism are not ours. Two definitions keep the engine from pairing them.
     how = "drawn by muf, as with `draw`" if ensemble.count and not kept else ""
     found = [
@@ -255,7 +255,7 @@ def put_together(
     ]
     node = None
     if kept:
-        node, ensemble = Node.of(np.array(samples)), notes.ensemble or replace(ensemble, count=len(samples))
+        node, ensemble = Node.from_samples(np.array(samples)), notes.ensemble or replace(ensemble, count=len(samples))
     elif ensemble.count:
         draws = [Node(term.mechanism, reals=term.mechanism.count) for term in found]
         node = Node(_Linear(values, found), draws, real_size(values))

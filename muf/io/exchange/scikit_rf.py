@@ -9,7 +9,7 @@ import skrf
 from skrf.networkSet import NetworkSet
 
 from ...engine import InputError, located, samples_of, warn
-from ...rf.readings import measurement
+from ...rf.readings import measurement_from_readings
 from ...rf.sparameters import SParameters
 
 _SAMPLE = "muf_sample"
@@ -55,7 +55,7 @@ def from_skrf(networks: Any, *, noise: float = 0.0, name: str | None = None) -> 
                 f"{other.source} is on {other.reference.impedance} and {repeats[0].source} on "
                 f"{repeats[0].reference.impedance}; expected repeats on one reference impedance"
             )
-    found = measurement(repeats, [noise] * len(repeats), name, name)
+    found = measurement_from_readings(repeats, [noise] * len(repeats), name, name)
     assert isinstance(found, SParameters)
     return found
 

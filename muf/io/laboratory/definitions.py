@@ -37,5 +37,7 @@ def read_definition(
     if not u:
         return found
     zero = xr.zeros_like(found.s.nominal.isel(freq_hz=0, drop=True))
-    error = normal(f"{name} definition", zero, u, origin=ORIGIN, id=id or f"definition:{readings.content(found)}")
+    error = normal(
+        f"{name} definition", zero, u, origin=ORIGIN, id=id or f"definition:{readings.content_digest(found)}"
+    )
     return replace(found, s=found.s + error)

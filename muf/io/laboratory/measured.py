@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ...engine import InputError, Quantity, apply, fields_of, normal, stack
-from ...rf.readings import NOISE, Reading, WaveSweep, content, measurement
+from ...rf.readings import NOISE, Reading, WaveSweep, content_digest, measurement_from_readings
 from ...rf.sparameters import PORTS, SParameters
 from ...rf.waves import Waves
 from ..formats import read_any
@@ -66,7 +66,7 @@ def _many_port_ratios(sweep: WaveSweep, noise: float, name: str) -> SParameters:
     if not noise:
         return wnp.ratios_of(sweep)
     raw = stack([SParameters.from_arrays(sweep.freq_hz, one).s for one in (sweep.a, sweep.b)], "wave").nominal
-    waves = normal(f"{name} noise", raw, noise, origin=NOISE, id=f"noise:{content(sweep)}")
+    waves = normal(f"{name} noise", raw, noise, origin=NOISE, id=f"noise:{content_digest(sweep)}")
     s = apply(wnp.ratios, waves.isel(wave=0), waves.isel(wave=1), mixes=PORTS, returns=PORTS)
     return SParameters(s, source=sweep.source, switch_free=True)
 
@@ -80,7 +80,7 @@ def combine_repeats(
         noise = [0.0] * len(repeats)
     own = [{} if isinstance(one, WaveSweep) else fields_of(one) for one in repeats]
     if not any(value.mechanisms for fields in own for value in fields.values()):
-        return measurement(repeats, noise, name, source, align)
+        return measurement_from_readings(repeats, noise, name, source, align)
     head = repeats[0]
     if len(repeats) == 1 and not noise[0] and not isinstance(head, WaveSweep):
         return replace(head, source=source)
@@ -88,7 +88,7 @@ def combine_repeats(
         raise InputError(f"{source}: waves that have an uncertainty of their own cannot be averaged as repeats")
     nominals: list[dict[str, Any]] = [{key: Quantity(one.nominal) for key, one in fields.items()} for fields in own]
     exact = [replace(one, **fields) for one, fields in zip(repeats, nominals, strict=True)]
-    found = measurement(exact, noise, name, source, align)
+    found = measurement_from_readings(exact, noise, name, source, align)
     totals: dict[str, Any] = {}
     for key, total in fields_of(found).items():
         for value in (fields[key] for fields in own):

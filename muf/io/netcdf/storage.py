@@ -18,26 +18,26 @@ from ...engine import (
     SAMPLES,
     VALUES,
     Array,
+    DiskSamples,
     Ensemble,
     InputError,
     Job,
     Mechanism,
     Node,
     Quantity,
-    Spool,
-    Spooled,
-    Stored,
+    SampleFile,
+    StoredSamples,
     Term,
     as_pairs,
     as_tile,
     by_mechanism,
     compute,
-    current,
-    depth,
+    current_settings,
     ensemble_of,
     first_term,
     from_pairs,
     local_scheduler,
+    nesting_depth,
     run_tasks,
     samples_of,
     terms_of,
@@ -61,7 +61,7 @@ class Record:
 
 def writer(record: Record, path: Path, author: str, samples: bool = True) -> Job:
     """Compute what the file needs. The job that writes it then only reads, and so may run beside other work."""
-    NESTING.check(depth(record.description) // 2, "cannot save this")
+    NESTING.check(nesting_depth(record.description) // 2, "cannot save this")
     compute(record.quantities.values() if samples else ())
     return partial(_write, record, path, author, samples)
 
@@ -168,7 +168,7 @@ def _write_quantity(
         drawn = samples_of(quantity)
         group.dimensions[_SAMPLE] = len(drawn)
         variable = group.create_variable("muf_samples", (_SAMPLE, *dims, _PAIR), float)
-        length = drawn.spool.length if isinstance(drawn, Spooled) else len(drawn)
+        length = drawn.file.tile_length if isinstance(drawn, DiskSamples) else len(drawn)
         spans = [slice(start, min(start + length, len(drawn))) for start in range(0, len(drawn), length)]
 
         sums: list[int] = []
@@ -191,14 +191,16 @@ def _read_array(variable: Any) -> Array:
     return array
 
 
-def _read_samples(variable: Any, like: Array) -> Stored:
+def _read_samples(variable: Any, like: Array) -> StoredSamples:
     count = variable.shape[0]
     if count * like.nbytes <= MEMORY_BYTES:
         return from_pairs(_read_array(variable))
-    spool = Spool(count, like.shape, like.dtype, max(MEMORY_BYTES // 8 // like.nbytes, 1), current().scratch)
+    spool = SampleFile(
+        count, like.shape, like.dtype, max(MEMORY_BYTES // 8 // like.nbytes, 1), current_settings().scratch
+    )
     total = 0
-    for start in range(0, count, spool.length):
-        pairs = variable[start : min(start + spool.length, count)]
+    for start in range(0, count, spool.tile_length):
+        pairs = variable[start : min(start + spool.tile_length, count)]
         total += _checksum(pairs)
         spool.write(start, as_tile(from_pairs(pairs)))
     _verify(variable, total)
@@ -246,7 +248,7 @@ def read(path: Path) -> Record:
             listed = json.loads(file.attrs["mechanisms"])
             mechanisms = [Mechanism(**fields | {"dof": float(fields["dof"])}) for fields in listed]
             description = json.loads(file.attrs["description"])
-            NESTING.check(depth(description) // 2, path)
+            NESTING.check(nesting_depth(description) // 2, path)
             VALUES.check(max((one.count for one in mechanisms), default=0), path)
             _verify(file, _text_checksum(file))
             quantities = {
@@ -295,5 +297,9 @@ def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
         and group.variables["muf_samples"].shape[:-1] != (ensemble["count"], *nominal.shape)
     ):
         raise ValueError("its samples do not fit its values")
-    node = Node.of(_read_samples(group.variables["muf_samples"], numbers)) if ensemble and ensemble["count"] else None
+    node = (
+        Node.from_samples(_read_samples(group.variables["muf_samples"], numbers))
+        if ensemble and ensemble["count"]
+        else None
+    )
     return Quantity(nominal, terms, node, ensemble and Ensemble(**ensemble))

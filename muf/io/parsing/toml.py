@@ -6,7 +6,7 @@ import tomllib
 from collections.abc import Collection, Iterable
 from typing import Any
 
-from ...engine import InputError, depth
+from ...engine import InputError, nesting_depth
 from ..files.limits import NESTING, TOML_BYTES
 
 # What people type that TOML does not allow, and what to do about it.
@@ -35,7 +35,7 @@ def parse_toml(text: str) -> dict[str, Any]:
         raise too_deep from None
     except ValueError as error:
         raise InputError(f"not valid TOML: {_explained(str(error), text)}") from None
-    if depth(found) > NESTING.most:
+    if nesting_depth(found) > NESTING.most:
         raise too_deep
     return found
 

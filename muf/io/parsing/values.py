@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
-from ...engine import DISTRIBUTIONS, HALF_WIDTHS, InputError, Quantity, suggestion, uncertain
+from ...engine import DISTRIBUTIONS, HALF_WIDTHS, InputError, Quantity, from_distribution, suggestion
 from .toml import known_spelling, with_known_keys
 
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)"
@@ -62,7 +62,7 @@ class Value:
         if not self.u:
             return Quantity(self.value)
         identity = self.id or f"{key}:{content}"
-        return uncertain(
+        return from_distribution(
             name, self.value, self.u, self.distribution, dof=self.dof, origin=self.origin or origin, id=identity
         )
 

@@ -24,7 +24,7 @@ def read_wave_table(path: Path) -> Waves:
     axes, places = zip(*(np.unique(key, return_inverse=True) for key in keys), strict=True)
     rows = _arrange(table, axes, places)
     freq_hz = table.frequencies()[rows]
-    fundamentals, rounding = freq_hz / axes[1][:, None], grids.rounding(freq_hz) / axes[1][:, None]
+    fundamentals, rounding = freq_hz / axes[1][:, None], grids.rounding_allowance(freq_hz) / axes[1][:, None]
     odd = (np.abs(fundamentals - fundamentals[:, :1, :1]) > rounding + rounding[:, :1, :1]) | (fundamentals <= 0)
     if odd.any():
         row = rows[odd][0]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...engine import Array, Complex, Index, Quantity, Real, apply, as_pairs, from_pairs, named, stored_as
+from ...engine import Array, Complex, Index, Quantity, Real, apply, as_pairs, from_pairs, named_group, stored_as
 from ..wave_data import pick, suffixes
 
 if TYPE_CHECKING:
@@ -114,14 +114,14 @@ def named_terms(
     waves = suffixes(model.harmonics, model.ports)
     returns = [("muf_row", "wave"), ("muf_row", "muf_current")]
     scattered, currents = apply(_mix, matrix, coefficients, len(waves), mixes=["term", "output"], returns=returns)
-    yield named(scattered, ["wave", "muf_row"], [pattern.format(wave) for wave in waves for pattern in patterns])
+    yield named_group(scattered, ["wave", "muf_row"], [pattern.format(wave) for wave in waves for pattern in patterns])
     own = list(letters) or [pattern.replace("{}", "I{}") for pattern in patterns]
     for real in (True, False) if model.supplies else ():
         rows = [row for row, pattern in enumerate(own) if pattern and real != bool(matrix[row].imag.any())]
         if rows:
             chosen = currents.isel(muf_row=rows)
             names = [own[row].format(port) for port in model.supplies for row in rows]
-            yield named(chosen.real if real else chosen, ["muf_current", "muf_row"], names)
+            yield named_group(chosen.real if real else chosen, ["muf_current", "muf_row"], names)
 
 
 @stored_as("polynomial form")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ...engine import Array, Complex, Index, Quantity, named, stored_as
+from ...engine import Array, Complex, Index, Quantity, named_group, stored_as
 from ...rf.waves import named_supplies
 from .. import protocol, region
 from ..wave_data import normalised
@@ -38,7 +38,7 @@ class LoadModel(Tabulated):
 
     def _make_groups(self) -> Iterator[Quantity]:
         groups = list(self.form.groups(self))
-        shared = [named(self.drive, [], ["A11"]), *([named_supplies("v", self.v_dc)] if self.supplies else [])]
+        shared = [named_group(self.drive, [], ["A11"]), *([named_supplies("v", self.v_dc)] if self.supplies else [])]
         # A table has one set of coordinates, so where coefficients belong to a load, the drive is repeated for each.
         more = {dim: groups[0].coords[dim].values for dim in groups[0].dims[1:-1]}
         shared = [one.expand_dims(more).transpose(*groups[0].dims) if more else one for one in shared]

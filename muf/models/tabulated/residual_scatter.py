@@ -12,7 +12,7 @@ from ...engine import (
     Real,
     Scatter,
     coverage_factor,
-    current,
+    current_settings,
     digest,
     fit_error,
 )
@@ -61,7 +61,7 @@ class Misfit:
 
     @cached_property
     def _unexplained(self) -> Scatter:
-        return Scatter.of(self.residuals, self.declared, self.dof)
+        return Scatter.from_residuals(self.residuals, self.declared, self.dof)
 
     @property
     def scatter(self) -> Real:
@@ -98,7 +98,7 @@ class Misfit:
         variance = unexplained + self.declared / free**2
         with np.errstate(divide="ignore", invalid="ignore"):
             effective = np.where(unexplained > 0, dof * (variance / unexplained) ** 2, np.inf)
-        coverage = current().coverage
+        coverage = current_settings().coverage
         half = coverage_factor(coverage, effective[testable]) * np.sqrt(variance[testable])
         supplies = [] if waves.i_dc is None else waves.i_dc.coords["supply"].values.tolist()
         names = output_names(len(waves.harmonics), len(waves.ports), supplies)

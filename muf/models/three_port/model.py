@@ -12,7 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
-from ...engine import Array, Complex, InputError, Quantity, Real, Result, apply, named, stack, stored_as, warn
+from ...engine import Array, Complex, InputError, Quantity, Real, Result, apply, named_group, stack, stored_as, warn
 from ...rf.reference import Reference
 from ...rf.waves import Waves
 from .. import protocol
@@ -192,9 +192,9 @@ class ThreePort(Result):
         # Gn comes first, since the table takes the order of its columns from the group that has every coordinate.
         curves = stack([fit.reflection(fit.curve_dbm) for fit in self.fits], "freq_hz", self.fundamentals.tolist())
         drives = ("freq_hz", "point"), np.array([fit.curve_dbm for fit in self.fits])
-        yield named(curves.transpose("freq_hz", "point").assign_coords(w_dbm=drives), [], ["Gn"])
+        yield named_group(curves.transpose("freq_hz", "point").assign_coords(w_dbm=drives), [], ["Gn"])
         each = [apply(_coefficients, fit.sign, fit.parameters, mixes=["term"], returns=["name"]) for fit in self.fits]
-        yield named(stack(each, "freq_hz", self.fundamentals.tolist()), ["name"], NAMES)
+        yield named_group(stack(each, "freq_hz", self.fundamentals.tolist()), ["name"], NAMES)
 
     def device(self, freq_hz: float) -> protocol.Device:
         fit = self.at(freq_hz)

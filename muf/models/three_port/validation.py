@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...engine import FIT_ORIGIN, Array, Complex, Quantity, Real, coverage_factor, current
+from ...engine import FIT_ORIGIN, Array, Complex, Quantity, Real, coverage_factor, current_settings
 from ...rf.waves import Waves
 from ..tabulated.residual_scatter import LEAST_FREEDOM
 from ..validation import Validation, output_names, summarise
@@ -36,7 +36,7 @@ def _own_size(fitted: Quantity, name: str) -> float:
 
 
 def _factor(dof: float) -> Array:
-    return coverage_factor(current().coverage, np.array(float(dof)))
+    return coverage_factor(current_settings().coverage, np.array(float(dof)))
 
 
 def of_waves(name: str, fit: Fit, parameters: Quantity) -> LeftOut:
@@ -67,5 +67,5 @@ def summary(waves: Waves, parts: Sequence[LeftOut], states: Complex) -> Validati
         return None
     names = output_names(1, 2, [] if waves.i_dc is None else waves.i_dc.coords["supply"].values.tolist())
     a, b, method = states[kept, None, :2], states[kept, None, 2:], "each state, left out in turn"
-    found = summarise(names, errors[kept], half[kept], readings[kept], a, b, current().coverage, method)
+    found = summarise(names, errors[kept], half[kept], readings[kept], a, b, current_settings().coverage, method)
     return replace(found, source=waves.source)

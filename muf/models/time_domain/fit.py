@@ -19,7 +19,7 @@ from ...engine import (
     apply,
     cores,
     coverage_factor,
-    current,
+    current_settings,
     one_blas_thread,
     suggestion,
     warn,
@@ -286,7 +286,7 @@ class _Judged:
         return np.array([nnls(design * weights[:, None], one * weights)[0] for one in (squares / units).T]).T * units
 
     def validation(self, errors: Real, left_out: Real, noise: Real) -> validation.Validation:
-        signals, coverage, held = self.signals, current().coverage, self.held
+        signals, coverage, held = self.signals, current_settings().coverage, self.held
         constant, factor = self.growth(left_out**2 - noise)
         variance = noise + constant + _sizes(signals, self.scaled)[:, None] * factor
         half = coverage_factor(coverage, np.array(float(len(held)))) * np.sqrt(variance)

@@ -11,7 +11,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ...engine import Array, Index, Real, checkpoints, current
+from ...engine import Array, Index, Real, checkpoints, current_settings
 from .forms import Form
 
 _BLOCK = 2**16  # values in one layer of a block of states, so that it stays in the cache
@@ -271,7 +271,7 @@ def _stretch(
 def train(pool: Executor, problems: list[Problem], held: Array, iterations: int, seed: int) -> Trained:
     """Train without the held-out states, and then for a fifth as long with them. A resumed run skips what is done."""
     generator, total = np.random.default_rng(seed), iterations + max(iterations // 5, 1)
-    show, reached, history = current().progress or (lambda *_: None), [], []
+    show, reached, history = current_settings().progress or (lambda *_: None), [], []
     now = [Progress(one.form.initial(generator), np.ones(len(one.analysis))) for one in problems]
     data = [array for one in problems for array in (one.x[:, 0], one.targets, one.noise)]
     without: list[tuple[Problem, Problem | None]] = [(one.of(~held), one.of(held)) for one in problems]
@@ -282,7 +282,7 @@ def train(pool: Executor, problems: list[Problem], held: Array, iterations: int,
             steps = range(start, min(start + _KEPT, last))
             work = partial(_stretch, pool, ports, now, steps, lambda done: show(done, total))
             identity = repr((problems[0].form, steps, first)), *data, *(at.packed() for at in now)
-            errors, *packed = checkpoints.remembered(work, *identity)
+            errors, *packed = checkpoints.compute_or_resume(work, *identity)
             now = [at.unpacked(flat) for at, flat in zip(now, packed, strict=True)]
             history += [errors] * (ports is without)
             if all(at.settled for at in now):

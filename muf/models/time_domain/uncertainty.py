@@ -24,8 +24,8 @@ from ...engine import (
     fit_error,
     from_pairs,
     independent_noise,
+    rms_uncertainty,
     terms_of,
-    typical,
     unpack_term,
 )
 from .forms import Network
@@ -240,7 +240,7 @@ def own_error(name: str, like: Quantity, fits: Sequence[Linearised], declared: S
         root = np.asarray(np.linalg.qr(root, mode="r"))
     content = digest(like.nominal.values.astype(np.float32), root.astype(np.float32))
     dof = max(float(min(spare)), 1.0)
-    size = typical(np.array(sizes))
+    size = rms_uncertainty(np.array(sizes))
     root = np.pad(root, ((0, 0), (like.size - root.shape[1], 0)))
     return fit_error(name, like, root, content=content, dof=dof, size=size, sampler=_Draws(root))
 

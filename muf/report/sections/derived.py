@@ -9,7 +9,7 @@ from ...calibration.correction import Calibration
 from ...engine import Array, Real
 from ...rf import grids
 from ...rf.derived import Derived
-from ...rf.time_domain import seconds
+from ...rf.time_domain import format_seconds
 from .. import charts, smith, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section
@@ -100,8 +100,10 @@ def _over_time(run: Run, name: str, result: Derived) -> Section:
     scale, unit = waveforms.time_unit(np.abs(time_s).max())
     peak = np.abs(result[result.names[0]].nominal.values).argmax() / (len(time_s) - 1)
     lines = sweeps.lines_by(time_s)
-    sweep = Sweep(time_s * scale, f"Time ({unit})", lines, lambda point: seconds(time_s[point]), focus=float(peak))
-    facts = {"Times": f"{len(time_s):,} points from {seconds(time_s[0])} to {seconds(time_s[-1])}"}
+    sweep = Sweep(
+        time_s * scale, f"Time ({unit})", lines, lambda point: format_seconds(time_s[point]), focus=float(peak)
+    )
+    facts = {"Times": f"{len(time_s):,} points from {format_seconds(time_s[0])} to {format_seconds(time_s[-1])}"}
     for other in run.results.values():
         if isinstance(other, Calibration) and (doubted := doubtful(other)).any():
             facts["Calibration in doubt"] = f"{grids.bands(other.freq_hz, doubted)}; such data affect every time"

@@ -9,7 +9,7 @@ from pydantic import BeforeValidator, Field
 from ...calibration import absolute, bench_errors
 from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
-from ...engine import InputError, current, ensemble_of, fields_of, located
+from ...engine import InputError, current_settings, ensemble_of, fields_of, located
 from ...io.laboratory import kit_file, tables
 from ...io.parsing.values import Value
 from ..fields import Frequency, Names, Noise, Ohms, Ratio, Section, Time, listed
@@ -207,7 +207,7 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
 
 def _check_sampling(calibration: Calibration, key: str) -> None:
     """Say which settings a saved calibration needs, before its samples fail to pair with this study's."""
-    chosen = current()
+    chosen = current_settings()
     for stored in filter(None, map(ensemble_of, fields_of(calibration).values())):
         if chosen.samples and (stored.count < chosen.samples or stored.seed != chosen.seed):
             raise InputError(

@@ -40,7 +40,7 @@ def test_every_statistic_is_the_same(tmp_path, on_disk):
     expected = figures(tmp_path)[1]
     on_disk()
     x, found = figures(tmp_path)
-    assert isinstance(x._stored(), disk_samples.Spooled)
+    assert isinstance(x._stored(), disk_samples.DiskSamples)
     for one, other in zip(found, expected, strict=True):
         np.testing.assert_allclose(one, other, rtol=1e-13)
 

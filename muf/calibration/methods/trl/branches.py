@@ -49,7 +49,7 @@ def choose(
     estimates: Complex,
     offsets: Real,
 ) -> tuple[Branches, Diagnostics]:
-    cascades = [cascade_matrix(Matrix.of(line)) for line in lines]
+    cascades = [cascade_matrix(Matrix.from_array(line)) for line in lines]
     weights, singular = _weights(cascades)
     pencil = Pencil(cascades, weights)
     root = nearest_root(pencil.discriminant, pencil.half_difference)  # the choice with |p q| < 1, as is usual

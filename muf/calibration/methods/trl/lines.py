@@ -30,8 +30,8 @@ def idealised(raw: Complex, actual: Complex, length: float, lead: float, gamma: 
     directivity, match, tracking = unstacked(terms)[:3]
     back, ideal = np.exp(gamma * lead), np.exp(-gamma * length)
     box = Matrix((tracking - match * directivity) * back, directivity / back, -match * back, 1 / back)
-    exchange = Matrix(ideal, np.zeros(()), np.zeros(()), 1 / ideal).over(cascade_matrix(Matrix.of(actual)))
-    t = (box @ exchange).over(box) @ cascade_matrix(Matrix.of(raw))
+    exchange = Matrix(ideal, np.zeros(()), np.zeros(()), 1 / ideal).over(cascade_matrix(Matrix.from_array(actual)))
+    t = (box @ exchange).over(box) @ cascade_matrix(Matrix.from_array(raw))
     return Matrix(t.m12, t.det(), np.ones(()), -t.m21).scaled(1 / t.m22).array()
 
 

@@ -190,7 +190,7 @@ def _check_turns(estimate: Real, phase: Real, good: Any) -> None:
 
 def _error_of(measured: SParameters, what: str, origin: str, u: float, shape: tuple[int, ...] = ()) -> Quantity:
     name = f"{PurePath(measured.source).stem} {what}"
-    return normal(name, np.zeros(shape, complex), u, origin=origin, id=f"{what}:{readings.content(measured)}")
+    return normal(name, np.zeros(shape, complex), u, origin=origin, id=f"{what}:{readings.content_digest(measured)}")
 
 
 def _departures(lines: Sequence[Line], stated: Real, gamma: Complex) -> list[list[Departure]]:

@@ -80,7 +80,7 @@ def _weighted(weights: Any, values: Any) -> Complex:
 
 def reflections(boxes: Boxes, reflect: Complex) -> tuple[Array, Array]:
     """a G and b G, for a raw reflect (..., 2, 2) of reflection G."""
-    stripped = boxes.strip(unscaled_cascade(Matrix.of(reflect)))
+    stripped = boxes.strip(unscaled_cascade(Matrix.from_array(reflect)))
     return stripped.m12 / stripped.m22, -stripped.m21 / stripped.m22
 
 
@@ -116,7 +116,7 @@ def solve(
     Lines and reflects are (..., frequency, 2, 2), free of switch terms; the first line is the thru. Each asymmetry is
     that reflect's value at port 2 over its value at port 1.
     """
-    cascades = [cascade_matrix(Matrix.of(line)) for line in lines]
+    cascades = [cascade_matrix(Matrix.from_array(line)) for line in lines]
     pencil = Pencil(cascades, branches.weights)
     boxes = pencil.boxes(nearest_root(pencil.discriminant, branches.root))
     logs = []

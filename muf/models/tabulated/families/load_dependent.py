@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ....engine import Array, Complex, InputError, Quantity, Real, apply, named, stored_as
+from ....engine import Array, Complex, InputError, Quantity, Real, apply, named_group, stored_as
 from ....rf.waves import Waves
 from ...wave_data import pick
 from .. import regression
@@ -82,8 +82,8 @@ class Splines(Form):
         groups = list(named_terms(model, sets, matrix, patterns, currents))
         ratios = frames[:, :1] + 1j * frames[:, 1:2] + frames[:, 2:] * self._knots
         a21 = model.drive * xr.DataArray(ratios, load, ("point", "load"))
-        yield named(a21, [], ["A21"])
-        yield named(a21 / groups[0].sel(quantity="XF21").drop_vars("quantity"), [], ["Gamma21"])
+        yield named_group(a21, [], ["A21"])
+        yield named_group(a21 / groups[0].sel(quantity="XF21").drop_vars("quantity"), [], ["Gamma21"])
         yield from groups
 
 

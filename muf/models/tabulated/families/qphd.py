@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ....engine import Array, Complex, InputError, Quantity, Real, apply, named, stored_as, suggestion
+from ....engine import Array, Complex, InputError, Quantity, Real, apply, named_group, stored_as, suggestion
 from ....rf.waves import Waves
 from .. import fourier, regression
 from ..forms import Form, Polynomial, Quadratic, in_frame, monomials, named_terms
@@ -74,7 +74,7 @@ class Circles(Form):
         yield from named_terms(model, sets, _ON_CIRCLE.to_complex, patterns, ["XI{}", "XSI{}_21", "", "XUI{}_21", ""])
         centres = np.repeat(frames[:, :1] + 1j * frames[:, 1:2], len(self.radii), axis=1)
         for name, values in (("A21_centre", centres), ("A21_radius", np.outer(frames[:, 2], self.radii))):
-            yield named(model.drive * xr.DataArray(values, circle, ("point", "circle")), [], [name])
+            yield named_group(model.drive * xr.DataArray(values, circle, ("point", "circle")), [], [name])
 
 
 def _circles(data: Measurements, circle_by: str | None) -> Circles:

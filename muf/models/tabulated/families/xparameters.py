@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from ....engine import Array, Complex, InputError, Quantity, Real, apply, from_pairs, named, stored_as, suggestion
+from ....engine import Array, Complex, InputError, Quantity, Real, apply, from_pairs, named_group, stored_as, suggestion
 from ....rf.waves import Waves, named_supplies
 from ... import protocol, region
 from ...wave_data import check_waves, independent_u, normalised, suffixes
@@ -96,15 +96,19 @@ class XParameters(Tabulated):
         xf, xs, xt, xi, xy = apply(
             _conventional, self.coefficients, len(waves), mixes=["term", "output"], returns=returns
         )
-        yield named(self.drive, [], ["A11"])
-        yield named(xf, ["wave"], [f"XF{wave}" for wave in waves])
+        yield named_group(self.drive, [], ["A11"])
+        yield named_group(xf, ["wave"], [f"XF{wave}" for wave in waves])
         for letter, value in (("XS", xs), ("XT", xt)) if small else ():
-            yield named(value, ["wave", "muf_input"], [f"{letter}{wave}_{one}" for wave in waves for one in small])
+            yield named_group(
+                value, ["wave", "muf_input"], [f"{letter}{wave}_{one}" for wave in waves for one in small]
+            )
         if self.supplies:
             yield named_supplies("v", self.v_dc)
-            yield named(xi, ["supply"], [f"XI{port}" for port in self.supplies])
+            yield named_group(xi, ["supply"], [f"XI{port}" for port in self.supplies])
             if small:
-                yield named(xy, ["supply", "muf_input"], [f"XY{port}_{one}" for port in self.supplies for one in small])
+                yield named_group(
+                    xy, ["supply", "muf_input"], [f"XY{port}_{one}" for port in self.supplies for one in small]
+                )
 
     def device(self, freq_hz: float) -> protocol.Device:
         sweep = self.sweep(freq_hz)
