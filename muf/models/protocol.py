@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import xarray as xr
@@ -70,6 +70,23 @@ class Model(Protocol):
         """The frequencies at which it can be driven, rising."""
 
     def device(self, freq_hz: float) -> Device: ...
+
+
+@runtime_checkable
+class HasLinearInputs(Protocol):
+    """Optional: a model whose scattered waves are linear in the small incident waves and their conjugates."""
+
+    @property
+    def linear_inputs(self) -> tuple[str, ...]:
+        """The names of those waves, such as "A21"."""
+
+
+@runtime_checkable
+class HasGainContours(Protocol):
+    """Optional: a model that gives its own load-pull contours exactly, with no grid of loads."""
+
+    def gain_contours(self, drive_dbm: float, gain_db: float, freq_hz: float) -> list[Complex]:
+        """The lines of load reflections, within the fitted range, that give this gain from a matched source."""
 
 
 def with_one_batch_axis(arrays: Sequence[Array], ranks: Sequence[int]) -> tuple[tuple[int, ...], list[Array]]:

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...engine import Array, Complex, InputError, Real, apply, named_group, warn
-from ...models.protocol import Respond, fundamental, with_one_batch_axis
-from ...models.tabulated.families.xparameters import XParameters
-from ...rf.derived import Derived, require_type
+from ...models.protocol import HasLinearInputs, Model, Respond, fundamental, with_one_batch_axis
+from ...rf.derived import Derived
 from ..metrics import dbm
 
 
@@ -42,17 +41,18 @@ def _optimum(
     return a / b, dbm(np.abs(b) ** 2 - np.abs(a) ** 2)
 
 
-def optimum_load(model: XParameters, drive_dbm: Any, *, freq_hz: float | None = None) -> Derived:
+def optimum_load(model: Model, drive_dbm: Any, *, freq_hz: float | None = None) -> Derived:
     """The load of most output power, `gamma`, and that `pout_dbm`, at each drive from a matched source.
 
     All other harmonics are matched, and every reflection is against the model's own reference impedance.
     `load_pull` finds the best load of any model and metric by search.
     """
-    require_type(model, XParameters, "the closed form of the best load")
+    if not isinstance(model, HasLinearInputs):
+        raise InputError(f"the closed form of the best load needs XParameters, but was given {type(model).__name__}")
     drives = np.atleast_1d(np.asarray(drive_dbm, float))
     if drives.ndim != 1 or not len(drives) or not np.isfinite(drives).all():
         raise InputError(f"drive_dbm is {drive_dbm}; expected one or more finite numbers")
-    if "A21" not in model.inputs:
+    if "A21" not in model.linear_inputs:
         raise InputError(f"A21 is not an input of model '{model.name}', so it knows nothing of the load")
     device = model.device(fundamental(model, freq_hz))
     parameters = device.operands(0)

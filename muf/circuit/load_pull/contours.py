@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine import Array, Complex, Real
+from ...engine import Complex, Real
 
 _RASTER = 201
 
@@ -84,9 +84,3 @@ class Surface:
             for outline, starts in zip(points, offsets, strict=True)
             for ring in np.split(np.asarray(outline) @ np.array([1, 1j]), np.asarray(starts)[1:-1])
         )
-
-
-def runs(line: Complex, kept: Array) -> list[Complex]:
-    """The stretches of a line that are kept."""
-    edges = np.flatnonzero(np.diff(np.pad(kept, 1))).reshape(-1, 2)
-    return [line[start:stop] for start, stop in edges if stop - start > 1]

@@ -1,13 +1,12 @@
 """Simulated load-pull and source-pull."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from ...engine import Array, Complex, InputError, Quantity, apply, as_quantity, stack, suggestion, warn
-from ...models.protocol import Model
-from ...models.three_port.model import ThreePort
+from ...models.protocol import HasGainContours, Model
 from ..netlist import Netlist
 from .nominal import Nominal
 from .result import FITTED, OUTSIDE, SWEPT_EDGE, LoadPull
@@ -83,17 +82,33 @@ def load_pull(
         one.assign_coords(_labels("best_for", best.nominal.values, best_region)) for one in (best, at_best)
     )
 
-    lone = circuit[0] if isinstance(circuit, Sequence) and len(circuit) == 1 else circuit
-    # The circles are reflections against the model's own impedances, which have to be those of the tuners.
-    alike = isinstance(lone, ThreePort) and lone.reference.ohms in ((), pulled.reference.ohms)
-    by_circles = alike and side == "load" and drive_dbm is not None and not nominal.fixed.any()
+    contour_model = None
+    if side == "load" and drive_dbm is not None and not nominal.fixed.any():
+        contour_model = _model_with_contours(circuit, pulled)
     result = LoadPull(
-        values, best, at_best, fixed, side, harmonic, held, pulled.freq_hz, pulled.blocks, pulled.reference,
-        lone if by_circles and isinstance(lone, ThreePort) else None,
-    )  # fmt: skip
+        values,
+        best,
+        at_best,
+        fixed,
+        side,
+        harmonic,
+        held,
+        pulled.freq_hz,
+        pulled.blocks,
+        pulled.reference,
+        contour_model,
+    )
     for aim in np.array(aims)[np.isin(best_region, (FITTED, SWEPT_EDGE))].tolist():
         nominal.check_confidence(result, aim, on_grid)
     return result
+
+
+def _model_with_contours(circuit: Model | Netlist, pulled: TwoPort) -> HasGainContours | None:
+    """The circuit's only model, if it gives its own contours and has the reference impedances of the tuners."""
+    model = circuit[0] if isinstance(circuit, Sequence) and len(circuit) == 1 else circuit
+    if isinstance(model, HasGainContours) and cast(Model, model).reference.ohms in ((), pulled.reference.ohms):
+        return model
+    return None
 
 
 def _held(small_signal_dbm: float | None, **levels: float | None) -> dict[str, float]:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...engine import Complex, InputError, Quantity, Result, named_group, stored_as, suggestion
-from ...models.three_port.model import ThreePort
+from ...models.protocol import HasGainContours
 from ...rf.reference import Reference
-from .contours import Contour, Surface, runs
+from .contours import Contour, Surface
 from .sweep import sense
 
 FITTED, OUTSIDE, UNSOLVED, OSCILLATES = "fitted", "outside", "unsolved", "oscillates"
@@ -38,7 +38,7 @@ class LoadPull(Result):
     freq_hz: float
     blocks: tuple[str, ...]
     reference: Reference = field(default_factory=Reference)
-    three_port: ThreePort | None = None  # where its circles apply
+    three_port: HasGainContours | None = None
 
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.values.assign_coords(best_for=("point", np.full(len(self.values), "")))
@@ -104,6 +104,5 @@ class LoadPull(Result):
                 'fixed drive from a matched source, against its own reference impedance; use method = "grid"'
             )
         drive_dbm = self.held["drive_dbm"]
-        gain_db = contour.level - drive_dbm * (contour.metric == "pout_dbm")
-        loops = self.three_port.contours(drive_dbm, gain_db=gain_db, freq_hz=self.freq_hz, points=241)
-        return [line for loop in loops for line in runs(loop.gamma, loop.fitted)]
+        gain_db = contour.level - drive_dbm if contour.metric == "pout_dbm" else contour.level
+        return self.three_port.gain_contours(drive_dbm, gain_db, self.freq_hz)

@@ -29,6 +29,11 @@ class Contour:
     gamma: Complex
     fitted: Array
 
+    def fitted_lines(self) -> list[Complex]:
+        """The stretches of the curve that lie within the model's fitted range."""
+        edges = np.flatnonzero(np.diff(np.pad(self.fitted, 1))).reshape(-1, 2)
+        return [self.gamma[start:stop] for start, stop in edges if stop - start > 1]
+
 
 class _Crossing(NamedTuple):
     """The circles meet at z = middle ± along sqrt(room)."""

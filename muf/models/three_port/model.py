@@ -219,6 +219,11 @@ class ThreePort(Result):
             incident = replace(incident, a=incident.a.isel(harmonic=[0]), b=incident.b.isel(harmonic=[0]))
         return protocol.predict(self, incident)
 
+    def gain_contours(self, drive_dbm: float, gain_db: float, freq_hz: float) -> list[Complex]:
+        """The fitted stretches of the contours of one gain. See `protocol.HasGainContours`."""
+        contours = self.contours(drive_dbm, gain_db=gain_db, freq_hz=freq_hz, points=241)
+        return [line for contour in contours for line in contour.fitted_lines()]
+
     def contours(
         self,
         drive_dbm: float,

@@ -90,6 +90,11 @@ class XParameters(Tabulated):
 
     family = "X-parameter model"
 
+    @property
+    def linear_inputs(self) -> tuple[str, ...]:
+        """The small waves, in which the model is linear. See `protocol.HasLinearInputs`."""
+        return self.inputs
+
     def _make_groups(self) -> Iterator[Quantity]:
         waves, small = suffixes(self.harmonics, self.ports), [name[1:] for name in self.inputs]
         returns = [["wave"], ["muf_input", "wave"], ["muf_input", "wave"], ["supply"], ["muf_input", "supply"]]
