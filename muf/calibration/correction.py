@@ -141,6 +141,8 @@ class Calibration(Result):
     read_ohms: tuple[complex, ...] = ()
     sign_in_doubt: bool = False
 
+    _headline = (("ereff", "re"),)
+
     @property
     def freq_hz(self) -> Real:
         return self.terms.coords["freq_hz"].values

@@ -58,6 +58,9 @@ class Simulation(Result):
     parts: tuple[tuple[str, str, tuple[str, ...]], ...] = ()
     units: dict[str, str] = field(default_factory=dict)
 
+    _headline = (("pout_dbm", "value"), ("B21", "db"), ("B11", "db"))
+    _under_headline = (("gain_db", "value"), ("pae_pct", "value"))
+
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.metrics
         yield named_waves("A", self.a)

@@ -92,6 +92,8 @@ class Conformity(Result):
     widened: Quantity | None = None
     units: dict[str, str] = field(default_factory=dict)
 
+    _headline = ((ALL, "probability"),)
+
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.worst
 

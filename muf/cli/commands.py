@@ -78,8 +78,8 @@ def check(study: Annotated[Path, typer.Argument(help="The study file.")]) -> Non
     from . import console
 
     found = checking.check_study(study)
-    console.tell("warning", found.warnings)
-    console.tell("error", (f"{study}: {problem}" for problem in found.problems))
+    console.print_messages("warning", found.warnings)
+    console.print_messages("error", (f"{study}: {problem}" for problem in found.problems))
     typer.echo(f"{len(found.problems)} problem(s) and {len(found.warnings)} warning(s); {found.files} file(s) read.")
     if found.problems:
         raise typer.Exit(2)
@@ -103,7 +103,7 @@ def show(
     from ..io.parsing.options import from_words
     from . import console, showing
 
-    with console.warnings_told("show"):
+    with console.printing_warnings("show"):
         held = load(file, **from_words(options or ()))
         with located(str(file)):
             asked = quantity or at or part or by
@@ -126,7 +126,7 @@ def report(
     target = out or folder / "report.html"
     with console.progress_bar() as progress:
         found = reporting.write_report(folder, target, progress)
-    console.tell("warning", found.warnings)
+    console.print_messages("warning", found.warnings)
     typer.echo(f"Wrote {target}")
 
 
@@ -149,7 +149,7 @@ def convert(
     from ..io.parsing.options import from_words
     from . import console
 
-    with console.warnings_told("convert"):
+    with console.printing_warnings("convert"):
         convert_file(source, target, **from_words(options or (), also=("samples", "loads")))
     typer.echo(f"Wrote {target}")
 

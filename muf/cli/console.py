@@ -13,31 +13,9 @@ from rich.table import Table
 from rich.text import Text
 
 from ..circuit.diagnostics import in_words
-from ..circuit.load_pull.result import LoadPull
-from ..circuit.specifications import Conformity
-from ..engine import collecting, display, printable
+from ..engine import Result, collecting, display, headline_rows, printable, rounding, verdict_of
 from ..report.contents import Run
-from ..rf.verification import Verification
 from ..study import outputs
-
-# The first of each set that a result has is shown.
-_HEADLINES = (
-    [
-        ("all", "probability"),
-        ("best_pout_dbm", "value"),
-        ("pout_dbm", "value"),
-        ("ereff", "re"),
-        ("S21", "db"),
-        ("S11", "db"),
-        ("XF21", "db"),
-        ("K21_m0n0", "db"),
-        ("N21_m0n0", "db"),
-        ("B21", "db"),
-        ("B11", "db"),
-    ],
-    [("gain_db", "value")],
-    [("pae_pct", "value")],
-)
 
 
 @contextmanager
@@ -57,66 +35,68 @@ def progress_bar() -> Iterator[outputs.Progress]:
         yield update
 
 
-def _where(row: "pd.Series[float]", units: Mapping[str, str]) -> str:
-    keys = list(row.index[: list(row.index).index("quantity")])
-    shown = ["state"] if "state" in keys else [key for key in keys if pd.notna(row[key]) and str(row[key])]
-    with_unit = [key for key in shown if key in ("freq_hz", "drive_dbm", *units) and not isinstance(row[key], str)]
-    words = (
-        in_words(key, row[key], units) if key in with_unit else f"{key} {display.label(row[key])}" for key in shown
-    )
-    return ", ".join(words).replace("\N{MINUS SIGN}", "-")  # as the other columns have it
-
-
-def tell(kind: str, messages: Iterable[str]) -> None:
+def print_messages(kind: str, messages: Iterable[str]) -> None:
+    """Print each message to standard error, after its kind: "warning" or "error"."""
     for message in messages:
         print(f"{kind}: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager
-def warnings_told(key: str) -> Iterator[None]:
-    found: list[str] = []
+def printing_warnings(command: str) -> Iterator[None]:
+    """Collect the warnings of the block, and print them when it ends, even if it fails."""
+    warnings: list[str] = []
     try:
-        with collecting(found, key):
+        with collecting(warnings, command):
             yield
     finally:
-        tell("warning", (one.removeprefix(f"{key}: ") for one in found))
+        print_messages("warning", (warning.removeprefix(f"{command}: ") for warning in warnings))
+
+
+def _describe_point(row: "pd.Series[float]", units: Mapping[str, str]) -> str:
+    """The coordinates of a row of a result's table, in words. They are the columns before `quantity`."""
+    columns = list(row.index)
+    coordinates = columns[: columns.index("quantity")]
+    if "state" in coordinates:
+        coordinates = ["state"]
+    words = []
+    for name in coordinates:
+        if pd.isna(row[name]) or not str(row[name]):
+            continue
+        if name in ("freq_hz", "drive_dbm", *units) and not isinstance(row[name], str):
+            words.append(in_words(name, row[name], units))
+        else:
+            words.append(f"{name} {display.label(row[name])}")
+    return ", ".join(words).replace("\N{MINUS SIGN}", "-")  # as the other columns have it
+
+
+def summary_rows(result: Result, table: pd.DataFrame, sampled: bool) -> Iterator[list[str]]:
+    """A result's lines in the summary: the quantity, the point and the value, and then any uncertainty and interval."""
+    if verdict := verdict_of(result):
+        test, outcome = verdict
+        yield [test, "", outcome]
+        return
+    for row in headline_rows(result, table):
+        u = row["u_mc"] if sampled and np.isfinite(row["u_mc"]) else row["u_linear"]
+        quantity = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
+        point = _describe_point(row, getattr(result, "units", {}))
+        figures = [rounding.estimate(row["nominal"], u)]
+        if np.isfinite(u):
+            figures += [rounding.uncertainty(u), rounding.interval(row["low"], row["high"], u)]
+        yield [printable(quantity), printable(point), *map(rounding.in_ascii, figures)]
 
 
 def show(run: Run) -> None:
-    tell("warning", run.warnings)
-    samples, coverage = run.settings["samples"], float(run.settings["coverage"])
-    table = Table("result", "quantity", "at", "value", "u", f"{coverage * 100:g}% interval", box=box.SIMPLE_HEAD)
-    for name, frame in run.tables.items():
-        if isinstance(result := run[name], Verification):
-            verdict = f"{int(result.passed.sum())} of {result.passed.size} pass"
-            table.add_row(*map(Text, (name, "verification", "", verdict)))
-            continue
-        first = [(frame["quantity"].iloc[0], frame["part"].iloc[0])]
-        others = () if isinstance(result, Conformity | LoadPull) else _HEADLINES[1:]
-        for choices in ([*_HEADLINES[0], *first], *others):
-            matches = (frame[(frame["quantity"] == one) & (frame["part"] == part)] for one, part in choices)
-            rows = next((rows for rows in matches if np.isfinite(rows["nominal"]).any()), None)
-            if rows is None:
-                continue
-            rows = rows[np.isfinite(rows["nominal"])]
-            row = rows.iloc[len(rows) // 2]
-            u = row["u_mc"] if samples and np.isfinite(row["u_mc"]) else row["u_linear"]
-            what = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
-            value, spread, low, high = (_to_place_of(u, one) for one in (row["nominal"], u, row["low"], row["high"]))
-            where = _where(row, getattr(result, "units", {}))
-            figures = (value, spread, f"{low} to {high}") if np.isfinite(u) else (value,)
-            table.add_row(*map(Text, (name, printable(what), printable(where), *figures)))
+    """Print a run's warnings, and a table with the headline of each result."""
+    print_messages("warning", run.warnings)
+    samples = run.settings["samples"]
+    interval = f"{rounding.probability(float(run.settings['coverage']))} interval"
+    summary = Table("result", "quantity", "at", "value", "u", interval, box=box.SIMPLE_HEAD)
+    for name, table in run.tables.items():
+        for cells in summary_rows(run[name], table, sampled=bool(samples)):
+            summary.add_row(Text(name), *map(Text, cells))
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 140)
-    console.print(Text(printable(run.title), "bold"), table)
+    console.print(Text(printable(run.title), "bold"), summary)
     method = (
         f"{samples} Monte Carlo samples, seed {run.settings['seed']}" if samples else "first order, with no samples"
     )
     console.print(f"The middle point of each result; uncertainties from {method}.")
-
-
-def _to_place_of(u: float, value: float) -> str:
-    """Ending at the second digit of u."""
-    decimals = max(1 - int(np.floor(np.log10(u))), 0) if 0 < u < np.inf else 4
-    if decimals <= 9 or not 0 < abs(value) < np.inf:
-        return f"{value:.{min(decimals, 9)}f}"
-    return f"{value:.{np.clip(decimals + int(np.floor(np.log10(abs(value)))), 0, 12)}e}"

@@ -18,6 +18,7 @@ from ..engine import (
     overview_rows,
     parts_of,
     printable,
+    rounding,
     suggestion,
 )
 from ..io.parsing import values
@@ -165,6 +166,6 @@ def _intervals(value: Quantity) -> Iterator[str]:
     for method in ("linear", "monte-carlo") if value.sample_count else ("linear",):
         low, high = (end.item() for end in value.interval(0.95, method))
         u = value.u(method).item()
-        digits = int(np.clip(1 - np.floor(np.log10(u)), 0, 20)) if 0 < u < np.inf else 6
+        ends = rounding.interval(low, high, u) or f"{rounding.plain(low)} to {rounding.plain(high)}"
         words = f"first order, {value.dof().item():.3g} dof" if method == "linear" else f"{value.sample_count} samples"
-        yield f"{words}: u {u:.{digits}f}, 95% interval {low:.{digits}f} to {high:.{digits}f}"
+        yield rounding.in_ascii(f"{words}: u {rounding.uncertainty(u)}, 95% interval {ends}")

@@ -78,9 +78,11 @@ from .result import (
     Result,
     fields_of,
     groups_of,
+    headline_rows,
     named_group,
     overview_rows,
     stored_as,
+    verdict_of,
 )
 from .ufloats import from_uncertainties, to_uncertainties
 
@@ -219,6 +221,8 @@ __all__ = [  # noqa: RUF022
     "rounding",
     "statements",
     "overview_rows",
+    "headline_rows",
+    "verdict_of",
     "html_table",
     "printable",
 ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -58,6 +58,15 @@ def named_group(value: Quantity, dims: Sequence[Hashable], names: Sequence[str])
 
 class Result:
     """Named quantities over common coordinates. `result["S21"]` is one of them, and `result.names` lists them."""
+
+    # What a run's summary shows, as pairs of a quantity and its part. The headline is the first of `_headline` that
+    # has a value, or else the first quantity. Each of `_under_headline` that has a value follows it.
+    _headline: ClassVar[tuple[tuple[str, str], ...]] = ()
+    _under_headline: ClassVar[tuple[tuple[str, str], ...]] = ()
+
+    def _verdict(self) -> tuple[str, str] | None:
+        """For a result that is a test: its name and its outcome, which a summary shows in place of the headline."""
+        return None
 
     def _make_groups(self) -> Iterator[Quantity]:
         """The named quantities, a few to each array, along a last dimension `quantity`."""
@@ -143,6 +152,23 @@ def fields_of(result: Result) -> dict[str, Quantity]:
 def groups_of(result: Result) -> list[Quantity]:
     """A result's named quantities, a few to each array, along a last dimension `quantity`."""
     return result._groups
+
+
+def verdict_of(result: Result) -> tuple[str, str] | None:
+    """The name and the outcome of a result that is a test, in words. Other results have none."""
+    return result._verdict()
+
+
+def headline_rows(result: Result, table: pd.DataFrame) -> list["pd.Series[Any]"]:
+    """The rows of a result's table that stand for it in a summary, each at the middle of the points with a value."""
+    known = table[np.isfinite(table["nominal"])]
+
+    def middle_rows(choices: Sequence[tuple[str, str]]) -> list["pd.Series[Any]"]:
+        matches = (known[(known["quantity"] == name) & (known["part"] == part)] for name, part in choices)
+        return [rows.iloc[len(rows) // 2] for rows in matches if len(rows)]
+
+    first_quantity = table["quantity"].iloc[0], table["part"].iloc[0]
+    return middle_rows([*result._headline, first_quantity])[:1] + middle_rows(result._under_headline)
 
 
 def overview_rows(result: Result) -> list[list[str]]:

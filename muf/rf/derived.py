@@ -29,6 +29,8 @@ class Derived(Result):
     reference: Reference = field(default_factory=Reference)
     notes: tuple[str, ...] = ()
 
+    _headline = (("pout_dbm", "value"),)
+
     def _make_groups(self) -> Iterator[Quantity]:
         yield from self.values
 

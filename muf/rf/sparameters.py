@@ -28,6 +28,8 @@ class SParameters(Result):
     source: str = "the S-parameters"
     switch_free: bool = False
 
+    _headline = (("S21", "db"), ("S11", "db"))
+
     @staticmethod
     def from_arrays(freq_hz: Any, s: Any, *, impedance: Any = None, **fields: Any) -> "SParameters":
         """From an array or quantity of shape (frequency, port, port), or (frequency) for one port."""

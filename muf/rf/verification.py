@@ -53,6 +53,9 @@ class Verification(Result):
         distance, limit = (self.statistics.sel(statistic=name, drop=True) for name in ("distance", "limit"))
         return distance <= limit
 
+    def _verdict(self) -> tuple[str, str]:
+        return "verification", f"{int(self.passed.sum())} of {self.passed.size} pass"
+
     def _make_groups(self) -> Iterator[Quantity]:
         verdict = (("freq_hz", "quantity"), np.where(self.passed.values, "pass", "fail"))
         parameters = self.error.coords["parameter"].values.tolist()

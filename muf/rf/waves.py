@@ -50,6 +50,8 @@ class Waves(Result):
     reference: Reference = field(default_factory=Reference)
     source: str = "the waves"
 
+    _headline = (("B21", "db"), ("B11", "db"))
+
     @staticmethod
     def from_arrays(
         freq_hz: Any,

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import singledispatch
 from pathlib import Path
 
 from ..circuit.specifications import Conformity
@@ -18,17 +19,42 @@ from ..rf.sparameters import SParameters
 from . import run_file
 
 Progress = Callable[[str, int, int], None]
+# Functions that each write one file of a run to a path, by the file's name.
+Writers = dict[str, Callable[[Run, Path], None]]
+
+
+@singledispatch
+def extra_files(result: Result, name: str) -> Writers:
+    """The files that a result gets besides its .nc file and its two tables. Most kinds have none."""
+    return {}
+
+
+@extra_files.register
+def _touchstone_file(network: SParameters, name: str) -> Writers:
+    def write_file(run: Run, path: Path) -> None:
+        # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
+        comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
+        atomic.write_text(path, touchstone.touchstone_text(network, comments))
+
+    return {f"{name}.s{network.ports}p": write_file}
+
+
+@extra_files.register
+def _samples_file(conformity: Conformity, name: str) -> Writers:
+    if not conformity.worst.sample_count:
+        return {}
+    return {f"{name}.samples.csv": lambda _, path: result_csv.write_table(conformity.samples(), path)}
+
+
+@extra_files.register
+def _equations_file(model: TimeDomainModel, name: str) -> Writers:
+    return {f"{name}.equations.txt": lambda _, path: atomic.write_text(path, td_equations.equations_text(model))}
 
 
 def file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
     for name, result in results.items():
         yield from (f"{name}.nc", f"{name}.csv", f"{name}.budget.csv")
-        if isinstance(result, SParameters):
-            yield f"{name}.s{result.ports}p"
-        if isinstance(result, Conformity) and result.worst.sample_count:
-            yield f"{name}.samples.csv"
-        if isinstance(result, TimeDomainModel):
-            yield f"{name}.equations.txt"
+        yield from extra_files(result, name)
     yield run_file.NAME
     if report:
         yield "report.html"
@@ -66,14 +92,8 @@ def write(run: Run, new: Path, report: bool, tell: Progress) -> None:
         tell(f"writing {name}", 0, 0)
         result_csv.write_values(run.tables[name], new / f"{name}.csv")
         result_csv.write_budget(run.tables[name], new / f"{name}.budget.csv")
-        if isinstance(result, Conformity) and result.worst.sample_count:
-            result_csv.write_table(result.samples(), new / f"{name}.samples.csv")
-        if isinstance(result, SParameters):
-            # Readers act on comments that start with such words as "Gamma", so none starts with the user's.
-            comments = [f"By muf {run.version}: {name}, of {run.title}", f"Uncertainties are in {name}.csv"]
-            atomic.write_text(new / f"{name}.s{result.ports}p", touchstone.touchstone_text(result, comments))
-        if isinstance(result, TimeDomainModel):
-            atomic.write_text(new / f"{name}.equations.txt", td_equations.equations_text(result))
+        for file_name, write_file in extra_files(result, name).items():
+            write_file(run, new / file_name)
     atomic.write_text(new / run_file.NAME, run_file.text_of(run))
     if report:
         from ..report.html import render

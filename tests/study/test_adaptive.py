@@ -2,7 +2,6 @@ import pandas as pd
 import pytest
 
 import muf
-from muf.cli.console import _to_place_of
 from muf.engine.monte_carlo.accuracy import ERRORS, tolerance
 
 
@@ -79,8 +78,3 @@ def test_a_standard_as_its_own_device_has_nothing_to_check_or_to_settle(tmp_path
 
 def test_a_small_true_spread_is_not_taken_for_rounding_error():
     assert (muf.normal("z", 0j, 1e-16).accuracy()["first_order"] != "").all()
-
-
-def test_the_summary_keeps_the_digits_of_a_delay_in_seconds():
-    assert [_to_place_of(3.4e-13, one) for one in (2.01234e-10, 3.4e-13)] == ["2.0123e-10", "3.4e-13"]
-    assert _to_place_of(0.026, -0.0104) == "-0.010"

@@ -40,6 +40,8 @@ class LoadPull(Result):
     reference: Reference = field(default_factory=Reference)
     three_port: HasGainContours | None = None
 
+    _headline = (("best_pout_dbm", "value"), ("pout_dbm", "value"))
+
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.values.assign_coords(best_for=("point", np.full(len(self.values), "")))
         yield named_group(self.best_gamma, [], ["best_gamma"])

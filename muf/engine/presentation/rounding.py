@@ -36,6 +36,19 @@ def uncertainty(u: float) -> str:
     return f"{u:.1e}" if u < 1e-5 or u >= 1e7 else _fixed(u, _last_place(u))
 
 
+def estimate(value: float, u: float) -> str:
+    """The value alone, ending at the second digit of its uncertainty `u`: such as 13.0040 or 1.234e-07."""
+    if not _can_round(value, u):
+        return plain(value)
+    place, power = _last_place(u), _power(value, u)
+    return _fixed(value / 10.0**power, place - power) + _exponent(power)
+
+
+def in_ascii(text: str) -> str:
+    """The same numbers, for a terminal or a log file."""
+    return text.replace("\N{MINUS SIGN}", "-").replace(MISSING, "-").replace("∞", "inf")
+
+
 def with_uncertainty(value: float, u: float) -> str:
     """Such as 13.0040(30), 12.3(1.2) or 1.234(56)e-07."""
     if not _can_round(value, u):

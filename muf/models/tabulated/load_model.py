@@ -32,6 +32,8 @@ class LoadModel(Tabulated):
     frames: xr.DataArray
     outlines: xr.DataArray
 
+    _headline = (("XF21", "db"), ("K21_m0n0", "db"), ("N21_m0n0", "db"))
+
     @property
     def inputs(self) -> tuple[str, ...]:
         return self.form.inputs

@@ -173,6 +173,8 @@ class ThreePort(Result):
 
     family = "Three-port model"
 
+    _headline = (("S21", "db"), ("S11", "db"))
+
     @property
     def fundamentals(self) -> Real:
         return np.array([fit.freq_hz for fit in self.fits])

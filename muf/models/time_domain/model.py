@@ -134,6 +134,8 @@ class TimeDomainModel(Result):
     _history: xr.DataArray  # (iteration, port, 2): the NMSE in dB of the trained states and of the held-out ones
     _bias: dict[str, float] = field(default_factory=dict)
 
+    _headline = (("B21", "db"), ("B11", "db"))
+
     # Stored files fix the names of the fields above. These are for the report and the writer of equations.
 
     @property

@@ -1,55 +1,20 @@
-"""One builder for each kind of result. A new kind needs a file here and a line in `_BUILDERS`."""
+"""The report's section for each kind of result.
 
-from collections.abc import Callable
-from typing import Any
+A module of this folder registers its function with `general.build_section`, for the class that the function's first
+parameter is annotated with. Every module here is imported, so a new section needs no other edit.
+"""
 
-from ...calibration.correction import Calibration
-from ...circuit.load_pull.result import LoadPull
-from ...circuit.simulation import Simulation
-from ...circuit.specifications import Conformity
-from ...models.tabulated.families.xparameters import XParameters
-from ...models.tabulated.load_model import LoadModel
-from ...models.three_port.model import ThreePort
-from ...models.time_domain.model import TimeDomainModel
-from ...rf.derived import Derived
-from ...rf.sparameters import SParameters
-from ...rf.verification import Verification
-from ...rf.waves import Waves
+import importlib
+import pkgutil
+
 from ..contents import Run
 from ..document import Section
-from . import (
-    calibration,
-    circuit,
-    conformity,
-    derived,
-    general,
-    load_model,
-    load_pull,
-    sparameters,
-    td_model,
-    three_port,
-    verification,
-    waves,
-    xparameters,
-)
+from .general import build_section
 
-_BUILDERS: dict[type, Callable[[Run, str, Any], Section]] = {
-    Calibration: calibration.build,
-    SParameters: sparameters.build,
-    Waves: waves.build,
-    XParameters: xparameters.build,
-    LoadModel: load_model.build,
-    TimeDomainModel: td_model.build,
-    ThreePort: three_port.build,
-    Simulation: circuit.build,
-    Conformity: conformity.build,
-    LoadPull: load_pull.build,
-    Derived: derived.build,
-    Verification: verification.build,
-}
+for _module in pkgutil.iter_modules(__path__):
+    importlib.import_module(f"{__name__}.{_module.name}")
 
 
 def build(run: Run, name: str) -> Section:
-    result = run.results[name]
-    builder = next((_BUILDERS[kind] for kind in type(result).__mro__ if kind in _BUILDERS), general.build)
-    return builder(run, name, result)
+    """The section for the result of this name."""
+    return build_section(run[name], run, name)

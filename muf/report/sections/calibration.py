@@ -13,6 +13,7 @@ from ..contents import Run
 from ..document import Key, Part, Plot, Section
 from ..view import Measure, View, magnitude, phase
 from .common import section
+from .general import build_section
 
 
 @dataclass(frozen=True)
@@ -116,7 +117,8 @@ def _absolute(whole: View, in_doubt: Array, measure: Measure, title: str, text: 
     return Part(title, text, charts.curves(view, measure) + charts.budget(view, measure, point), found)
 
 
-def build(run: Run, name: str, calibration: Calibration) -> Section:
+@build_section.register
+def _calibration_section(calibration: Calibration, run: Run, name: str) -> Section:
     freq_hz, in_doubt = calibration.freq_hz, doubtful(calibration)
     view = View(run, name, sweeps.over_frequency(freq_hz, in_doubt))
     lines = [measure for measure in (_EREFF, _LOSS) if measure.name in view]

@@ -17,6 +17,7 @@ from ..document import Key, Part, Plot, Section, Table
 from ..sweeps import Sweep
 from ..view import Measure, View
 from .common import section
+from .general import build_section
 
 _METRICS = (
     Measure("pout_dbm", "value", "Output power", "dBm"),
@@ -139,7 +140,8 @@ def _facts(circuit: Simulation, coords: Mapping[str, Array]) -> dict[str, str]:
     return facts
 
 
-def build(run: Run, name: str, circuit: Simulation) -> Section:
+@build_section.register
+def _circuit_section(circuit: Simulation, run: Run, name: str) -> Section:
     coords = {str(dim): circuit.metrics.coords[dim].values for dim in circuit.metrics.dims[:-1]}
     view = View(run, name, sweep_of(circuit.metrics, circuit.units))
     metrics = [measure for measure in _METRICS if measure.name in view]

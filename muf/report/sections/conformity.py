@@ -11,6 +11,7 @@ from ..contents import Run
 from ..document import Cell, Headline, Key, Part, Plot, Section, Table
 from ..view import Measure, View
 from .circuit import sweep_of
+from .general import build_section
 
 _MOST_POINTS, _MOST_ORIGINS, _MOST_HISTOGRAMS = 40, 4, 6
 
@@ -82,7 +83,8 @@ def _origins(result: Conformity, point: int, count: int) -> pd.DataFrame:
     return found[found["share"] > 1e-3].groupby("limit", sort=False).head(_MOST_ORIGINS)
 
 
-def build(run: Run, name: str, result: Conformity) -> Section:
+@build_section.register
+def _conformity_section(result: Conformity, run: Run, name: str) -> Section:
     view = View(run, name, sweep_of(result.worst, result.units))
     found, count = result.probabilities(view.coverage), len(view.sweep.x)
     joint, width = found[found["limit"] == ALL], len(result.names) + 1

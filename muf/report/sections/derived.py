@@ -15,9 +15,10 @@ from ..contents import Run
 from ..document import Part, Section
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase
-from . import general, waveforms
+from . import waveforms
 from .calibration import doubtful
 from .common import section
+from .general import build_section
 
 _MOST_MEASURES, _TABLE_WIDTH = 16, 4
 _TITLES = {
@@ -86,7 +87,7 @@ def _section(view: View, result: Derived, kind: str, facts: dict[str, str], more
     return section(view, kind, facts, parts, measures[:_TABLE_WIDTH], values)
 
 
-def _over_frequency(run: Run, name: str, result: Derived) -> Section:
+def _over_frequency(result: Derived, run: Run, name: str) -> Section:
     freq_hz = result.values[0].coords["freq_hz"].values
     facts = {"Frequencies": grids.describe(freq_hz)}
     if "stable" in result:
@@ -95,7 +96,7 @@ def _over_frequency(run: Run, name: str, result: Derived) -> Section:
     return _section(view, result, _TITLES[result.kind], facts)
 
 
-def _over_time(run: Run, name: str, result: Derived) -> Section:
+def _over_time(result: Derived, run: Run, name: str) -> Section:
     time_s = result.values[0].coords["time_s"].values
     scale, unit = waveforms.time_unit(np.abs(time_s).max())
     peak = np.abs(result[result.names[0]].nominal.values).argmax() / (len(time_s) - 1)
@@ -110,7 +111,7 @@ def _over_time(run: Run, name: str, result: Derived) -> Section:
     return _section(View(run, name, sweep), result, "Time domain", facts)
 
 
-def _over_states(run: Run, name: str, result: Derived) -> Section:
+def _over_states(result: Derived, run: Run, name: str) -> Section:
     describe = waveforms.state_names(result.values[0])
     x, label = np.arange(1.0, len(describe) + 1), "State, in the order of the data"
     if "pin_dbm" in result and np.isfinite(drive := result["pin_dbm"].nominal.values).all() and np.ptp(drive) > 1:
@@ -125,6 +126,9 @@ def _over_states(run: Run, name: str, result: Derived) -> Section:
     return _section(view, result, "Terminations and powers", facts, more)
 
 
-def build(run: Run, name: str, result: Derived) -> Section:
-    builders = {"time-domain": _over_time, "terminations": _over_states, "waveforms": waveforms.build}
-    return builders.get(result.kind, _over_frequency if result.kind in _TITLES else general.build)(run, name, result)
+@build_section.register
+def _derived_section(result: Derived, run: Run, name: str) -> Section:
+    if result.kind in _TITLES:
+        return _over_frequency(result, run, name)
+    builders = {"time-domain": _over_time, "terminations": _over_states, "waveforms": waveforms.waveform_section}
+    return builders.get(result.kind, build_section.dispatch(object))(result, run, name)

@@ -1,5 +1,7 @@
 """Any result that has no builder of its own: its first few quantities, against frequency or in order."""
 
+from functools import singledispatch
+
 import numpy as np
 
 from ...engine import Result
@@ -13,7 +15,9 @@ from .common import section
 _MOST_QUANTITIES = 4
 
 
-def build(run: Run, name: str, result: Result) -> Section:
+@singledispatch
+def build_section(result: Result, run: Run, name: str) -> Section:
+    """The section for `run[name]`, which is `result`. This general one serves each class that registers no other."""
     names = result.names[:_MOST_QUANTITIES]
     first = result[names[0]].nominal
     if first.dims == ("freq_hz",):
@@ -33,3 +37,8 @@ def build(run: Run, name: str, result: Result) -> Section:
     parts = [Part("Quantities", cut if len(names) < len(result.names) else "", curves)]
     facts = {"Points": f"{first.size:,}"}
     return section(view, type(result).__name__, facts, parts, measures[:4], [tables.values(view, measures)])
+
+
+def has_registered_section(result: Result) -> bool:
+    """Whether a section was written for this result's class, or for a base class of it."""
+    return build_section.dispatch(type(result)) is not build_section.dispatch(object)

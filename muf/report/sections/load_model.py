@@ -14,6 +14,7 @@ from ..contents import Run
 from ..document import Key, Part, Plot, Section, Table
 from ..view import Measure, View, magnitude, phase, power
 from .common import section
+from .general import build_section
 from .model_validation import validated
 from .xparameters import drive_sweep, held_out
 
@@ -70,7 +71,8 @@ def _cardiff_parts(view: View, model: Cardiff) -> list[Part]:
     return parts
 
 
-def build(run: Run, name: str, model: LoadModel) -> Section:
+@build_section.register
+def _load_model_section(model: LoadModel, run: Run, name: str) -> Section:
     view = View(run, name, drive_sweep(model))
     # The coefficients of B21, the lowest orders first, then the current's constant.
     own = [one for one in model.names if re.match(r"(K|N|X[FSTUVW])21(_|$)", one)]

@@ -21,6 +21,7 @@ from ..document import Key, Part, Plot, Section
 from ..sweeps import Line, Sweep
 from ..view import Measure, View
 from .common import section
+from .general import build_section
 
 _WORDS = {
     "pout_dbm": ("Output power", "dBm"),
@@ -47,7 +48,8 @@ def _reflection(gamma: complex) -> str:
     return f"{abs(gamma):.3f} at {np.angle(gamma, deg=True):.0f}°".replace("-", "\N{MINUS SIGN}")
 
 
-def build(run: Run, name: str, pull: LoadPull) -> Section:
+@build_section.register
+def _load_pull_section(pull: LoadPull, run: Run, name: str) -> Section:
     gamma, regions = pull.gamma, pull.values.coords["region"].values
     aims, found = (pull.best_gamma.coords[key].values.tolist() for key in ("best_for", "region"))
 

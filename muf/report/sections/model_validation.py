@@ -7,13 +7,11 @@ from typing import Any
 import numpy as np
 
 from ...engine import rounding
-from ...models.tabulated.model import Tabulated
-from ...models.three_port.model import ThreePort
-from ...models.time_domain.model import TimeDomainModel
 from ...models.validation import Validation
 from .. import canvas, plots, sweeps
 from ..contents import Run
 from ..document import Cell, Key, Part, Plot, Table
+from .general import has_registered_section
 
 _SHADES = ("#fdd9a0", "#f6a35c", "#dd5f2f", "#a3202b", "#3d0a2a")  # darker with the error, in any colour vision
 _BAND_DB = 10
@@ -78,8 +76,7 @@ def compare(run: Run) -> Part | None:
     """The study's models, the best first. A single one needs no table if its own section has its validation."""
     models = {name: one for name, one in run.results.items() if _is_model(one)}
     checks: dict[str, Validation | None] = {name: getattr(one, "validation", None) for name, one in models.items()}
-    shown = Tabulated | ThreePort | TimeDomainModel
-    others = {name: one for name, one in checks.items() if one and not isinstance(models[name], shown)}
+    others = {name: one for name, one in checks.items() if one and not has_registered_section(models[name])}
     if len(models) < 2 and not others:
         return None
     errors = {

@@ -10,11 +10,13 @@ from ..document import Part, Section
 from ..view import View, magnitude, phase
 from .common import section
 from .derived import doubts
+from .general import build_section
 
 _MOST_PORTS = 6
 
 
-def build(run: Run, name: str, result: SParameters) -> Section:
+@build_section.register
+def _sparameters_section(result: SParameters, run: Run, name: str) -> Section:
     view = View(run, name, sweeps.over_frequency(result.freq_hz, doubts(run, result.freq_hz)))
     matrix = np.reshape(result.names, (result.ports, result.ports))[:_MOST_PORTS, :_MOST_PORTS]
     columns: list[list[str]] = matrix.T.tolist()

@@ -12,6 +12,7 @@ from ..document import Key, Part, Plot, Section, Table
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase, power
 from .common import section
+from .general import build_section
 from .model_validation import _db, validated
 
 
@@ -46,7 +47,8 @@ def _training(model: TimeDomainModel) -> Part:
     return Part("Training", plots=[Plot("Error of the scattered waves", canvas.image(ax), keys, note)], tables=[table])
 
 
-def build(run: Run, name: str, model: TimeDomainModel) -> Section:
+@build_section.register
+def _td_model_section(model: TimeDomainModel, run: Run, name: str) -> Section:
     view, signals = View(run, name, _drive_sweep(model)), model.signals
     out = min(signals.ports, 2)
     wave, gain = f"B{out}1", f"B{out}1/A11"

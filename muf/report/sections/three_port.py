@@ -12,6 +12,7 @@ from ..document import Cell, Key, Part, Plot, Section, Table
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase
 from .common import section
+from .general import build_section
 from .model_validation import validated
 from .xparameters import held_out
 
@@ -105,7 +106,8 @@ def _states(model: ThreePort) -> Table:
     return Table("Limits of the drive, and states left out", header, rows, words=2)
 
 
-def build(run: Run, name: str, model: ThreePort) -> Section:
+@build_section.register
+def _three_port_section(model: ThreePort, run: Run, name: str) -> Section:
     view = View(run, name, sweeps.over_frequency(model.fundamentals))
     curves = view.along(_against_drive(model))
     shown = sweeps.spread(np.arange(len(model.fits)), _MOST_FUNDAMENTALS).tolist()

@@ -14,6 +14,7 @@ from ..document import Cell, Key, Part, Plot, Section, Table
 from ..view import Measure, View
 from .common import section
 from .derived import doubts
+from .general import build_section
 
 _MOST_PARAMETERS = 4
 _MOST_ROWS = 240
@@ -58,7 +59,8 @@ def _verdicts(view: View, result: Verification) -> Table:
     return Table("Verdict at each frequency", ["Frequency", *names], rows, note=note)
 
 
-def build(run: Run, name: str, result: Verification) -> Section:
+@build_section.register
+def _verification_section(result: Verification, run: Run, name: str) -> Section:
     freq_hz, passed = result.error.coords["freq_hz"].values, result.passed.values
     # An error is near zero, where its dB and phase mean nothing.
     run = replace(run, tables={**run.tables, name: run.tables[name].query("part != 'db' and part != 'deg'")})

@@ -51,7 +51,7 @@ def _load_line(view: View, port: str, points: int) -> Plot:
     return Plot(f"Dynamic load line at port {port}", canvas.image(ax), keys, note + "The square marks time zero.")
 
 
-def build(run: Run, name: str, result: Derived) -> Section:
+def waveform_section(result: Derived, run: Run, name: str) -> Section:
     first = result.values[0]
     cycle, states = first.coords["cycle"].values, state_names(first)
     ports = [one[1:] for one in result.names[::2]]

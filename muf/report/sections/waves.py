@@ -10,6 +10,7 @@ from ..document import Part, Section
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase, power
 from .common import section
+from .general import build_section
 
 _LEAST_SWEEP_DB = 1.0
 _MOST_LABELS = 3
@@ -34,7 +35,8 @@ def _sweep(waves: Waves, drive_name: str) -> Sweep:
     return Sweep(x, label, sweeps.lines_by(x), describe, joined=False)
 
 
-def build(run: Run, name: str, waves: Waves) -> Section:
+@build_section.register
+def _waves_section(waves: Waves, run: Run, name: str) -> Section:
     first, out, (lowest, *higher) = waves.ports[0], waves.ports[:2][-1], waves.harmonics
     drive, output = f"A{first}{lowest}", f"B{out}{lowest}"
     view = View(run, name, _sweep(waves, drive))

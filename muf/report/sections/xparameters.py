@@ -12,6 +12,7 @@ from ..document import Part, Section, Table
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase, power
 from .common import section
+from .general import build_section
 from .model_validation import validated
 
 
@@ -37,7 +38,8 @@ def held_out(nmse_db: dict[str, float]) -> Part:
     return Part(title, "Each state in turn is predicted by a fit that leaves it out. Lower is better.", tables=[table])
 
 
-def build(run: Run, name: str, model: XParameters) -> Section:
+@build_section.register
+def _xparameters_section(model: XParameters, run: Run, name: str) -> Section:
     view = View(run, name, drive_sweep(model))
     out = min(model.ports, 2)
     xf, gain = f"XF{out}1", f"XF{out}1/A11"

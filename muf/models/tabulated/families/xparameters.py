@@ -90,6 +90,8 @@ class XParameters(Tabulated):
 
     family = "X-parameter model"
 
+    _headline = (("XF21", "db"),)
+
     @property
     def linear_inputs(self) -> tuple[str, ...]:
         """The small waves, in which the model is linear. See `protocol.HasLinearInputs`."""
