@@ -32,14 +32,14 @@ def main() -> None:
     harmonics = np.array(waves.harmonics)[:, None]
 
     def loop() -> np.ndarray:
-        found = []
+        coefficients = []
         for incident, scattered in zip(a, b, strict=True):
-            back = np.exp(-1j * np.angle(incident[:, :1, :1]) * harmonics)
-            a21 = (incident * back)[:, 0, 1:]
+            unrotate = np.exp(-1j * np.angle(incident[:, :1, :1]) * harmonics)
+            a21 = (incident * unrotate)[:, 0, 1:]
             design = np.abs(a21) ** TERMS[:, 0] * np.exp(1j * TERMS[:, 1] * np.angle(a21))
-            outputs = np.column_stack([(scattered * back).reshape(len(a21), -1), currents])
-            found.append([np.linalg.lstsq(design[own], outputs[own], rcond=None)[0] for own in groups])
-        return np.array(found)
+            outputs = np.column_stack([(scattered * unrotate).reshape(len(a21), -1), currents])
+            coefficients.append([np.linalg.lstsq(design[states], outputs[states], rcond=None)[0] for states in groups])
+        return np.array(coefficients)
 
     def fit() -> muf.Cardiff:
         model = muf.fit_cardiff(waves, order=ORDER, group_by="drive_dbm")

@@ -21,11 +21,11 @@ LOAD = np.array([0.07 + 0.07j, 0.09 + 0.14j, 0.11 + 0.2j])
 def timed(work):
     """The result, and the wall and CPU seconds."""
     start = np.array([time.perf_counter(), time.process_time()])
-    found = work()
-    return found, np.array([time.perf_counter(), time.process_time()]) - start
+    returned = work()
+    return returned, np.array([time.perf_counter(), time.process_time()]) - start
 
 
-def solved(respond, drive_dbm, start):
+def solve_drive(respond, drive_dbm, start):
     """The unknowns, which are all waves that enter the stages but the first one's, and the output power in dBm."""
 
     def scattered(x):
@@ -46,29 +46,33 @@ def main() -> None:
     warnings.simplefilter("ignore", muf.MufWarning)
     model = muf.run_study(reference_data() / "nvna_amplifier" / "study.toml", samples=SAMPLES)["amp"]
     device = model.device(1e9)
-    drawn = [one.samples.values if one.sample_count else one.nominal.values[None] for one in device.parameters]
-    nominal, starts = device.bind(*(one.nominal.values[None] for one in device.parameters)), [np.full(18, 1e-3)]
+    parameter_samples = [
+        parameter.samples.values if parameter.sample_count else parameter.nominal.values[None]
+        for parameter in device.parameters
+    ]
+    nominal = device.bind(*(parameter.nominal.values[None] for parameter in device.parameters))
+    starts = [np.full(18, 1e-3)]
     for drive in DRIVES:
-        starts.append(solved(nominal, drive, starts[-1])[0])
+        starts.append(solve_drive(nominal, drive, starts[-1])[0])
 
     def loop():
-        found = []
+        pout_dbm = []
         for sample in range(LOOPED):
-            respond = device.bind(*(one[[sample % len(one)]] for one in drawn))
-            found.append([solved(respond, *case)[1] for case in zip(DRIVES, starts[1:], strict=True)])
-        return np.array(found)
+            respond = device.bind(*(parameter[[sample % len(parameter)]] for parameter in parameter_samples))
+            pout_dbm.append([solve_drive(respond, *case)[1] for case in zip(DRIVES, starts[1:], strict=True)])
+        return np.array(pout_dbm)
 
     def batch():
         return muf.simulate_chain([model, model], DRIVES, loads={"z": list(LOAD)})["pout_dbm"].samples.values[:, 0]
 
     expected, theirs = timed(loop)
-    found, ours = min((timed(batch) for _ in range(3)), key=lambda pair: pair[1][0])
+    sampled, ours = min((timed(batch) for _ in range(3)), key=lambda pair: pair[1][0])
     theirs *= SAMPLES / LOOPED
-    print(f"{len(found)} samples of {len(DRIVES)} drives, two stages, three harmonics")
+    print(f"{len(sampled)} samples of {len(DRIVES)} drives, two stages, three harmonics")
     print("scipy.optimize.root, scaled up from {} samples: {:.1f} s, {:.1f} s of CPU".format(LOOPED, *theirs))
     print("muf.simulate_chain, with the nominal solution and first order: {:.2f} s, {:.2f} s of CPU".format(*ours))
     print("{:.0f} times faster, and {:.0f} times by CPU".format(*(theirs / ours)))
-    print(f"largest difference in output power: {abs(found[:LOOPED] - expected).max():.1e} dB")
+    print(f"largest difference in output power: {abs(sampled[:LOOPED] - expected).max():.1e} dB")
 
 
 if __name__ == "__main__":

@@ -16,18 +16,18 @@ from muf.engine.monte_carlo import sampling
 
 def task_size() -> tuple[float, int]:
     """The seconds that one task of the wafer study takes, and the bytes that it returns."""
-    found, run_span = [], sampling._run_span
+    tasks, run_span = [], sampling._run_span
 
     def timed(*arguments: Any) -> Any:
         start = time.perf_counter()
         result = run_span(*arguments)
-        found.append((time.perf_counter() - start, sum(array.nbytes for _, array in result[1])))
+        tasks.append((time.perf_counter() - start, sum(array.nbytes for _, array in result[1])))
         return result
 
     with mock.patch.object(sampling, "_run_span", timed):
         muf.run_study(reference_data() / "mtrl_wafer/study.toml", samples=2048, scheduler="sync")
-    size = max(size for _, size in found)
-    return median(taken for taken, other in found if other == size), size
+    size = max(size for _, size in tasks)
+    return median(taken for taken, task_bytes in tasks if task_bytes == size), size
 
 
 def main() -> None:

@@ -25,27 +25,31 @@ NOT_NORMAL = ("wave |B21|", "linear")
 
 def batch(options: argparse.Namespace, repeats: int, first: int) -> tuple[dict[str, dict[str, np.ndarray]], float]:
     """Each method's tally for the experiments from number `first`, and the seconds of CPU that they took."""
-    start, seed = time.process_time(), (options.seed * 100 + repeats) * 100_000 + first // SIDE_BY_SIDE
-    methods = ["linear", "monte-carlo"][: 1 + (first < options.sampled)]
-    with muf.settings(samples=SAMPLES * (first < options.sampled), seed=seed, scheduler="sync"):
+    start = time.process_time()
+    seed = (options.seed * 100 + repeats) * 100_000 + first // SIDE_BY_SIDE
+    sampled = first < options.sampled
+    methods = ["linear", "monte-carlo"] if sampled else ["linear"]
+    with muf.settings(samples=SAMPLES if sampled else 0, seed=seed, scheduler="sync"):
         trials = Trials(seed, min(SIDE_BY_SIDE, options.experiments - first), Errors(), repeats)
         outcomes = trials.outcomes(options.stages)
         return {method: tally(outcomes, method) for method in methods}, time.process_time() - start
 
 
 def count(options: argparse.Namespace, repeats: int) -> tuple[dict[str, dict[str, list[float]]], float]:
-    """By result and method, the share of each experiment's parts that were held; and the seconds of CPU."""
-    held: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
+    """By result and method, the share of each experiment's parts that were covered; and the seconds of CPU."""
+    covered: dict[str, dict[str, list[float]]] = defaultdict(lambda: defaultdict(list))
     total = 0.0
     with ProcessPoolExecutor(options.workers) as pool:
-        for found, seconds in pool.map(partial(batch, options, repeats), range(0, options.experiments, SIDE_BY_SIDE)):
+        for tallies, seconds in pool.map(partial(batch, options, repeats), range(0, options.experiments, SIDE_BY_SIDE)):
             total += seconds
-            for method, results in found.items():
+            for method, results in tallies.items():
                 for name, parts in results.items():
-                    held[name][method].extend(parts.mean(axis=1))
-            so_far = [one["linear"] for one in held.values()]
-            print(len(so_far[0]), *(f"{np.mean(one):.1%}" for one in so_far), end="\r", file=sys.stderr, flush=True)
-    return held, total
+                    covered[name][method].extend(parts.mean(axis=1))
+            so_far = [methods["linear"] for methods in covered.values()]
+            print(
+                len(so_far[0]), *(f"{np.mean(shares):.1%}" for shares in so_far), end="\r", file=sys.stderr, flush=True
+            )
+    return covered, total
 
 
 def main() -> int:
@@ -58,16 +62,17 @@ def main() -> int:
     parser.add_argument("--workers", type=int, default=1, help="processes; they change no result")
     options, failed = parser.parse_args(), False
     for repeats in options.repeats:
-        held, seconds = count(options, repeats)
+        covered, seconds = count(options, repeats)
         print(f"\n{'Noise and connections declared' if repeats == 1 else f'{repeats} repeats, neither declared'}")
-        for name, methods in held.items():
+        for name, methods in covered.items():
             cells = []
-            for method, found in methods.items():
-                rate, slack = 100 * np.mean(found), 300 * np.sqrt(0.95 * 0.05 / len(found)) * (len(found) < 1000)
+            for method, shares in methods.items():
+                rate = 100 * np.mean(shares)
+                slack = 300 * np.sqrt(0.95 * 0.05 / len(shares)) if len(shares) < 1000 else 0
                 most = 100 if (name, method) == NOT_NORMAL else 97 if repeats == 1 else 98
                 inside = min(93, 95 - slack) <= rate <= max(most, 95 + slack)
-                remark = " OUTSIDE" if not inside else " (not normal)" * (most == 100)
-                cells.append(f"{method} {rate:5.1f}% of {len(found)}{remark}")
+                remark = " OUTSIDE" if not inside else " (not normal)" if most == 100 else ""
+                cells.append(f"{method} {rate:5.1f}% of {len(shares)}{remark}")
                 failed |= not inside
             print(f"  {name:<18}", "    ".join(cells), flush=True)
         print(f"  {seconds:.0f} s of CPU", flush=True)

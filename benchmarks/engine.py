@@ -36,9 +36,9 @@ def timed(work: Callable[[], Any], repeats: int = 7) -> tuple[float, np.ndarray]
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
-        found = work()
+        u = work()
         times.append(time.perf_counter() - start)
-    return median(times), np.asarray(found, float)
+    return median(times), np.asarray(u, float)
 
 
 def with_muf(samples: int) -> Callable[[], Any]:
@@ -82,13 +82,13 @@ def with_uncertainties() -> Callable[[], Any]:
     """It has no complex numbers, so the correction is written out in real ones."""
     errors = np.array([uncertainties.ufloat(0, 1) for _ in range(MECHANISMS)])
     parts = [part(NOMINAL[:, :FEW]) + errors @ part(VECTORS[..., :FEW]) for part in (np.real, np.imag)]
-    assert all(one.std_dev for one in np.ravel(parts))  # it collects its derivatives on first use
+    assert all(term.std_dev for term in np.ravel(parts))  # it collects its derivatives on first use
 
     def work() -> list[float]:
         (d_re, m_re, t_re), (d_im, m_im, t_im) = parts
         x, y = RAW[:FEW].real - d_re, RAW[:FEW].imag - d_im
         p, q = t_re + m_re * x - m_im * y, t_im + m_re * y + m_im * x
-        return [one.std_dev for one in (x * p + y * q) / (p * p + q * q)]
+        return [real_part.std_dev for real_part in (x * p + y * q) / (p * p + q * q)]
 
     return work
 

@@ -32,7 +32,9 @@ def raw(network: skrf.Network) -> skrf.Network:
     return peer.terminate(LEFT**network**RIGHT, *SWITCH)
 
 
-RAW_LINES, RAW_REFLECTS, RAW_DEVICE = [raw(one) for one in LINES], [raw(one) for one in REFLECTS], raw(DEVICE)
+RAW_LINES = [raw(line) for line in LINES]
+RAW_REFLECTS = [raw(reflect) for reflect in REFLECTS]
+RAW_DEVICE = raw(DEVICE)
 
 
 def noisy(name: str, network: skrf.Network) -> muf.SParameters:
@@ -47,17 +49,18 @@ def one_way(name: str, network: skrf.Network, loads: list[complex]) -> muf.Waves
         b.append(np.einsum("fij,fj->fi", s, a[-1]))
     waves = muf.Waves.from_arrays(
         np.tile(GRID, len(loads)),
-        *(np.concatenate(one)[:, None] for one in (a, b)),
+        *(np.concatenate(by_load)[:, None] for by_load in (a, b)),
         labels={"load": np.repeat(loads, 401)},
     )
     return replace(waves, **{key: muf.normal(name + key, getattr(waves, key).nominal, 1e-3) for key in "ab"})
 
 
 def ours(method: str) -> muf.Quantity:
-    switch = tuple(muf.SParameters.from_arrays(GRID, one.s) for one in SWITCH)
-    one = (lambda network: network.s11) if method == "one-port" else (lambda network: network)
+    switch = tuple(muf.SParameters.from_arrays(GRID, term.s) for term in SWITCH)
+    used_ports = (lambda network: network.s11) if method == "one-port" else (lambda network: network)
     known = [
-        muf.Standard(noisy(f"{gamma}", one(each)), gamma) for each, gamma in zip(RAW_REFLECTS, GAMMAS, strict=True)
+        muf.Standard(noisy(f"{gamma}", used_ports(reflect)), gamma)
+        for reflect, gamma in zip(RAW_REFLECTS, GAMMAS, strict=True)
     ]
     lines = [muf.Line(noisy(f"{length} m", line), length) for line, length in zip(RAW_LINES, LENGTHS, strict=True)]
     thru = muf.Standard(lines[0].measured)
@@ -74,10 +77,10 @@ def ours(method: str) -> muf.Quantity:
         "unknown-thru": lambda: muf.unknown_thru(known, thru.measured, switch_terms=switch),
         "lrm": lambda: muf.lrm(thru, known[0].measured, known[2], switch_terms=switch),
     }
-    return solvers[method]().correct(noisy("device", one(RAW_DEVICE))).s
+    return solvers[method]().correct(noisy("device", used_ports(RAW_DEVICE))).s
 
 
-ONE_PORTS = [[one.s11 for one in group] for group in (RAW_REFLECTS, REFLECTS, [RAW_DEVICE])]
+ONE_PORTS = [[network.s11 for network in group] for group in (RAW_REFLECTS, REFLECTS, [RAW_DEVICE])]
 BOTH = [*RAW_REFLECTS, RAW_LINES[0]], [*REFLECTS, LINES[0]]
 PEERS: dict[str, Callable[[], skrf.Network] | None] = {
     "multiline-trl": lambda: peer.TUGMultilineTRL(

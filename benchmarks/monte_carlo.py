@@ -55,21 +55,21 @@ def main() -> None:
     # A shared machine's speed drifts, so each round times everything, and the ratios are taken within a round.
     rounds = []
     for _ in range(ROUNDS):
-        found = {"scikit-rf, ms": 1e3 * seconds(peer), "drawing, ms": 1e3 * seconds(draw, 501)}
+        figures = {"scikit-rf, ms": 1e3 * seconds(peer), "drawing, ms": 1e3 * seconds(draw, 501)}
         for cores in (2, 1):
             few, many = (run(count, slice(cores)) for count in (FEW, MANY))
-            each = found[f"{cores} core(s): ms for a sample"] = 1e3 * (many.seconds - few.seconds) / (MANY - FEW)
-            found[f"{cores} core(s): times quicker than scikit-rf"] = found["scikit-rf, ms"] / each
-            found[f"{cores} core(s): times the drawing"] = each * cores / found["drawing, ms"]
-            found[f"{cores} core(s): GB at {FEW} samples"] = few.peak_bytes / 1e9
-            found[f"{cores} core(s): GB at {MANY} samples"] = many.peak_bytes / 1e9
-        found["two cores against one"] = found["1 core(s): ms for a sample"] / found["2 core(s): ms for a sample"]
+            sample_ms = figures[f"{cores} core(s): ms for a sample"] = 1e3 * (many.seconds - few.seconds) / (MANY - FEW)
+            figures[f"{cores} core(s): times quicker than scikit-rf"] = figures["scikit-rf, ms"] / sample_ms
+            figures[f"{cores} core(s): times the drawing"] = sample_ms * cores / figures["drawing, ms"]
+            figures[f"{cores} core(s): GB at {FEW} samples"] = few.peak_bytes / 1e9
+            figures[f"{cores} core(s): GB at {MANY} samples"] = many.peak_bytes / 1e9
+        figures["two cores against one"] = figures["1 core(s): ms for a sample"] / figures["2 core(s): ms for a sample"]
         apart = 1e3 * (two_runs(MANY) - two_runs(FEW)) / (MANY - FEW)
-        found["two separate runs against one"] = found["1 core(s): ms for a sample"] / apart
-        rounds.append(found)
+        figures["two separate runs against one"] = figures["1 core(s): ms for a sample"] / apart
+        rounds.append(figures)
     print(f"scikit-rf {skrf.__version__}; the median of {ROUNDS} rounds, and their range")
     for name in rounds[0]:
-        values = [found[name] for found in rounds]
+        values = [figures[name] for figures in rounds]
         print(f"{name}: {np.median(values):.4g} ({min(values):.4g} to {max(values):.4g})")
 
 

@@ -37,8 +37,8 @@ class Loop:
 
         def waves(name: str, ports: int, harmonics: int) -> list[np.ndarray]:
             table = pd.read_csv(folder / f"raw/{name}.csv", comment="#")
-            found = [(table[f"{one}_re"] + 1j * table[f"{one}_im"]).to_numpy() for one in "ab"]
-            return [one.reshape(-1, harmonics, ports) for one in found]
+            columns = [(table[f"{wave}_re"] + 1j * table[f"{wave}_im"]).to_numpy() for wave in "ab"]
+            return [column.reshape(-1, harmonics, ports) for column in columns]
 
         names = ("thru", "line_13", "line_15", "short")
         self.standards = [
@@ -54,7 +54,9 @@ class Loop:
         self.watts = 1e-3 * 10 ** (pd.read_csv(folder / "power_readings.csv", comment="#")["power_dbm"].to_numpy() / 10)
 
     def corrected(self) -> tuple[np.ndarray, np.ndarray]:
-        *lines, short = (skrf.Network(frequency=one.frequency, s=noisy(one.s, 1e-4)) for one in self.standards)
+        *lines, short = (
+            skrf.Network(frequency=standard.frequency, s=noisy(standard.s, 1e-4)) for standard in self.standards
+        )
         terms = skrf.calibration.TUGMultilineTRL(
             lines, [0, 13.004e-3, 14.913e-3], 1, [short], [-1], [5e-3], switch_terms=(self.switch.s21, self.switch.s12)
         ).coefs
@@ -70,7 +72,7 @@ class Loop:
             leaving = (b - directivity[:, ports] * a) / outwards[:, ports]
             return (tracking / outwards)[:, ports] * a + match[:, ports] * leaving, leaving
 
-        sensor, comb = (correct(*(one[:, 0] for one in step), 1e-4) for step in (self.power, self.phase))
+        sensor, comb = (correct(*(wave[:, 0] for wave in step), 1e-4) for step in (self.power, self.phase))
         size = np.sqrt(self.watts * GENERATOR.normal(1, 0.025)) / np.abs(sensor[0][:, 0])
         angle = np.deg2rad(GENERATOR.normal([181.5, 170.8], [0.4, 1])) - np.angle(comb[1][:, 0])
         a, b = correct(*self.device, 1e-5)
@@ -78,8 +80,8 @@ class Loop:
 
     def fitted(self) -> interpolate.CubicSpline:
         a, b = self.corrected()
-        back = np.exp(-1j * np.angle(a[:, :1, :1]) * np.array([[1], [2]]))
-        a, b = ((one * back).reshape(81, 13, 4) for one in (a, b))
+        unrotate = np.exp(-1j * np.angle(a[:, :1, :1]) * np.array([[1], [2]]))
+        a, b = ((wave * unrotate).reshape(81, 13, 4) for wave in (a, b))
         outputs = np.concatenate([b, self.current.reshape(81, 13, 1)], axis=-1)
         design = np.concatenate([np.ones((81, 13, 1)), a[..., 1:], a[..., 1:].conj()], axis=-1)
         drive = a[..., 0].real.mean(axis=1)
@@ -91,7 +93,7 @@ class Loop:
         return interpolate.CubicSpline(drive, table)
 
     def gains(self) -> list[float]:
-        model, found = self.fitted(), []
+        model, gains_db = self.fitted(), []
 
         def respond(a: np.ndarray) -> np.ndarray:
             turns = np.exp(1j * np.angle(a[0]) * np.array([1, 1, 2, 2]))
@@ -109,8 +111,8 @@ class Loop:
         x = np.array([0, 0, 0.008, 0], complex).view(float)
         for source in 10 ** ((DRIVES - 30) / 20):
             x = optimize.root(imbalance, x, args=(source,)).x
-            found.append(20 * np.log10(abs(stages(x, source)[1][1]) / source))
-        return found
+            gains_db.append(20 * np.log10(abs(stages(x, source)[1][1]) / source))
+        return gains_db
 
 
 def main() -> None:
@@ -124,7 +126,7 @@ def main() -> None:
         bare, whole = (run_study(folder / "study.toml", *options) for options in (["--no-report"], []))
         gain = muf.run_study(folder / "study.toml", samples=0)["two_stages"]["gain_db"]
     ratio = theirs * RUNS / bare.seconds
-    variables = sum(one.count for one in gain.mechanisms)
+    variables = sum(mechanism.count for mechanism in gain.mechanisms)
     print(f"muf: {len(gain.mechanisms)} sources of error, with {variables} independent variables, and 1,000 samples")
     print(f"muf run: {bare.seconds:.1f} s, and {whole.seconds:.1f} s with the report; {whole.peak_bytes / 1e9:.2f} GB")
     print(f"with a run for each variable, the loop would take {ratio * (1001 + variables) / RUNS:.0f} times as long")

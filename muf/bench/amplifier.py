@@ -8,11 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
-_POINTS = 32  # a period; far more than the harmonics need
+_POINTS = 32  # in a period; far more than the harmonics need
 
 
 def settle(update: Callable[[Array], Array], waves: Array) -> Array:
-    """Follow the reflections to and fro until nothing changes."""
+    """Apply `update` to the waves until they no longer change, which follows their reflections to and fro."""
     for _ in range(500):
         waves, before = update(waves), waves
         if np.abs(waves - before).max() <= 1e-15 * np.abs(waves).max():
@@ -30,14 +30,18 @@ class Amplifier:
 
     def respond(self, a: Array) -> tuple[Array, Array]:
         """The scattered waves, and the supply current at port 2."""
-        order = np.arange(1, a.shape[-2] + 1)
-        turns = np.exp(2j * np.pi * np.outer(order, np.arange(_POINTS)) / _POINTS)
-        control = ((a @ np.array(self.control) / order) @ turns).real
-        current, charge = 1 + np.tanh(control - self.threshold), np.sqrt(1 + (control + 0.4) ** 2)
-        current_k, charge_k = (wave @ turns.conj().T * (2 / _POINTS) for wave in (current, charge))
+        harmonic = np.arange(1, a.shape[-2] + 1)
+        phasors = np.exp(2j * np.pi * np.outer(harmonic, np.arange(_POINTS)) / _POINTS)
+        control = ((a @ np.array(self.control) / harmonic) @ phasors).real
+        current = 1 + np.tanh(control - self.threshold)
+        charge = np.sqrt(1 + (control + 0.4) ** 2)
+        current_k, charge_k = (wave @ phasors.conj().T * (2 / _POINTS) for wave in (current, charge))
         a1, a2 = a[..., 0], a[..., 1]
-        b1 = 0.16 * np.exp(-2.1j * order) * a1 + 0.02j * a2 + 0.0015j * order * charge_k
-        b2 = 0.22 * np.exp(-1.2j * order) * a2 + np.exp(2.4j * order) * (0.094 * current_k + 0.03j * charge_k) / order
+        b1 = 0.16 * np.exp(-2.1j * harmonic) * a1 + 0.02j * a2 + 0.0015j * harmonic * charge_k
+        b2 = (
+            0.22 * np.exp(-1.2j * harmonic) * a2
+            + np.exp(2.4j * harmonic) * (0.094 * current_k + 0.03j * charge_k) / harmonic
+        )
         return np.stack([b1, b2], axis=-1), 0.012 * current.mean(axis=-1)
 
     def chain(self, stages: int, drive_dbm: Array, harmonics: int = 2) -> tuple[Array, Array]:
@@ -45,10 +49,13 @@ class Amplifier:
         available = 1e-3 * 10 ** (np.asarray(drive_dbm) / 10)
 
         def update(a: Array) -> Array:
-            b, new = self.respond(a)[0], np.zeros_like(a)
-            new[0, :, 0, 0] = np.sqrt(available)
-            new[1:, ..., 0], new[:-1, ..., 1] = b[:-1, ..., 1], b[1:, ..., 0]
-            return new
+            """Waves are (stage, drive, harmonic, port). Each stage receives what its neighbours scatter."""
+            b = self.respond(a)[0]
+            incident = np.zeros_like(a)
+            incident[0, :, 0, 0] = np.sqrt(available)
+            incident[1:, ..., 0] = b[:-1, ..., 1]
+            incident[:-1, ..., 1] = b[1:, ..., 0]
+            return incident
 
         b, current = self.respond(settle(update, np.zeros((stages, len(available), harmonics, 2), complex)))
         output, reflected = np.abs(b[-1, :, 0, 1]) ** 2, np.abs(b[0, :, 0, 0]) ** 2

@@ -1,4 +1,4 @@
-"""An invented two-way Doherty amplifier, solved from its transistors' own equations."""
+"""An invented two-way Doherty amplifier, solved from the equations of its transistors."""
 
 from dataclasses import dataclass
 
@@ -10,7 +10,7 @@ from .transistor import Transistor, rings
 _OFFSETS = rings(0, 2, 2, phases=8)  # of the injected wave, over the input wave
 
 
-def _driven(device: Transistor, a1: Array, a2: Array) -> tuple[Array, Array, Array]:
+def _drive_device(device: Transistor, a1: Array, a2: Array) -> tuple[Array, Array, Array]:
     """The waves (..., 1, port) and the supply current, with the harmonics shorted."""
     return device.terminated(np.stack(np.broadcast_arrays(a1 + 0j, a2), axis=-1)[..., None, :], np.zeros(1))
 
@@ -23,33 +23,35 @@ class Doherty:
     peak: Transistor = Transistor(input_match=0j, threshold=0.5, peak_a=0.85)  # noqa: RUF009
 
     def _incident(self, drive_dbm: Array) -> tuple[Array, Array, Array]:
-        """Each device's input wave, and the wave that enters the output of each, with the phase of its input out."""
+        """The size of the wave into each transistor's input, and the waves into the main and the peaking output.
+
+        The phase of each output wave is relative to the input of that transistor.
+        """
         from scipy import optimize
 
         def imbalance(x: Array, a1: float) -> Array:
             a_main, a_peak = complex(*x[:2]), complex(*x[2:])
-            b_main = _driven(self.main, np.array(a1), np.array(a_main))[1][0, 1]
-            b_peak = _driven(self.peak, np.array(-1j * a1), np.array(a_peak))[1][0, 1]
+            b_main = _drive_device(self.main, np.array(a1), np.array(a_main))[1][0, 1]
+            b_peak = _drive_device(self.peak, np.array(-1j * a1), np.array(a_peak))[1][0, 1]
             # The node's voltage, as a wave: two 50 ohm sources and 25 ohm in parallel.
             node = (-1j * b_main + b_peak) / 2
             return np.array([a_main + 1j * (node + 1j * b_main), a_peak - (node - b_peak)]).view(float)
 
-        inputs, found = 10 ** ((np.asarray(drive_dbm) - 30) / 20) / np.sqrt(2), [np.zeros(4)]
+        inputs = 10 ** ((np.asarray(drive_dbm) - 30) / 20) / np.sqrt(2)
+        solutions = [np.zeros(4)]  # each drive starts from the solution before it
         for a1 in inputs:
-            root = optimize.root(imbalance, found[-1], (a1,))
+            root = optimize.root(imbalance, solutions[-1], (a1,))
             if np.abs(root.fun).max() > 1e-8:
                 raise RuntimeError("the virtual Doherty amplifier does not settle")
-            found.append(root.x)
-        a_main, a_peak = np.array(found[1:]).view(complex).T
+            solutions.append(root.x)
+        a_main, a_peak = np.array(solutions[1:]).view(complex).T
         return inputs, a_main, 1j * a_peak
 
     def truth(self, drive_dbm: Array) -> dict[str, Array]:
-        """At rising drives."""
+        """The true output power, efficiency and load of the main transistor. The drives must rise."""
         inputs, a_main, a_peak = self._incident(drive_dbm)
-        (_, b_main, i_main), (_, b_peak, i_peak) = (
-            _driven(self.main, inputs, a_main),
-            _driven(self.peak, inputs, a_peak),
-        )
+        _, b_main, i_main = _drive_device(self.main, inputs, a_main)
+        _, b_peak, i_peak = _drive_device(self.peak, inputs, a_peak)
         b_main, b_peak = b_main[:, 0, 1], b_peak[:, 0, 1]
         watts = abs(b_main) ** 2 - abs(a_main) ** 2 + abs(b_peak) ** 2 - abs(a_peak) ** 2
         return {
@@ -65,5 +67,5 @@ class Doherty:
         """
         inputs, a_main, a_peak = self._incident(drive_dbm)
         injected = (a_main if name == "main" else a_peak)[:, None] + inputs[:, None] * _OFFSETS
-        states = _driven(getattr(self, name), inputs.repeat(len(_OFFSETS)), injected.ravel())
+        states = _drive_device(getattr(self, name), inputs.repeat(len(_OFFSETS)), injected.ravel())
         return np.repeat(drive_dbm, len(_OFFSETS)), *states

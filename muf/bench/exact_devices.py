@@ -15,29 +15,34 @@ class TickledDevice(Amplifier):
     """X-parameters of two harmonics that are polynomials in the drive, with 1 dB of compression near 0 dBm."""
 
     def xs(self, drive: Array) -> Array:
-        """(..., output, input): the waves are in the order A11, A21, A12, A22, and A11 is no input."""
+        """The true XS (..., output, input) at these sizes of A11, in sqrt(W).
+
+        The waves are in the order 11, 21, 12, 22. The column of A11 is zero, since that is the large signal.
+        """
         x = np.asarray(drive)[..., None, None] / np.sqrt(_MILLIWATT)
         linear = np.kron(np.diag([1, 0.6j]), _S) * np.array([0, 1, 1, 1])
-        between = np.array([[0, 0, 0.01, 0], [0, 0, 0.2j, 0.05], [0, 0.01j, 0, 0], [0, 0.06, 0, 0]])
-        return linear * (1 - 0.08 * x**2) + between * x
+        mixing = np.array([[0, 0, 0.01, 0], [0, 0, 0.2j, 0.05], [0, 0.01j, 0, 0], [0, 0.06, 0, 0]])
+        return linear * (1 - 0.08 * x**2) + mixing * x
 
     def respond(self, a: Array) -> tuple[Array, Array]:
         drive = np.abs(a[..., 0, 0])
-        turns = np.exp(1j * np.angle(a[..., :1, :1]) * np.array([[1], [2]]))
-        small, x = (a / turns).reshape(*drive.shape, 4), drive[..., None] / np.sqrt(_MILLIWATT)
+        drive_phasors = np.exp(1j * np.angle(a[..., :1, :1]) * np.array([[1], [2]]))
+        small = (a / drive_phasors).reshape(*drive.shape, 4)
+        x = drive[..., None] / np.sqrt(_MILLIWATT)
         large = np.array([*_S[:, 0], 0, 0]) + x * np.array([0, 0, 0.02j, 0.15 - 0.1j])
         large = large + x**2 * np.array([0.01j, -0.17 + 0.14j, 0, 0])
         b = large * drive[..., None] + (self.xs(drive) @ small[..., None])[..., 0]
         b = b + x**2 * np.array([0.004, 0.05 - 0.03j, 0, 0]) * small[..., 1:2].conj()
         current = 0.004 + 0.002 * x[..., 0] ** 2 + 0.01 * x[..., 0] * (small[..., 1] * (1 + 0.5j)).real
-        return b.reshape(a.shape) * turns, current
+        return b.reshape(a.shape) * drive_phasors, current
 
 
 class PulledDevice:
     """A Cardiff model of the second order in A21, with one harmonic."""
 
     def respond(self, a: Array) -> tuple[Array, Array]:
-        power, x = np.abs(a[..., 0]) ** 2 / _MILLIWATT, a[..., 1] / a[..., 0]
+        power = np.abs(a[..., 0]) ** 2 / _MILLIWATT
+        x = a[..., 1] / a[..., 0]
         bent = -0.17 + 0.14j + 0.04j * x + 0.05 * x.conj() + 0.02 * x**2 - 0.01j * x.conj() ** 2 - 0.03 * np.abs(x) ** 2
         return a @ _S.T + (a[..., 0] * power * bent)[..., None] * np.array([0.05j, 1]), 0 * power[..., 0]
 

@@ -34,6 +34,8 @@ class Errors:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Reconnected(Nvna):
+    """An analyser whose every connection draws a new reflection, loss and phase from `errors`."""
+
     errors: Errors
     freq_hz: Array
 
@@ -54,22 +56,27 @@ class Experiments:
     """
 
     def __init__(self, seed: int, count: int, errors: Errors) -> None:
-        draw = np.random.default_rng([seed, 0xBE7C])
+        generator = np.random.default_rng([seed, 0xBE7C])
         self.fundamentals = LOWEST_HZ + _SPACING_HZ * np.arange(count)
         self.freq_hz = np.r_[self.fundamentals, 2 * self.fundamentals]
-        self.comb_deg, self.comb_gamma = np.repeat([20.0, -75.0], count), np.repeat([0.1 + 0.05j, -0.08 + 0.1j], count)
-        self._errors, self.nvna = errors, _Reconnected(generator=draw, errors=errors, freq_hz=self.freq_hz)
-        self._lengths = np.tile(LENGTHS + errors.length_half_width * draw.uniform(-1, 1, (count, len(LENGTHS))), (2, 1))
+        self.comb_deg = np.repeat([20.0, -75.0], count)
+        self.comb_gamma = np.repeat([0.1 + 0.05j, -0.08 + 0.1j], count)
+        self._errors = errors
+        self.nvna = _Reconnected(generator=generator, errors=errors, freq_hz=self.freq_hz)
+        self._lengths = np.tile(
+            LENGTHS + errors.length_half_width * generator.uniform(-1, 1, (count, len(LENGTHS))), (2, 1)
+        )
         self._reflect = np.tile(self.nvna.noise(np.full((count, 2), -0.98), errors.asymmetry), (2, 1))
-        self._meter = np.tile(1 + errors.meter_half_width * draw.uniform(-1, 1, count), 2)
-        self._comb_deg = draw.normal(self.comb_deg, errors.comb_deg)
-        self._current_gain = draw.normal(1, errors.current_gain, (count, 1))
+        self._meter = np.tile(1 + errors.meter_half_width * generator.uniform(-1, 1, count), 2)
+        self._comb_deg = generator.normal(self.comb_deg, errors.comb_deg)
+        self._current_gain = generator.normal(1, errors.current_gain, (count, 1))
 
     def switch_terms(self) -> Array:
-        """As a two-port. They are exact."""
+        """The exact switch terms, as the off-diagonal elements of a two-port."""
         return self.nvna.switch_terms(self.freq_hz)[:, :, None] * (1 - np.eye(2))
 
     def network(self, s: Array) -> Array:
+        """The raw ratios (frequency, 2, 2) of a two-port whose true S-parameters are `s`."""
         raw = self.nvna.read_network(self.freq_hz, np.broadcast_to(s, (len(self.freq_hz), 2, 2)))
         return self.nvna.noise(raw, self._errors.ratio_noise)
 
@@ -81,7 +88,7 @@ class Experiments:
         return self.network(self._reflect[..., None] * np.eye(2))
 
     def _waves(self, freq_hz: Array, a: Array, b: Array) -> list[Array]:
-        return [self.nvna.noise(one, self._errors.wave_noise) for one in self.nvna.read_waves(freq_hz, a, b)]
+        return [self.nvna.noise(wave, self._errors.wave_noise) for wave in self.nvna.read_waves(freq_hz, a, b)]
 
     def sensor(self) -> list[Array]:
         """Port 1's raw a and b (frequency, 1), when the meter reads an incident power of 0 dBm."""
@@ -89,6 +96,7 @@ class Experiments:
         return self._waves(self.freq_hz, incident[:, None], _SENSOR * incident[:, None])
 
     def comb(self) -> list[Array]:
+        """Port 1's raw a and b (frequency, 1), with the comb generator connected."""
         match = self.nvna.bench_match(self.freq_hz)[:, 0]
         sent = 0.005 * np.exp(1j * np.deg2rad(self._comb_deg)) / (1 - match * self.comb_gamma)
         return self._waves(self.freq_hz, (match * sent)[:, None], sent[:, None])
@@ -98,8 +106,9 @@ class Experiments:
 
         Every state starts at a random time.
         """
-        orders, starts = np.arange(1, a.shape[-2] + 1), self.nvna.generator.random((len(self.fundamentals), len(a), 1))
+        orders = np.arange(1, a.shape[-2] + 1)
+        starts = self.nvna.generator.random((len(self.fundamentals), len(a), 1))
         a = a * np.exp(2j * np.pi * starts * orders)[..., None]
         b, current = device.respond(a)
-        read = self.nvna.generator.normal(current / self._current_gain, self._errors.current_noise)
-        return [*self._waves(self.fundamentals[:, None, None] * orders, a, b), read]
+        current_readings = self.nvna.generator.normal(current / self._current_gain, self._errors.current_noise)
+        return [*self._waves(self.fundamentals[:, None, None] * orders, a, b), current_readings]

@@ -47,9 +47,9 @@ class Nvna:
         """(..., port, 2, 2): the (a, b) that the receivers read, from the (a, b) at the device."""
         sizes = np.array([[[0.05, 7.0], [0.11, 0.09]], [[0.04, 8.0], [0.10, 0.12]]])
         box = _delayed(freq_hz, sizes, np.array([[[23, 410], [385, 37]], [[31, 452], [433, 29]]]))
-        (leak, outwards), (inwards, match) = np.moveaxis(box, (-2, -1), (0, 1))
+        (directivity, outwards), (inwards, match) = np.moveaxis(box, (-2, -1), (0, 1))
         a_row = np.stack([1 / inwards, -match / inwards], axis=-1)
-        matrix = np.stack([a_row, leak[..., None] * a_row + outwards[..., None] * np.array([0, 1])], axis=-2)
+        matrix = np.stack([a_row, directivity[..., None] * a_row + outwards[..., None] * np.array([0, 1])], axis=-2)
         return matrix @ self._joint(freq_hz)
 
     def _joint(self, freq_hz: Array) -> Array:
@@ -58,6 +58,7 @@ class Nvna:
         return np.eye(2) + np.multiply.outer(freq_hz / 50e9, z)[..., None, None] * np.array([[1, -1], [1, -1]])
 
     def noise(self, readings: Array, level: float) -> Array:
+        """The readings with normal noise added, of standard deviation `level` in each of their two parts."""
         return readings + level * (self.generator.normal(size=(*readings.shape, 2)) @ np.array([1, 1j]))
 
     def read_network(self, freq_hz: Array, s: Array) -> Array:
@@ -70,7 +71,7 @@ class Nvna:
         return (b_read @ incident) / np.diagonal(a_read @ incident, axis1=-2, axis2=-1)[:, None, :]
 
     def read_waves(self, freq_hz: Array, a: Array, b: Array) -> tuple[Array, Array]:
-        """The raw waves for true waves (..., port), whose last axes but that one are those of `freq_hz`."""
+        """The raw a and b for true waves (..., port). `freq_hz` broadcasts against the axes before the port."""
         matrix = self._device_to_receivers(freq_hz)[..., : a.shape[-1], :, :]
         return matrix[..., 0, 0] * a + matrix[..., 0, 1] * b, matrix[..., 1, 0] * a + matrix[..., 1, 1] * b
 

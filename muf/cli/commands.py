@@ -64,10 +64,10 @@ def run(
         raise typer.BadParameter(f"'{samples}' is no whole number, nor adaptive", param_hint="--samples") from None
     folder = out or study.parent / (study.stem if study.suffix else f"{study.name}_results")
     with console.progress_bar() as progress:
-        found = runner.run_study(
+        study_run = runner.run_study(
             study, folder, samples=count, seed=seed, scheduler=scheduler, report=not no_report, progress=progress
         )
-    console.show(found)
+    console.show(study_run)
     typer.echo(f"Results are in {folder}" + ("" if no_report else f"; open {folder / 'report.html'}"))
 
 
@@ -77,11 +77,13 @@ def check(study: Annotated[Path, typer.Argument(help="The study file.")]) -> Non
     from ..study import checking
     from . import console
 
-    found = checking.check_study(study)
-    console.print_messages("warning", found.warnings)
-    console.print_messages("error", (f"{study}: {problem}" for problem in found.problems))
-    typer.echo(f"{len(found.problems)} problem(s) and {len(found.warnings)} warning(s); {found.files} file(s) read.")
-    if found.problems:
+    findings = checking.check_study(study)
+    console.print_messages("warning", findings.warnings)
+    console.print_messages("error", (f"{study}: {problem}" for problem in findings.problems))
+    typer.echo(
+        f"{len(findings.problems)} problem(s) and {len(findings.warnings)} warning(s); {findings.files} file(s) read."
+    )
+    if findings.problems:
         raise typer.Exit(2)
 
 
@@ -104,14 +106,12 @@ def show(
     from . import console, showing
 
     with console.printing_warnings("show"):
-        held = load(file, **from_words(options or ()))
+        loaded = load(file, **from_words(options or ()))
         with located(str(file)):
-            asked = quantity or at or part or by
-            text = (
-                showing.budget(held, quantity, at or (), part, by or "origin")
-                if asked
-                else showing.contents(file, held)
-            )
+            if quantity or at or part or by:
+                text = showing.budget(loaded, quantity, at or (), part, by or "origin")
+            else:
+                text = showing.contents(file, loaded)
     typer.echo(text)
 
 
@@ -125,8 +125,8 @@ def report(
 
     target = out or folder / "report.html"
     with console.progress_bar() as progress:
-        found = reporting.write_report(folder, target, progress)
-    console.print_messages("warning", found.warnings)
+        saved_run = reporting.write_report(folder, target, progress)
+    console.print_messages("warning", saved_run.warnings)
     typer.echo(f"Wrote {target}")
 
 
@@ -190,8 +190,8 @@ def example(
     from . import examples
 
     if name is None:
-        for known, entry in examples.EXAMPLES.items():
-            typer.echo(f"{known:<12}{entry.summary}")
+        for example_name, entry in examples.EXAMPLES.items():
+            typer.echo(f"{example_name:<12}{entry.summary}")
     else:
         typer.echo(f"Run it with: muf run {examples.write_example(name, folder or Path(name))}")
 
@@ -204,7 +204,12 @@ def kit(
     """List the calibration kits that come with muf, or show a kit's values and their sources."""
     from . import kits
 
-    typer.echo(kits.listing() if name is None else kits.describe(name) if copy is None else kits.copy(name, copy))
+    if name is None:
+        typer.echo(kits.listing())
+    elif copy is None:
+        typer.echo(kits.describe(name))
+    else:
+        typer.echo(kits.copy(name, copy))
 
 
 def main() -> None:
@@ -213,7 +218,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     # A batch system ends a job with SIGTERM, which is to tidy up as Ctrl-C does.
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Searching the libraries' many objects for cycles, as they are imported and again at exit, would take a second.
     thresholds = gc.get_threshold()
     gc.set_threshold(50_000)
@@ -228,5 +233,5 @@ def main() -> None:
         typer.echo(f"error: {printable(str(error) or 'out of memory', lines=True)}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
-        signal.signal(signal.SIGTERM, earlier)
+        signal.signal(signal.SIGTERM, previous_handler)
         gc.set_threshold(*thresholds)

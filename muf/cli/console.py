@@ -20,6 +20,7 @@ from ..study import outputs
 
 @contextmanager
 def progress_bar() -> Iterator[outputs.Progress]:
+    """Gives the function that a run calls with its step, and how much of it is done. Only a terminal shows a bar."""
     console = Console(stderr=True)
     if not console.is_terminal:  # older versions of Rich print an empty line even for a disabled bar
         yield lambda *_: None
@@ -28,9 +29,9 @@ def progress_bar() -> Iterator[outputs.Progress]:
     with Progress(*columns, console=console, transient=True) as bar:
         task = bar.add_task("starting", total=None)
 
-        def update(what: str, done: int, total: int) -> None:
+        def update(step: str, done: int, total: int) -> None:
             bar.tasks[0].total, bar.tasks[0].finished_time = total or None, None  # `update` cannot unset a total
-            bar.update(task, description=what, completed=done)
+            bar.update(task, description=step, completed=done)
 
         yield update
 

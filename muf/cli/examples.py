@@ -33,31 +33,34 @@ _SWEEP = np.arange(5, 51) * 1e9
 _HARMONICS = np.array([25e9, 50e9])
 _CONNECTIONS, _REPEATABILITY = 3, 5e-4
 
-Files = dict[str, str]
+Files = dict[str, str]  # the text of each file, by its path in the example's folder
 
 
 def _true(value: Quantity) -> Array:
+    """What the virtual bench takes as the truth: the first Monte Carlo sample."""
     return value.samples.values[0]
 
 
-def _network(s: Array) -> str:
+def _touchstone(s: Array) -> str:
     raw = Reference("none, as these are raw ratios", plane="the receivers")
     return touchstone_text(SParameters.from_arrays(_SWEEP, s, reference=raw), [MARK])
 
 
-def _table(columns: Mapping[str, Array]) -> str:
+def _csv(columns: Mapping[str, Array]) -> str:
     return f"# {MARK}\n" + pd.DataFrame(columns).to_csv(index=False, float_format="%.10g", lineterminator="\n")
 
 
 def _connections(nvna: Nvna, name: str, s: Array, noise: float | None) -> Files:
+    """The raw readings of a two-port, connected several times."""
     return {
-        f"raw/{name}_{number}.s2p": _network(nvna.noise(nvna.read_network(_SWEEP, s), noise or 0))
+        f"raw/{name}_{number}.s2p": _touchstone(nvna.noise(nvna.read_network(_SWEEP, s), noise or 0))
         for number in range(1, _CONNECTIONS + 1)
     }
 
 
 def _standards(nvna: Nvna, kit: Kit, section: MultilineTrl) -> Files:
-    written = {"raw/switch_terms.s2p": _network(nvna.switch_terms(_SWEEP)[:, :, None] * (1 - np.eye(2)))}
+    """The raw readings of the switch terms, the lines and the reflects."""
+    written = {"raw/switch_terms.s2p": _touchstone(nvna.switch_terms(_SWEEP)[:, :, None] * (1 - np.eye(2)))}
     for name, line in section.lines.items():
         s = (
             _true(kit[line.standard].network(_SWEEP).s)
@@ -73,26 +76,27 @@ def _standards(nvna: Nvna, kit: Kit, section: MultilineTrl) -> Files:
 def _attenuator(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
     ripple = np.exp(-2j * np.pi * np.multiply.outer(_SWEEP, [[35e-12, 80e-12], [80e-12, 52e-12]]))
     s = np.array([[0.06, 0.316], [0.316, 0.04]]) * ripple
-    return _connections(nvna, "attenuator", s, study.dut["attenuator"].noise) | {"truth.s2p": _network(s)}
+    return _connections(nvna, "attenuator", s, study.dut["attenuator"].noise) | {"truth.s2p": _touchstone(s)}
 
 
 def _raw_step(nvna: Nvna, a: Array, b: Array, noise: float) -> str:
-    """Port 1 alone, one state for each frequency."""
+    """The raw wave table of a power or a phase calibration: port 1 alone, with one state for each frequency."""
     raw = nvna.read_waves(_HARMONICS, a[:, None], b[:, None])
-    return wave_table_text(Waves.from_arrays(_HARMONICS, *(nvna.noise(one, noise)[:, None] for one in raw)), MARK)
+    return wave_table_text(Waves.from_arrays(_HARMONICS, *(nvna.noise(wave, noise)[:, None] for wave in raw)), MARK)
 
 
 def _absolute_steps(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
+    """The raw waves with the power sensor and with the comb on port 1, and the power meter's readings."""
     assert kit.meter and kit.comb and study.calibration and study.calibration.power
     noise = study.calibration.power.noise or 0
-    match, sensor = nvna.bench_match(_HARMONICS)[:, 0], np.array([0.05 + 0.03j, -0.07 + 0.06j])
+    source_match, sensor_gamma = nvna.bench_match(_HARMONICS)[:, 0], np.array([0.05 + 0.03j, -0.07 + 0.06j])
     power_dbm = np.array([-0.35, -0.82])
     incident = np.sqrt(_true(kit.meter.watts(Quantity(along_frequency(_HARMONICS).copy(data=power_dbm))))) + 0j
-    sent = 0.005 * np.exp(1j * np.deg2rad(_true(kit.comb.phase_deg))) / (1 - match * _true(kit.comb.gamma))
+    comb_wave = 0.005 * np.exp(1j * np.deg2rad(_true(kit.comb.phase_deg))) / (1 - source_match * _true(kit.comb.gamma))
     return {
-        "raw/power_step.csv": _raw_step(nvna, incident, sensor * incident, noise),
-        "power_readings.csv": _table({"freq_hz": _HARMONICS, "power_dbm": power_dbm}),
-        "raw/phase_step.csv": _raw_step(nvna, match * sent, sent, noise),
+        "raw/power_step.csv": _raw_step(nvna, incident, sensor_gamma * incident, noise),
+        "power_readings.csv": _csv({"freq_hz": _HARMONICS, "power_dbm": power_dbm}),
+        "raw/phase_step.csv": _raw_step(nvna, source_match * comb_wave, comb_wave, noise),
     }
 
 
@@ -100,7 +104,7 @@ def _amplifier(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
     device, drives = Amplifier(), np.linspace(-22, -2, 81)
     sent = nvna.small_tones(drives, harmonics=2, phases=4)
     a, b, current = nvna.drive(device, _HARMONICS, sent.reshape(-1, 2, 2))
-    a, b = (nvna.noise(one, study.dut["waves"].noise or 0) for one in nvna.read_waves(_HARMONICS, a, b))
+    a, b = (nvna.noise(wave, study.dut["waves"].noise or 0) for wave in nvna.read_waves(_HARMONICS, a, b))
     v_dc: Real = np.tile([0, device.supply_v], (len(a), 1))
     i_dc = np.column_stack([0 * current, nvna.generator.normal(current, 1e-6)])
     waves = Waves.from_arrays(_HARMONICS[0], a, b, v_dc, i_dc, labels={"drive_dbm": drives.repeat(sent.shape[1])})
@@ -108,13 +112,13 @@ def _amplifier(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
     gain_db, pae_pct = device.chain(2, levels)
     return _absolute_steps(nvna, kit, study) | {
         "raw/amplifier.csv": wave_table_text(waves, MARK),
-        "truth.csv": _table({"drive_dbm": levels, "gain_db": gain_db, "pae_pct": pae_pct}),
+        "truth.csv": _csv({"drive_dbm": levels, "gain_db": gain_db, "pae_pct": pae_pct}),
     }
 
 
 def _raw_load_pull(nvna: Nvna, dut: schema.Dut, device: Transistor, states: tuple[Array, ...]) -> Files:
     levels, a, b, current = states
-    a, b = (nvna.noise(one, dut.noise or 0) for one in nvna.read_waves(_HARMONICS[:1], a, b))
+    a, b = (nvna.noise(wave, dut.noise or 0) for wave in nvna.read_waves(_HARMONICS[:1], a, b))
     current = nvna.generator.normal(current, dut.dc.i_noise if dut.dc else 0)
     supplies = np.tile([0, device.supply_v], (len(a), 1)), np.outer(current, [0, 1])
     waves = Waves.from_arrays(_HARMONICS[0], a, b, *supplies, labels={"level": levels})
@@ -123,7 +127,7 @@ def _raw_load_pull(nvna: Nvna, dut: schema.Dut, device: Transistor, states: tupl
 
 def _doherty(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
     bench, drives = Doherty(), np.array(study.circuit["doherty"].drive_dbm)
-    written = _absolute_steps(nvna, kit, study) | {"truth.csv": _table({"drive_dbm": drives, **bench.truth(drives)})}
+    written = _absolute_steps(nvna, kit, study) | {"truth.csv": _csv({"drive_dbm": drives, **bench.truth(drives)})}
     for name in ("main", "peak"):
         states = bench.load_pull(name, np.arange(-11, 4.1, 0.5))
         written |= _raw_load_pull(nvna, study.dut[f"{name}_waves"], getattr(bench, name), states)
@@ -133,26 +137,27 @@ def _doherty(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
 def _matched_stage(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
     device, stage = Transistor(peak_a=0.72, knee_v=2.0), study.circuit["stage"]
     assert stage.parts
+    # The transistor sees the coil L1, with its loss, in series with C1 across the 50 ohm load.
     coil, omega = stage.parts["L1"].values, 2 * np.pi * _HARMONICS[0]
-    shunt = 1 / (1 / 50 + 1j * omega * stage.parts["C1"].values["value"].value)
-    load = shunt + omega * coil["value"].value * (1j + 1 / coil["q"].value)
-    drives, a, b, current = device.load_pull(np.array(stage.drive_dbm), np.array([(load - 50) / (load + 50)]))
+    z_shunt = 1 / (1 / 50 + 1j * omega * stage.parts["C1"].values["value"].value)
+    z_load = z_shunt + omega * coil["value"].value * (1j + 1 / coil["q"].value)
+    drives, a, b, current = device.load_pull(np.array(stage.drive_dbm), np.array([(z_load - 50) / (z_load + 50)]))
     absorbed = (np.abs(a) ** 2 - np.abs(b) ** 2)[:, 0]
-    watts = -absorbed[:, 1] * shunt.real / load.real
+    watts = -absorbed[:, 1] * z_shunt.real / z_load.real
     truth = {
         "pout_dbm": 10 * np.log10(watts) + 30,
         "pae_pct": 100 * (watts - absorbed[:, 0]) / device.supply_v / current,
     }
     states = device.load_pull(np.linspace(-1.5, 1, 6), rings(-1 / 3, 0.24, 4))
     written = _absolute_steps(nvna, kit, study) | _raw_load_pull(nvna, study.dut["waves"], device, states)
-    return written | {"truth.csv": _table({"drive_dbm": drives, **truth})}
+    return written | {"truth.csv": _csv({"drive_dbm": drives, **truth})}
 
 
 @dataclass(frozen=True)
 class Example:
     summary: str
     measure: Callable[[Nvna, Kit, schema.Study], Files]
-    calibration: tuple[str, ...] = ("calibration", "absolute")  # the templates before its own
+    calibration: tuple[str, ...] = ("calibration", "absolute")  # the templates that come before the example's
 
 
 EXAMPLES = {
@@ -173,13 +178,11 @@ def write_example(name: str, folder: Path, seed: int = 1) -> Path:
     study = schema.Study.model_validate(tomllib.loads(text))
     assert isinstance(study.calibration, MultilineTrl) and study.calibration.kit
     nvna = Nvna(_REPEATABILITY, np.random.default_rng(seed))
-    with settings(
-        samples=2, seed=2**40 + seed
-    ):  # far from any seed of the study's own, whose samples would hold the truth
+    # This seed is far from any that the study uses, whose samples would otherwise hold the truth.
+    with settings(samples=2, seed=2**40 + seed):
         kit = read_kit(study.calibration.kit)
-        written = (
-            {"study.toml": text} | _standards(nvna, kit, study.calibration) | EXAMPLES[name].measure(nvna, kit, study)
-        )
+        written = {"study.toml": text} | _standards(nvna, kit, study.calibration)
+        written |= EXAMPLES[name].measure(nvna, kit, study)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file; expected a folder for the example")
     for file, content in written.items():

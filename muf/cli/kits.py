@@ -11,6 +11,7 @@ from ..io.parsing.text import read_text
 
 
 def listing() -> str:
+    """The name and the title of each kit that comes with muf."""
     return "\n".join(f"{name:<14}{read_kit(path).title}" for name, path in calkits.shipped().items())
 
 
@@ -19,14 +20,16 @@ def describe(name: str) -> str:
     kit = read_kit(name)
     sources = list(dict.fromkeys(source for *_, source in kit.listing if source))
     width = max(len(key) for key, *_ in kit.listing)
-    rows = [
-        f"{key:<{width}}  {text}" + (f"  [{sources.index(one) + 1}]" if one else "") for key, text, one in kit.listing
-    ]
+    rows = []
+    for key, text, source in kit.listing:
+        mark = f"  [{sources.index(source) + 1}]" if source else ""
+        rows.append(f"{key:<{width}}  {text}{mark}")
     notes = [f"[{number}] {source}" for number, source in enumerate(sources, 1)]
     return "\n".join([kit.title, f"serial: {kit.serial}", "", *rows, "", *notes])
 
 
 def copy(name: str, target: Path) -> str:
+    """Copy a kit's file to `target`, and return the message for the user."""
     text = read_text(find_kit(name))
     if target.exists():
         raise InputError(f"{target} exists, and the copy would overwrite it; choose another name")

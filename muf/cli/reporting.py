@@ -16,45 +16,61 @@ from ..study import outputs, run_file, runner
 from ..study.outputs import Progress
 
 
-def write_report(folder: Path, target: Path, tell: Progress) -> Run:
+def write_report(folder: Path, target: Path, progress: Progress) -> Run:
+    """Write the report of the results in `folder` to `target`. Returns the run as it was read back."""
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder; expected that of a run's results")
     if target.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{target}: expected a name that ends in .html")
     outputs.check(target.parent, [target.name], ())
     files = {path.stem: path for path in sorted(folder.glob("*.nc"))}
-    found: list[str] = []
+    warnings: list[str] = []
     if (folder / run_file.NAME).exists():
         record = run_file.read(folder / run_file.NAME)
-        results = _of_run(record, files, folder, found)
+        results = _load_recorded(record, files, folder, warnings)
     else:
-        results = _loose(files, folder, found)
-        record = _record_of(results, folder)
-    found = [*record.warnings, *found, *_without_samples(results, int(record.settings.get("samples") or 0))]
-    chosen: dict[str, Any] = _defaults() | record.settings
-    with settings(coverage=chosen["coverage"], digits=chosen["digits"]):
-        tables = runner.tabulate(results, found, tell)
-        notes = record.notes + [f"This report was made from the saved results by muf {__version__}."] * (
-            record.version != __version__
-        )
+        results = _load_unrecorded(files, folder, warnings)
+        record = _infer_record(results, folder)
+    warnings = [
+        *record.warnings,
+        *warnings,
+        *_missing_sample_warnings(results, int(record.settings.get("samples") or 0)),
+    ]
+    run_settings: dict[str, Any] = _default_settings() | record.settings
+    with settings(coverage=run_settings["coverage"], digits=run_settings["digits"]):
+        tables = runner.tabulate(results, warnings, progress)
+        notes = list(record.notes)
+        if record.version != __version__:
+            notes.append(f"This report was made from the saved results by muf {__version__}.")
         run = Run(
-            record.title, results, tables, tuple(found), tuple(notes), record.inputs, chosen, record.study,
-            record.version, record.started,
-        )  # fmt: skip
-        tell("report", 0, 0)
+            title=record.title,
+            results=results,
+            tables=tables,
+            warnings=tuple(warnings),
+            notes=tuple(notes),
+            inputs=record.inputs,
+            settings=run_settings,
+            study=record.study,
+            version=record.version,
+            started=record.started,
+        )
+        progress("report", 0, 0)
         page = render(run)
     atomic.write_whole(target, page)
     return run
 
 
-def _defaults() -> dict[str, Any]:
+def _default_settings() -> dict[str, Any]:
     return {
         key: getattr(current_settings(), key)
         for key in ("samples", "seed", "coverage", "digits", "sensitivity", "type_a_draws")
     }
 
 
-def _of_run(record: run_file.Record, files: Mapping[str, Path], folder: Path, found: list[str]) -> dict[str, Result]:
+def _load_recorded(
+    record: run_file.Record, files: Mapping[str, Path], folder: Path, warnings: list[str]
+) -> dict[str, Result]:
+    """The results that a run's record names, each checked against its fingerprint."""
     results = {}
     for name, fingerprint in record.results.items():
         if name not in files:
@@ -65,39 +81,52 @@ def _of_run(record: run_file.Record, files: Mapping[str, Path], folder: Path, fo
     if not results:
         raise InputError(f"{folder / run_file.NAME}: it names no results")
     if others := [path.name for name, path in files.items() if name not in results]:
-        found.append(f"report: left out, as not from this run: {', '.join(others)}")
+        warnings.append(f"report: left out, as not from this run: {', '.join(others)}")
     return results
 
 
-def _loose(files: Mapping[str, Path], folder: Path, found: list[str]) -> dict[str, Result]:
-    """Results that were saved one by one."""
+def _load_unrecorded(files: Mapping[str, Path], folder: Path, warnings: list[str]) -> dict[str, Result]:
+    """The results in a folder that has no record of a run, with any calibration first."""
     loaded = {name: saved.load(files[name]) for name in sorted(files, key=lambda name: name != "calibration")}
-    results = {name: one for name, one in loaded.items() if isinstance(one, Result)}
+    results = {name: value for name, value in loaded.items() if isinstance(value, Result)}
     if not results:
         raise InputError(f"{folder}: it holds no saved results; expected the .nc files of a run")
-    found.append(f"report: there is no {run_file.NAME}, so the warnings, assumptions and inputs of the run are unknown")
-    found += [
+    warnings.append(
+        f"report: there is no {run_file.NAME}, so the warnings, assumptions and inputs of the run are unknown"
+    )
+    warnings += [
         f"report: {files[name].name} is left out, as it holds no result" for name in loaded if name not in results
     ]
     return results
 
 
-def _record_of(results: Mapping[str, Result], folder: Path) -> run_file.Record:
-    drawn = {ensemble_of(value) for one in results.values() for value in fields_of(one).values() if value.sample_count}
-    if len(drawn) > 1:
+def _infer_record(results: Mapping[str, Result], folder: Path) -> run_file.Record:
+    """A stand-in for the missing record, with the settings that the results' samples show."""
+    ensembles = {
+        ensemble_of(value) for result in results.values() for value in fields_of(result).values() if value.sample_count
+    }
+    if len(ensembles) > 1:
         raise InputError(f"{folder}: its results differ in their samples or seed, so they are not from one run")
-    used = asdict(next(iter(drawn))) if drawn else {}  # type: ignore[arg-type]
-    chosen = {"samples": used.get("count", 0), "seed": used.get("seed", 0), "sensitivity": "not recorded"}
-    chosen["type_a_draws"] = "t" if used.get("student") else "normal"
+    ensemble = asdict(next(iter(ensembles))) if ensembles else {}  # type: ignore[arg-type]
+    run_settings = {"samples": ensemble.get("count", 0), "seed": ensemble.get("seed", 0), "sensitivity": "not recorded"}
+    run_settings["type_a_draws"] = "t" if ensemble.get("student") else "normal"
     return run_file.Record(
-        title=folder.resolve().name, version=__version__, started=datetime.now(UTC), settings=chosen, results={},
-        warnings=[], notes=[], inputs={}, study="",
-    )  # fmt: skip
+        title=folder.resolve().name,
+        version=__version__,
+        started=datetime.now(UTC),
+        settings=run_settings,
+        results={},
+        warnings=[],
+        notes=[],
+        inputs={},
+        study="",
+    )
 
 
-def _without_samples(results: Mapping[str, Result], samples: int) -> list[str]:
+def _missing_sample_warnings(results: Mapping[str, Result], samples: int) -> list[str]:
+    """A warning for each result of a sampled run whose samples were not kept."""
     return [
         f"{name}: it was saved without its samples, so its intervals here are first-order, and not from Monte Carlo"
         for name, result in results.items()
-        if samples and any(one.mechanisms and not one.sample_count for one in fields_of(result).values())
+        if samples and any(value.mechanisms and not value.sample_count for value in fields_of(result).values())
     ]

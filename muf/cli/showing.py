@@ -28,112 +28,123 @@ _LISTED = 6  # values of a coordinate; more are given as a range
 
 
 def _columns(rows: Sequence[Sequence[Any]]) -> list[str]:
+    """The rows as lines of text, with their columns aligned."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
-def _span(name: Any, found: Any) -> str:
+def _span(name: Any, labels: Any) -> str:
+    """A coordinate's values: all of them if they are few, or else their number and range."""
     if name == "freq_hz":
-        return grids.describe(found)
-    distinct = list(dict.fromkeys(display.label(one) for one in np.ravel(found)))
+        return grids.describe(labels)
+    distinct = list(dict.fromkeys(display.label(label) for label in np.ravel(labels)))
     if len(distinct) <= _LISTED:
         return ", ".join(distinct)
-    ends = (np.nanmin(found), np.nanmax(found)) if found.dtype.kind in "iuf" else (distinct[0], distinct[-1])
+    ends = (np.nanmin(labels), np.nanmax(labels)) if labels.dtype.kind in "iuf" else (distinct[0], distinct[-1])
     return f"{len(distinct)} values from {display.label(ends[0])} to {display.label(ends[1])}"
 
 
-def _members(held: Any, name: str = "") -> Iterator[tuple[str, Any]]:
+def _members(loaded: Any, name: str = "") -> Iterator[tuple[str, Any]]:
     """What is inside dicts and lists, under names such as "runs.0"."""
-    if isinstance(held, Mapping | list | tuple):
-        for key, one in held.items() if isinstance(held, Mapping) else enumerate(held):
-            yield from _members(one, f"{name}.{key}" if name else str(key))
+    if isinstance(loaded, Mapping | list | tuple):
+        for key, member in loaded.items() if isinstance(loaded, Mapping) else enumerate(loaded):
+            yield from _members(member, f"{name}.{key}" if name else str(key))
     else:
-        yield name, Quantity(held) if isinstance(held, xr.DataArray) else held
+        yield name, Quantity(loaded) if isinstance(loaded, xr.DataArray) else loaded
 
 
 def _facts(quantities: Sequence[Quantity]) -> list[tuple[str, str]]:
+    """The coordinates, mechanisms and samples of these quantities, each as a heading and a description."""
     facts = {
-        str(name): _span(name, one.nominal[name].values)
-        for one in quantities
-        for name in display.labels_of(one)
+        str(name): _span(name, quantity.nominal[name].values)
+        for quantity in quantities
+        for name in display.labels_of(quantity)
         if name != "quantity"
     }
-    mechanisms = {mechanism.id: mechanism for one in quantities for mechanism in one.mechanisms}
-    origins = ", ".join(dict.fromkeys(one.origin for one in mechanisms.values()))
-    drawn = next((ensemble_of(one) for one in quantities if one.sample_count), None)
+    mechanisms = {mechanism.id: mechanism for quantity in quantities for mechanism in quantity.mechanisms}
+    origins = ", ".join(dict.fromkeys(mechanism.origin for mechanism in mechanisms.values()))
+    ensemble = next((ensemble_of(quantity) for quantity in quantities if quantity.sample_count), None)
     return [
         *facts.items(),
         ("mechanisms", f"{len(mechanisms)}: {origins}" if mechanisms else "none, so the values count as exact"),
-        ("samples", f"{drawn.count}, of seed {drawn.seed}" if drawn else "none"),
+        ("samples", f"{ensemble.count}, of seed {ensemble.seed}" if ensemble else "none"),
     ]
 
 
-def _described(held: Any) -> list[str]:
-    if isinstance(held, Result):
-        facts, rows = _facts(groups_of(held)), overview_rows(held)
-        if reference := getattr(held, "reference", None):
+def _describe(member: Any) -> list[str]:
+    if isinstance(member, Result):
+        facts, rows = _facts(groups_of(member)), overview_rows(member)
+        if reference := getattr(member, "reference", None):
             facts += [("impedance", reference.impedance), ("plane", reference.plane), ("waves", reference.waves)]
-    elif isinstance(held, Quantity) and held.size:
-        middle = held.size // 2
-        facts, rows = (
-            _facts([held]),
-            [["value", display.place(held, middle), display.concise(display.element(held, middle))]],
-        )
+    elif isinstance(member, Quantity) and member.size:
+        middle = member.size // 2
+        facts = _facts([member])
+        rows = [["value", display.place(member, middle), display.concise(display.element(member, middle))]]
     else:
-        return [printable(repr(held), lines=True)]
-    return [type(held).__name__, *_columns(facts), "", *_columns([("quantity", "middle point", "value(u)"), *rows])]
+        return [printable(repr(member), lines=True)]
+    return [type(member).__name__, *_columns(facts), "", *_columns([("quantity", "middle point", "value(u)"), *rows])]
 
 
-def contents(path: Path, held: Any) -> str:
+def contents(path: Path, loaded: Any) -> str:
+    """A description of each result or quantity in what was loaded from `path`."""
     return "\n\n".join(
-        f"{printable(name or path)}: " + "\n".join(_described(one))
-        for name, one in list(_members(held)) or [("", held)]
+        f"{printable(name or path)}: " + "\n".join(_describe(member))
+        for name, member in list(_members(loaded)) or [("", loaded)]
     )
 
 
-def _chosen(held: Any, name: str | None) -> tuple[str, Quantity]:
-    found: dict[str, Any] = {}
-    for key, one in _members(held):
-        if isinstance(one, Result):
-            found |= {f"{key}.{own}" if key else own: (one, own) for own in one.names}
-        elif isinstance(one, Quantity):
-            found[key or "value"] = one
-    if name is None and len(found) != 1:
-        raise InputError(f"name a quantity for its budget; {suggestion('', found)}")
-    name = next(iter(found)) if name is None else name
-    name = name if name in found else next((one for one in found if one.lower() == name.lower()), name)
-    if name not in found:
-        raise InputError(f"it holds no quantity '{name}'; {suggestion(name, found)}")
-    return name, found[name] if isinstance(found[name], Quantity) else found[name][0][found[name][1]]
+def _find_quantity(loaded: Any, name: str | None) -> tuple[str, Quantity]:
+    """The quantity of this name, in any case, and its name as the file has it. A file's only quantity needs no name."""
+    # Each name leads to a quantity, or to a result and the name within it. Only the chosen one is taken out.
+    sources: dict[str, Quantity | tuple[Result, str]] = {}
+    for key, member in _members(loaded):
+        if isinstance(member, Result):
+            sources |= {f"{key}.{inner}" if key else inner: (member, inner) for inner in member.names}
+        elif isinstance(member, Quantity):
+            sources[key or "value"] = member
+    if name is None:
+        if len(sources) != 1:
+            raise InputError(f"name a quantity for its budget; {suggestion('', sources)}")
+        (name,) = sources
+    if name not in sources:
+        name = next((known for known in sources if known.lower() == name.lower()), name)
+    if name not in sources:
+        raise InputError(f"it holds no quantity '{name}'; {suggestion(name, sources)}")
+    source = sources[name]
+    if isinstance(source, Quantity):
+        return name, source
+    result, inner_name = source
+    return name, result[inner_name]
 
 
-def _matching(name: str, found: Any, wanted: str, among: Any) -> Any:
+def _matching(name: str, labels: Any, wanted: str, candidates: Any) -> Any:
     """Which points have this label. Nothing is interpolated, and the nearest point is not taken unasked."""
-    if found.dtype.kind not in "iuf":
-        if wanted not in (known := dict.fromkeys(map(str, found[among]))):
+    if labels.dtype.kind not in "iuf":
+        if wanted not in (known := dict.fromkeys(map(str, labels[candidates]))):
             raise InputError(f"{name} is never '{wanted}'; {suggestion(wanted, known)}")
-        return found.astype(str) == wanted
+        return labels.astype(str) == wanted
     with located(name):
         number = values.exact(wanted, {"hz": "Hz", "s": "s"}.get(name.rpartition("_")[2], ""))
-    distance = np.where(among & np.isfinite(found), np.abs(found - number), np.inf)
-    nearest = found[distance.argmin()]
-    if not distance.min() <= (1e-6 * abs(number) if found.dtype.kind == "f" else 0) + 1e-12 * np.nanmax(np.abs(found)):
+    distance = np.where(candidates & np.isfinite(labels), np.abs(labels - number), np.inf)
+    nearest = labels[distance.argmin()]
+    tolerance = (1e-6 * abs(number) if labels.dtype.kind == "f" else 0) + 1e-12 * np.nanmax(np.abs(labels))
+    if not distance.min() <= tolerance:
         shown = grids.hertz(nearest) if name == "freq_hz" else display.label(nearest)
         raise InputError(f"{name} is never {wanted}; the nearest is {shown}")
-    return found == nearest
+    return labels == nearest
 
 
 def _position(value: Quantity, at: Sequence[str]) -> tuple[int, int]:
-    """The middle one of the points that fit, and how many do."""
-    labels = [str(name) for name in display.labels_of(value)]
+    """The flat position of the middle one of the points that match every `--at`, and how many match."""
+    coordinates = [str(name) for name in display.labels_of(value)]
     fits = np.ones(value.size, bool)
     for choice in at:
-        name, equals, wanted = (one.strip() for one in choice.partition("="))
+        name, equals, wanted = (word.strip() for word in choice.partition("="))
         if not equals:
-            name, wanted = "freq_hz" if "freq_hz" in labels or not labels else labels[0], name
-        if name not in labels:
-            raise InputError(f"--at: no coordinate '{name}'; {suggestion(name, labels)}")
+            name, wanted = "freq_hz" if "freq_hz" in coordinates or not coordinates else coordinates[0], name
+        if name not in coordinates:
+            raise InputError(f"--at: no coordinate '{name}'; {suggestion(name, coordinates)}")
         with located("--at"):
             fits &= _matching(name, display.along_all(value.nominal, name), wanted, fits)
     positions = np.flatnonzero(fits)
@@ -142,13 +153,14 @@ def _position(value: Quantity, at: Sequence[str]) -> tuple[int, int]:
     return int(positions[len(positions) // 2]), len(positions)
 
 
-def budget(held: Any, name: str | None, at: Sequence[str], part: str | None, by: str) -> str:
-    name, whole = _chosen(held, name)
-    position, fitting = _position(whole, at)
-    parts = parts_of(display.element(whole, position))
+def budget(loaded: Any, name: str | None, at: Sequence[str], part: str | None, by: str) -> str:
+    """The value, intervals and budget of a quantity at one point, for one of its parts or for each."""
+    name, quantity = _find_quantity(loaded, name)
+    position, fitting = _position(quantity, at)
+    parts = parts_of(display.element(quantity, position))
     if part is not None and part not in parts:
         raise InputError(f"{name} has no part '{part}'; {suggestion(part, parts)}")
-    where = display.place(whole, position)
+    where = display.place(quantity, position)
     lines = [printable(f"{name} at {where}" if where else name)]
     if fitting > 1:
         lines.append(f"This is the middle one of {fitting} points; choose with --at.")

@@ -49,19 +49,20 @@ _styling = threading.RLock()
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Matplotlib takes its SVG options from rcParams alone. Set them for a while, whatever the user's own are."""
+    """Matplotlib takes its SVG options from rcParams alone. Set them for a while, whatever the user has set."""
     with _styling, matplotlib.style.context(["default", _STYLE]):
         yield
 
 
 def stacked_axes(*heights: float) -> list[Axes]:
     """A new figure's axes, from the top down, with these heights in inches. Only the last has x labels."""
-    total = sum(heights) + _GAP * (len(heights) - 1) + _BOTTOM + _TOP
-    figure, width, top = Figure(figsize=(_WIDTH, total)), _WIDTH - _LEFT - _RIGHT, total - _TOP
-    found: list[Axes] = []
+    figure_height = sum(heights) + _GAP * (len(heights) - 1) + _BOTTOM + _TOP
+    figure = Figure(figsize=(_WIDTH, figure_height))
+    width, top = _WIDTH - _LEFT - _RIGHT, figure_height - _TOP
+    axes: list[Axes] = []
     for number, height in enumerate(heights, 1):
-        box = (_LEFT / _WIDTH, (top - height) / total, width / _WIDTH, height / total)
-        ax = figure.add_axes(box, sharex=found[0] if found else None)
+        box = (_LEFT / _WIDTH, (top - height) / figure_height, width / _WIDTH, height / figure_height)
+        ax = figure.add_axes(box, sharex=axes[0] if axes else None)
         ax.tick_params(labelbottom=number == len(heights))
         ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         ax.yaxis.set_major_locator(MaxNLocator(6 if height > 1.2 else 4, steps=[1, 2, 5, 10]))
@@ -69,17 +70,18 @@ def stacked_axes(*heights: float) -> list[Axes]:
         ax.xaxis.set_label_coords(0.5, -0.24 / height)
         ax.yaxis.set_label_coords(-(_LEFT - 0.16) / width, 0.5)
         ax.set_title("", y=1)
-        found.append(ax)
+        axes.append(ax)
         top -= height + _GAP
-    return found
+    return axes
 
 
 def square_axes() -> Axes:
+    """A new figure with one square axes, as a Smith chart needs."""
     return stacked_axes(_WIDTH - _LEFT - _RIGHT)[0]
 
 
-def _shortened(path: re.Match[str]) -> str:
-    """Coordinates to 0.01 pt, and no repeated "L", which SVG implies after "M"."""
+def _shorten_path(path: re.Match[str]) -> str:
+    """Cut an SVG path's coordinates to 0.01 pt, and drop each "L", which SVG implies after "M"."""
     return re.sub(r"(?<=\.\d\d)\d+|L ", "", path[0])
 
 
@@ -90,5 +92,5 @@ def image(ax: Axes) -> str:
     figure.savefig(buffer, format="svg", dpi=_RASTER_DPI, metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     svg = buffer.getvalue()
     svg = svg[svg.index("<svg") :].replace("'DejaVu Sans'", "Helvetica, Arial")
-    svg = re.sub(r' d="[^"]*"', _shortened, svg)
+    svg = re.sub(r' d="[^"]*"', _shorten_path, svg)
     return "data:image/svg+xml;base64," + base64.b64encode(" ".join(svg.split()).encode()).decode()

@@ -17,14 +17,17 @@ _BUDGET_DEPTH = 1e-3  # of the typical combined uncertainty; the axis goes no fu
 
 
 def curve_label(name: str, line: Line, several_names: bool) -> str:
+    """A legend's words for a curve. They include its quantity only if the figure shows several."""
     return ", ".join(filter(None, [name if several_names else "", line.label]))
 
 
-def sentences(*found: str) -> str:
-    return " ".join(filter(None, found))
+def sentences(*texts: str) -> str:
+    """A paragraph of those texts that are not empty."""
+    return " ".join(filter(None, texts))
 
 
 def left_out(shown: int, total: int, view: View) -> str:
+    """The note for a figure that has no room for every curve."""
     return f"The first {shown} of {total} curves are drawn; {view.name}.csv has the rest." if total > shown else ""
 
 
@@ -53,11 +56,13 @@ def curves(view: View, *measures: Measure, title: str = "") -> list[Plot]:
     ]
 
 
-def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, named: bool, note: str) -> Plot:
+def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, several_names: bool, note: str) -> Plot:
     sweep, unit = view.sweep, series[0][0].unit
     uncertain = any(view.trace(measure).uncertain[line.points].any() for measure, line in series)
     axes = canvas.stacked_axes(1.6, 0.85) if uncertain else canvas.stacked_axes(1.9)
-    keys, deviations, sound, missing = [], [], [], 0
+    keys, deviations = [], []
+    sound_values = []  # where the calibration is not in doubt; they set the scale
+    missing = 0
     for (measure, line), colour in zip(series, COLOURS, strict=False):
         trace, x = view.trace(measure), sweep.x[line.points]
         y, low, high = (plots.finite(values[line.points]) for values in (trace.nominal, trace.low, trace.high))
@@ -66,15 +71,16 @@ def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, name
             deviations.append(np.concatenate([low - y, high - y]))
             plots.band(axes[1], x, low - y, high - y, colour, sweep.joined, edged=True)
         if sweep.doubtful is not None and not measure.wraps:
-            sound += [values[~sweep.doubtful[line.points]] for values in (y, low, high)]
+            sound_values += [values[~sweep.doubtful[line.points]] for values in (y, low, high)]
         if measure.wraps:
             x, y, low, high = plots.on_one_turn(x, y, low, high)
         if sweep.joined or len(x) < 200:  # among more dots the bars would merge, and the strip below has them
             plots.band(axes[0], x, low, high, colour, sweep.joined)
         plots.curve(axes[0], x, y, colour, sweep.joined)
-        keys += [Key(label, colour)] if (label := curve_label(measure.label, line, named)) else []
+        if label := curve_label(measure.label, line, several_names):
+            keys.append(Key(label, colour))
     axes[0].set_ylabel(unit or "Value")
-    clipped = bool(sound) and plots.limit_to(axes[0], np.concatenate(sound))
+    clipped = bool(sound_values) and plots.limit_to(axes[0], np.concatenate(sound_values))
     compressed = uncertain and plots.deviation_scale(axes[1], deviations)
     if uncertain:
         axes[1].set_ylabel(f"{rounding.probability(view.coverage)} interval")
@@ -93,29 +99,29 @@ def budget(view: View, measure: Measure, point: int) -> list[Plot]:
     """The standard uncertainty from each origin, along the line through `point`; nothing if there is none to draw."""
     sweep, trace = view.sweep, view.trace(measure)
     line = next(line for line in sweep.lines if point in line.points)
-    x, total = sweep.x[line.points], plots.finite(trace.u_linear[line.points])
-    if len(x) < 2 or not (total > 0).any():
+    x, combined = sweep.x[line.points], plots.finite(trace.u_linear[line.points])
+    if len(x) < 2 or not (combined > 0).any():
         return []
-    parts = {origin: plots.finite(u[line.points]) for origin, u in trace.origins.items()}
-    ranked = sorted(parts, key=lambda origin: -np.nansum((parts[origin] / total)[total > 0] ** 2))
+    by_origin = {origin: plots.finite(u[line.points]) for origin, u in trace.origins.items()}
+    ranked = sorted(by_origin, key=lambda origin: -np.nansum((by_origin[origin] / combined)[combined > 0] ** 2))
     # An origin keeps its colour throughout the report, where the colours suffice.
     order = view.run_origins if len(view.run_origins) <= len(COLOURS) else ranked
-    drawn = [(origin, parts[origin], COLOURS[order.index(origin)]) for origin in ranked[: len(COLOURS)]]
+    drawn = [(origin, by_origin[origin], COLOURS[order.index(origin)]) for origin in ranked[: len(COLOURS)]]
     if rest := ranked[len(COLOURS) :]:
-        drawn.append((f"others ({len(rest)})", np.sqrt(sum(parts[origin] ** 2 for origin in rest)), GREY))
+        drawn.append((f"others ({len(rest)})", np.sqrt(sum(by_origin[origin] ** 2 for origin in rest)), GREY))
 
     (ax,) = canvas.stacked_axes(2.1)
-    floor = _BUDGET_DEPTH * float(np.median(total[total > 0]))
+    floor = _BUDGET_DEPTH * float(np.median(combined[combined > 0]))
     below = [origin for origin, u, _ in drawn if not (u > floor).any()]
-    drawn = [one for one in drawn if one[0] not in below]
-    least = min(u[u > 0].min() for u in [total, *(u for _, u, _ in drawn)])
-    plots.logarithmic_scale(ax, max(least, floor), float(np.nanmax(total)))
+    drawn = [(origin, u, colour) for origin, u, colour in drawn if origin not in below]
+    least = min(u[u > 0].min() for u in [combined, *(u for _, u, _ in drawn)])
+    plots.logarithmic_scale(ax, max(least, floor), float(np.nanmax(combined)))
     if not sweep.joined:  # larger and underneath, so that a dominant origin hides none of it
-        plots.dots(ax, x, np.where(total > 0, total, np.nan), INK, size=5 if len(x) <= 25 else 3.2)
+        plots.dots(ax, x, np.where(combined > 0, combined, np.nan), INK, size=5 if len(x) <= 25 else 3.2)
     for _, u, colour in drawn:
         plots.curve(ax, x, np.where(u > 0, u, np.nan), colour, sweep.joined)
     if sweep.joined:
-        plots.curve(ax, x, np.where(total > 0, total, np.nan), INK, dashed=True)
+        plots.curve(ax, x, np.where(combined > 0, combined, np.nan), INK, dashed=True)
     ax.set_ylabel(measure.of_spread("Standard uncertainty"))
     keys = [
         Key("combined", INK, "dashed" if sweep.joined else "solid"),
@@ -136,18 +142,19 @@ def histogram(view: View, measure: Measure, point: int) -> list[Plot]:
     deviations: Real = samples[np.isfinite(samples)] - nominal
     if len(deviations) < 2 or np.ptp(deviations) <= 1e-12 * np.abs(deviations).max():
         return []
-    half = coverage_factor(view.coverage, trace.dof[[point]])[0] * u
+    half_width = coverage_factor(view.coverage, trace.dof[[point]])[0] * u
     (ax,) = canvas.stacked_axes(2.1)
     beyond = plots.histogram(
-        ax, deviations, u, [trace.low[point] - nominal, trace.high[point] - nominal], [-half, half]
+        ax, deviations, u, [trace.low[point] - nominal, trace.high[point] - nominal], [-half_width, half_width]
     )
     ax.set(xlabel=measure.of_spread("Deviation from the estimate"), ylabel="Samples")
-    share = rounding.probability(view.coverage)
+    coverage = rounding.probability(view.coverage)
     keys = [
         Key(f"Monte Carlo, u = {rounding.uncertainty(trace.u_mc[point])}", COLOURS[0] + "59", "area"),
-        Key(f"its {share} interval", COLOURS[0]),
+        Key(f"its {coverage} interval", COLOURS[0]),
         Key(f"first order, u = {rounding.uncertainty(u)}", INK),
-        Key(f"its {share} interval", INK, "dashed"),
+        Key(f"its {coverage} interval", INK, "dashed"),
     ]
-    note = f"{rounding.counted(len(deviations), 'sample')}{f', of which {beyond} beyond the axis' if beyond else ''}."
+    samples_drawn = rounding.counted(len(deviations), "sample")
+    note = f"{samples_drawn}, of which {beyond} beyond the axis." if beyond else f"{samples_drawn}."
     return [Plot(f"{measure.label} at {view.sweep.describe(point)}", canvas.image(ax), keys, note)]

@@ -1,4 +1,4 @@
-"""What a run found, and what it was made from: all that a report says."""
+"""A run's results, and what they were made from: all that a report says."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -40,4 +40,4 @@ class Run:
 
     def _repr_html_(self) -> str:
         rows = [[name, repr(result).strip("<>")] for name, result in self.results.items()]
-        return html_table(self.title, ["result", ""], [*rows, *(["warning", one] for one in self.warnings)])
+        return html_table(self.title, ["result", ""], [*rows, *(["warning", warning] for warning in self.warnings)])

@@ -25,7 +25,7 @@ class Plot:
 
 @dataclass(frozen=True)
 class Cell:
-    """A figure, and a lesser one to go under it."""
+    """A table's cell, with a detail in smaller type under its text, such as the interval under a value."""
 
     text: str
     detail: str = ""
@@ -45,6 +45,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Part:
+    """A subsection: its text, then its plots, then its tables."""
+
     title: str
     text: str = ""
     plots: Sequence[Plot] = ()
@@ -64,6 +66,8 @@ class Headline:
 
 @dataclass(frozen=True)
 class Section:
+    """The chapter for one result. `facts` are the terms and descriptions that are listed under its title."""
+
     name: str
     kind: str
     facts: dict[str, str]

@@ -6,14 +6,14 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from ..engine import rounding
 from . import canvas, sections
 from .contents import Run
-from .sections.model_validation import compare
+from .sections.model_validation import compare_models
 
 
 def render(run: Run) -> str:
     """One page that needs no other file, no network and no script."""
     with canvas.styled(), np.errstate(all="ignore"):
-        built = [sections.build(run, name) for name in run.results]
-        comparison = compare(run)
+        result_sections = [sections.build(run, name) for name in run.results]
+        comparison = compare_models(run)
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -23,7 +23,7 @@ def render(run: Run) -> str:
     )
     return environment.get_template("report.html").render(
         run=run,
-        sections=built,
+        sections=result_sections,
         comparison=comparison,
         coverage=rounding.probability(float(run.settings["coverage"])),
         samples=int(run.settings["samples"]),

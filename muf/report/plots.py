@@ -17,26 +17,30 @@ _SMITH_GRID = (0.2, 0.5, 1, 2, 5)
 
 
 def finite(values: Array) -> Array:
+    """The values, with NaN in place of any infinity."""
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _separated(rows: Array) -> Array:
+def _join_with_gaps(rows: Array) -> Array:
     """Rows joined into one path that has a gap after each, which is far smaller in SVG than an element for each."""
     return np.column_stack([rows, np.full(len(rows), np.nan)]).ravel()
 
 
 def _strokes(ax: Axes, x: Real, low: Real, high: Real, **style: Any) -> None:
+    """A vertical stroke at each x, all in one path."""
     if len(x):
-        ends = _separated(np.column_stack([x, x])), _separated(np.column_stack([low, high]))
+        ends = _join_with_gaps(np.column_stack([x, x])), _join_with_gaps(np.column_stack([low, high]))
         ax.plot(*ends, snap=False, rasterized=len(x) > _RASTERISED, **style)
 
 
-def _alone(y: Real) -> Array:
+def _is_isolated(y: Real) -> Array:
+    """Which finite values have no finite neighbour, so that a line would not show them."""
     known = np.pad(np.isfinite(y), 1)
     return known[1:-1] & ~known[:-2] & ~known[2:]
 
 
 def dots(ax: Axes, x: Real, y: Real, colour: str, size: float) -> None:
+    """Dots of this diameter in points. Each is a stroke of no length with round ends."""
     _strokes(ax, x, y, y, color=colour, linewidth=size, solid_capstyle="round")
 
 
@@ -45,7 +49,7 @@ def curve(ax: Axes, x: Real, y: Real, colour: str, joined: bool = True, dashed: 
     y = finite(y)
     if joined:
         ax.plot(x, y, color=colour, linestyle="--" if dashed else "-", rasterized=len(x) > _RASTERISED)
-    marked = _alone(y) if joined and len(x) > _MARKED else np.isfinite(y)
+    marked = _is_isolated(y) if joined and len(x) > _MARKED else np.isfinite(y)
     dots(ax, x[marked], y[marked], colour, 3.5 if len(x) <= _MARKED else 2.0)
 
 
@@ -58,7 +62,7 @@ def band(ax: Axes, x: Real, low: Real, high: Real, colour: str, joined: bool = T
     if joined:
         fill, edge = (colour, 0.13 if edged else 0.25), colour if edged else "none"
         ax.fill_between(x, low, high, facecolor=fill, edgecolor=edge, linewidth=0.6, rasterized=len(x) > _RASTERISED)
-    bars = _alone(low) if joined else known
+    bars = _is_isolated(low) if joined else known
     width = 2.0 if len(x) <= _MARKED else 1.0
     _strokes(ax, x[bars], low[bars], high[bars], color=colour, alpha=0.5, linewidth=width, solid_capstyle="butt")
 
@@ -90,11 +94,12 @@ def _ticks_in_full(ax: Axes) -> None:
 
 def deviation_scale(ax: Axes, curves: Sequence[Real]) -> bool:
     """Centre the y axis on zero. Returns whether it had to be logarithmic away from zero, to show all the sizes."""
-    sizes = [np.abs(one[known]) for one in curves if (known := np.isfinite(one) & (one != 0)).any()]
+    sizes = [np.abs(y[np.isfinite(y) & (y != 0)]) for y in curves]
+    sizes = [curve_sizes for curve_sizes in sizes if len(curve_sizes)]
     if not sizes:
         return False
-    largest = max(one.max() for one in sizes)
-    typical = max(min(np.median(one) for one in sizes), 1e-6 * largest)
+    largest = max(map(np.max, sizes))
+    typical = max(min(map(np.median, sizes)), 1e-6 * largest)
     compressed = bool(largest > _WIDE_RANGE * typical)
     if compressed:
         least, most = np.floor(np.log10(typical)), np.ceil(np.log10(largest))
@@ -125,17 +130,18 @@ def shade(ax: Axes, x: Real, chosen: Array) -> None:
 
 def smith_grid(ax: Axes, radius: float, centre: complex = 0j) -> None:
     """Circles of constant resistance and reactance, in the square that reaches `radius` from `centre`."""
-    along = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 61))
-    impedances: list[Array] = [r + 1j * (1 + r) * along for r in _SMITH_GRID]
-    outwards = np.tan(np.linspace(0, np.pi / 2, 61))
-    impedances += [(1 + x) * outwards + 1j * sign * x for x in _SMITH_GRID for sign in (1, -1)] + [outwards + 0j]
+    reactances = np.tan(np.linspace(-np.pi / 2, np.pi / 2, 61))
+    impedances: list[Array] = [r + 1j * (1 + r) * reactances for r in _SMITH_GRID]
+    resistances = np.tan(np.linspace(0, np.pi / 2, 61))
+    impedances += [(1 + x) * resistances + 1j * sign * x for x in _SMITH_GRID for sign in (1, -1)] + [resistances + 0j]
     z = np.array(impedances)
-    lines, rim = _separated((z - 1) / (z + 1)), np.exp(2j * np.pi * np.linspace(0, 1, 121))
+    lines = _join_with_gaps((z - 1) / (z + 1))
+    rim = np.exp(2j * np.pi * np.linspace(0, 1, 121))
     ax.plot(lines.real, lines.imag, color="#d3d7dd", linewidth=0.6)
     ax.plot(rim.real, rim.imag, color=GREY, linewidth=0.8)
     for r in _SMITH_GRID:
-        if abs((place := (r - 1) / (r + 1)) - centre) < 0.9 * radius:
-            ax.text(place + 0.01 * radius, 0.01 * radius, f"{r:g}", color=GREY, fontsize=7, va="bottom", zorder=1)
+        if abs((gamma := (r - 1) / (r + 1)) - centre) < 0.9 * radius:
+            ax.text(gamma + 0.01 * radius, 0.01 * radius, f"{r:g}", color=GREY, fontsize=7, va="bottom", zorder=1)
     ax.grid(centre != 0)  # few of the circles cross a close-up
     ax.locator_params(nbins=5)
     ax.set(xlim=(centre.real - radius, centre.real + radius), xlabel="Real part")
@@ -154,8 +160,9 @@ def locus(ax: Axes, values: Complex, outlines: Complex, colour: str, joined: boo
 
 
 def histogram(ax: Axes, deviations: Real, u: float, sampled: Sequence[float], linear: Sequence[float]) -> int:
-    """Finite samples less the estimate, the first-order normal density, and each method's interval.
+    """Draw the samples' deviations from the estimate, and over them the normal density of standard deviation `u`.
 
+    `sampled` and `linear` are the ends of the Monte Carlo and the first-order interval, also as deviations.
     Returns how many samples lie beyond the axis, which a few wild ones must not stretch.
     """
     low, high = np.quantile(deviations, [0.01, 0.99])
@@ -166,8 +173,9 @@ def histogram(ax: Axes, deviations: Real, u: float, sampled: Sequence[float], li
     if u > 0:
         z = np.linspace(-4, 4, 121)
         density = np.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * u)
-        ax.plot(z * u, density * len(deviations) * (edges[1] - edges[0]), color=INK)
-        if density.max() * len(deviations) * (edges[1] - edges[0]) > 3 * counts.max():
+        expected_counts = density * len(deviations) * (edges[1] - edges[0])
+        ax.plot(z * u, expected_counts, color=INK)
+        if expected_counts.max() > 3 * counts.max():
             ax.set_ylim(0, 3 * counts.max())
     for ends, colour, style in ((sampled, COLOURS[0], "-"), (linear, INK, "--")):
         for end in filter(np.isfinite, ends):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..engine import Array, Index, Real
+from ..engine import Array, Index, Real, rounding
 from ..rf import grids
 
 
@@ -49,15 +49,20 @@ def lines_by(x: Real, labels: Sequence[str] | None = None) -> list[Line]:
 
 
 def by_fundamental(x: Real, freq_hz: Real) -> list[Line]:
-    return lines_by(x, [grids.hertz(one) for one in grids.cluster(freq_hz)])
+    """One line for each fundamental frequency."""
+    return lines_by(x, [grids.hertz(fundamental) for fundamental in grids.cluster(freq_hz)])
 
 
 def frequency_axis(freq_hz: Real) -> tuple[Real, str]:
-    scale, unit = next(((s, u) for s, u in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if freq_hz.max() >= s), (1, "Hz"))
-    return freq_hz / scale, f"Frequency ({unit})"
+    """The frequencies in the unit that suits the highest, and the label of their axis."""
+    for scale, unit in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")):
+        if freq_hz.max() >= scale:
+            return freq_hz / scale, f"Frequency ({unit})"
+    return freq_hz, "Frequency (Hz)"
 
 
 def over_frequency(freq_hz: Real, doubtful: Array | None = None) -> Sweep:
+    """A sweep of one line. `doubtful` marks the frequencies at which the calibration is in doubt."""
     x, label = frequency_axis(freq_hz)
     marked = doubtful if doubtful is not None and doubtful.any() else None
     return Sweep(x, label, lines_by(x), lambda point: grids.hertz(freq_hz[point]), doubtful=marked)
@@ -66,6 +71,17 @@ def over_frequency(freq_hz: Real, doubtful: Array | None = None) -> Sweep:
 def dbm(wave: Array) -> Real:
     with np.errstate(divide="ignore"):
         return 20 * np.log10(np.abs(wave)) + 30
+
+
+def describe_drive(drive_dbm: float, label: str) -> str:
+    """Such as "-3.5 dBm, 2 GHz". The label tells apart the lines of a sweep, and may be empty."""
+    level = f"{rounding.plain(round(drive_dbm, 2))} dBm"
+    return f"{level}, {label}" if label else level
+
+
+def describe_state(state: object, labels: Sequence[str]) -> str:
+    """Such as "state 3 (drive_dbm -10, 2 GHz)"."""
+    return f"state {state} ({', '.join(labels)})" if labels else f"state {state}"
 
 
 def spread(points: Index, most: int) -> Index:

@@ -18,6 +18,7 @@ _DOUBT_MARK = " †"
 
 
 def value(trace: Trace, point: int) -> Cell:
+    """The estimate with its standard uncertainty, over its coverage interval."""
     u = trace.u_linear[point]
     if not np.isfinite(trace.nominal[point]):
         return Cell(rounding.plain(trace.nominal[point]))
@@ -33,10 +34,10 @@ def values(view: View, measures: Sequence[Measure], per_line: int = 11, caption:
     per_line = longest if longest <= 1.5 * per_line else per_line  # not worth leaving out so few
     per_line = max(min(per_line, _MOST_ROWS // len(sweep.lines)), 1)
     points = np.concatenate([spread(line.points, per_line) for line in sweep.lines])[:_MOST_ROWS]
-    rows: list[list[str | Cell]] = [
-        [sweep.describe(point) + _DOUBT_MARK * sweep.in_doubt(point), *(value(view.trace(m), point) for m in measures)]
-        for point in points
-    ]
+    rows: list[list[str | Cell]] = []
+    for point in points:
+        mark = _DOUBT_MARK if sweep.in_doubt(point) else ""
+        rows.append([sweep.describe(point) + mark, *(value(view.trace(measure), point) for measure in measures)])
     notes = []
     if len(points) < len(sweep.x):
         notes.append(f"{len(points)} of {len(sweep.x):,} points, evenly spaced; {view.name}.csv has every point.")
@@ -47,6 +48,7 @@ def values(view: View, measures: Sequence[Measure], per_line: int = 11, caption:
 
 
 def _share(u: float, total: float) -> float:
+    """A contribution's share of the variance."""
     return float(u / total) ** 2 if 0 < total < np.inf else np.nan
 
 
@@ -56,28 +58,40 @@ def _contribution(u: float, total: float) -> Cell:
 
 
 def by_origin(view: View, measures: Sequence[Measure], point: int) -> Table:
+    """The budget of each measure at one point: a row for each origin, the largest first, and then the totals."""
     traces = [view.trace(measure) for measure in measures]
     origins = dict.fromkeys(origin for trace in traces for origin in trace.origins)
-    found = {
-        origin: [(t.origins[origin][point] if origin in t.origins else 0.0, t.u_linear[point]) for t in traces]
+    # For each origin and measure: the origin's standard uncertainty, and the combined one.
+    contributions = {
+        origin: [
+            (trace.origins[origin][point] if origin in trace.origins else 0.0, trace.u_linear[point])
+            for trace in traces
+        ]
         for origin in origins
     }
-    ranked = sorted(found, key=lambda origin: [-np.nan_to_num(_share(*pair)) for pair in found[origin]])
-    rows: list[list[str | Cell]] = [[origin, *(_contribution(*pair) for pair in found[origin])] for origin in ranked]
+    ranked = sorted(contributions, key=lambda origin: [-np.nan_to_num(_share(*pair)) for pair in contributions[origin]])
+    rows: list[list[str | Cell]] = [
+        [origin, *(_contribution(*pair) for pair in contributions[origin])] for origin in ranked
+    ]
     dof, u = (np.array([getattr(trace, field)[point] for trace in traces]) for field in ("dof", "u_linear"))
-    factors, share = coverage_factor(view.coverage, dof), rounding.probability(view.coverage)
+    factors = coverage_factor(view.coverage, dof)
     totals: list[list[str | Cell]] = [
         ["Combined standard uncertainty", *map(rounding.uncertainty, u)],
         ["Effective degrees of freedom", *map(rounding.degrees_of_freedom, dof)],
-        [f"Coverage factor for {share}", *(f"{factor:.2f}" for factor in factors)],
+        [f"Coverage factor for {rounding.probability(view.coverage)}", *(f"{factor:.2f}" for factor in factors)],
         ["Expanded uncertainty", *map(rounding.uncertainty, factors * u)],
     ]
     if view.samples:
-        totals.append(["Monte Carlo standard deviation", *(rounding.uncertainty(t.u_mc[point]) for t in traces)])
+        totals.append(
+            ["Monte Carlo standard deviation", *(rounding.uncertainty(trace.u_mc[point]) for trace in traces)]
+        )
     estimates = [value(trace, point) for trace in traces]
-    units = [" dBm" * (measure.unit == "dBm") for measure in measures]  # the column's heading says dB
+    units = [" dBm" if measure.unit == "dBm" else "" for measure in measures]  # the column's heading says dB
     totals.append(
-        ["Estimate and interval", *(Cell(c.text + u, c.detail) for c, u in zip(estimates, units, strict=True))]
+        [
+            "Estimate and interval",
+            *(Cell(cell.text + unit, cell.detail) for cell, unit in zip(estimates, units, strict=True)),
+        ]
     )
     return Table(
         f"By origin, at {view.sweep.describe(point)}",
@@ -103,17 +117,29 @@ def by_mechanism(view: View, measure: Measure, point: int) -> Table:
     sizes, mechanisms = quantity.budget().contributions.values, quantity.mechanisms
     total = float(np.sqrt((sizes**2).sum()))
     order = np.argsort(-sizes, kind="stable")
-    listed = [place for place in order[:_MOST_MECHANISMS] if sizes[place] > _NEGLIGIBLE * total]
+    listed = [index for index in order[:_MOST_MECHANISMS] if sizes[index] > _NEGLIGIBLE * total]
 
     def figures(u: float) -> list[str]:
         cell = _contribution(u, total)
         return [cell.text, cell.detail]
 
     rows = []
-    for place in listed:
-        one = mechanisms[place]
-        stated = [f"{one.evaluation}, {one.distribution}", _input_value(one), rounding.uncertainty(one.size)]
-        rows.append([one.name, one.origin, *stated, rounding.degrees_of_freedom(one.dof), *figures(sizes[place])])
+    for index in listed:
+        mechanism = mechanisms[index]
+        stated = [
+            f"{mechanism.evaluation}, {mechanism.distribution}",
+            _input_value(mechanism),
+            rounding.uncertainty(mechanism.size),
+        ]
+        rows.append(
+            [
+                mechanism.name,
+                mechanism.origin,
+                *stated,
+                rounding.degrees_of_freedom(mechanism.dof),
+                *figures(sizes[index]),
+            ]
+        )
     if len(rest := order[len(listed) :]):
         rows.append([f"others ({len(rest)})", *[""] * 5, *figures(np.sqrt((sizes[rest] ** 2).sum()))])
     contribution = measure.of_spread("Contribution")
@@ -128,37 +154,42 @@ def by_mechanism(view: View, measure: Measure, point: int) -> Table:
 
 
 def sampling_errors(view: View, measures: Sequence[Measure], point: int) -> Table:
+    """The Monte Carlo figures at one point, each with its sampling error."""
     traces = [view.trace(measure) for measure in measures]
     figures = {"Mean": "mc_mean", "Standard deviation": "u_mc", "Interval, from": "low", "Interval, to": "high"}
     rows = [
-        [words, *(rounding.with_uncertainty(getattr(t, field)[point], t.errors[error][point]) for t in traces)]
+        [
+            words,
+            *(rounding.with_uncertainty(getattr(trace, field)[point], trace.errors[error][point]) for trace in traces),
+        ]
         for (words, field), error in zip(figures.items(), SAMPLING_ERRORS, strict=True)
     ]
     return Table(
         f"Monte Carlo figures at {view.sweep.describe(point)}",
         ["Figure", *(measure.heading for measure in measures)],
         rows,
-        [["First order", *(t.first_order[point] or rounding.MISSING for t in traces)]],
+        [["First order", *(trace.first_order[point] or rounding.MISSING for trace in traces)]],
         note="Here the digits in brackets are the sampling error: the scatter of that figure from seed to seed.",
     )
 
 
 def first_order_check(view: View) -> Table:
-    """Over every row of the result file."""
+    """How many rows of the result file have each verdict, with the quantities that differ most listed by name."""
     table, verdicts = view.tables[0], [AGREES, UNDECIDED, DIFFERS]
-    counts = pd.DataFrame({one: table["first_order"] == one for one in verdicts})
+    counts = pd.DataFrame({verdict: table["first_order"] == verdict for verdict in verdicts})
     counts = counts.groupby([table["quantity"], table["part"]], sort=False).sum()
     differing = counts[counts[DIFFERS] > 0].sort_values(DIFFERS, ascending=False, kind="stable")
-    listed, rest = differing.head(_MOST_MECHANISMS), counts.drop(differing.index[:_MOST_MECHANISMS])
+    listed = differing.head(_MOST_MECHANISMS)
+    rest = counts.drop(differing.index[:_MOST_MECHANISMS])
     rows = [
-        [name if part == "value" else f"{name}, {part}", *(f"{n:,}" for n in found)]
-        for (name, part), *found in listed.itertuples()
+        [name if part == "value" else f"{name}, {part}", *(f"{count:,}" for count in point_counts)]
+        for (name, part), *point_counts in listed.itertuples()
     ]
     if len(rest):
-        rows.append(["Others" if rows else "All", *(f"{n:,}" for n in rest.sum())])
+        rows.append(["Others" if rows else "All", *(f"{count:,}" for count in rest.sum())])
     return Table(
         f"Check of first order to {rounding.counted(view.digits, 'significant digit')}: number of points",
-        ["Quantity", *(one.capitalize() for one in verdicts)],
+        ["Quantity", *(verdict.capitalize() for verdict in verdicts)],
         rows,
         note=f"{view.name}.budget.csv has each point. Where first order differs, use the Monte Carlo interval. "
         "More samples settle the undecided points.",
@@ -176,5 +207,6 @@ def failures(view: View) -> list[Table]:
         [str(name), f"{points:,}", f"{most:,} of {view.samples:,}"]
         for name, points, most in worst.head(_MOST_FAILURES).itertuples()
     ]
-    note = f"And {len(worst) - len(rows)} more quantities, with no more failures each." * (len(worst) > len(rows))
+    unlisted = len(worst) - len(rows)
+    note = f"And {unlisted} more quantities, with no more failures each." if unlisted else ""
     return [Table("Failed samples", ["Quantity", "Points affected", "Most at one point"], rows, note=note)]

@@ -45,16 +45,23 @@ class Measure:
 
 
 def magnitude(name: str, label: str = "") -> Measure:
+    """The size of a complex quantity, in dB."""
     return Measure(name, "db", label or f"|{name}|", "dB")
 
 
 def phase(name: str, label: str = "") -> Measure:
+    """The phase of a complex quantity, in degrees."""
     return Measure(name, "deg", label or f"Phase of {name}", "deg", wraps=True)
 
 
 def power(name: str) -> Measure:
-    """Of a wave in sqrt(W)."""
+    """The power in dBm of a wave in sqrt(W)."""
     return Measure(name, "db", f"Power of {name}", "dBm", offset=30)
+
+
+def dc_current(name: str) -> Measure:
+    """A model's supply current, shown in mA."""
+    return Measure(name, "value", f"DC current {name}", "mA", 1e3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +89,7 @@ class Trace:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Derived(Result):
+class _SingleQuantity(Result):
     name: str
     value: Quantity
 
@@ -91,7 +98,11 @@ class _Derived(Result):
 
 
 class View:
-    """The statistics come from the run's table, so that the report and the result files agree."""
+    """A result of a run, with the sweep along which it is drawn.
+
+    The statistics come from the run's table, so that the report and the result files agree. `tables` holds that table,
+    and then one for each derived quantity. `run_origins` are the origins of uncertainty in the whole run.
+    """
 
     def __init__(self, run: Run, name: str, sweep: Sweep) -> None:
         self.name, self.result, self.sweep = name, run.results[name], sweep
@@ -100,6 +111,7 @@ class View:
         columns = dict.fromkeys(column for table in run.tables.values() for column in table)
         self.run_origins = list(_origins(columns))
         self.tables = [run.tables[name]]
+        # For each quantity and part: which of the tables has it, and in which rows.
         self._rows = {key: (0, rows) for key, rows in _positions(self.tables[0]).items()}
         self._quantities: dict[str, Quantity] = {}
         self._traces: dict[Measure, Trace] = {}
@@ -108,7 +120,7 @@ class View:
         return (name, "value") in self._rows or (name, "re") in self._rows
 
     def along(self, sweep: Sweep) -> "View":
-        """For quantities of this result that have points of their own."""
+        """The same result along another sweep, for those of its quantities that lie at other points."""
         other = copy.copy(self)
         other.sweep = sweep
         return other
@@ -116,10 +128,16 @@ class View:
     def derive(self, name: str, value: Quantity) -> None:
         """Add a quantity over the same points, which the result does not name."""
         with without_warnings(), settings(digits=self.digits):  # the section counts failed samples, these among them
-            table = _Derived(name, value).table(self.coverage, details=True)
+            table = _SingleQuantity(name, value).table(self.coverage, details=True)
         self._rows |= {key: (len(self.tables), rows) for key, rows in _positions(table).items()}
         self.tables.append(table)
         self._quantities[name] = value
+
+    def derive_ratio(self, numerator: str, denominator: str) -> str:
+        """Add the ratio of two quantities. Returns its name, such as "B21/A11"."""
+        name = f"{numerator}/{denominator}"
+        self.derive(name, self.quantity(numerator) / self.quantity(denominator))
+        return name
 
     def quantity(self, name: str) -> Quantity:
         if name not in self._quantities:
@@ -129,10 +147,11 @@ class View:
     def at(self, measure: Measure, point: int) -> Quantity:
         """The measure at one point, with its mechanisms and samples."""
         value = self.quantity(measure.name)
-        one = value.isel(dict(zip(value.dims, np.unravel_index(point, value.shape), strict=True)))
-        return parts_of(one)[measure.part] * measure.scale + measure.offset
+        element = value.isel(dict(zip(value.dims, np.unravel_index(point, value.shape), strict=True)))
+        return parts_of(element)[measure.part] * measure.scale + measure.offset
 
     def trace(self, measure: Measure) -> Trace:
+        """The measure's statistics at every point, in its unit."""
         if measure not in self._traces:
             table, positions = self._rows[measure.name, measure.part]
             rows = self.tables[table].iloc[positions]
@@ -140,14 +159,20 @@ class View:
             def scaled(column: str) -> Real:
                 return rows[column].to_numpy(float) * measure.scale
 
-            nominal, low, high = (scaled(column) + measure.offset for column in ("nominal", "low", "high"))
             origins = {origin: scaled(BUDGET_PREFIX + origin) for origin in _origins(rows)}
             self._traces[measure] = Trace(
-                nominal, low, high, scaled("u_linear"), scaled("u_mc"), rows["dof"].to_numpy(float),
-                {origin: u for origin, u in origins.items() if (u > 0).any()},
-                scaled("mc_mean") + measure.offset, {name: scaled(name) for name in SAMPLING_ERRORS},
-                rows["first_order"].to_numpy(str), rows["failed"].to_numpy(int),
-            )  # fmt: skip
+                nominal=scaled("nominal") + measure.offset,
+                low=scaled("low") + measure.offset,
+                high=scaled("high") + measure.offset,
+                u_linear=scaled("u_linear"),
+                u_mc=scaled("u_mc"),
+                dof=rows["dof"].to_numpy(float),
+                origins={origin: u for origin, u in origins.items() if (u > 0).any()},
+                mc_mean=scaled("mc_mean") + measure.offset,
+                errors={name: scaled(name) for name in SAMPLING_ERRORS},
+                first_order=rows["first_order"].to_numpy(str),
+                failed=rows["failed"].to_numpy(int),
+            )
         return self._traces[measure]
 
     def why_not_uncertain(self, measures: Iterable[Measure]) -> str:
@@ -162,15 +187,19 @@ class View:
         sound = np.ones(len(trace.nominal), bool) if self.sweep.doubtful is None else ~self.sweep.doubtful
         for wanted in (trace.uncertain & sound, trace.uncertain, np.isfinite(trace.nominal)):
             for line in self.sweep.lines:
-                places = np.flatnonzero(wanted[line.points])
-                if len(places):
-                    return int(line.points[places[np.abs(places - self.sweep.focus * (len(line.points) - 1)).argmin()]])
+                positions = np.flatnonzero(wanted[line.points])
+                if len(positions):
+                    return int(
+                        line.points[positions[np.abs(positions - self.sweep.focus * (len(line.points) - 1)).argmin()]]
+                    )
         return 0
 
 
 def _origins(columns: Iterable[object]) -> Iterator[str]:
-    return (str(one).removeprefix(BUDGET_PREFIX) for one in columns if str(one).startswith(BUDGET_PREFIX))
+    """The origins that have a budget column among these."""
+    return (str(column).removeprefix(BUDGET_PREFIX) for column in columns if str(column).startswith(BUDGET_PREFIX))
 
 
 def _positions(table: pd.DataFrame) -> dict[tuple[str, str], Array]:
+    """The numbers of the rows of each quantity and part."""
     return table.groupby(["quantity", "part"], sort=False).indices  # type: ignore[return-value]

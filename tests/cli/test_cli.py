@@ -255,8 +255,8 @@ def test_columns_and_quantities(results, name, coordinates, complex_names, real_
     assert list(table.columns) == [*coordinates, *COLUMNS]
     assert not table.duplicated([*coordinates, "quantity", "part"]).any()
     parts = table.groupby("quantity")["part"].agg(set)
-    assert all(parts[one] == {"re", "im", "db", "deg"} for one in complex_names)
-    assert all(parts[one] == {"value"} for one in real_names)
+    assert all(parts[name] == {"re", "im", "db", "deg"} for name in complex_names)
+    assert all(parts[name] == {"value"} for name in real_names)
     assert np.isfinite(table.query("part in ['re', 'im', 'value']")[COLUMNS[2:]]).all(axis=None)
     reloaded = muf.load(results / f"{name}.nc").table()
     for column in COLUMNS[2:]:
@@ -264,7 +264,7 @@ def test_columns_and_quantities(results, name, coordinates, complex_names, real_
 
 
 def test_states_are_the_files_own(results):
-    assert list(pd.read_csv(results / "tickled.csv")["state"].unique()) == [f"s{one:02}" for one in range(25)]
+    assert list(pd.read_csv(results / "tickled.csv")["state"].unique()) == [f"s{state:02}" for state in range(25)]
 
 
 @pytest.mark.parametrize("method", ["linear", "monte-carlo"])
@@ -273,9 +273,9 @@ def test_saved_results_are_still_correlated(results, method):
         muf.load(results / f"{name}.nc") for name in ("calibration", "pad", "tickled", "amp", "stage")
     )
     scaled = [calibration.magnitude, abs(tickled["B21"]), abs(amp["XF21"]), stage["pout_dbm"]]
-    first = [one.isel(dict.fromkeys(one.dims, 0)) for one in scaled]
-    for one, other in itertools.combinations(first, 2):  # the meter's factor rules them all
-        assert muf.correlation(one, other, method).item() > 0.5
+    first = [value.isel(dict.fromkeys(value.dims, 0)) for value in scaled]
+    for value, other in itertools.combinations(first, 2):  # the meter's factor rules them all
+        assert muf.correlation(value, other, method).item() > 0.5
     again = calibration.correct(muf.read(results.parent / "pad.s2p"))
     assert (again.s - pad.s).u(method).max() < 1e-6 * pad.s.u(method).max()
 
@@ -293,10 +293,12 @@ def test_a_label_of_any_name_works_or_is_refused(tmp_path, run, label):
 
 
 def test_help_imports_nothing_heavy():
-    found = subprocess.run([sys.executable, "-X", "importtime", "-m", "muf", "--help"], capture_output=True, text=True)
-    assert found.returncode == 0
-    assert "run" in found.stdout
-    imported = {line.split("|")[-1].strip() for line in found.stderr.splitlines()}
+    process = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "muf", "--help"], capture_output=True, text=True
+    )
+    assert process.returncode == 0
+    assert "run" in process.stdout
+    imported = {line.split("|")[-1].strip() for line in process.stderr.splitlines()}
     assert "typer" in imported
     assert not imported & {"numpy", "xarray", "pandas"}
 

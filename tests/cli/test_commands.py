@@ -109,9 +109,9 @@ def test_a_report_never_mixes_runs(copied):
     pad = muf.load(copied / "pad.nc")
     muf.save(pad, copied / "old.nc")
     muf.save(pad, copied / "pad.nc", samples=False)
-    told = command("report", copied).err
-    assert "not from this run: old.nc" in told
-    assert "pad: it was saved without its samples" in told
+    stderr = command("report", copied).err
+    assert "not from this run: old.nc" in stderr
+    assert "pad: it was saved without its samples" in stderr
     muf.save(muf.cascade(pad, pad), copied / "pad.nc")
     assert "pad.nc is not the result that this run saved" in command("report", copied).err
     (copied / "pad.nc").unlink()
@@ -174,16 +174,16 @@ def test_show_refuses_what_the_file_does_not_hold(saved, options, message):
 def test_convert_keeps_the_numbers(tmp_path):
     source = write_s2p(tmp_path / "a.s2p", two_port(0.1, 0.5j))
     assert command("convert", source, tmp_path / "a.nc", "--option", "unit=MHz").status == 0
-    found = muf.load(tmp_path / "a.nc")
-    np.testing.assert_array_equal(found.s.nominal, two_port(0.1, 0.5j))
-    np.testing.assert_array_equal(found.freq_hz, GHZ * 1e6)
+    converted = muf.load(tmp_path / "a.nc")
+    np.testing.assert_array_equal(converted.s.nominal, two_port(0.1, 0.5j))
+    np.testing.assert_array_equal(converted.freq_hz, GHZ * 1e6)
     assert "count as exact" in command("show", source).out
     assert command("convert", source, source).status == 2
 
 
 def test_options_on_the_command_line():
-    found = assignments(["at.vgs=-1", "outside=C:\\kits", "draw=true"])
-    assert found == {"at": {"vgs": -1}, "outside": "C:\\kits", "draw": True}
+    options = assignments(["at.vgs=-1", "outside=C:\\kits", "draw=true"])
+    assert options == {"at": {"vgs": -1}, "outside": "C:\\kits", "draw": True}
 
 
 @pytest.mark.parametrize("passed", [True, False])

@@ -14,15 +14,15 @@ A4_TEXT_WIDTH = 672  # CSS pixels
 
 # Text that is too small, plots that are broken or too narrow to read, and whatever sticks out of the page.
 FAULTS = """() => {
-  const all = [...document.body.querySelectorAll("*")].filter(one => one.getClientRects().length);
-  const has_text = one => [...one.childNodes].some(node => node.nodeType == 3 && node.data.trim());
-  const scrolls = one => one.closest(".scroll") && getComputedStyle(one.closest(".scroll")).overflowX == "auto";
+  const all = [...document.body.querySelectorAll("*")].filter(tag => tag.getClientRects().length);
+  const has_text = tag => [...tag.childNodes].some(node => node.nodeType == 3 && node.data.trim());
+  const scrolls = tag => tag.closest(".scroll") && getComputedStyle(tag.closest(".scroll")).overflowX == "auto";
   const faults = {
-    small: all.filter(one => has_text(one) && parseFloat(getComputedStyle(one).fontSize) < 9),
-    plot: [...document.images].filter(one => !one.naturalWidth || one.width < 290),
-    outside: all.filter(one => !scrolls(one) && one.getBoundingClientRect().right > innerWidth + 1),
+    small: all.filter(tag => has_text(tag) && parseFloat(getComputedStyle(tag).fontSize) < 9),
+    plot: [...document.images].filter(tag => !tag.naturalWidth || tag.width < 290),
+    outside: all.filter(tag => !scrolls(tag) && tag.getBoundingClientRect().right > innerWidth + 1),
   };
-  return Object.entries(faults).flatMap(([kind, found]) => found.map(one => `${kind}: ${one.outerHTML.slice(0, 90)}`));
+  return Object.entries(faults).flatMap(([kind, tags]) => tags.map(tag => `${kind}: ${tag.outerHTML.slice(0, 90)}`));
 }"""
 
 

@@ -45,11 +45,13 @@ def words(page):
 
 
 def images(page):
-    return [base64.b64decode(one).decode() for one in re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)]
+    return [
+        base64.b64decode(encoded).decode() for encoded in re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
+    ]
 
 
 def part(section, title):
-    return next(one for one in section.parts if one.title == title)
+    return next(part for part in section.parts if part.title == title)
 
 
 def one_port(values, u=0.01, name="noise", **options):
@@ -60,7 +62,7 @@ def one_port(values, u=0.01, name="noise", **options):
 def amplifier(freq_hz=(1e9,), drives=(0.01, 0.02, 0.04), dc=True):
     """Waves of a compressing two-port with one harmonic, and a small tone at its output."""
     tones = [0, *(1e-3 * 1j ** np.arange(4))]
-    freq, a1, a2 = (one.ravel() for one in np.meshgrid(freq_hz, drives, tones, indexing="ij"))
+    freq, a1, a2 = (grid.ravel() for grid in np.meshgrid(freq_hz, drives, tones, indexing="ij"))
     a = np.stack([a1, a2], axis=-1)[:, None]
     b = np.stack([0.1 * a1, -5 * a1 * (1 - 20 * a1**2) + 0.2j * a2], axis=-1)[:, None]
     supplies = (np.full((len(a), 2), 5.0), np.outer(0.02 + a1, [0, 1])) if dc else ()
@@ -96,9 +98,9 @@ def study(tmp_path_factory):
 def test_warnings_come_first_and_assumptions_next(study):
     _, run, page = study
     text = words(page)
-    places = [text.index(one) for one in (run.warnings[0], run.notes[0], "Summary", "Contents", "1. Calibration")]
+    places = [text.index(phrase) for phrase in (run.warnings[0], run.notes[0], "Summary", "Contents", "1. Calibration")]
     assert places == sorted(places)
-    assert all(one in text for one in (*run.warnings, *run.notes))
+    assert all(phrase in text for phrase in (*run.warnings, *run.notes))
 
 
 def test_the_hashes_are_those_of_the_files(study):
@@ -124,7 +126,9 @@ def test_the_page_needs_nothing_else(study):
         assert target.startswith("data:") or page.count(f'id="{target.removeprefix("#")}"') == 1
     assert len(images(page)) == page.count("<figure>") > 15
     for svg in images(page):
-        links = [value for one in ElementTree.fromstring(svg).iter() for key, value in one.items() if "href" in key]
+        links = [
+            value for element in ElementTree.fromstring(svg).iter() for key, value in element.items() if "href" in key
+        ]
         assert all(link.startswith(("#", "data:")) for link in links)
 
 
@@ -132,7 +136,7 @@ def test_every_result_states_its_reference(study):
     _, run, page = study
     for number, result in enumerate(run.results.values(), 1):
         facts = html.unescape(re.search(f'id="result-{number}".*?</dl>', page, re.DOTALL)[0])
-        assert all(getattr(result.reference, one) in facts for one in ("impedance", "waves", "plane"))
+        assert all(getattr(result.reference, field) in facts for field in ("impedance", "waves", "plane"))
 
 
 def test_the_doubtful_band_is_marked_in_the_calibration_and_the_device(study):
@@ -165,10 +169,10 @@ def test_budgets_list_the_largest_first_and_sum_the_rest():
 def test_ellipses_come_from_the_covariance_at_their_own_points():
     along = muf.normal("along", 0.0, 0.01, dof=5) * np.exp(1j * np.pi / 6) * muf.Quantity(np.array([1.0, 2, 3]))
     run = run_of(dut=muf.SParameters.from_arrays([1e9, 2e9, 3e9], along + 0.5))
-    found = smith.regions(View(run, "dut", sweeps.over_frequency(run["dut"].freq_hz)), "S11", np.array([2, 0]))
-    assert found.major == pytest.approx(np.array([0.03, 0.01]) * np.sqrt(5 * (0.05**-0.5 - 1)), rel=1e-5)
-    assert found.minor == pytest.approx(0, abs=1e-6)
-    assert np.tan(found.angle) == pytest.approx(np.tan(np.pi / 6))
+    ellipses = smith.regions(View(run, "dut", sweeps.over_frequency(run["dut"].freq_hz)), "S11", np.array([2, 0]))
+    assert ellipses.major == pytest.approx(np.array([0.03, 0.01]) * np.sqrt(5 * (0.05**-0.5 - 1)), rel=1e-5)
+    assert ellipses.minor == pytest.approx(0, abs=1e-6)
+    assert np.tan(ellipses.angle) == pytest.approx(np.tan(np.pi / 6))
 
 
 @pytest.mark.usefixtures("undrawn")
@@ -182,8 +186,8 @@ def test_without_samples_a_sentence_replaces_the_histogram():
     with muf.settings(samples=0):
         run = run_of(samples=0, dut=one_port([0.5, 0.4]))
     without, with_them = (
-        part(sections.build(one, "dut"), "Monte Carlo against first order")
-        for one in (run, run_of(dut=one_port([0.5, 0.4])))
+        part(sections.build(compared_run, "dut"), "Monte Carlo against first order")
+        for compared_run in (run, run_of(dut=one_port([0.5, 0.4])))
     )
     assert "No Monte Carlo samples" in without.text
     assert (len(without.plots), len(with_them.plots)) == (0, 2)
@@ -268,7 +272,7 @@ def test_a_model_and_a_circuit_show_the_true_gain():
 @pytest.mark.parametrize("loads", [1, 30])
 def test_a_circuit_at_one_drive_tabulates_every_load(loads):
     model = muf.fit_x_parameters(amplifier(dc=False))
-    circuit = muf.simulate_chain([model], -5, loads={f"g{one}": [one / 1000] for one in range(loads)})
+    circuit = muf.simulate_chain([model], -5, loads={f"g{number}": [number / 1000] for number in range(loads)})
     section = sections.build(run_of(circuit=circuit), "circuit")
     assert len(part(section, "Values").tables[0].rows) == loads
     assert "no efficiency or PAE" in part(section, "Performance").text

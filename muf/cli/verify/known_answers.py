@@ -37,18 +37,21 @@ from .coverage import NO_ERRORS, Trials, tally
 
 @dataclass(frozen=True)
 class Check:
+    """One number of the self-test, which passes within an absolute tolerance of its expected value."""
+
     name: str
     expected: float
-    found: float
+    computed: float
     tolerance: float
 
     @property
     def passed(self) -> bool:
-        return bool(abs(self.found - self.expected) <= self.tolerance)
+        return bool(abs(self.computed - self.expected) <= self.tolerance)
 
 
-def _checks(names: Sequence[str], expected: Sequence[float], found: Any, tolerance: float) -> list[Check]:
-    return [Check(*one, tolerance) for one in zip(names, expected, np.ravel(found).tolist(), strict=True)]
+def _checks(names: Sequence[str], expected: Sequence[float], computed: Any, tolerance: float) -> list[Check]:
+    rows = zip(names, expected, np.ravel(computed).tolist(), strict=True)
+    return [Check(*row, tolerance) for row in rows]
 
 
 def _largest(values: Any) -> float:
@@ -60,6 +63,7 @@ def _gauge_length(ls: Any, d: Any, da: Any, theta: Any, alpha: Any, dtheta: Any)
 
 
 def end_gauge(lifted: bool) -> Iterator[Check]:
+    """JCGM 100, H.1: through `propagate` if `lifted`, or else by arithmetic on quantities."""
     length = (propagate(_gauge_length) if lifted else _gauge_length)(
         normal("ls", 50000623, 25, dof=18),
         normal("d0", 215, 5.8, dof=24) + normal("d1", 0, 3.9, dof=5) + normal("d2", 0, 6.7, dof=8),
@@ -75,6 +79,7 @@ def end_gauge(lifted: bool) -> Iterator[Check]:
 
 
 def simultaneous_repeats(grouped: bool) -> Iterator[Check]:
+    """JCGM 100, H.2: resistance, reactance and impedance from simultaneous readings of voltage, current and phase."""
     readings = {
         "V": [5.007, 4.994, 5.005, 4.990, 4.999],
         "I": [19.663e-3, 19.639e-3, 19.640e-3, 19.685e-3, 19.678e-3],
@@ -84,30 +89,32 @@ def simultaneous_repeats(grouped: bool) -> Iterator[Check]:
         v, i, phi = (from_repeats(name, values, group="H.2") for name, values in readings.items())
     else:
         v, i, phi = from_repeats("H.2", np.transpose(list(readings.values())))
-    found = stack([v / i * np.cos(phi), v / i * np.sin(phi), v / i], "result")
-    yield from _checks("RXZ", [127.732, 219.847, 254.260], found.nominal, 5e-4)
-    yield from _checks([f"u({name})" for name in "RXZ"], [0.0711, 0.2956, 0.2363], found.u(), 5e-5)
-    yield from _checks([f"degrees of freedom of {name}" for name in "RXZ"], [4] * 3, found.dof(), 1e-7)
-    pairs = correlation(found).values[np.triu_indices(3, 1)]
+    rxz = stack([v / i * np.cos(phi), v / i * np.sin(phi), v / i], "result")
+    yield from _checks("RXZ", [127.732, 219.847, 254.260], rxz.nominal, 5e-4)
+    yield from _checks([f"u({name})" for name in "RXZ"], [0.0711, 0.2956, 0.2363], rxz.u(), 5e-5)
+    yield from _checks([f"degrees of freedom of {name}" for name in "RXZ"], [4] * 3, rxz.dof(), 1e-7)
+    pairs = correlation(rxz).values[np.triu_indices(3, 1)]
     yield from _checks(["r(R, X)", "r(R, Z)", "r(X, Z)"], [-0.588, -0.485, 0.993], pairs, 5e-4)
 
 
 def thermometer() -> Iterator[Check]:
+    """JCGM 100, H.3: a straight line fitted to a thermometer's corrections."""
     t = np.array([21.521, 22.012, 22.512, 23.003, 23.507, 23.999, 24.513, 25.002, 25.503, 26.010, 26.511])
     b = [-0.171, -0.169, -0.166, -0.159, -0.164, -0.165, -0.156, -0.157, -0.159, -0.161, -0.160]
     y1, y2 = least_squares("thermometer", np.stack([np.ones(11), t - 20], axis=1), b)
     at_30 = y1 + y2 * 10
-    for name, found, expected, tolerance in (
+    for name, estimate, expected, tolerance in (
         ("y1", y1, (-0.1712, 0.0029), 5e-5),
         ("y2", y2, (0.00218, 0.00067), 5e-6),
         ("b(30)", at_30, (-0.1494, 0.0041), 5e-5),
     ):
-        yield from _checks([name, f"u({name})"], expected, [found.nominal, found.u()], tolerance)
+        yield from _checks([name, f"u({name})"], expected, [estimate.nominal, estimate.u()], tolerance)
     yield Check("r(y1, y2)", -0.930, correlation(y1, y2).item(), 5e-4)
     yield Check("degrees of freedom of b(30)", 9, at_30.dof().item(), 1e-6)
 
 
 def comparison_loss(x1: float, mean: float, u: float, low: float, high: float, u_linear: float) -> Iterator[Check]:
+    """JCGM 101, 9.4: y = x1^2 + x2^2, in units of 1e-6. The arguments after `x1` are the expected figures."""
     with settings(samples=1_000_000):
         y = 1e6 * propagate(lambda a, b: a**2 + b**2)(normal("x1", x1, 0.005), normal("x2", 0, 0.005))
     yield Check("first order: u", u_linear, y.u().item(), 1e-5)
@@ -122,6 +129,7 @@ def comparison_loss(x1: float, mean: float, u: float, low: float, high: float, u
 
 
 def to_polar(x1: float, r: float, radius: float, theta: float, u_radius: float, u_theta: float) -> Iterator[Check]:
+    """JCGM 102, 9.3: x1 + j0, whose parts have correlation `r`, in polar form. The rest are the expected figures."""
     with settings(samples=400_000):
         z = from_covariance("z", complex(x1), 1e-4 * np.array([[1, r], [r, 1]]))
     size, phase = abs(z), angle(z)
@@ -140,6 +148,7 @@ with muf.settings(samples=100, seed=1):
 
 
 def shared_errors() -> Iterator[Check]:
+    """A quantity cancels against itself, also from another process, and only independent errors average away."""
     with settings(samples=100, seed=1), tempfile.TemporaryDirectory() as folder:
         x, path = normal("x", 2.0, 0.1) ** 2, Path(folder) / "x.nc"
         subprocess.run([sys.executable, "-c", _SAVE, str(path)], check=True, capture_output=True, timeout=300)
@@ -152,47 +161,52 @@ def shared_errors() -> Iterator[Check]:
     yield Check("u of the mean of a common error of 0.1", 0.1, (normal("c", 0, 0.1) + zeros).mean().u().item(), 1e-12)
 
 
-def own_thru() -> Iterator[Check]:
+def corrected_thru() -> Iterator[Check]:
+    """A calibration's thru, corrected by that calibration, is exact: its noise cancels."""
     bench = Experiments(0, 2, NO_ERRORS)
     switch = SParameters.from_arrays(bench.freq_hz, bench.switch_terms())
     with settings(samples=100):
         thru, line, reflect = (
-            SParameters.from_arrays(bench.freq_hz, normal(f"standard {place}", raw, 1e-3))
-            for place, raw in enumerate([bench.line(0), bench.line(1), bench.reflect()])
+            SParameters.from_arrays(bench.freq_hz, normal(f"standard {number}", raw, 1e-3))
+            for number, raw in enumerate([bench.line(0), bench.line(1), bench.reflect()])
         )
         lines = [Line(thru, LENGTHS[0]), Line(line, normal("length", LENGTHS[1], 1e-5))]
-        found = multiline_trl(lines, [Reflect(reflect)], ereff=1, switch_terms=switch).correct(thru)["S21"]
-    yield Check("largest u of the thru's S21", 0, _largest(found.u()), 1e-9)
-    yield Check("largest |S21 - 1| of any sample", 0, _largest(found.samples - 1), 1e-9)
+        s21 = multiline_trl(lines, [Reflect(reflect)], ereff=1, switch_terms=switch).correct(thru)["S21"]
+    yield Check("largest u of the thru's S21", 0, _largest(s21.u()), 1e-9)
+    yield Check("largest |S21 - 1| of any sample", 0, _largest(s21.samples - 1), 1e-9)
 
 
 def known_truth() -> Iterator[Check]:
-    """The fits leave out terms of higher order in a small tone, or stand a spline in for a smooth function."""
+    """With no errors on the bench, each stage gives the truth.
+
+    Some tolerances are wider, since those fits leave out terms of higher order in a small tone, or use a spline for a
+    smooth function.
+    """
     trials = Trials(0, 1, NO_ERRORS)
     for stages, tolerance in ((["s_parameters", "waves", "cardiff"], 1e-10), (["x_parameters", "three_port"], 1e-5)):
-        for one in trials.outcomes(stages):
-            yield Check(f"error of {one.name}", 0, _largest(one.found.nominal - one.truth), tolerance)
-    for one in trials.circuit():
-        yield Check(one.name, one.truth.real, one.found.nominal.item(), 1e-4)
+        for outcome in trials.outcomes(stages):
+            yield Check(f"error of {outcome.name}", 0, _largest(outcome.estimate.nominal - outcome.truth), tolerance)
+    for outcome in trials.circuit():
+        yield Check(outcome.name, outcome.truth.real, outcome.estimate.nominal.item(), 1e-4)
 
 
 def model_invariants() -> Iterator[Check]:
+    """X-parameters do not depend on a shift in time, nor XS21_21 and XT21_21 on the meter or the comb."""
     trials = Trials(0, 1, replace(NO_ERRORS, meter_half_width=1e-4, comb_deg=1e-2))
-    waves, model = trials.tickled, trials.x_model
+    waves, model = trials.small_tone_waves, trials.x_model
     for name in ("XS21_21", "XT21_21"):
-        # With nothing else declared, the rest is the fit's own.
+        # With nothing else declared, the rest is the error of the fit.
         budget = model[name].budget("origin")
         for origin in ("power calibration", "phase calibration"):
             yield Check(f"u of {name} from the {origin}", 0, _largest(budget[origin]), 1e-9)
     drives, u_db = np.array([-6.01, -6, -5.99]), 10 / np.log(10) * 1e-4 / np.sqrt(3)
     pout = simulate_chain([model], drives)["pout_dbm"][0]
     slope = float(np.gradient(pout.nominal.values, drives)[1])
-    found = pout[1].budget("origin")["power calibration"].item() / u_db
-    yield Check("u(Pout)/u(meter), against |1 - slope|", abs(1 - slope), found, 1e-4)
+    sensitivity = pout[1].budget("origin")["power calibration"].item() / u_db
+    yield Check("u(Pout)/u(meter), against |1 - slope|", abs(1 - slope), sensitivity, 1e-4)
 
-    exact, orders = (Quantity(one.nominal) for one in (waves.a, waves.b)), waves.a.coords["harmonic"]
-    turns = np.exp(1j * normal("delay", 0.7, 0.1) * orders)
-    a, b = (one * turns for one in exact)
+    turns = np.exp(1j * normal("delay", 0.7, 0.1) * waves.a.coords["harmonic"])
+    a, b = (Quantity(wave.nominal) * turns for wave in (waves.a, waves.b))
     moved = fit_x_parameters(replace(waves, a=a, b=b), group_by="group").coefficients
     change = _largest(moved.nominal - model.coefficients.nominal)
     yield Check("change of any X-parameter with a shift in time", 0, change, 1e-9)
@@ -201,9 +215,9 @@ def model_invariants() -> Iterator[Check]:
 
 def coverage() -> Iterator[Check]:
     """The tolerance is three standard errors of the count."""
-    outcomes = [one for seed in range(4) for one in Trials(seed, 100, Errors()).s_parameters()]
-    for name, held in tally(outcomes).items():
-        yield Check(f"percent of 400 intervals of {name} that hold the truth", 95, 100 * held.mean(), 3.3)
+    outcomes = [outcome for seed in range(4) for outcome in Trials(seed, 100, Errors()).s_parameters()]
+    for name, covered in tally(outcomes).items():
+        yield Check(f"percent of 400 intervals of {name} that hold the truth", 95, 100 * covered.mean(), 3.3)
 
 
 CASES: dict[str, Callable[[], Iterator[Check]]] = {
@@ -230,7 +244,7 @@ CASES: dict[str, Callable[[], Iterator[Check]]] = {
         )
     },
     "Errors that results share": shared_errors,
-    "A thru, corrected by its own calibration": own_thru,
+    "A thru, corrected by its own calibration": corrected_thru,
     "The whole chain on a virtual bench with no errors": known_truth,
     "What a model must not depend on": model_invariants,
     "Coverage on a virtual bench with errors": coverage,

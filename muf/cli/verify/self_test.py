@@ -21,17 +21,22 @@ class Record(NamedTuple):
 
 
 def run_case(case: Case) -> list[Check]:
-    """With the default settings, whatever the caller's, but for where the work runs. A warning of ours is a failure."""
-    fixed = {one.name: one.default for one in fields(Settings) if one.name not in ("scheduler", "scratch")}
-    with settings(**fixed | {"samples": 0, "seed": 1}), collecting([]) as warned:
+    """Run a case with the default settings; only the caller's scheduler and scratch folder are kept.
+
+    A warning from muf counts as a failure.
+    """
+    defaults = {
+        setting.name: setting.default for setting in fields(Settings) if setting.name not in ("scheduler", "scratch")
+    }
+    with settings(**defaults | {"samples": 0, "seed": 1}), collecting([]) as warned:
         checks = list(case())
     if warned:
         raise MufWarning(warned[0])
     return checks
 
 
-def _row(name: str, expected: str, found: str, tolerance: str, verdict: str) -> str:
-    return f"  {name:<58} {expected:>13} {found:>15} {tolerance:>10}  {verdict}"
+def _row(name: str, expected: str, computed: str, tolerance: str, verdict: str) -> str:
+    return f"  {name:<58} {expected:>13} {computed:>15} {tolerance:>10}  {verdict}"
 
 
 def self_test(cases: Mapping[str, Case] = CASES) -> Record:
@@ -54,10 +59,10 @@ def self_test(cases: Mapping[str, Case] = CASES) -> Record:
             lines.append(f"  stopped by {type(error).__name__}: {error}  FAIL")
             verdicts.append(False)
             continue
-        for one in checks:
-            numbers = f"{one.expected:.9g}", f"{one.found:.9g}", f"{one.tolerance:.3g}"
-            lines.append(_row(one.name, *numbers, "pass" if one.passed else "FAIL"))
-            verdicts.append(one.passed)
+        for check in checks:
+            numbers = f"{check.expected:.9g}", f"{check.computed:.9g}", f"{check.tolerance:.3g}"
+            lines.append(_row(check.name, *numbers, "pass" if check.passed else "FAIL"))
+            verdicts.append(check.passed)
     passed = bool(verdicts) and all(verdicts)
     lines += ["", f"{'PASSED' if passed else 'FAILED'}: {sum(verdicts)} of {len(verdicts)} checks passed"]
     return Record("\n".join(lines) + "\n", passed)

@@ -18,6 +18,8 @@ from .general import build_section
 
 @dataclass(frozen=True)
 class _Diagnostic:
+    """How a diagnostic is shown, and the limits beyond which it puts the calibration in doubt."""
+
     title: str
     unit: str
     meaning: str = ""
@@ -56,22 +58,33 @@ _ABSOLUTE = (
 
 
 def _diagnostics(calibration: Calibration) -> list[tuple[_Diagnostic, Real]]:
-    found = calibration.diagnostics
-    if found is None:
+    diagnostics = calibration.diagnostics
+    if diagnostics is None:
         return []
-    names = found["diagnostic"].values.tolist()
-    return [(_DIAGNOSTICS.get(name, _Diagnostic(name, "Value")), found.sel(diagnostic=name).values) for name in names]
+    names = diagnostics["diagnostic"].values.tolist()
+    return [
+        (_DIAGNOSTICS.get(name, _Diagnostic(name, "Value")), diagnostics.sel(diagnostic=name).values) for name in names
+    ]
 
 
-def doubtful(calibration: Calibration) -> Array:
+def in_doubt_by_frequency(calibration: Calibration) -> Array:
     """By frequency: whether there is no solution, or a diagnostic is beyond its limit."""
-    found = np.asarray(~np.isfinite(calibration.terms.nominal.values).all(axis=-1))
+    in_doubt = np.asarray(~np.isfinite(calibration.terms.nominal.values).all(axis=-1))
     for diagnostic, values in _diagnostics(calibration):
         if diagnostic.least is not None:
-            found |= values < diagnostic.least
+            in_doubt |= values < diagnostic.least
         if diagnostic.most is not None:
-            found |= values > diagnostic.most
-    return found
+            in_doubt |= values > diagnostic.most
+    return in_doubt
+
+
+def calibration_in_doubt(run: Run, freq_hz: Real) -> Array | None:
+    """At which of these frequencies the run's calibration is in doubt; None if the run has no calibration."""
+    for calibration in run.results.values():
+        if isinstance(calibration, Calibration):
+            positions = grids.find(freq_hz, calibration.freq_hz)
+            return (positions >= 0) & in_doubt_by_frequency(calibration)[positions]
+    return None
 
 
 def _diagnostic_plot(view: View, diagnostic: _Diagnostic, values: Real) -> Plot:
@@ -95,31 +108,32 @@ def _error_terms(view: View, calibration: Calibration) -> tuple[list[Measure], l
     for term in calibration.terms.coords["term"].values.tolist():
         family = "tracking" if term == "transmission" else term.rstrip("_12")
         families.setdefault(family, []).append(magnitude(term))
-    found = [
+    term_plots = [
         plot
         for family, measures in families.items()
         for plot in charts.curves(view, *measures, title=family.replace("_", " ").capitalize())
     ]
     if "match" in families:
-        found += smith.charts(view, *(one.name for one in families["match"]), title="Match of the error boxes")
-    return [measure for measures in families.values() for measure in measures], found
+        term_plots += smith.charts(view, *(match.name for match in families["match"]), title="Match of the error boxes")
+    return [measure for measures in families.values() for measure in measures], term_plots
 
 
-def _absolute(whole: View, in_doubt: Array, measure: Measure, title: str, text: str) -> Part:
-    """The power or the phase term, which is known only at the frequencies of its own step."""
-    freq_hz, grid = (whole.quantity(one).coords["freq_hz"].values for one in (measure.name, whole.result.names[0]))
+def _absolute(full_view: View, in_doubt: Array, measure: Measure, title: str, text: str) -> Part:
+    """The power or the phase term, which is known only at the frequencies at which it was calibrated."""
+    freq_hz = full_view.quantity(measure.name).coords["freq_hz"].values
+    grid = full_view.quantity(full_view.result.names[0]).coords["freq_hz"].values
     sweep = sweeps.over_frequency(freq_hz, in_doubt[grids.find(freq_hz, grid)])
-    view = whole.along(replace(sweep, joined=len(freq_hz) == len(grid)))
+    view = full_view.along(replace(sweep, joined=len(freq_hz) == len(grid)))
     point = view.representative(measure)
-    found = [tables.values(view, [measure])]
+    term_tables = [tables.values(view, [measure])]
     if view.trace(measure).uncertain.any():
-        found.append(tables.by_origin(view, [measure], point))
-    return Part(title, text, charts.curves(view, measure) + charts.budget(view, measure, point), found)
+        term_tables.append(tables.by_origin(view, [measure], point))
+    return Part(title, text, charts.curves(view, measure) + charts.budget(view, measure, point), term_tables)
 
 
 @build_section.register
 def _calibration_section(calibration: Calibration, run: Run, name: str) -> Section:
-    freq_hz, in_doubt = calibration.freq_hz, doubtful(calibration)
+    freq_hz, in_doubt = calibration.freq_hz, in_doubt_by_frequency(calibration)
     view = View(run, name, sweeps.over_frequency(freq_hz, in_doubt))
     lines = [measure for measure in (_EREFF, _LOSS) if measure.name in view]
     terms, term_plots = _error_terms(view, calibration)
@@ -128,11 +142,16 @@ def _calibration_section(calibration: Calibration, run: Run, name: str) -> Secti
         facts["In doubt at"] = grids.bands(freq_hz, in_doubt)
     parts = [
         Part("Lines", plots=[plot for measure in lines for plot in charts.curves(view, measure)]),
-        Part("Diagnostics", plots=[_diagnostic_plot(view, *one) for one in _diagnostics(calibration)]),
+        Part(
+            "Diagnostics",
+            plots=[_diagnostic_plot(view, diagnostic, values) for diagnostic, values in _diagnostics(calibration)],
+        ),
         Part("Error terms", plots=term_plots),
         *(_absolute(view, in_doubt, *step) for step in _ABSOLUTE if step[0].name in view),
     ]
     values = [tables.values(view, lines, caption="The lines")] if lines else []
-    values += [tables.values(view, terms[at : at + 4], caption="Error terms") for at in range(0, len(terms), 4)]
+    values += [
+        tables.values(view, terms[start : start + 4], caption="Error terms") for start in range(0, len(terms), 4)
+    ]
     transmission = [magnitude("transmission"), phase("transmission")] if "transmission" in view else terms[:2]
     return section(view, "Calibration", facts, parts, [*lines, *transmission], values)

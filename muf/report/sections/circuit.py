@@ -35,19 +35,22 @@ _FIGURES = {
 _LINE_POINTS, _ELLIPSES, _LOAD_LINES = 64, 8, 3
 
 
-def sweep_of(value: Quantity, units: Mapping[str, str]) -> Sweep:
-    """Over the dimensions of `value` but its last: along the drive, or else the longest that is a number."""
+def circuit_sweep(value: Quantity, units: Mapping[str, str]) -> Sweep:
+    """The sweep over all dimensions of `value` but its last.
+
+    It runs along the drive, or else along the longest numeric dimension. The other dimensions tell its lines apart.
+    """
     axes: dict[str, Array] = {str(dim): value.coords[dim].values for dim in value.dims[:-1]}
-    flat = dict(zip(axes, (one.ravel() for one in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
+    flat = dict(zip(axes, (grid.ravel() for grid in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
     varied = [dim for dim in axes if len(axes[dim]) > 1]
     numeric = [dim for dim in varied if axes[dim].dtype.kind == "f"]
-    named = [dim for dim in reversed(axes) if dim in varied or dim == "drive_dbm"]
+    described = [dim for dim in reversed(axes) if dim in varied or dim == "drive_dbm"]
 
     def words(point: int, dims: list[str]) -> str:
         return ", ".join(in_words(dim, flat[dim][point], units) for dim in dims)
 
     def describe(point: int) -> str:
-        return words(point, named) or "the circuit"
+        return words(point, described) or "the circuit"
 
     count = int(np.prod(value.shape[:-1]))
     if not numeric and (varied or "drive_dbm" not in axes):
@@ -65,37 +68,51 @@ def sweep_of(value: Quantity, units: Mapping[str, str]) -> Sweep:
     return Sweep(x, label, lines, describe)
 
 
-def _figures(view: View, circuit: Simulation) -> list[Part]:
+def _figure_measure(name: str) -> Measure:
+    """For a figure at a compression point, such as p1db_out_dbm, or else for the available gain."""
+    match = re.fullmatch(r"p(.*?)db_(.*)", name)
+    if not match:
+        return Measure(name, "value", "Available gain", "dB")
+    compression_db, metric = match.groups()
+    label, unit = _FIGURES[metric]
+    return Measure(name, "value", f"P{compression_db}dB {label}", unit)
+
+
+def _figures(drive_view: View, circuit: Simulation) -> list[Part]:
+    """The figures that hold for a whole sweep of the drive."""
     if circuit.figures is None:
         return []
-    measures = []
-    for name in circuit.figures.coords["quantity"].values.tolist():
-        found = re.fullmatch(r"p(.*?)db_(.*)", name)
-        label, unit = _FIGURES[found[2]] if found else ("Available gain", "dB")
-        measures.append(Measure(name, "value", f"P{found[1]}dB {label}" if found else label, unit))
-    own = view.along(sweep_of(circuit.figures, circuit.units))
-    measures = [one for one in measures if one.name != "available_gain_db" or np.isfinite(own.trace(one).nominal).any()]
-    found_tables = [tables.values(own, measures[start : start + 5]) for start in range(0, len(measures), 5)]
-    compressed = [one for one in measures if one.name != "available_gain_db"]
-    if compressed and own.trace(compressed[0]).uncertain.any():
-        found_tables.append(tables.by_origin(own, compressed[:4], own.representative(compressed[0])))
-    text = "The available gain is that at the lowest drive, and has a value only where the circuit is linear there."
-    text *= "available_gain_db" in view
-    text = charts.sentences(text, "Compression is counted from the gain at the lowest drive." * bool(compressed))
-    return [Part("Compression" if compressed else "Available gain", text, tables=found_tables)]
+    view = drive_view.along(circuit_sweep(circuit.figures, circuit.units))
+    measures = [
+        measure
+        for measure in map(_figure_measure, circuit.figures.coords["quantity"].values.tolist())
+        if measure.name != "available_gain_db" or np.isfinite(view.trace(measure).nominal).any()
+    ]
+    figure_tables = [tables.values(view, measures[start : start + 5]) for start in range(0, len(measures), 5)]
+    compressed = [measure for measure in measures if measure.name != "available_gain_db"]
+    if compressed and view.trace(compressed[0]).uncertain.any():
+        figure_tables.append(tables.by_origin(view, compressed[:4], view.representative(compressed[0])))
+    note = "The available gain is that at the lowest drive, and has a value only where the circuit is linear there."
+    text = charts.sentences(
+        note if "available_gain_db" in view else "",
+        "Compression is counted from the gain at the lowest drive." if compressed else "",
+    )
+    return [Part("Compression" if compressed else "Available gain", text, tables=figure_tables)]
 
 
 def _load_lines(view: View, circuit: Simulation, device: str) -> list[Plot]:
-    """At a few drives of the first load."""
-    first = {str(dim): circuit.metrics.coords[dim].values[:1] for dim in circuit.metrics.dims[:-2]}
+    """A device's output current against its voltage, at a few drives of the first load."""
+    first_point = {str(dim): circuit.metrics.coords[dim].values[:1] for dim in circuit.metrics.dims[:-2]}
     drives = np.sort(circuit.metrics.coords["drive_dbm"].values)[::-1]
     drives = drives[sweeps.spread(np.arange(len(drives)), _LOAD_LINES)]
     try:
         with without_warnings():
-            found = waveforms(circuit.waves(device, **first, drive_dbm=drives), points=_LINE_POINTS)
+            cycles = waveforms(circuit.waves(device, **first_point, drive_dbm=drives), points=_LINE_POINTS)
     except InputError:  # the waves have no scale in volts
         return []
-    pair, ax, keys = found["v2"] + 1e3j * found["i2"], canvas.square_axes(), []
+    # Voltage and current as the parts of one complex number have the ellipses of any other.
+    pair = cycles["v2"] + 1e3j * cycles["i2"]
+    ax, keys = canvas.square_axes(), []
     for state, (drive, colour) in enumerate(zip(drives, canvas.COLOURS, strict=False)):
         marked = pair.isel(state=state, cycle=slice(None, None, _LINE_POINTS // _ELLIPSES))
         if np.isfinite(marked.nominal.values).all():
@@ -104,7 +121,7 @@ def _load_lines(view: View, circuit: Simulation, device: str) -> list[Plot]:
             plots.locus(ax, line, regions.outlines()[regions.major > 0], colour)
             keys.append(Key(in_words("drive_dbm", drive, {}), colour))
     ax.set(xlabel="Voltage (V)", ylabel="Current (mA)")
-    where = ", ".join(in_words(dim, one[0], circuit.units) for dim, one in first.items())
+    where = ", ".join(in_words(dim, values[0], circuit.units) for dim, values in first_point.items())
     note = f"At {where}. {rounding.probability(view.coverage)} coverage ellipses, true to scale."
     return [Plot(f"Load line of {device}", canvas.image(ax), keys, note)] if keys else []
 
@@ -113,17 +130,17 @@ def _devices(view: View, circuit: Simulation) -> list[Part]:
     names = [name for name in circuit.devices if f"{name}.gamma_load" in view]
     if not names:
         return []
-    found = smith.charts(view, *(f"{name}.gamma_load" for name in names), title="Load of each device")
+    device_plots = smith.charts(view, *(f"{name}.gamma_load" for name in names), title="Load of each device")
     measures = [
         Measure(f"{name}.z_load", part, f"{words} at {name}", "ohm")
         for name in names
         for part, words in (("re", "Load resistance"), ("im", "Load reactance"))
         if f"{name}.z_load" in view
     ]
-    found += [plot for measure in measures[::2] for plot in charts.curves(view, measure)]
-    found += [plot for name in names for plot in _load_lines(view, circuit, name)]
+    device_plots += [plot for measure in measures[::2] for plot in charts.curves(view, measure)]
+    device_plots += [plot for name in names for plot in _load_lines(view, circuit, name)]
     text = "A device's load is what its port 2 sees at the fundamental, the other devices' waves included."
-    return [Part("Devices", text, found, [tables.values(view, measures[:6])] if measures else [])]
+    return [Part("Devices", text, device_plots, [tables.values(view, measures[:6])] if measures else [])]
 
 
 def _facts(circuit: Simulation, coords: Mapping[str, Array]) -> dict[str, str]:
@@ -135,7 +152,7 @@ def _facts(circuit: Simulation, coords: Mapping[str, Array]) -> dict[str, str]:
     for dim, values in coords.items():
         if dim not in ("freq_hz", "drive_dbm"):
             heading = {"load": "Loads", "generator": "Sources"}.get(dim, f"Sweep of {dim}")
-            shown = (with_unit(one, circuit.units[dim]) if dim in circuit.units else str(one) for one in values)
+            shown = (with_unit(value, circuit.units[dim]) if dim in circuit.units else str(value) for value in values)
             facts[heading] = ", ".join(shown) if len(values) <= 12 else f"{len(values):,}"
     return facts
 
@@ -143,27 +160,29 @@ def _facts(circuit: Simulation, coords: Mapping[str, Array]) -> dict[str, str]:
 @build_section.register
 def _circuit_section(circuit: Simulation, run: Run, name: str) -> Section:
     coords = {str(dim): circuit.metrics.coords[dim].values for dim in circuit.metrics.dims[:-1]}
-    view = View(run, name, sweep_of(circuit.metrics, circuit.units))
+    view = View(run, name, circuit_sweep(circuit.metrics, circuit.units))
     metrics = [measure for measure in _METRICS if measure.name in view]
     if not circuit.blocks:
-        metrics = [_METRICS[1], _METRICS[0]]
+        metrics = [_METRICS[1], _METRICS[0]]  # a passive circuit has only a gain and an output power
     curves = [plot for measure in metrics for plot in charts.curves(view, measure)]
-    reflection = "gamma_in" if "gamma_in" in view else "B11/A11"
-    if reflection not in view:
-        view.derive(reflection, view.quantity("B11") / view.quantity("A11"))
+    reflection = "gamma_in" if "gamma_in" in view else view.derive_ratio("B11", "A11")
     if "return_loss_db" in view:
         curves += charts.curves(view, Measure("return_loss_db", "value", "Return loss", "dB"))
     levels = [
-        Measure(one, "value", f"Harmonic {one[1:-4]}", "dBc") for one in circuit.names if re.fullmatch(r"h\d+_dbc", one)
+        Measure(metric, "value", f"Harmonic {metric[1:-4]}", "dBc")
+        for metric in circuit.names
+        if re.fullmatch(r"h\d+_dbc", metric)
     ]
-    if levels := [one for one in levels if np.isfinite(view.trace(one).nominal).any()]:
+    levels = [level for level in levels if np.isfinite(view.trace(level).nominal).any()]
+    if levels:
         curves += charts.curves(view, *levels, title="Harmonic levels")
     curves += smith.charts(view, reflection, title="Input reflection, B11/A11")
 
     text = f"The drive is the available power of {'the' if 'generator' in coords else 'a matched'} source."
     if circuit.blocks:
         text += " AM/PM is the output's phase from the lowest drive."
-        text += " Without DC readings there is no efficiency or PAE." * ("pae_pct" not in view)
+        if "pae_pct" not in view:
+            text += " Without DC readings there is no efficiency or PAE."
     parts = [Part("Performance", text, curves), *_figures(view, circuit), *_devices(view, circuit)]
     if circuit.parts:
         rows = [[part, words, " ".join(nodes)] for part, words, nodes in circuit.parts]

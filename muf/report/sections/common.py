@@ -18,7 +18,7 @@ def section(
     budgeted: Sequence[Measure],
     values: Sequence[Table],
 ) -> Section:
-    """Put a builder's own `parts` among the common ones.
+    """Assemble a section from the `parts` that are particular to its result, and those that every section has.
 
     All of `budgeted` are in the table by origin, and the first two are plotted. The first that has an uncertainty
     is taken apart by mechanism, and stands for the result in the summary.
@@ -51,21 +51,26 @@ def _headline(view: View, measure: Measure, point: int) -> Headline:
     if trace.u_linear[point] > 0:
         origin = max(trace.origins, key=lambda origin: trace.origins[origin][point])
         largest = f"{origin} ({rounding.percent((trace.origins[origin][point] / trace.u_linear[point]) ** 2)})"
-    where = view.sweep.describe(point) + ", where the calibration is in doubt" * view.sweep.in_doubt(point)
+    where = view.sweep.describe(point)
+    if view.sweep.in_doubt(point):
+        where += ", where the calibration is in doubt"
     return Headline(measure.heading, where, tables.value(trace, point), largest, _verdict(view))
 
 
 def _verdict(view: View) -> str:
+    """The check of first order against Monte Carlo over the whole result, in a few words."""
     verdicts = view.tables[0]["first_order"]
     checked, differing = int((verdicts != "").sum()), int((verdicts == DIFFERS).sum())
     if differing:
         return f"differs at {differing:,} of {checked:,} values"
-    return "no difference found" if (verdicts == UNDECIDED).any() else AGREES * bool(checked)
+    if (verdicts == UNDECIDED).any():
+        return "no difference found"
+    return AGREES if checked else ""
 
 
 def _statement(view: View, measure: Measure, point: int) -> Part:
     trace, unit = view.trace(measure), measure.unit
-    nominal, u, dof = (float(one[point]) for one in (trace.nominal, trace.u_linear, trace.dof))
+    nominal, u, dof = float(trace.nominal[point]), float(trace.u_linear[point]), float(trace.dof[point])
     text = f"{measure.label} at {view.sweep.describe(point)} is "
     text += f"{statements.first_order(nominal, u, dof, view.coverage, unit)}."
     if np.isfinite(trace.u_mc[point]):
@@ -73,8 +78,10 @@ def _statement(view: View, measure: Measure, point: int) -> Part:
         used = view.quantity(measure.name).sample_count - int(trace.failed[point])
         sampled = statements.monte_carlo(trace.mc_mean[point], trace.u_mc[point], ends, dof, view.coverage, used, unit)
         text += f" The samples give {sampled}."
-        text += " The two differ, so quote the second." * bool(trace.first_order[point] == DIFFERS)
-    text += " The calibration is in doubt at this point." * view.sweep.in_doubt(point)
+        if trace.first_order[point] == DIFFERS:
+            text += " The two differ, so quote the second."
+    if view.sweep.in_doubt(point):
+        text += " The calibration is in doubt at this point."
     return Part("Statement", text)
 
 

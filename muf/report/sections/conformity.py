@@ -10,39 +10,51 @@ from .. import canvas, plots, sweeps, tables
 from ..contents import Run
 from ..document import Cell, Headline, Key, Part, Plot, Section, Table
 from ..view import Measure, View
-from .circuit import sweep_of
+from .circuit import circuit_sweep
 from .general import build_section
 
 _MOST_POINTS, _MOST_ORIGINS, _MOST_HISTOGRAMS = 40, 4, 6
 
 
 def _percent(probability: float) -> str:
-    """Never rounded to certainty."""
+    """A probability in percent. One that is merely near 0 or 1 is never rounded to certainty."""
     if 0 < min(probability, 1 - probability) < 5e-4:
         return "< 0.1%" if probability < 0.5 else "> 99.9%"
     return f"{100 * probability:.1f}%" if np.isfinite(probability) else "unknown"
 
 
-def _estimated(probability: float) -> str:
-    """A normal tail ends only by rounding."""
+def _first_order_percent(probability: float) -> str:
+    """A first-order probability. A normal distribution has no end, so an exact 0 or 1 is only rounding."""
     return "" if np.isnan(probability) else _percent(float(np.clip(probability, 1e-9, 1 - 1e-9)))
 
 
-def _decisive(result: Conformity, joint: pd.DataFrame) -> tuple[int, str]:
-    """A designer chooses the swept values but not the load or the source: the worst of those, at the best values."""
+def _decisive_point(result: Conformity, joint: pd.DataFrame) -> tuple[int, str]:
+    """The point that stands for the result, and the reason in words.
+
+    A designer chooses the swept values, but not the load or the source. So it is the worst termination, at those swept
+    values for which that is best.
+    """
     sizes = dict(list(result.worst.sizes.items())[:-1])
-    chosen = [str(dim) for dim, size in sizes.items() if size > 1 and dim not in DIMS.values()]
+    swept = [str(dim) for dim, size in sizes.items() if size > 1 and dim not in DIMS.values()]
     scores = joint.reset_index(drop=True)
-    worst = scores.groupby(chosen)["high"].idxmin().to_numpy() if chosen else np.array([scores["high"].idxmin()])
-    words = ["the best of the sweep"] * bool(chosen) + ["the worst termination"] * (len(worst) < len(scores))
-    return int(worst[scores["high"].to_numpy()[worst].argmax()]), " and ".join(words)
+    worst = scores.groupby(swept)["high"].idxmin().to_numpy() if swept else np.array([scores["high"].idxmin()])
+    reasons = []
+    if swept:
+        reasons.append("the best of the sweep")
+    if len(worst) < len(scores):
+        reasons.append("the worst termination")
+    return int(worst[scores["high"].to_numpy()[worst].argmax()]), " and ".join(reasons)
 
 
 def _probability(row: pd.Series) -> Cell:
-    return Cell(
-        _percent(row["probability"]),
-        f"{_percent(row['low'])} to {_percent(row['high'])}" * bool(row["low"] < row["high"]),
-    )
+    """A probability over its interval, if that has any width."""
+    interval = f"{_percent(row['low'])} to {_percent(row['high'])}" if row["low"] < row["high"] else ""
+    return Cell(_percent(row["probability"]), interval)
+
+
+def _figures(row: pd.Series) -> list[str | Cell]:
+    """The probability, its first-order estimate and the number of failed samples."""
+    return [_probability(row), _first_order_percent(row["first_order"]), f"{row['failed']:,}"]
 
 
 def _against_sweep(view: View, joint: pd.DataFrame) -> list[Plot]:
@@ -56,13 +68,15 @@ def _against_sweep(view: View, joint: pd.DataFrame) -> list[Plot]:
         )
         plots.band(ax, sweep.x[line.points], low, high, colour, sweep.joined)
         plots.curve(ax, sweep.x[line.points], middle, colour, sweep.joined)
-        keys += [Key(line.label, colour)] * bool(line.label)
+        if line.label:
+            keys.append(Key(line.label, colour))
     ax.set(xlabel=sweep.label, ylabel="Probability (%)", ylim=(-3, 103))
     return [Plot("Probability of meeting every limit", canvas.image(ax), keys)]
 
 
 def _histograms(result: Conformity, point: int, note: str) -> list[Plot]:
-    found = []
+    """For each limit, the samples of the metric's worst value, beside its bound."""
+    histograms = []
     samples = result.worst.samples.values.reshape(result.worst.sample_count, -1, len(result.bounds))[:, point]
     for values, bound, rule in list(zip(samples.T, result.bounds, result.rules, strict=True))[:_MOST_HISTOGRAMS]:
         values = values[np.isfinite(values)]
@@ -72,74 +86,84 @@ def _histograms(result: Conformity, point: int, note: str) -> list[Plot]:
             ax.axvline(bound, color=canvas.INK, linestyle="--")
             ax.set(xlabel="Worst value", ylabel="Samples")
             keys = [Key("Samples", canvas.COLOURS[0], "area"), Key("Limit", canvas.INK, "dashed")]
-            found.append(Plot(rule, canvas.image(ax), keys, note))
-    return found
+            histograms.append(Plot(rule, canvas.image(ax), keys, note))
+    return histograms
 
 
 def _origins(result: Conformity, point: int, count: int) -> pd.DataFrame:
-    found = result.origins()
-    each = len(found) // count
-    found = found.iloc[point * each : (point + 1) * each]
-    return found[found["share"] > 1e-3].groupby("limit", sort=False).head(_MOST_ORIGINS)
+    """The largest origins of each limit's uncertainty, at one of the `count` points."""
+    origins = result.origins()
+    rows_per_point = len(origins) // count
+    origins = origins.iloc[point * rows_per_point : (point + 1) * rows_per_point]
+    return origins[origins["share"] > 1e-3].groupby("limit", sort=False).head(_MOST_ORIGINS)
+
+
+def _improvements(origins: pd.DataFrame, caption: str) -> Part:
+    columns = ["limit", "origin", "u", "share", "without"]
+    rows = [
+        [limit, origin, rounding.uncertainty(u), rounding.percent(share), _first_order_percent(without)]
+        for limit, origin, u, share, without in origins[columns].to_numpy()
+    ]
+    header = ["Limit", "Origin", "Standard uncertainty", "Share", "Probability without it"]
+    note = "To first order, at the point where each limit is most at risk."
+    return Part("What to improve", tables=[Table(caption, header, rows, words=2, note=note)])
+
+
+def _by_point(view: View, joint: pd.DataFrame) -> Table:
+    rows: list[list[str | Cell]] = [
+        [view.sweep.describe(point), _probability(joint.iloc[point]), f"{joint['failed'].iloc[point]:,}"]
+        for point in sweeps.spread(np.arange(len(joint)), _MOST_POINTS)
+    ]
+    return Table("All limits at once", ["Point", "Probability", "Failed samples"], rows)
 
 
 @build_section.register
 def _conformity_section(result: Conformity, run: Run, name: str) -> Section:
-    view = View(run, name, sweep_of(result.worst, result.units))
-    found, count = result.probabilities(view.coverage), len(view.sweep.x)
-    joint, width = found[found["limit"] == ALL], len(result.names) + 1
-    point, why = _decisive(result, joint)
-    own, where = found.iloc[point * width : (point + 1) * width], view.sweep.describe(point)
-    at = f", at {where}: {why}" * (count > 1)
+    view = View(run, name, circuit_sweep(result.worst, result.units))
+    count = len(view.sweep.x)
+    # Each point has a row for each limit, and then one for all limits at once.
+    probabilities = result.probabilities(view.coverage)
+    rows_per_point = len(result.names) + 1
+    joint = probabilities[probabilities["limit"] == ALL]
+    point, reason = _decisive_point(result, joint)
+    at_point = probabilities.iloc[point * rows_per_point : (point + 1) * rows_per_point]
+    by_limit, all_limits = at_point.iloc[:-1], at_point.iloc[-1]
+    where = view.sweep.describe(point)
+    caption_end = f", at {where}: {reason}" if count > 1 else ""
 
-    def figures(place: int) -> list[str | Cell]:
-        row = own.iloc[place]
-        return [
-            _probability(row),
-            _estimated(row["first_order"]),
-            f"{row['failed']:,}",
-        ]
-
-    rows: list[list[str | Cell]] = [
-        [limit, rule, tables.value(view.trace(Measure(limit, "value", limit)), point), *figures(place)]
-        for place, (limit, rule) in enumerate(zip(result.names, result.rules, strict=True))
-    ]
+    rows: list[list[str | Cell]] = []
+    for index, (limit, rule) in enumerate(zip(result.names, result.rules, strict=True)):
+        worst_value = tables.value(view.trace(Measure(limit, "value", limit)), point)
+        rows.append([limit, rule, worst_value, *_figures(by_limit.iloc[index])])
     header = ["Limit", "Rule", "Worst value", "Probability", "To first order", "Failed samples"]
-    found_tables = [Table(f"Limits{at}", header, rows, [["All at once", "", "", *figures(-1)]], words=2)]
+    totals: list[list[str | Cell]] = [["All at once", "", "", *_figures(all_limits)]]
+    limit_tables = [Table(f"Limits{caption_end}", header, rows, totals, words=2)]
     if count > 1:
-        shown = sweeps.spread(np.arange(count), _MOST_POINTS)
-        by_point: list[list[str | Cell]] = [
-            [view.sweep.describe(one), _probability(joint.iloc[one]), f"{joint['failed'].iloc[one]:,}"] for one in shown
-        ]
-        found_tables.append(Table("All limits at once", ["Point", "Probability", "Failed samples"], by_point))
-    text = (
-        f"Under each probability is its {rounding.probability(view.coverage)} interval from sampling alone. It allows "
-        f"for degrees of freedom, and a sample with no result counts as not conforming. "
-        f"{name}.samples.csv has the samples."
-        if result.worst.sample_count
-        else "With no samples, each probability is first-order, at the point most at risk. Under it are the bounds "
-        "for all points at once. That of all limits at once only has bounds."
-    )
+        limit_tables.append(_by_point(view, joint))
+
     drawn = _against_sweep(view, joint)
     if result.worst.sample_count:
-        drawn += _histograms(result, point, f"At {where}." * (count > 1))
-    parts = [Part("Probability of conformity", text, drawn, found_tables)]
-    origins, largest = _origins(result, point, count), "none"
+        drawn += _histograms(result, point, f"At {where}." if count > 1 else "")
+        text = (
+            f"Under each probability is its {rounding.probability(view.coverage)} interval from sampling alone. It "
+            "allows for degrees of freedom, and a sample with no result counts as not conforming. "
+            f"{name}.samples.csv has the samples."
+        )
+    else:
+        text = (
+            "With no samples, each probability is first-order, at the point most at risk. Under it are the bounds "
+            "for all points at once. That of all limits at once only has bounds."
+        )
+    parts = [Part("Probability of conformity", text, drawn, limit_tables)]
+
+    origins = _origins(result, point, count)
+    largest_origin = "none"
     if len(origins):
-        ranked = [
-            [limit, origin, rounding.uncertainty(u), rounding.percent(share), _estimated(without)]
-            for limit, origin, u, share, without in origins[["limit", "origin", "u", "share", "without"]].to_numpy()
-        ]
-        header = ["Limit", "Origin", "Standard uncertainty", "Share", "Probability without it"]
-        note = "To first order, at the point where each limit is most at risk."
-        parts.append(
-            Part("What to improve", tables=[Table(f"Largest origins{at}", header, ranked, words=2, note=note)])
-        )
-        weakest = origins[origins["limit"] == own["limit"].iloc[own["probability"].to_numpy()[:-1].argmin()]]
-        largest = (
-            f"{weakest['origin'].iloc[0]} ({rounding.percent(weakest['share'].iloc[0])})" if len(weakest) else largest
-        )
+        parts.append(_improvements(origins, f"Largest origins{caption_end}"))
+        weakest_limit = by_limit["limit"].iloc[by_limit["probability"].to_numpy().argmin()]
+        weakest = origins[origins["limit"] == weakest_limit]
+        if len(weakest):
+            largest_origin = f"{weakest['origin'].iloc[0]} ({rounding.percent(weakest['share'].iloc[0])})"
     facts = {"Limits": f"{len(result.names):,}", "Samples": f"{result.worst.sample_count:,}"}
-    return Section(
-        name, "Yield", facts, Headline("Probability of conformity", where, _probability(own.iloc[-1]), largest), parts
-    )
+    headline = Headline("Probability of conformity", where, _probability(all_limits), largest_origin)
+    return Section(name, "Yield", facts, headline, parts)

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...calibration.correction import Calibration
-from ...engine import Array, Real
 from ...rf import grids
 from ...rf.derived import Derived
 from ...rf.time_domain import format_seconds
@@ -16,7 +15,7 @@ from ..document import Part, Section
 from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase
 from . import waveforms
-from .calibration import doubtful
+from .calibration import calibration_in_doubt, in_doubt_by_frequency
 from .common import section
 from .general import build_section
 
@@ -45,17 +44,8 @@ _LABELS = {
 }
 
 
-def doubts(run: Run, freq_hz: Real) -> Array | None:
-    """Where the study's calibration is in doubt, of these frequencies."""
-    for other in run.results.values():
-        if isinstance(other, Calibration):
-            places = grids.find(freq_hz, other.freq_hz)
-            return (places >= 0) & doubtful(other)[places]
-    return None
-
-
 def _measures(result: Derived, name: str) -> list[Measure]:
-    """Nothing for a quantity that is not worth a plot."""
+    """What to show of the quantity of this name. The list is empty if it is not worth a plot."""
     if result.kind in ("z", "y"):
         unit, scale = ("ohm", 1.0) if result.kind == "z" else ("mS", 1e3)
         return [Measure(name, part, f"{part.title()} {name}", unit, scale) for part in ("re", "im")]
@@ -70,20 +60,26 @@ def _measures(result: Derived, name: str) -> list[Measure]:
         label = label[0].upper() + label[1:]
         return [magnitude(name, label) if result[name].is_complex else Measure(name, "value", label)]
     return [
-        Measure(name, "value", found.expand(label), unit)
+        Measure(name, "value", match.expand(label), unit)
         for pattern, (label, unit) in _LABELS.items()
-        if (found := re.fullmatch(pattern, name))
+        if (match := re.fullmatch(pattern, name))
     ]
 
 
-def _section(view: View, result: Derived, kind: str, facts: dict[str, str], more: Sequence[Part] = ()) -> Section:
-    every = [measure for name in result.names for measure in _measures(result, name)]
+def _section(
+    view: View, result: Derived, kind: str, facts: dict[str, str], extra_parts: Sequence[Part] = ()
+) -> Section:
+    available = [measure for name in result.names for measure in _measures(result, name)]
     # The figure that most readers came for leads.
-    measures = sorted(every, key=lambda one: not re.match("insertion_loss21|max_gain|pout", one.name))[:_MOST_MEASURES]
-    cut = f"Some quantities are not shown; {view.name}.csv has all." * (len(measures) < len(every))
+    measures = sorted(available, key=lambda measure: not re.match("insertion_loss21|max_gain|pout", measure.name))[
+        :_MOST_MEASURES
+    ]
+    cut = f"Some quantities are not shown; {view.name}.csv has all." if len(measures) < len(available) else ""
     curves = [plot for measure in measures for plot in charts.curves(view, measure)]
-    parts = [Part(kind, charts.sentences(*result.notes, cut), curves), *more]
-    values = [tables.values(view, measures[at : at + _TABLE_WIDTH]) for at in range(0, len(measures), _TABLE_WIDTH)]
+    parts = [Part(kind, charts.sentences(*result.notes, cut), curves), *extra_parts]
+    values = [
+        tables.values(view, measures[start : start + _TABLE_WIDTH]) for start in range(0, len(measures), _TABLE_WIDTH)
+    ]
     return section(view, kind, facts, parts, measures[:_TABLE_WIDTH], values)
 
 
@@ -92,7 +88,7 @@ def _over_frequency(result: Derived, run: Run, name: str) -> Section:
     facts = {"Frequencies": grids.describe(freq_hz)}
     if "stable" in result:
         facts["Unconditionally stable"] = grids.bands(freq_hz, result["stable"].nominal.values > 0) or "nowhere"
-    view = View(run, name, sweeps.over_frequency(freq_hz, doubts(run, freq_hz)))
+    view = View(run, name, sweeps.over_frequency(freq_hz, calibration_in_doubt(run, freq_hz)))
     return _section(view, result, _TITLES[result.kind], facts)
 
 
@@ -105,25 +101,27 @@ def _over_time(result: Derived, run: Run, name: str) -> Section:
         time_s * scale, f"Time ({unit})", lines, lambda point: format_seconds(time_s[point]), focus=float(peak)
     )
     facts = {"Times": f"{len(time_s):,} points from {format_seconds(time_s[0])} to {format_seconds(time_s[-1])}"}
-    for other in run.results.values():
-        if isinstance(other, Calibration) and (doubted := doubtful(other)).any():
-            facts["Calibration in doubt"] = f"{grids.bands(other.freq_hz, doubted)}; such data affect every time"
+    for calibration in run.results.values():
+        if isinstance(calibration, Calibration) and (in_doubt := in_doubt_by_frequency(calibration)).any():
+            facts["Calibration in doubt"] = f"{grids.bands(calibration.freq_hz, in_doubt)}; such data affect every time"
     return _section(View(run, name, sweep), result, "Time domain", facts)
 
 
 def _over_states(result: Derived, run: Run, name: str) -> Section:
-    describe = waveforms.state_names(result.values[0])
-    x, label = np.arange(1.0, len(describe) + 1), "State, in the order of the data"
-    if "pin_dbm" in result and np.isfinite(drive := result["pin_dbm"].nominal.values).all() and np.ptp(drive) > 1:
-        x, label = drive, "Power into port 1 (dBm)"
+    state_names = waveforms.state_names(result.values[0])
+    x, label = np.arange(1.0, len(state_names) + 1), "State, in the order of the data"
+    if "pin_dbm" in result:
+        drive = result["pin_dbm"].nominal.values
+        if np.isfinite(drive).all() and np.ptp(drive) > 1:
+            x, label = drive, "Power into port 1 (dBm)"
     freq_hz = result.values[0].coords["freq_hz"].values
-    view = View(run, name, Sweep(x, label, sweeps.lines_by(x), describe.__getitem__, joined=False, focus=0.75))
+    view = View(run, name, Sweep(x, label, sweeps.lines_by(x), state_names.__getitem__, joined=False, focus=0.75))
     titles = {"gamma_in": "Input reflection, B11/A11", "gamma_load1": "Load reflection, A21/B21"}
-    drawn = [plot for one, title in titles.items() for plot in smith.charts(view, one, title=title)]
-    parts = [part(one, title) for one in titles for part, title in ((magnitude, f"|{one}|"), (phase, ""))]
+    drawn = [plot for gamma, title in titles.items() for plot in smith.charts(view, gamma, title=title)]
+    measures = [part(gamma) for gamma in titles for part in (magnitude, phase)]
     facts = {"States": f"{len(x):,}", "Fundamental": grids.describe(grids.cluster(freq_hz))}
-    more = [Part("Reflections", plots=drawn, tables=[tables.values(view, parts)])]
-    return _section(view, result, "Terminations and powers", facts, more)
+    reflections = [Part("Reflections", plots=drawn, tables=[tables.values(view, measures)])]
+    return _section(view, result, "Terminations and powers", facts, reflections)
 
 
 @build_section.register

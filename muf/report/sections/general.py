@@ -1,4 +1,4 @@
-"""Any result that has no builder of its own: its first few quantities, against frequency or in order."""
+"""The section for a result whose class registers none: its first few quantities, against frequency or in order."""
 
 from functools import singledispatch
 
@@ -26,12 +26,13 @@ def build_section(result: Result, run: Run, name: str) -> Section:
         x = np.arange(1.0, first.size + 1)
         sweep = Sweep(x, "Point", sweeps.lines_by(x), lambda point: f"point {point + 1}", joined=False)
     view = View(run, name, sweep)
-    names = [one for one in names if view.quantity(one).shape == first.shape]
-    measures = [
-        measure
-        for one in names
-        for measure in ([magnitude(one), phase(one)] if view.quantity(one).is_complex else [Measure(one, "value", one)])
-    ]
+    names = [quantity for quantity in names if view.quantity(quantity).shape == first.shape]
+    measures = []
+    for quantity in names:
+        if view.quantity(quantity).is_complex:
+            measures += [magnitude(quantity), phase(quantity)]
+        else:
+            measures.append(Measure(quantity, "value", quantity))
     cut = f"{len(names)} of {len(result.names)} quantities are shown; {name}.csv has all."
     curves = [plot for measure in measures for plot in charts.curves(view, measure)]
     parts = [Part("Quantities", cut if len(names) < len(result.names) else "", curves)]

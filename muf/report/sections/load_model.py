@@ -12,23 +12,24 @@ from .. import canvas, charts, plots, sweeps, tables
 from ..canvas import COLOURS, GREY
 from ..contents import Run
 from ..document import Key, Part, Plot, Section, Table
-from ..view import Measure, View, magnitude, phase, power
+from ..view import View, dc_current, magnitude, phase, power
 from .common import section
 from .general import build_section
-from .model_validation import validated
-from .xparameters import drive_sweep, held_out
+from .model_validation import held_out_part, validation_part
+from .xparameters import drive_sweep
 
 _MOST_COEFFICIENTS = 6
 _TOLERANCE = 0.01
 
 
 def _spectrum(model: Cardiff, wave: str, point: int, coverage: float, where: str) -> Plot:
+    """The coefficients of B21 as a Fourier series in the phase of one input wave, over their noise floor."""
     spectra = model.spectrum("B21", wave)
     spectrum = spectra.isel(point=point)
     n, values, u = spectrum.coords["n"].values, spectrum.nominal.values, spectrum.u().values
     size = np.abs(values)
     radial = (spectrum * np.exp(-1j * np.angle(values))).real
-    half = coverage_factor(coverage, radial.dof().values) * radial.u().values
+    half_width = coverage_factor(coverage, radial.dof().values) * radial.u().values
     # What is common to all states only scales a coefficient; it is noise that can make one out of nothing.
     if spectra.sizes["point"] > 1:
         floor = np.hypot(*independent_noise(spectra, "point").isel(point=point).u().values.T)
@@ -37,13 +38,14 @@ def _spectrum(model: Cardiff, wave: str, point: int, coverage: float, where: str
     levels = sweeps.dbm(np.concatenate([size, floor, np.hypot(*u.T)]))
     bottom = max(levels[np.isfinite(levels)].min(initial=0) - 10, sweeps.dbm(size.max()) - 160)
     (ax,) = canvas.stacked_axes(2.3)
-    low = np.maximum(sweeps.dbm(np.maximum(size - half, 0)), bottom)
-    plots.band(ax, n.astype(float), low, sweeps.dbm(size + half), COLOURS[0], joined=False)
+    low = np.maximum(sweeps.dbm(np.maximum(size - half_width, 0)), bottom)
+    plots.band(ax, n.astype(float), low, sweeps.dbm(size + half_width), COLOURS[0], joined=False)
     plots.curve(ax, n.astype(float), sweeps.dbm(size), COLOURS[0], joined=False)
     ax.plot(n, plots.finite(sweeps.dbm(floor)), color=GREY, linestyle="--")
     ax.set(xlabel=f"n, in exp(j n phase of {wave})", ylabel="dBm", xticks=n[:: 1 + len(n) // 16], ylim=(bottom, None))
     keys = [Key(f"coefficient, with its {rounding.probability(coverage)} interval", COLOURS[0])]
-    keys += [Key("standard uncertainty from noise and the fit", GREY, "dashed")] * bool(floor.any())
+    if floor.any():
+        keys.append(Key("standard uncertainty from noise and the fit", GREY, "dashed"))
     note = f"At the largest measured |{wave}|, by first order. A bar that reaches the bottom takes in zero."
     return Plot(f"B21 against the phase of {wave}, at {where}", canvas.image(ax), keys, note)
 
@@ -54,14 +56,15 @@ def _cardiff_parts(view: View, model: Cardiff) -> list[Part]:
     text = "Where the coefficients sink to their uncertainty, a higher order only fits noise."
     parts = [Part("Phase-coefficient spectrum", text, spectra)]
     if model.impedance is None and model.order > 1:
-        large = np.abs(view.quantity("K21_" + model.form.label(model.form.terms[0])).nominal.values)
-        limits, sizes = model.x_parameter_range(_TOLERANCE).values / large[:, None], model.sizes.values / large[:, None]
+        xf21 = np.abs(view.quantity("K21_" + model.form.label(model.form.terms[0])).nominal.values)
+        limits = model.x_parameter_range(_TOLERANCE).values / xf21[:, None]
+        sizes = model.sizes.values / xf21[:, None]
         rows = [
             [
-                view.sweep.describe(at),
-                *(f"{limit:.3f} of {size:.3f}" for limit, size in zip(limits[at], sizes[at], strict=True)),
+                view.sweep.describe(index),
+                *(f"{limit:.3f} of {size:.3f}" for limit, size in zip(limits[index], sizes[index], strict=True)),
             ]
-            for at in np.concatenate([sweeps.spread(line.points, 12) for line in view.sweep.lines[:4]])
+            for index in np.concatenate([sweeps.spread(line.points, 12) for line in view.sweep.lines[:4]])
         ]
         header = ["Drive", *(f"|{wave}| / |XF21|" for wave in model.inputs)]
         text = f"The size of each input up to which the linear terms alone give B21 within {_TOLERANCE:.0%}."
@@ -75,9 +78,11 @@ def _cardiff_parts(view: View, model: Cardiff) -> list[Part]:
 def _load_model_section(model: LoadModel, run: Run, name: str) -> Section:
     view = View(run, name, drive_sweep(model))
     # The coefficients of B21, the lowest orders first, then the current's constant.
-    own = [one for one in model.names if re.match(r"(K|N|X[FSTUVW])21(_|$)", one)]
-    current = next((one for one in model.names if one.split("_")[0] in ("KI2", "NI2", "XI2")), None)
-    shown, text = own[:_MOST_COEFFICIENTS], ""
+    b21_terms = [quantity for quantity in model.names if re.match(r"(K|N|X[FSTUVW])21(_|$)", quantity)]
+    constant_term = b21_terms[0]
+    current = next((quantity for quantity in model.names if quantity.split("_")[0] in ("KI2", "NI2", "XI2")), None)
+    shown = b21_terms[:_MOST_COEFFICIENTS]
+    text = ""
     facts = {
         "Operating points": f"{len(view.sweep.x):,}",
         "Fundamental": grids.describe(model.fundamentals),
@@ -85,26 +90,31 @@ def _load_model_section(model: LoadModel, run: Run, name: str) -> Section:
         "Inputs": ", ".join(model.inputs),
         "Terms for each output": str(model.coefficients.sizes["term"]),
     }
-    if dims := view.quantity(own[0]).dims[1:]:  # a set for each load or circle: the first lies nearest the centre
-        for one in [*shown, "A11", *filter(None, [current])]:
-            view.derive(one, view.quantity(one).isel({dims[0]: 0}))
+    # There may be a set of coefficients for each load or circle. The first lies nearest the centre.
+    if dims := view.quantity(constant_term).dims[1:]:
+        for quantity in [*shown, "A11", *filter(None, [current])]:
+            view.derive(quantity, view.quantity(quantity).isel({dims[0]: 0}))
         text = f"At the {dims[0]} nearest the centre of the measured loads. "
-        facts[f"{str(dims[0]).capitalize()}s"] = str(model[own[0]].sizes[dims[0]])
-    gain = f"{own[0]}/A11"
-    view.derive(gain, view.quantity(own[0]) / view.quantity("A11"))
-    main = [magnitude(gain, f"Gain |{gain}|"), phase(own[0])]
-    currents = [Measure(current, "value", f"DC current {current}", "mA", 1e3)] if current else []
-    large = [plot for measure in (power(own[0]), *main, *currents) for plot in charts.curves(view, measure)]
-    terms = [magnitude(one) for one in shown[1:]]
-    small = [plot for measure in terms for plot in charts.curves(view, measure)]
-    more = f"{name}.csv has every coefficient of every output."
-    parts = [Part("Large-signal response", text, large), Part("Coefficients of B21", text + more, small)]
+        facts[f"{str(dims[0]).capitalize()}s"] = str(model[constant_term].sizes[dims[0]])
+    gain = view.derive_ratio(constant_term, "A11")
+    main = [magnitude(gain, f"Gain |{gain}|"), phase(constant_term)]
+    currents = [dc_current(current)] if current else []
+    large_signal_plots = [
+        plot for measure in (power(constant_term), *main, *currents) for plot in charts.curves(view, measure)
+    ]
+    terms = [magnitude(quantity) for quantity in shown[1:]]
+    term_plots = [plot for measure in terms for plot in charts.curves(view, measure)]
+    file_note = f"{name}.csv has every coefficient of every output."
+    parts = [
+        Part("Large-signal response", text, large_signal_plots),
+        Part("Coefficients of B21", text + file_note, term_plots),
+    ]
     if isinstance(model, Cardiff):
         facts["Order"] = str(model.order)
         if model.impedance is not None:
             facts["A21 and B21 renormalised to"] = f"{model.impedance:.4g} ohm"
         parts += _cardiff_parts(view, model)
-    parts.append(validated(model.validation) if model.validation else held_out({}))
-    listed = [power(own[0]), *main, *terms[:2], *currents]
+    parts.append(validation_part(model.validation) if model.validation else held_out_part({}))
+    listed = [power(constant_term), *main, *terms[:2], *currents]
     values = [tables.values(view, listed, per_line=15, caption="Against the drive A11")]
     return section(view, model.family, facts, parts, [*main, *terms[:2]], values)

@@ -1,7 +1,5 @@
 """A simulated load-pull or source-pull."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
@@ -44,6 +42,11 @@ def _measure(metric: str, prefix: str = "") -> Measure:
     return Measure(prefix + metric, "value", *_WORDS.get(metric, (metric, "")))
 
 
+def _with_region(words: str, region: str) -> str:
+    """Name a point's region after these words, unless it is the fitted one."""
+    return words if region == FITTED else f"{words} ({region})"
+
+
 def _reflection(gamma: complex) -> str:
     return f"{abs(gamma):.3f} at {np.angle(gamma, deg=True):.0f}°".replace("-", "\N{MINUS SIGN}")
 
@@ -51,30 +54,38 @@ def _reflection(gamma: complex) -> str:
 @build_section.register
 def _load_pull_section(pull: LoadPull, run: Run, name: str) -> Section:
     gamma, regions = pull.gamma, pull.values.coords["region"].values
-    aims, found = (pull.best_gamma.coords[key].values.tolist() for key in ("best_for", "region"))
+    optimised, best_regions = (pull.best_gamma.coords[key].values.tolist() for key in ("best_for", "region"))
 
-    def point(number: int) -> str:
-        return f"Γ = {_reflection(gamma[number])}" + f" ({regions[number]})" * (regions[number] != FITTED)
+    def describe_point(number: int) -> str:
+        return _with_region(f"Γ = {_reflection(gamma[number])}", regions[number])
 
-    def optimum(number: int) -> str:
-        return f"the best {aims[number]}" + f" ({found[number]})" * (found[number] != FITTED)
+    def describe_optimum(number: int) -> str:
+        return _with_region(f"the best {optimised[number]}", best_regions[number])
 
     known = np.flatnonzero(np.isfinite(pull.values.nominal.values).any(axis=-1))
-    view = View(run, name, Sweep(np.arange(len(gamma), dtype=float), "Point", [Line("", known)], point, False, 0))
-    each = [Line(aim, np.array([number])) for number, aim in enumerate(aims)]
-    at_best = view.along(Sweep(np.arange(len(aims), dtype=float), "Best for", each, optimum, joined=False))
+    view = View(
+        run,
+        name,
+        Sweep(np.arange(len(gamma), dtype=float), "Point", [Line("", known)], describe_point, joined=False, focus=0),
+    )
+    optimum_lines = [Line(aim, np.array([number])) for number, aim in enumerate(optimised)]
+    at_best = view.along(
+        Sweep(np.arange(len(optimised), dtype=float), "Best for", optimum_lines, describe_optimum, joined=False)
+    )
 
-    shown = [one for one in dict.fromkeys([*aims, "pout_dbm", "gain_db", "pae_pct"]) if one in view]
-    parts = [Measure("best_gamma", "re", "Re Γ"), Measure("best_gamma", "im", "Im Γ")]
-    bests = [_measure(one, "best_") for one in shown]
-    with without_warnings():  # of too few or failed samples, which the run has told
-        charts = [plot for number in range(len(aims)) for plot in _charts(at_best, pull, number)]
+    shown = [metric for metric in dict.fromkeys([*optimised, "pout_dbm", "gain_db", "pae_pct"]) if metric in view]
+    best_gamma = [Measure("best_gamma", "re", "Re Γ"), Measure("best_gamma", "im", "Im Γ")]
+    bests = [_measure(metric, "best_") for metric in shown]
+    with without_warnings():  # of too few or failed samples, which the run has warned of already
+        charts = [plot for number in range(len(optimised)) for plot in _charts(at_best, pull, number)]
     text = (
         "Each band holds the reflections whose interval includes the contour's level. Each perturbed run finds its own "
         "best reflection."
     )
-    drawn = [Part("Contours", text, charts, [tables.values(at_best, [*parts, *bests], caption="The best reflections")])]
-    counts = [f"{one}: {(regions == one).sum()}" for one in np.unique(regions)]
+    parts = [
+        Part("Contours", text, charts, [tables.values(at_best, [*best_gamma, *bests], caption="The best reflections")])
+    ]
+    counts = [f"{region}: {(regions == region).sum()}" for region in np.unique(regions)]
     facts = {
         "Circuit": ", ".join(pull.blocks),
         "Fundamental": grids.hertz(pull.freq_hz),
@@ -84,13 +95,15 @@ def _load_pull_section(pull: LoadPull, run: Run, name: str) -> Section:
     }
     for side, column in zip(pull.terminations.coords["side"].values, pull.terminations.nominal.values.T, strict=True):
         if column.any():
-            listed = [f"{_reflection(one)} (harmonic {k})" for k, one in enumerate(column, 1) if one]
+            listed = [
+                f"{_reflection(value)} (harmonic {harmonic})" for harmonic, value in enumerate(column, 1) if value
+            ]
             facts[f"Other {side} reflections"] = ", ".join(listed)
-    values = [tables.values(view, [_measure(one) for one in shown], per_line=19)]
+    values = [tables.values(view, [_measure(metric) for metric in shown], per_line=19)]
     kind = f"{pull.side.capitalize()}-pull"
     if np.isfinite(pull.best_gamma.nominal.values).any():
-        return section(at_best, kind, facts, drawn, [bests[0], *parts, *bests[1:]], values)
-    return section(view, kind, facts, drawn, [_measure(one) for one in shown], values)
+        return section(at_best, kind, facts, parts, [bests[0], *best_gamma, *bests[1:]], values)
+    return section(view, kind, facts, parts, [_measure(metric) for metric in shown], values)
 
 
 def _levels(values: Real, direction: int, width: float) -> Real:
@@ -107,13 +120,13 @@ def _levels(values: Real, direction: int, width: float) -> Real:
     return direction * ticks[::every][: len(COLOURS)]
 
 
-def _width(value: Quantity) -> float:
-    """About that of a typical interval."""
+def _band_width(value: Quantity) -> float:
+    """About the width of a typical coverage interval: four times the median standard uncertainty."""
     u = value.u().values
     return 4 * float(np.median(u[np.isfinite(u)])) if np.isfinite(u).any() else 0.0
 
 
-def _draw(ax: Axes, contour: Contour, colour: str) -> None:
+def _draw_contour(ax: Axes, contour: Contour, colour: str) -> None:
     if contour.band:
         rings = [Path(np.column_stack([ring.real, ring.imag]), closed=True) for ring in contour.band]
         ax.add_patch(PathPatch(Path.make_compound_path(*rings), facecolor=(colour, 0.3), linewidth=0))
@@ -121,47 +134,55 @@ def _draw(ax: Axes, contour: Contour, colour: str) -> None:
         ax.plot(line.real, line.imag, color=colour, linewidth=0.8)
 
 
-def _chart(pull: LoadPull, best: complex, contours: list[Contour], labels: list[str]) -> tuple[Any, list[Key]]:
-    ax, gamma, regions = canvas.square_axes(), pull.gamma, pull.values.coords["region"].values
+def _chart(pull: LoadPull, best: complex, contours: list[Contour], labels: list[str]) -> tuple[str, list[Key]]:
+    """The image and the legend of a Smith chart with these contours, the best reflection and any unsound points."""
+    ax = canvas.square_axes()
+    gamma, regions = pull.gamma, pull.values.coords["region"].values
     radius = abs(gamma[-1] - gamma[0])
-    plots.smith_grid(ax, *((1.15 * radius, gamma[0]) if radius < 0.5 else (1.08 * max(abs(gamma).max(), 1), 0j)))
+    if radius < 0.5:  # a close-up round the centre of the grid
+        plots.smith_grid(ax, 1.15 * radius, gamma[0])
+    else:
+        plots.smith_grid(ax, 1.08 * max(abs(gamma).max(), 1))
     for contour, colour in zip(contours, COLOURS, strict=False):
-        _draw(ax, contour, colour)
-    for mark, marker in ((OUTSIDE, "x"), (UNSOLVED, "o"), (OSCILLATES, "^")):
-        at = gamma[regions == mark]
-        ax.plot(at.real, at.imag, marker, color=GREY, markersize=2.5, markeredgewidth=0.5, markerfacecolor="none")
+        _draw_contour(ax, contour, colour)
+    for region, marker in ((OUTSIDE, "x"), (UNSOLVED, "o"), (OSCILLATES, "^")):
+        marked = gamma[regions == region]
+        ax.plot(
+            marked.real, marked.imag, marker, color=GREY, markersize=2.5, markeredgewidth=0.5, markerfacecolor="none"
+        )
     ax.plot(best.real, best.imag, "+", color=INK, markersize=6)
     return canvas.image(ax), [Key(label, colour) for label, colour in zip(labels, COLOURS, strict=False)]
 
 
 def _charts(view: View, pull: LoadPull, number: int) -> list[Plot]:
     """The contours of one metric, those of its fall from the best, and a close-up of its best reflection."""
-    aim, region = (str(pull.best_gamma.coords[key].values[number]) for key in ("best_for", "region"))
-    measure, values, share = _measure(aim), pull[aim].nominal.values, rounding.probability(view.coverage)
+    metric, region = (str(pull.best_gamma.coords[key].values[number]) for key in ("best_for", "region"))
+    measure, values = _measure(metric), pull[metric].nominal.values
+    coverage = rounding.probability(view.coverage)
     regions, best = pull.values.coords["region"].values, pull.best_gamma.nominal.values[number]
-    by_circles = pull.three_port is not None and aim in ("pout_dbm", "gain_db")
-    levels = _levels(values, sense(aim), _width(pull[aim]))
-    contours = pull.contours(aim, levels, coverage=view.coverage, method="circles" if by_circles else "grid")
-    extrapolated = np.isfinite(values[regions == OUTSIDE]).any()
+    by_circles = pull.three_port is not None and metric in ("pout_dbm", "gain_db")
+    levels = _levels(values, sense(metric), _band_width(pull[metric]))
+    contours = pull.contours(metric, levels, coverage=view.coverage, method="circles" if by_circles else "grid")
+    extrapolated = ", where contours are extrapolated" if np.isfinite(values[regions == OUTSIDE]).any() else ""
     note = sentences(
-        f"With {share} confidence bands, true to scale." if any(one.band for one in contours) else "",
-        "The lines are from intersecting circles." * by_circles,
+        f"With {coverage} confidence bands, true to scale." if any(contour.band for contour in contours) else "",
+        "The lines are from intersecting circles." if by_circles else "",
         "+ is the best." if np.isfinite(best) else f"No best reflection is known ({region}).",
         "It lies on the edge of the swept region." if region == SWEPT_EDGE else "",
-        f"Crosses lie outside the fitted region{', where contours are extrapolated' * bool(extrapolated)}."
-        * bool((regions == OUTSIDE).any()),
-        "Rings have no solution." * bool((regions == UNSOLVED).any()),
-        "Triangles oscillate." * bool((regions == OSCILLATES).any()),
+        f"Crosses lie outside the fitted region{extrapolated}." if OUTSIDE in regions else "",
+        "Rings have no solution." if UNSOLVED in regions else "",
+        "Triangles oscillate." if OSCILLATES in regions else "",
     )
-    labels = [f"{rounding.plain(one)} {measure.unit}".strip() for one in levels]
+    labels = [f"{rounding.plain(level)} {measure.unit}".strip() for level in levels]
     drawn = [Plot(measure.label, *_chart(pull, best, contours, labels), note)]
-    fall = sense(aim) * (pull.best(aim, aim) - pull[aim])
-    if np.isfinite(best) and _width(fall) < 0.7 * _width(pull[aim]):
-        falls = _levels(fall.nominal.values, -1, _width(fall))
-        falls, unit = falls[falls > 0], {"dBm": "dB", "%": "points"}.get(measure.unit, measure.unit)
-        contours = pull.contours(aim, falls, from_best=True, coverage=view.coverage)
-        chart = _chart(pull, best, contours, [f"{rounding.plain(one)} {unit}".strip() for one in falls])
-        note = f"With {share} confidence bands. Errors that all reflections share cancel here."
+    fall = sense(metric) * (pull.best(metric, metric) - pull[metric])
+    if np.isfinite(best) and _band_width(fall) < 0.7 * _band_width(pull[metric]):
+        falls = _levels(fall.nominal.values, -1, _band_width(fall))
+        falls = falls[falls > 0]
+        unit = {"dBm": "dB", "%": "points"}.get(measure.unit, measure.unit)
+        contours = pull.contours(metric, falls, from_best=True, coverage=view.coverage)
+        chart = _chart(pull, best, contours, [f"{rounding.plain(level)} {unit}".strip() for level in falls])
+        note = f"With {coverage} confidence bands. Errors that all reflections share cancel here."
         drawn.append(Plot(f"{measure.label}: the distance from the best", *chart, note))
     ellipse = smith.regions(view, "best_gamma", np.array([number]))
     if ellipse.major[0] > 1e-7:
@@ -171,6 +192,8 @@ def _charts(view: View, pull: LoadPull, number: int) -> list[Plot]:
             dots = pull.best_gamma.samples.values[sweeps.spread(np.arange(view.samples), _MOST_DOTS), number]
             ax.plot(dots.real, dots.imag, ".", color=COLOURS[0], markersize=1.5)
         plots.locus(ax, np.array([best]), ellipse.outlines(), COLOURS[1], joined=False)
-        note = f"The first-order {share} confidence region" + f", and {len(dots)} samples" * bool(len(dots))
+        note = f"The first-order {coverage} confidence region"
+        if len(dots):
+            note += f", and {len(dots)} samples"
         drawn.append(Plot(f"{measure.label}: the best reflection", canvas.image(ax), [], note + "."))
     return drawn

@@ -10,20 +10,20 @@ from ..canvas import COLOURS
 from ..contents import Run
 from ..document import Key, Part, Plot, Section, Table
 from ..sweeps import Sweep
-from ..view import Measure, View, magnitude, phase, power
+from ..view import View, dc_current, magnitude, phase, power
 from .common import section
 from .general import build_section
-from .model_validation import _db, validated
+from .model_validation import format_db, validation_part
 
 
 def _drive_sweep(model: TimeDomainModel) -> Sweep:
     drive, freq_hz = (model["A11"].coords[name].values for name in ("drive_dbm", "freq_hz"))
-    marks = [grids.hertz(one) * (len(model.fundamentals) > 1) for one in freq_hz]
+    labels = [grids.hertz(fundamental) if len(model.fundamentals) > 1 else "" for fundamental in freq_hz]
 
     def describe(point: int) -> str:
-        return f"{rounding.plain(round(drive[point], 2))} dBm" + f", {marks[point]}" * bool(marks[point])
+        return sweeps.describe_drive(drive[point], labels[point])
 
-    return Sweep(drive, "Power of A11 (dBm)", sweeps.lines_by(drive, marks), describe, focus=0.75)
+    return Sweep(drive, "Power of A11 (dBm)", sweeps.lines_by(drive, labels), describe, focus=0.75)
 
 
 def _training(model: TimeDomainModel) -> Part:
@@ -39,7 +39,7 @@ def _training(model: TimeDomainModel) -> Part:
     note = "A held-out error that still falls asks for more iterations; one far above the trained, for more states."
     errors = model.port_nmse_db
     rows = [
-        [grids.hertz(freq_hz), *map(_db, row)]
+        [grids.hertz(freq_hz), *map(format_db, row)]
         for freq_hz, row in zip(model.fundamentals, errors.values.tolist(), strict=True)
     ]
     header = ["Fundamental", *(f"Port {port} (dB)" for port in errors.coords["port"].values)]
@@ -50,21 +50,26 @@ def _training(model: TimeDomainModel) -> Part:
 @build_section.register
 def _td_model_section(model: TimeDomainModel, run: Run, name: str) -> Section:
     view, signals = View(run, name, _drive_sweep(model)), model.signals
-    out = min(signals.ports, 2)
-    wave, gain = f"B{out}1", f"B{out}1/A11"
-    view.derive(gain, view.quantity(wave) / view.quantity("A11"))
-    main = [magnitude(gain, f"{'Gain' if out > 1 else 'Reflection'} |{gain}|"), phase(wave)]
-    outputs = [power(f"B{out}{harmonic}") for harmonic in range(1, signals.harmonics + 1)]
-    current = f"i{out}_dc"
-    currents = [Measure(current, "value", f"DC current {current}", "mA", 1e3)] if current in view else []
+    output_port = min(signals.ports, 2)
+    wave = f"B{output_port}1"
+    gain = view.derive_ratio(wave, "A11")
+    main = [magnitude(gain, f"{'Gain' if output_port > 1 else 'Reflection'} |{gain}|"), phase(wave)]
+    outputs = [power(f"B{output_port}{harmonic}") for harmonic in range(1, signals.harmonics + 1)]
+    current = f"i{output_port}_dc"
+    currents = [dc_current(current)] if current in view else []
     drawn = [plot for measure in (*main, *outputs[:3], *currents) for plot in charts.curves(view, measure)]
 
-    others = [one for one in model.inputs if one in model and one[0] == "A" and one != "A11"]
-    offset = [one for one in others if model[one].nominal.any()]
+    other_waves = [signal for signal in model.inputs if signal in model and signal[0] == "A" and signal != "A11"]
+    nonzero_waves = [signal for signal in other_waves if model[signal].nominal.any()]
     text = "The other incident waves are zero"
-    text += f", apart from {', '.join(offset)}, which the data hold away from zero: {name}.csv has them" * bool(offset)
-    volts = [f"{one} = {rounding.plain(model[one].nominal.values[0], 4)} V" for one in model.inputs if one[0] == "v"]
-    text += f". The bias is {', '.join(volts)}." if volts else "."
+    if nonzero_waves:
+        text += f", apart from {', '.join(nonzero_waves)}, which the data hold away from zero: {name}.csv has them"
+    biases = [
+        f"{signal} = {rounding.plain(model[signal].nominal.values[0], 4)} V"
+        for signal in model.inputs
+        if signal[0] == "v"
+    ]
+    text += f". The bias is {', '.join(biases)}." if biases else "."
     facts = {
         "Fundamental": grids.describe(model.fundamentals),
         "Harmonics": str(signals.harmonics),
@@ -73,6 +78,6 @@ def _td_model_section(model: TimeDomainModel, run: Run, name: str) -> Section:
         "Function of each port": f"{model.form.describe()}, with {model.form.size:,} weights",
         "Equations": f"{name}.equations.txt",
     }
-    parts = [Part("Response to the drive", text, drawn), _training(model), validated(model.validation)]
+    parts = [Part("Response to the drive", text, drawn), _training(model), validation_part(model.validation)]
     values = [tables.values(view, [outputs[0], *main, *currents], per_line=13, caption="Against the drive A11")]
     return section(view, model.family, facts, parts, main, values)

@@ -13,8 +13,7 @@ from ..sweeps import Sweep
 from ..view import Measure, View, magnitude, phase
 from .common import section
 from .general import build_section
-from .model_validation import validated
-from .xparameters import held_out
+from .model_validation import held_out_part, validation_part
 
 _GN = Measure("Gn", "value", "Gn")
 _DRIVE = "Drive |A11 + S32 A21| (dBm)"
@@ -31,7 +30,8 @@ def _against_drive(model: ThreePort) -> Sweep:
     drive, freq_hz = drives.ravel(), np.repeat(model.fundamentals, drives.shape[1])
 
     def describe(point: int) -> str:
-        return f"{rounding.plain(drive[point])} dBm" + f", {grids.hertz(freq_hz[point])}" * (len(drives) > 1)
+        level = f"{rounding.plain(drive[point])} dBm"
+        return f"{level}, {grids.hertz(freq_hz[point])}" if len(drives) > 1 else level
 
     return Sweep(drive, _DRIVE, sweeps.by_fundamental(drive, freq_hz), describe, focus=0.9)
 
@@ -41,7 +41,8 @@ def _reflection(view: View, fit: ThreePortFit, points: Index) -> Plot:
     trace, x = view.trace(_GN), fit.curve_dbm
     y, low, high = trace.nominal[points], trace.low[points], trace.high[points]
     drive, real, imaginary, load, status = fit.states.values.T
-    shown, fitted = drive >= x[0], (drive >= x[0]) & (status == USED)
+    shown = drive >= x[0]
+    fitted = shown & (status == USED)
     departure = real - fit.reflection(drive).nominal.values
     upper, middle, lower = axes = canvas.stacked_axes(1.7, 0.8, 0.8)
     plots.band(upper, x, low, high, GREY)
@@ -49,11 +50,11 @@ def _reflection(view: View, fit: ThreePortFit, points: Index) -> Plot:
     plots.band(middle, x, low - y, high - y, GREY, edged=True)
     keys = [Key("model", INK), Key(f"its {rounding.probability(view.coverage)} interval", GREY + "59", "area")]
     groups = [(f"load {name}", load == number) for number, name in enumerate(fit.loads)]
-    for (label, own), colour in zip(
-        groups if len(groups) <= len(COLOURS) else [("measured", shown)], COLOURS, strict=False
-    ):
+    if len(groups) > len(COLOURS):
+        groups = [("measured", shown)]
+    for (label, in_group), colour in zip(groups, COLOURS, strict=False):
         for ax, values in zip(axes, (real, departure, imaginary), strict=True):
-            plots.dots(ax, drive[own & fitted], values[own & fitted], colour, 2.8)
+            plots.dots(ax, drive[in_group & fitted], values[in_group & fitted], colour, 2.8)
         keys.append(Key(label, colour))
     reach = float(np.abs([middle.get_ylim(), lower.get_ylim()]).max())  # one scale, so that the two compare
     limits = [upper.get_ylim(), (-reach, reach), (-reach, reach)]
@@ -98,7 +99,9 @@ def _states(model: ThreePort) -> Table:
     rows = []
     for fit in model.fits:
         status = fit.states.sel(column="status").values
-        stray = ", ".join(fit.stray[:20]) + ", ..." * (len(fit.stray) > 20)
+        stray = ", ".join(fit.stray[:20])
+        if len(fit.stray) > 20:
+            stray += ", ..."
         limits = [rounding.plain(round(limit, 2)) for limit in (fit.small_signal_dbm, fit.nonlinear_dbm)]
         counts = [f"{int((status == kind).sum()):,}" for kind in (USED, BEYOND)]
         rows.append([grids.hertz(fit.freq_hz), stray or "none", *limits, *counts])
@@ -109,9 +112,11 @@ def _states(model: ThreePort) -> Table:
 @build_section.register
 def _three_port_section(model: ThreePort, run: Run, name: str) -> Section:
     view = View(run, name, sweeps.over_frequency(model.fundamentals))
-    curves = view.along(_against_drive(model))
+    drive_view = view.along(_against_drive(model))
     shown = sweeps.spread(np.arange(len(model.fits)), _MOST_FUNDAMENTALS).tolist()
-    more = f" {len(shown)} of {len(model.fits)} fundamentals are shown; {name}.csv has all."
+    text = _FORM
+    if len(shown) < len(model.fits):
+        text += f" {len(shown)} of {len(model.fits)} fundamentals are shown; {name}.csv has all."
     loads = list(dict.fromkeys(load for fit in model.fits for load in fit.loads))
     facts = {
         "Fundamental": grids.describe(model.fundamentals),
@@ -119,13 +124,13 @@ def _three_port_section(model: ThreePort, run: Run, name: str) -> Section:
         "Waves modelled": "the fundamental only",
         "DC currents": "smooth functions of the drive" if model.fits[0].currents else "not measured",
     }
-    figures = [_reflection(curves, model.fits[place], curves.sweep.lines[place].points) for place in shown]
+    figures = [_reflection(drive_view, model.fits[index], drive_view.sweep.lines[index].points) for index in shown]
     parts = [
-        Part("The nonlinearity", _FORM + more * (len(shown) < len(model.fits)), figures),
-        Part("Coefficients", tables=[_coefficients(view, model.fits[place], place) for place in shown]),
+        Part("The nonlinearity", text, figures),
+        Part("Coefficients", tables=[_coefficients(view, model.fits[index], index) for index in shown]),
         Part("Range of the fit", tables=[_states(model)]),
-        validated(model.validation) if model.validation else held_out(model.held_out_nmse_db),
+        validation_part(model.validation) if model.validation else held_out_part(model.held_out_nmse_db),
     ]
     budgeted = [magnitude("S21"), phase("S23"), magnitude("S32"), magnitude("S11"), magnitude("S22")]
-    values = [tables.values(curves, [_GN], caption="Against the drive")]
+    values = [tables.values(drive_view, [_GN], caption="Against the drive")]
     return section(view, "Three-port model", facts, parts, budgeted, values)

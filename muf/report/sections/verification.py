@@ -12,8 +12,8 @@ from ..canvas import COLOURS, INK
 from ..contents import Run
 from ..document import Cell, Key, Part, Plot, Section, Table
 from ..view import Measure, View
+from .calibration import calibration_in_doubt
 from .common import section
-from .derived import doubts
 from .general import build_section
 
 _MOST_PARAMETERS = 4
@@ -21,41 +21,44 @@ _MOST_ROWS = 240
 
 
 def _margin(view: View, result: Verification, name: str) -> Plot:
-    distance, limit = (result[f"{name}_{one}"].nominal.values for one in ("distance", "limit"))
-    failed, ratio = ~result.passed.sel(parameter=name).values, distance / limit
+    """The Mahalanobis distance of a parameter's error over its limit. A point passes up to 1."""
+    ratio = result[f"{name}_distance"].nominal.values / result[f"{name}_limit"].nominal.values
+    failed = ~result.passed.sel(parameter=name).values
     (ax,) = canvas.stacked_axes(1.9)
     plots.curve(ax, view.sweep.x, ratio, COLOURS[0])
     plots.dots(ax, view.sweep.x[failed], plots.finite(ratio[failed]), COLOURS[1], 4.5)
     ax.axhline(1, color=INK, linestyle="--", linewidth=1)
     ax.set(ylim=(0, 1.1 * np.max(ratio[np.isfinite(ratio)], initial=1)), ylabel="Distance over limit")
-    keys = [
-        Key("limit", INK, "dashed"),
-        *[Key("fail", COLOURS[1])] * int(failed.any()),
-        *charts.frame([ax], view.sweep),
-    ]
+    keys = [Key("limit", INK, "dashed")]
+    if failed.any():
+        keys.append(Key("fail", COLOURS[1]))
+    keys += charts.frame([ax], view.sweep)
     return Plot(f"{name}: covariance test", canvas.image(ax), keys)
 
 
 def _verdicts(view: View, result: Verification) -> Table:
-    """Every frequency if there is room; failures come before passes for that room."""
+    """A row for each frequency. If there are too many, the failures are kept before the passes."""
     passed, names = result.passed.values, result.passed["parameter"].values[:_MOST_PARAMETERS]
     failing, passing = np.flatnonzero(~passed.all(axis=1)), np.flatnonzero(passed.all(axis=1))
     shown = np.union1d(sweeps.spread(failing, _MOST_ROWS), sweeps.spread(passing, max(_MOST_ROWS - len(failing), 0)))
     figures = result.statistics.values
 
-    def cell(point: int, place: int) -> Cell:
-        en_re, en_im, distance, limit = (rounding.plain(round(one, 2), 4) for one in figures[point, place].tolist())
-        return Cell("pass" if passed[point, place] else "FAIL", f"{distance} of {limit}; En {en_re}, {en_im}")
+    def cell(point: int, parameter: int) -> Cell:
+        en_re, en_im, distance, limit = (
+            rounding.plain(round(figure, 2), 4) for figure in figures[point, parameter].tolist()
+        )
+        return Cell("pass" if passed[point, parameter] else "FAIL", f"{distance} of {limit}; En {en_re}, {en_im}")
 
     rows: list[list[str | Cell]] = [
-        [view.sweep.describe(point), *(cell(point, place) for place in range(len(names)))] for point in shown
+        [view.sweep.describe(point), *(cell(point, parameter) for parameter in range(len(names)))] for point in shown
     ]
     cut = f"{len(shown)} of {len(passed):,} frequencies are shown, failures by preference; {view.name}.csv has all."
     note = (
         "Under each verdict: the Mahalanobis distance and its limit, then the normalised errors of the real and the "
         "imaginary part."
     )
-    note = charts.sentences(note, cut * (len(shown) < len(passed) or len(names) < passed.shape[1]))
+    if len(shown) < len(passed) or len(names) < passed.shape[1]:
+        note = charts.sentences(note, cut)
     return Table("Verdict at each frequency", ["Frequency", *names], rows, note=note)
 
 
@@ -64,7 +67,7 @@ def _verification_section(result: Verification, run: Run, name: str) -> Section:
     freq_hz, passed = result.error.coords["freq_hz"].values, result.passed.values
     # An error is near zero, where its dB and phase mean nothing.
     run = replace(run, tables={**run.tables, name: run.tables[name].query("part != 'db' and part != 'deg'")})
-    view = View(run, name, sweeps.over_frequency(freq_hz, doubts(run, freq_hz)))
+    view = View(run, name, sweeps.over_frequency(freq_hz, calibration_in_doubt(run, freq_hz)))
     names = result.passed["parameter"].values.tolist()[:_MOST_PARAMETERS]
     failures, points = int((~passed).sum()), rounding.counted(passed.size, "point")
     verdict = f"FAIL at {failures:,} of {points}" if failures else f"Pass at {passed.size:,} of {points}"
@@ -81,14 +84,22 @@ def _verification_section(result: Verification, run: Run, name: str) -> Section:
         "over its expanded uncertainty."
     )
     errors = {
-        one: [Measure(f"{one}_error", part, f"{part.title()} error of {one}") for part in ("re", "im")] for one in names
+        parameter: [
+            Measure(f"{parameter}_error", part, f"{part.title()} error of {parameter}") for part in ("re", "im")
+        ]
+        for parameter in names
     }
     drawn = [
         plot
-        for one in names
-        for plot in (_margin(view, result, one), *charts.curves(view, *errors[one], title=f"Error of {one}"))
+        for parameter in names
+        for plot in (
+            _margin(view, result, parameter),
+            *charts.curves(view, *errors[parameter], title=f"Error of {parameter}"),
+        )
     ]
-    budgeted = [measure for one in names[:2] for measure in errors[one]]
-    built = section(view, "Verification", facts, [Part("Test", text, drawn)], budgeted, [_verdicts(view, result)])
-    headline = replace(built.headline, quantity=f"Test of {', '.join(names)}", where=grids.describe(freq_hz))
-    return replace(built, headline=replace(headline, value=Cell(verdict)))
+    budgeted = [measure for parameter in names[:2] for measure in errors[parameter]]
+    assembled = section(view, "Verification", facts, [Part("Test", text, drawn)], budgeted, [_verdicts(view, result)])
+    headline = replace(
+        assembled.headline, quantity=f"Test of {', '.join(names)}", where=grids.describe(freq_hz), value=Cell(verdict)
+    )
+    return replace(assembled, headline=headline)

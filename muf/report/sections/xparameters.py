@@ -1,61 +1,52 @@
 """An X-parameter model."""
 
-import numpy as np
-
-from ...engine import rounding
 from ...models.tabulated.families.xparameters import XParameters
 from ...models.tabulated.model import Tabulated
 from ...rf import grids
 from .. import charts, smith, sweeps, tables
 from ..contents import Run
-from ..document import Part, Section, Table
+from ..document import Part, Section
 from ..sweeps import Sweep
-from ..view import Measure, View, magnitude, phase, power
+from ..view import View, dc_current, magnitude, phase, power
 from .common import section
 from .general import build_section
-from .model_validation import validated
+from .model_validation import held_out_part, validation_part
 
 
 def drive_sweep(model: Tabulated) -> Sweep:
+    """A model's operating points against the drive, or against frequency if each fundamental has only one."""
     drive, freq_hz = sweeps.dbm(model.drive.nominal.values), model.drive.coords["freq_hz"].values
-    several, marks = len(model.fundamentals) > 1, [model.describe(point) for point in range(len(drive))]
+    labels = [model.describe(point) for point in range(len(drive))]
 
     def describe(point: int) -> str:
-        return f"{rounding.plain(round(drive[point], 2))} dBm" + f", {marks[point]}" * bool(marks[point])
+        return sweeps.describe_drive(drive[point], labels[point])
 
-    if several and len(model.fundamentals) == len(drive):
+    if len(model.fundamentals) == len(drive) > 1:
         x, label = sweeps.frequency_axis(freq_hz)
         return Sweep(x, label, sweeps.lines_by(x), describe)
-    return Sweep(drive, "Power of A11 (dBm)", sweeps.lines_by(drive, marks), describe, focus=0.75)
-
-
-def held_out(nmse_db: dict[str, float]) -> Part:
-    title = "Error on states left out of the fit"
-    if not nmse_db:
-        return Part(title, "No state could be left out, so the model's predictions are untested.")
-    row = ["NMSE (dB)", *(rounding.plain(float(np.round(error, 1))) for error in nmse_db.values())]
-    table = Table("Normalised mean square error", ["Output", *nmse_db], [row])
-    return Part(title, "Each state in turn is predicted by a fit that leaves it out. Lower is better.", tables=[table])
+    return Sweep(drive, "Power of A11 (dBm)", sweeps.lines_by(drive, labels), describe, focus=0.75)
 
 
 @build_section.register
 def _xparameters_section(model: XParameters, run: Run, name: str) -> Section:
     view = View(run, name, drive_sweep(model))
-    out = min(model.ports, 2)
-    xf, gain = f"XF{out}1", f"XF{out}1/A11"
-    view.derive(gain, view.quantity(xf) / view.quantity("A11"))
-    main = [magnitude(gain, f"{'Gain' if out > 1 else 'Reflection'} |{gain}|"), phase(xf)]
-    outputs = [power(f"XF{out}{harmonic}") for harmonic in range(1, model.harmonics + 1)]
-    currents = [Measure(f"XI{out}", "value", f"DC current XI{out}", "mA", 1e3)] if f"XI{out}" in view else []
-    large = charts.curves(view, *outputs, title=f"Output at port {out}" if len(outputs) > 1 else "")
-    large += [plot for measure in (*main, *currents) for plot in charts.curves(view, measure)]
+    output_port = min(model.ports, 2)
+    xf = f"XF{output_port}1"
+    gain = view.derive_ratio(xf, "A11")
+    main = [magnitude(gain, f"{'Gain' if output_port > 1 else 'Reflection'} |{gain}|"), phase(xf)]
+    outputs = [power(f"XF{output_port}{harmonic}") for harmonic in range(1, model.harmonics + 1)]
+    currents = [dc_current(f"XI{output_port}")] if f"XI{output_port}" in view else []
+    large_signal_plots = charts.curves(
+        view, *outputs, title=f"Output at port {output_port}" if len(outputs) > 1 else ""
+    )
+    large_signal_plots += [plot for measure in (*main, *currents) for plot in charts.curves(view, measure)]
 
     # The response to the load at the fundamental, or else to whichever small wave the model has.
-    tone = "21" if "A21" in model.inputs else next((one[1:] for one in model.inputs), None)
-    pair = [magnitude(f"{letter}{out}1_{tone}") for letter in ("XS", "XT")] if tone else []
-    small = [plot for measure in pair for plot in charts.curves(view, measure)]
+    tone = "21" if "A21" in model.inputs else next((wave[1:] for wave in model.inputs), None)
+    xs_and_xt = [magnitude(f"{letter}{output_port}1_{tone}") for letter in ("XS", "XT")] if tone else []
+    small_signal_plots = [plot for measure in xs_and_xt for plot in charts.curves(view, measure)]
     if "XS21_21" in view:
-        small += smith.charts(view, "XS21_21", title="Output match, XS21_21")
+        small_signal_plots += smith.charts(view, "XS21_21", title="Output match, XS21_21")
 
     facts = {
         "Operating points": f"{len(view.sweep.x):,}",
@@ -64,9 +55,11 @@ def _xparameters_section(model: XParameters, run: Run, name: str) -> Section:
         "Small inputs": ", ".join(model.inputs) or "none",
     }
     parts = [
-        Part("Large-signal response", plots=large),
-        Part("Response to small waves", plots=small),
-        validated(model.validation) if model.validation else held_out(model.held_out_nmse_db),
+        Part("Large-signal response", plots=large_signal_plots),
+        Part("Response to small waves", plots=small_signal_plots),
+        validation_part(model.validation) if model.validation else held_out_part(model.held_out_nmse_db),
     ]
-    values = [tables.values(view, [outputs[0], *main, *pair, *currents], per_line=15, caption="Against the drive A11")]
-    return section(view, "X-parameter model", facts, parts, [*main, *pair], values)
+    values = [
+        tables.values(view, [outputs[0], *main, *xs_and_xt, *currents], per_line=15, caption="Against the drive A11")
+    ]
+    return section(view, "X-parameter model", facts, parts, [*main, *xs_and_xt], values)

@@ -18,8 +18,8 @@ class Uncorrelated(Trials):
         for key in "ab":
             wave = getattr(waves, key)
             real, imaginary = (
-                muf.normal(f"{name} {key} {place}", one.nominal, one.u())
-                for place, one in enumerate((wave.real, wave.imag))
+                muf.normal(f"{name} {key} {place}", part.nominal, part.u())
+                for place, part in enumerate((wave.real, wave.imag))
             )
             alone[key] = real + 1j * imaginary
         return replace(waves, **alone)
@@ -28,18 +28,20 @@ class Uncorrelated(Trials):
 def outside(kind, stages, batches, repeats=1):
     """The results whose rate is over three standard errors from 95%, or whose errors are from their stated size."""
     with muf.settings(samples=0, scheduler="sync"):
-        outcomes = [one for seed in range(batches) for one in kind(seed, 20, Errors(), repeats).outcomes(stages)]
-    found = {}
-    for name, held in tally(outcomes).items():
-        assert len(held) == 20 * batches
-        if abs(held.mean() - 0.95) > 3 * np.sqrt(0.95 * 0.05 / len(held)):
-            found[name] = held.mean()
+        outcomes = [
+            outcome for seed in range(batches) for outcome in kind(seed, 20, Errors(), repeats).outcomes(stages)
+        ]
+    faults = {}
+    for name, covered in tally(outcomes).items():
+        assert len(covered) == 20 * batches
+        if abs(covered.mean() - 0.95) > 3 * np.sqrt(0.95 * 0.05 / len(covered)):
+            faults[name] = covered.mean()
         # A short count cannot show that an interval is too wide; the errors in units of u can, where u is known well.
-        own = [(one.found - one.truth).real for one in outcomes if one.name == name]
-        size = np.sqrt(np.mean([(one.nominal / one.u()).values ** 2 for one in own]))
-        if repeats == 1 and abs(size - 1) > 3 / np.sqrt(2 * len(held)):
-            found[name] = size
-    return found
+        errors = [(outcome.estimate - outcome.truth).real for outcome in outcomes if outcome.name == name]
+        size = np.sqrt(np.mean([(error.nominal / error.u()).values ** 2 for error in errors]))
+        if repeats == 1 and abs(size - 1) > 3 / np.sqrt(2 * len(covered)):
+            faults[name] = size
+    return faults
 
 
 def test_intervals_hold_the_truth():
