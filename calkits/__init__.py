@@ -35,5 +35,16 @@ __all__ = [
 
 
 def shipped() -> dict[str, Path]:
-    """The kit files that come with the package, by name."""
+    """The kit files that come with the package.
+
+    Returns
+    -------
+    dict of str to pathlib.Path
+        The path of each file, by the kit's name.
+
+    Examples
+    --------
+    >>> {path.suffix for path in calkits.shipped().values()}
+    {'.toml'}
+    """
     return {path.stem: path for path in sorted((Path(__file__).parent / "kits").glob("*.toml"))}

@@ -23,11 +23,36 @@ def meter_power(
     linearity: Number = 0,
     factor: Number = 1,
 ) -> Array:
-    """The true power for a reading, both in watts.
+    """The true power for a power meter's reading. All arguments broadcast.
 
-    `mismatch` and `reference` are the relative errors of the meter's own 1 mW calibration, `instrumentation` and
-    `carry_over` are shares of the full scale in use, and `zero_set` is a share of the lowest. `linearity` is the
-    relative error for each decade away from 1 mW.
+    Parameters
+    ----------
+    reading : float or array
+        The reading, in W.
+    full_scale, lowest_scale : float or array
+        The full scale of the range in use and of the lowest range, in W.
+    mismatch, reference : float or array
+        The relative errors of the meter's own 1 mW calibration, from mismatch and from its reference source.
+    instrumentation, carry_over : float or array
+        The instrumentation error and the zero carry-over, as shares of the full scale in use.
+    zero_set : float or array
+        The error of the zero setting, as a share of the lowest full scale.
+    linearity : float or array
+        The relative error for each decade away from 1 mW.
+    factor : float or array
+        A factor on the whole result, such as the correction for the sensor's calibration factor.
+
+    Returns
+    -------
+    array
+        The power, in W.
+
+    Examples
+    --------
+    An error of 0.5% of a 10 mW range is 1% of a reading of 5 mW:
+
+    >>> print(f"{calkits.meter_power(5e-3, 10e-3, 10e-6, instrumentation=0.005) * 1e3:.2f} mW")
+    5.05 mW
     """
     scaled = reading * (1 + mismatch) * (1 + reference) * (1 + linearity * np.log10(np.asarray(reading) / 1e-3))
     return (scaled + (instrumentation + carry_over) * full_scale + zero_set * lowest_scale) * factor

@@ -27,13 +27,51 @@ def _forward_root(squared: Number) -> Array:
 
 
 def propagation_constant(freq_hz: Number, ereff: Number = 1.0, cutoff_hz: Number = 0.0) -> Array:
-    """`ereff` has a negative imaginary part if lossy; `cutoff_hz` is that of the filled guide."""
+    """The propagation constant of a line or a waveguide.
+
+    Parameters
+    ----------
+    freq_hz : float or array
+        The frequency, in Hz.
+    ereff : complex or array
+        The effective relative permittivity, which has a negative imaginary part if the line is lossy.
+    cutoff_hz : float or array
+        The cutoff frequency of the filled guide, in Hz; 0 for a TEM line.
+
+    Returns
+    -------
+    array
+        gamma = alpha + j beta, in 1/m.
+
+    Examples
+    --------
+    >>> print(f"{2e3 * np.pi / calkits.propagation_constant(10e9, ereff=4).imag:.2f} mm to a wavelength")
+    14.99 mm to a wavelength
+    """
     squared = ereff * (np.square(cutoff_hz, dtype=float) - np.square(freq_hz, dtype=float))
     return 2 * np.pi / SPEED_OF_LIGHT * _forward_root(squared)
 
 
 def effective_permittivity(freq_hz: Number, gamma: Number) -> Array:
-    """The relative permittivity of the medium in which a plane wave would have this gamma."""
+    """The relative permittivity of the medium in which a plane wave would have this gamma.
+
+    Parameters
+    ----------
+    freq_hz : float or array
+        The frequency, in Hz.
+    gamma : complex or array
+        The propagation constant, in 1/m.
+
+    Returns
+    -------
+    array
+        -(gamma c / omega)^2, which has a negative imaginary part if the line is lossy.
+
+    Examples
+    --------
+    >>> print(f"{calkits.effective_permittivity(10e9, 5 + 480j):.3f}")
+    5.245-0.109j
+    """
     return -np.square(gamma * (SPEED_OF_LIGHT / (2 * np.pi * np.asarray(freq_hz))))
 
 
@@ -50,7 +88,33 @@ def coaxial_line(
     permittivity: Number = 1.0,
     loss_tangent: Number = 0.0,
 ) -> Line:
-    """The TEM mode, with conductors many skin depths thick. `eccentricity` is the distance between their axes."""
+    """The TEM mode of a coaxial line, with conductors many skin depths thick.
+
+    Parameters
+    ----------
+    freq_hz : float or array
+        The frequency, in Hz.
+    inner_diameter, outer_diameter : float or array
+        The diameter of the inner conductor and the bore of the outer one, in m.
+    eccentricity : float or array
+        The distance between their axes, in m.
+    conductivity : float or array
+        The conductivity of the metal, in S/m; lossless by default.
+    permittivity : float or array
+        The relative permittivity of the filling.
+    loss_tangent : float or array
+        The loss tangent of the filling.
+
+    Returns
+    -------
+    Line
+        A named pair of `gamma`, the propagation constant in 1/m, and `impedance`, in ohms.
+
+    Examples
+    --------
+    >>> print(f"{calkits.coaxial_line(10e9, 1.52e-3, 3.5e-3).impedance.real:.2f} ohm")
+    50.01 ohm
+    """
     d, big_d, omega = inner_diameter, outer_diameter, 2 * np.pi * freq_hz
     shape = np.arccosh((big_d**2 + d**2 - 4 * eccentricity**2) / (2 * big_d * d))
     series = (
@@ -62,21 +126,65 @@ def coaxial_line(
 
 
 def pin_gap_inductance(gap: Number, inner_diameter: Number, pin_diameter: Number) -> Array:
-    """The series inductance where the inner conductor narrows to its pin for the length `gap`."""
+    """The series inductance where the inner conductor narrows to its pin.
+
+    Parameters
+    ----------
+    gap : float or array
+        The length over which the pin is bare, in m.
+    inner_diameter, pin_diameter : float or array
+        The diameters of the inner conductor and of the pin, in m.
+
+    Returns
+    -------
+    array
+        The inductance, in H.
+
+    Examples
+    --------
+    >>> print(f"{calkits.pin_gap_inductance(10e-6, 1.52e-3, 0.927e-3) * 1e12:.2f} pH")
+    0.99 pH
+    """
     return MU_0 * gap * np.log(inner_diameter / np.asarray(pin_diameter)) / (2 * np.pi)
 
 
 def waveguide_cutoff(width: Number, permittivity: Number = 1.0) -> Array:
+    """The cutoff frequency of the TE10 mode, in Hz."""
     return SPEED_OF_LIGHT / (2 * width * np.sqrt(permittivity))
 
 
 def rectangular_waveguide(
     freq_hz: Number, width: Number, height: Number, conductivity: Number = np.inf, permittivity: Number = 1.0
 ) -> Line:
-    """The TE10 mode, above its cutoff. The wall's reactance adds as much to beta as its resistance does to alpha.
+    """The TE10 mode of a rectangular waveguide, above its cutoff.
 
-    The impedance is the wave impedance times 2 height/width, the ratio of V^2 to 2 P. Between guides of slightly
-    different size it gives the reflection of the step, apart from the step's small reactance.
+    The wall's reactance adds as much to beta as its resistance does to alpha. The impedance is the wave impedance times
+    2 height/width, the ratio of V^2 to 2 P. Between guides of slightly different size it gives the reflection of the
+    step, apart from the step's small reactance.
+
+    Parameters
+    ----------
+    freq_hz : float or array
+        The frequency, in Hz.
+    width, height : float or array
+        The inner dimensions of the broad and of the narrow wall, in m.
+    conductivity : float or array
+        The conductivity of the metal, in S/m; lossless by default.
+    permittivity : float or array
+        The relative permittivity of the filling.
+
+    Returns
+    -------
+    Line
+        A named pair of `gamma`, the propagation constant in 1/m, and `impedance`, in ohms.
+
+    Examples
+    --------
+    The loss of copper WR-90:
+
+    >>> guide = calkits.rectangular_waveguide(10e9, 22.86e-3, 10.16e-3, conductivity=5.8e7)
+    >>> print(f"{8.686 * guide.gamma.real:.3f} dB/m")
+    0.108 dB/m
     """
     omega, cutoff = 2 * np.pi * freq_hz, waveguide_cutoff(width, permittivity)
     lossless = propagation_constant(freq_hz, permittivity, cutoff)
@@ -86,14 +194,61 @@ def rectangular_waveguide(
 
 
 def planar_impedance(freq_hz: Number, gamma: Number, capacitance: Number, loss_tangent: Number = 0.0) -> Array:
-    """Z0 of a quasi-TEM line, from its measured gamma and its capacitance per length."""
+    """The characteristic impedance of a quasi-TEM line, from its measured gamma and its capacitance.
+
+    Parameters
+    ----------
+    freq_hz : float or array
+        The frequency, in Hz.
+    gamma : complex or array
+        The propagation constant, in 1/m.
+    capacitance : float or array
+        The capacitance per length, in F/m.
+    loss_tangent : float or array
+        The line's conductance over its susceptance, G / (omega C).
+
+    Returns
+    -------
+    array
+        Z0 = gamma / (G + j omega C), in ohms.
+
+    Examples
+    --------
+    >>> print(f"{calkits.planar_impedance(10e9, 5 + 480j, 150e-12):.2f} ohm")
+    50.93-0.53j ohm
+    """
     return gamma / (2 * np.pi * np.asarray(freq_hz) * capacitance * (loss_tangent + 1j))
 
 
 def line_network(line: Line, length: Number, reference: Number, series: tuple[Number, Number] = (0, 0)) -> Array:
-    """S-parameters (..., 2, 2) of a line with a series impedance at each end, as travelling waves of `reference`."""
-    cosh, sinh, ratio = np.cosh(line.gamma * length), np.sinh(line.gamma * length), line.impedance / reference
+    """The S-parameters of a length of line with a series impedance at each end.
+
+    Parameters
+    ----------
+    line : Line
+        Its `gamma` and `impedance`, as `coaxial_line` and `rectangular_waveguide` give them.
+    length : float or array
+        Its length, in m.
+    reference : complex or array
+        The impedance, in ohms, whose travelling waves the S-parameters refer to.
+    series : pair of complex or array
+        The series impedances at port 1 and at port 2, in ohms.
+
+    Returns
+    -------
+    array, (..., 2, 2)
+        The S-parameters.
+
+    Examples
+    --------
+    >>> s = calkits.line_network(calkits.coaxial_line(1e9, 1.52e-3, 3.5e-3), 0.075, 50)
+    >>> print(f"{np.angle(s[1, 0], deg=True):.1f} degrees")
+    -90.1 degrees
+    """
+    cosh, sinh = np.cosh(line.gamma * length), np.sinh(line.gamma * length)
+    ratio = line.impedance / reference
     first, second = series[0] / reference, series[1] / reference
+    # The ABCD matrix of the whole, normalised to the reference impedance
     c = sinh / ratio
     a, d = cosh + first * c, cosh + second * c
     b = sinh * ratio + first * cosh + second * a

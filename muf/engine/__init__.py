@@ -16,7 +16,7 @@ from .arrays import (
     real_size,
     solve,
 )
-from .configuration import Settings, check_coverage, current_settings, local_scheduler, settings
+from .configuration import Settings, check_coverage, coverage_or_default, current_settings, local_scheduler, settings
 from .core import (
     at_positions,
     compute,
@@ -29,6 +29,7 @@ from .core import (
     vector_count,
     with_first_samples,
 )
+from .correlated_inputs import from_covariance, from_repeats
 from .correlations import correlation, covariance
 from .errors import InputError, MufWarning, collected_here, collecting, located, suggestion, warn, without_warnings
 from .estimate import covariances_of, dof_beyond_draws, variances_of
@@ -43,9 +44,7 @@ from .first_order.terms import unpack as unpack_term
 from .fitting import FIT_ORIGIN, Scatter, fit_error, least_squares, residual_error, solve_whitened, whitener
 from .inputs import (
     arcsine,
-    from_covariance,
     from_distribution,
-    from_repeats,
     from_term,
     matrix_root,
     normal,
@@ -136,6 +135,7 @@ __all__ = [  # noqa: RUF022
     "settings",
     "current_settings",
     "check_coverage",
+    "coverage_or_default",
     # Plain arrays
     "Array",
     "Complex",

@@ -35,6 +35,7 @@ def from_pairs(pairs: Array) -> Array:
 
 
 def real_size(array: Array) -> int:
+    """How many real numbers the array holds. A complex element counts as two."""
     return array.size * (2 if np.iscomplexobj(array) else 1)
 
 
@@ -82,8 +83,8 @@ def log_of_ratio(a: Complex, b: Complex) -> Complex:
         total += 2 / power
         total *= square
     total += 2
-    found = np.asarray(total * y)
+    logarithm = np.asarray(total * y)
     far = ~(np.abs(y) < 0.05)  # nearer, the next term is below rounding
     if far.any():
-        found[far] = np.log(np.broadcast_to(a, y.shape)[far] / np.broadcast_to(b, y.shape)[far])
-    return found
+        logarithm[far] = np.log(np.broadcast_to(a, y.shape)[far] / np.broadcast_to(b, y.shape)[far])
+    return logarithm

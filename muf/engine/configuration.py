@@ -16,6 +16,8 @@ TYPE_A_DRAWS = ("normal", "t")
 
 @dataclass(frozen=True)
 class Settings:
+    """The values that `settings` changes, which it also describes."""
+
     samples: int = 1000
     seed: int = 0
     coverage: float = 0.95
@@ -48,16 +50,22 @@ def check_coverage(coverage: float) -> float:
     return coverage
 
 
+def coverage_or_default(coverage: float | None) -> float:
+    """The coverage probability that was asked for, checked; or that of the current settings."""
+    return check_coverage(current_settings().coverage if coverage is None else coverage)
+
+
 _DEFAULTS = Settings()
 _current: ContextVar[Settings] = ContextVar("muf_settings", default=_DEFAULTS)
 
 
 def current_settings() -> Settings:
+    """The settings of the innermost `settings` block of this thread, or else the defaults."""
     return _current.get()
 
 
 def local_scheduler() -> str:
-    """For work on samples that are already here."""
+    """The scheduler for work on samples that this process already holds, which is not worth sending to a cluster."""
     return "sync" if current_settings().scheduler == "sync" else "threads"
 
 
@@ -67,25 +75,55 @@ def settings(**changes: Any) -> Iterator[Settings]:
 
     An input keeps the `samples`, `seed` and `type_a_draws` that held when it was made, and hands them to its results.
 
-    samples: Monte Carlo samples (1000); 0 for first order alone.
-    seed: seed of the draws (0).
-    coverage: default probability of an interval (0.95).
-    digits: significant digits of a standard uncertainty (1), for `muf.adaptive` and the check of first order.
-    sensitivity: "first-order" (a small step, scaled up) or "full-step" (one-sided, one standard uncertainty).
-    type_a_draws: "normal" (intervals are widened for degrees of freedom) or "t" (the draws of JCGM 101).
-    scheduler: "threads", "processes", "sync", a Dask scheduler's address or a `distributed.Client`.
-        The default is the active client if there is one, and else threads.
-    chunk: samples or perturbations in one batch; chosen from the data's size by default. It changes no result.
-    scratch: the folder for samples that are too many for memory; the system's temporary folder by default.
-    progress: called with (samples done, samples in all) during a Monte Carlo run.
+    Parameters
+    ----------
+    **changes
+        The new value of each setting to change. They are listed below.
+
+    Returns
+    -------
+    context manager
+        It gives the settings that hold inside the block.
+
+    Other Parameters
+    ----------------
+    samples : int, default 1000
+        The number of Monte Carlo samples; 0 for first order alone.
+    seed : int, default 0
+        The seed of the draws.
+    coverage : float, default 0.95
+        The default probability of an interval.
+    digits : int, default 1
+        The significant digits of a standard uncertainty, for `muf.adaptive` and the check of first order.
+    sensitivity : {"first-order", "full-step"}
+        How a perturbation is found: by a small step that is scaled up (the default), or by a one-sided step of one
+        standard uncertainty.
+    type_a_draws : {"normal", "t"}
+        With "normal" (the default), intervals are widened for degrees of freedom. "t" gives the draws of JCGM 101.
+    scheduler : str or distributed.Client, optional
+        "threads", "processes", "sync", a Dask scheduler's address or a client. The default is the active client if
+        there is one, and else threads.
+    chunk : int, optional
+        The samples or perturbations in one batch, chosen from the data's size by default. It changes no result.
+    scratch : path, optional
+        The folder for samples that are too many for memory; the system's temporary folder by default.
+    progress : callable, optional
+        It is called with (samples done, samples in all) during a Monte Carlo run.
+
+    Examples
+    --------
+    >>> with muf.settings(samples=5000, seed=1):
+    ...     length = muf.normal("length", 13.004, 0.003)
+    >>> (2 * length).sample_count
+    5000
     """
     known = [field.name for field in fields(Settings)]
     for name in changes:
         if name not in known:
             raise InputError(f"unknown setting '{name}'; {suggestion(name, known)}")
-    chosen = replace(current_settings(), **changes)
+    changed = replace(current_settings(), **changes)
     with ExitStack() as stack:
         if "scheduler" in changes:
-            chosen = replace(chosen, scheduler=stack.enter_context(connect(chosen.scheduler)))
-        stack.callback(_current.reset, _current.set(chosen))
-        yield chosen
+            changed = replace(changed, scheduler=stack.enter_context(connect(changed.scheduler)))
+        stack.callback(_current.reset, _current.set(changed))
+        yield changed

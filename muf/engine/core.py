@@ -83,7 +83,7 @@ class Core(NDArrayOperatorsMixin):
     @property
     def samples(self) -> xr.DataArray:
         """The Monte Carlo samples along a first dimension `sample`. They are computed on first use, and kept."""
-        self._check_free("sample")
+        self._check_dims_unused("sample")
         return xr.DataArray(self._samples(), dims=("sample", *self.dims), coords=self._nominal.coords)
 
     def _samples(self) -> Array:
@@ -99,7 +99,8 @@ class Core(NDArrayOperatorsMixin):
         assert self._node.stored is not None
         return self._node.stored
 
-    def _check_free(self, *names: str) -> None:
+    def _check_dims_unused(self, *names: str) -> None:
+        """Refuse a statistic whose new dimensions would take a name that the quantity already uses."""
         for name in names:
             if name in self.dims:
                 raise InputError(f"this statistic adds a dimension '{name}', which the quantity has: rename that first")
@@ -108,7 +109,7 @@ class Core(NDArrayOperatorsMixin):
         if dim not in self.dims:
             raise InputError(f"no dimension '{dim}'; {suggestion(str(dim), map(str, self.dims))}")
 
-    def _picked(self, dim: Hashable, positions: Any) -> Self:
+    def _at_positions(self, dim: Hashable, positions: Any) -> Self:
         """These positions along `dim`, without the coordinates along it."""
         along = [name for name, coordinate in self._nominal.coords.items() if dim in coordinate.dims]
         return self._rearranged(lambda array: array.drop_vars(along).isel({dim: positions}))
@@ -116,12 +117,15 @@ class Core(NDArrayOperatorsMixin):
     # Selection, as in xarray
 
     def _rearranged(self, change: Callable[[xr.DataArray], xr.DataArray]) -> Self:
-        """Apply an xarray operation that only moves, picks or relabels elements."""
-        numbers = np.arange(self._nominal.size).reshape(self.shape)
-        moved = change(self._nominal.copy(deep=False, data=numbers))
+        """Apply an xarray operation that only moves, picks or relabels elements.
+
+        The operation runs on the elements' flat positions, which then pick from the value, the terms and the samples.
+        """
+        flat_positions = np.arange(self._nominal.size).reshape(self.shape)
+        moved = change(self._nominal.copy(deep=False, data=flat_positions))
         positions = moved.values
         nominal = moved.copy(deep=False, data=np.asarray(self._nominal.values.ravel()[positions]))
-        if self._ensemble is None or np.array_equal(positions, numbers):
+        if self._ensemble is None or np.array_equal(positions, flat_positions):
             return type(self)(nominal, self._terms, self._node, self._ensemble)
         node = None
         if self._node:
@@ -129,9 +133,27 @@ class Core(NDArrayOperatorsMixin):
         return type(self)(nominal, terms.take(self._terms, self.shape, positions), node, self._ensemble)
 
     def isel(self, indexers: Mapping[Any, Any] | None = None, **named: Any) -> Self:
+        """Select by position, as `xarray.DataArray.isel` does.
+
+        Parameters
+        ----------
+        indexers : mapping, optional
+            For each dimension, a position, a slice or an array of positions.
+        **named
+            The same, as keywords.
+        """
         return self._rearranged(lambda array: array.isel(indexers, **named))
 
     def sel(self, indexers: Mapping[Any, Any] | None = None, **named: Any) -> Self:
+        """Select by coordinate, as `xarray.DataArray.sel` does.
+
+        Parameters
+        ----------
+        indexers : mapping, optional
+            For each dimension, a value of its coordinate, a slice or an array of values.
+        **named
+            The same, as keywords, and xarray's `method`, `tolerance` and `drop`.
+        """
         return self._rearranged(lambda array: array.sel(indexers, **named))
 
     def __getitem__(self, key: Any) -> Self:
@@ -140,6 +162,13 @@ class Core(NDArrayOperatorsMixin):
         return self._rearranged(lambda array: array[key])
 
     def transpose(self, *dims: Any) -> Self:
+        """Put the dimensions in another order.
+
+        Parameters
+        ----------
+        *dims : str
+            The new order, in which `...` stands for all the others. With none, the order is reversed.
+        """
         return self._rearranged(lambda array: array.transpose(*dims))
 
     @property
@@ -147,12 +176,30 @@ class Core(NDArrayOperatorsMixin):
         return self.transpose()
 
     def squeeze(self, dim: Any = None, drop: bool = False) -> Self:
+        """Remove dimensions of length 1.
+
+        Parameters
+        ----------
+        dim : str or sequence of str, optional
+            The dimensions to remove; all of length 1 by default.
+        drop : bool
+            Whether to remove their coordinates too.
+        """
         return self._rearranged(lambda array: array.squeeze(dim, drop=drop))
 
     def expand_dims(self, dim: Any = None, **named: Any) -> Self:
         return self._rearranged(lambda array: array.expand_dims(dim, **named))
 
     def rename(self, names: Mapping[Any, Any] | None = None, **named: Any) -> Self:
+        """Rename dimensions and coordinates.
+
+        Parameters
+        ----------
+        names : mapping, optional
+            The new name for each old one.
+        **named
+            The same, as keywords.
+        """
         return self._rearranged(lambda array: array.rename(names, **named))
 
     def assign_coords(self, coords: Mapping[Any, Any] | None = None, **named: Any) -> Self:
@@ -203,7 +250,7 @@ def rearranged(value: AnyQuantity, change: Callable[[xr.DataArray], xr.DataArray
 
 def at_positions(value: AnyQuantity, dim: Hashable, positions: Any) -> AnyQuantity:
     """These positions along `dim`, without the coordinates along it."""
-    return value._picked(dim, positions)
+    return value._at_positions(dim, positions)
 
 
 def with_first_samples(value: AnyQuantity, count: int) -> AnyQuantity:
@@ -215,7 +262,10 @@ def with_first_samples(value: AnyQuantity, count: int) -> AnyQuantity:
 
 
 def drawn_like(value: Core) -> AbstractContextManager[Settings]:
-    """Inputs made in this block are drawn as `value` was, whatever the settings are by now, so their samples pair."""
+    """A `with` block whose new inputs are drawn as `value` was, so that their samples can be paired with its.
+
+    They take its number of samples, its seed and its kind of Type A draws, whatever the settings are by now.
+    """
     if (ensemble := value._ensemble) is None:
         return settings()
     return settings(samples=ensemble.count, seed=ensemble.seed, type_a_draws="t" if ensemble.student else "normal")

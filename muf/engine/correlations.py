@@ -24,23 +24,67 @@ def covariance(
 ) -> xr.DataArray:
     """The covariance of `x` and `y`, element by element along the dimensions that they share.
 
-    For each dimension in `across`, all pairs of points are taken; that of `y` gets the suffix `_2`, as does the
-    `part` of a complex `y`. With no `y` it is `x` against itself: the whole matrix for a real `x`, unless `across`
-    narrows it, and the 2 x 2 matrix of each element for a complex one.
+    Parameters
+    ----------
+    x : Quantity
+        The first quantity.
+    y : Quantity, optional
+        The second. Without it, `x` is taken against itself: the whole matrix for a real `x`, unless `across` narrows
+        it, and the 2 x 2 matrix of each element for a complex one.
+    method : {"linear", "monte-carlo"}
+        Whether the figures come from first-order propagation or from the samples.
+    across : str or sequence of str
+        The dimensions along which all pairs of points are taken.
+
+    Returns
+    -------
+    xarray.DataArray
+        For each dimension in `across`, that of `y` gets the suffix `_2`, as does its `part` if both are complex.
+
+    Examples
+    --------
+    >>> gain = muf.normal("gain", 10.0, 0.1)
+    >>> round(muf.covariance(gain, 3 * gain).item(), 6)
+    0.03
     """
-    return _covariance(*_paired(x, y, across), method)
+    return _covariance(*_real_pair(x, y, across), method)
 
 
 def correlation(
     x: Quantity, y: Quantity | None = None, method: str = "linear", *, across: str | Sequence[str] = ()
 ) -> xr.DataArray:
-    """The correlation coefficient, laid out as `covariance` is. It is NaN where either has no uncertainty."""
-    x, y = _paired(x, y, across)
+    """The correlation coefficient of `x` and `y`, element by element along the dimensions that they share.
+
+    Parameters
+    ----------
+    x : Quantity
+        The first quantity.
+    y : Quantity, optional
+        The second. Without it, `x` is taken against itself: the whole matrix for a real `x`, unless `across` narrows
+        it, and the 2 x 2 matrix of each element for a complex one.
+    method : {"linear", "monte-carlo"}
+        Whether the figures come from first-order propagation or from the samples.
+    across : str or sequence of str
+        The dimensions along which all pairs of points are taken.
+
+    Returns
+    -------
+    xarray.DataArray
+        It is laid out as `covariance` is, and is NaN where either has no uncertainty.
+
+    Examples
+    --------
+    >>> offset, noise = muf.normal("offset", 0.0, 0.3), muf.normal("noise", 0.0, 0.4)
+    >>> round(muf.correlation(offset, offset + noise).item(), 6)
+    0.6
+    """
+    x, y = _real_pair(x, y, across)
     with np.errstate(invalid="ignore", divide="ignore"):
         return (_covariance(x, y, method) / (x.u(method) * y.u(method))).clip(-1, 1)
 
 
-def _paired(x: Quantity, y: Quantity | None, across: str | Sequence[str]) -> tuple[Quantity, Quantity]:
+def _real_pair(x: Quantity, y: Quantity | None, across: str | Sequence[str]) -> tuple[Quantity, Quantity]:
+    """`x` and `y` as real quantities, with `y`'s dimensions renamed wherever all pairs of points are wanted."""
     dims: list[Any] = [across] if isinstance(across, str) else list(across)
     if isinstance(y, str):
         raise InputError(f"found '{y}' for the second quantity; write method='{y}' or across='{y}'")
@@ -53,42 +97,45 @@ def _paired(x: Quantity, y: Quantity | None, across: str | Sequence[str]) -> tup
     along = [name for name, coordinate in y.coords.items() if set(coordinate.dims) & set(dims)]
     y = y.rename({name: f"{name}_2" for name in (*dims, *along)})
     part = "part_2" if x.is_complex else "part"
-    return _real(x, "part"), _real(y, part)
+    return _with_part_dim(x, "part"), _with_part_dim(y, part)
 
 
-def _real(value: Quantity, dim: str) -> Quantity:
+def _with_part_dim(value: Quantity, dim: str) -> Quantity:
     return stack([value.real, value.imag], dim, ["re", "im"]) if value.is_complex else value
 
 
 def _covariance(x: Quantity, y: Quantity, method: str) -> xr.DataArray:
     shared = [dim for dim in x.dims if dim in y.dims]
-    own: list[list[Hashable]] = [[dim for dim in one.dims if dim not in shared] for one in (x, y)]
-    layout = Layout.for_arguments([x.nominal, y.nominal], own[0] + own[1])
+    unshared: list[list[Hashable]] = [[dim for dim in quantity.dims if dim not in shared] for quantity in (x, y)]
+    layout = Layout.for_arguments([x.nominal, y.nominal], unshared[0] + unshared[1])
     points = math.prod(layout.shape)
-    sizes = [math.prod(layout.sizes[dim] for dim in dims) for dims in own]
+    sizes = [math.prod(layout.sizes[dim] for dim in dims) for dims in unshared]
     sampled = method_named(method) == "monte-carlo"
     if not (x.size and y.size):
-        found = np.zeros(0)
+        matrices = np.zeros(0)
     elif sampled:
-        found = _from_samples(x, y, layout.arrangements, points)
+        matrices = _from_samples(x, y, layout.arrangements, points)
     else:
-        found = np.zeros((points, *sizes))
-        arranged = [arrange.terms(one._terms) for arrange, one in zip(layout.arrangements, (x, y), strict=True)]
+        matrices = np.zeros((points, *sizes))
+        arranged = [
+            arrange.terms(quantity._terms) for arrange, quantity in zip(layout.arrangements, (x, y), strict=True)
+        ]
         for uses in terms.by_mechanism(arranged):
             if len(uses) == 2 and uses[0].rows and uses[1].rows:
-                found += _from_terms(uses[0], uses[1], points)
-    shape = [layout.sizes[dim] for dim in (*shared, *own[0], *own[1])]
-    return layout.label(found.reshape(shape), (*own[0], *own[1]), {})
+                matrices += _from_terms(uses[0], uses[1], points)
+    shape = [layout.sizes[dim] for dim in (*shared, *unshared[0], *unshared[1])]
+    return layout.label(matrices.reshape(shape), (*unshared[0], *unshared[1]), {})
 
 
 def _from_terms(left: Term, right: Term, points: int) -> Real:
-    """(point, left element, right element), by matching variables at each point."""
+    """The covariance (point, left element, right element) from one mechanism, by matching variables at each point."""
     from scipy import sparse
 
     vectors = [term.vectors.reshape(term.rows, points, -1) for term in (left, right)]
     if all(term.variables.size == term.rows for term in (left, right)):
-        _, one, other = np.intersect1d(left.variables, right.variables, return_indices=True)
-        return vectors[0][one].transpose(1, 2, 0) @ vectors[1][other].transpose(1, 0, 2)
+        _, left_rows, right_rows = np.intersect1d(left.variables, right.variables, return_indices=True)
+        return vectors[0][left_rows].transpose(1, 2, 0) @ vectors[1][right_rows].transpose(1, 0, 2)
+    # As sparse matrices from (point, variable) to (point, element), whose product sums over the shared variables.
     entries = []
     for term, values in zip((left, right), vectors, strict=True):
         used = np.nonzero(values)
@@ -100,19 +147,20 @@ def _from_terms(left: Term, right: Term, points: int) -> Real:
         for (data, row, column), values in zip(entries, vectors, strict=True)
     )
     product = sparse.coo_array(a @ b.T)
-    found = np.zeros((points * vectors[0].shape[2], vectors[1].shape[2]))
-    found[product.row, product.col % vectors[1].shape[2]] = product.data
-    return found.reshape(points, vectors[0].shape[2], -1)
+    matrices = np.zeros((points * vectors[0].shape[2], vectors[1].shape[2]))
+    matrices[product.row, product.col % vectors[1].shape[2]] = product.data
+    return matrices.reshape(points, vectors[0].shape[2], -1)
 
 
 def _from_samples(x: Quantity, y: Quantity, arrangements: Sequence[Arrangement], points: int) -> Real:
+    """The covariance (point, element of x, element of y), each over the samples in which both elements are finite."""
     terms.by_mechanism([x._terms, y._terms])  # refuses one id with two definitions
     sampling.common_ensemble([x._ensemble, y._ensemble])  # refuses different seeds
     compute([x, y])
     count = min(len(x._samples()), len(y._samples()))
     a, b = (
-        arrange(one._samples()[:count] - one.nominal.values).reshape(count, points, -1).transpose(1, 0, 2)
-        for arrange, one in zip(arrangements, (x, y), strict=True)
+        arrange(quantity._samples()[:count] - quantity.nominal.values).reshape(count, points, -1).transpose(1, 0, 2)
+        for arrange, quantity in zip(arrangements, (x, y), strict=True)
     )
     good_a, good_b = np.isfinite(a), np.isfinite(b)
     if not (good_a.all() and good_b.all()):

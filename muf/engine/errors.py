@@ -12,11 +12,32 @@ Returned = TypeVar("Returned")
 
 
 class InputError(ValueError):
-    """The input cannot give a result. The message names the place and the cause."""
+    """The input cannot give a result. The message names the place and the cause.
+
+    Examples
+    --------
+    >>> try:
+    ...     muf.normal("length", 13.004, -0.003)
+    ... except muf.InputError as error:
+    ...     print(error)
+    input 'length': the uncertainty is -0.003; expected finite real numbers, none negative
+    """
 
 
 class MufWarning(UserWarning):
-    """A result was computed, but should not be trusted without a look."""
+    """A result was computed, but should not be trusted without a look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with muf.settings(samples=10):
+    ...     length = muf.normal("length", 13.004, 0.003)
+    >>> with warnings.catch_warnings(record=True) as caught:
+    ...     warnings.simplefilter("always", muf.MufWarning)
+    ...     low, high = length.interval(method="monte-carlo")
+    >>> print(caught[0].message)
+    10 samples cannot reach the ends of a 95% interval
+    """
 
 
 _collector: ContextVar[tuple[list[str], str] | None] = ContextVar("muf_warnings", default=None)
@@ -32,10 +53,10 @@ def warn(message: str) -> None:
         messages.append(keyed)
 
 
-def suggestion(found: str, known: Iterable[str]) -> str:
+def suggestion(unknown: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest known one, or else all of them."""
     names = list(known)
-    nearest = difflib.get_close_matches(found, names, n=1)
+    nearest = difflib.get_close_matches(unknown, names, n=1)
     if nearest:
         return f"did you mean '{nearest[0]}'?"
     return f"expected one of: {', '.join(names)}" if names else "there are none"
@@ -61,12 +82,12 @@ def collecting(messages: list[str], key: str = "") -> Iterator[list[str]]:
 
 
 def without_warnings() -> AbstractContextManager[list[str]]:
-    """For work whose warnings the user has been given already."""
+    """Drop the warnings inside a `with` block. It is for work whose warnings the user has already been given."""
     return collecting([])
 
 
 def collected_here(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    """`function` for another thread: its warnings go where those of this thread go."""
+    """Wrap `function` to run in another thread, so that its warnings go where those of this thread go."""
     collector = _collector.get()
 
     def in_other_thread(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Returned:

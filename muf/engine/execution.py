@@ -33,8 +33,11 @@ def chunk_length(reals_each: int) -> int:
 
 
 def task_length(reals_each: int, count: int) -> int:
-    """The same for `count` runs of whole stages, whose arrays are mostly far smaller than the largest. Longer batches
-    spend less of their time in Python, which only one thread can run."""
+    """The batch length for `count` runs of whole stages: that of `chunk_length`, or twice that for a long run.
+
+    Most arrays of a stage are far smaller than its largest. Longer batches spend less of their time in Python, which
+    only one thread can run.
+    """
     length = chunk_length(reals_each)
     return length * (2 if count >= 8 * length else 1)
 
@@ -107,13 +110,13 @@ def running_alongside(jobs: Iterable[Job], scheduler: Any) -> Iterator[None]:
         return
     ended = threading.Event()
 
-    def go_on() -> None:
+    def raise_if_ended() -> None:
         if ended.is_set():
             raise CancelledError
 
     def work() -> None:
         for job in jobs:
-            job(go_on)
+            job(raise_if_ended)
 
     # BLAS's limit is the whole process's, and two threads that each set and restore it could leave it set.
     with one_blas_thread(), ThreadPoolExecutor(1) as pool:
@@ -144,14 +147,21 @@ def _blas() -> Any:
 
 
 def one_blas_thread() -> Any:
-    """Our matrices are small, and Dask's threads have the cores: BLAS's own would only wait for each other."""
+    """Limit BLAS to one thread inside a `with` block.
+
+    The matrices here are small and Dask's threads already use the cores, so BLAS's threads would only wait for each
+    other.
+    """
     return _blas().limit(limits=1)
 
 
 @cache
 def _keep_freed_memory() -> None:
-    """glibc keeps freed memory up to twice the largest block that it has seen freed (if under 32 MB). Show it one, or
-    it returns each batch's arrays to the system, and the next batch pays a page fault for every 4 kB."""
+    """Make glibc keep freed memory for the next batch.
+
+    It keeps up to twice the largest block that it has seen freed, if that is under 32 MB. Unless it is shown such a
+    block, it returns each batch's arrays to the system, and the next batch pays a page fault for every 4 kB.
+    """
     bytes(31 * 2**20)
 
 
@@ -176,11 +186,11 @@ def _run_on_cluster(client: Any, task: Task, shared: Any, items: Iterator[Any], 
     from distributed import as_completed
 
     def submit(item: Any) -> Any:
-        return client.submit(partial(_on_worker, task, item=item), common, pure=False)
+        return client.submit(partial(_on_worker, task, item=item), shared_on_workers, pure=False)
 
     # A task and not scattered data, so that the scheduler can make it again if its worker dies.
     with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"}):  # it is sent only once
-        common = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), pure=False)
+        shared_on_workers = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), pure=False)
     in_flight = 2 * max(sum(client.nthreads().values()), 1)
     running = as_completed([submit(item) for item in islice(items, in_flight)], loop=client.loop)
     for future in running:

@@ -86,21 +86,23 @@ class Scatter:
         """From residuals and their variances, both (fit, reading, output), and each fit's degrees of freedom."""
         from scipy import special
 
-        seen, declared = (residuals**2).sum(axis=1), declared_variance.sum(axis=1)
-        spare = np.maximum(dof, 1)[:, None]
+        observed, declared = (residuals**2).sum(axis=1), declared_variance.sum(axis=1)
+        safe_dof = np.maximum(dof, 1)[:, None]
         # Declared noise alone scatters above its mean half of the time: count an excess only where it is significant,
         # in that fit or in all of them together.
         with np.errstate(invalid="ignore", divide="ignore"):
-            chi_square = np.nan_to_num(spare * seen / declared, posinf=1e300)
-            alone = special.chdtrc(spare, chi_square) < 0.05 / len(seen)
-            together = special.chdtrc(spare.sum(), chi_square.sum(axis=0)) < 0.05
-            excess = np.where((alone | together) & (seen > declared) & (dof[:, None] > 0), 1 - declared / seen, 0)
+            chi_square = np.nan_to_num(safe_dof * observed / declared, posinf=1e300)
+            alone = special.chdtrc(safe_dof, chi_square) < 0.05 / len(observed)
+            together = special.chdtrc(safe_dof.sum(), chi_square.sum(axis=0)) < 0.05
+            excess = np.where(
+                (alone | together) & (observed > declared) & (dof[:, None] > 0), 1 - declared / observed, 0
+            )
         fewest = float(dof[dof > 0].min()) if (dof > 0).any() else np.inf
-        return Scatter(declared, residuals * np.sqrt(excess / spare)[:, None, :], fewest)
+        return Scatter(declared, residuals * np.sqrt(excess / safe_dof)[:, None, :], fewest)
 
     @cached_property
     def root(self) -> Real:
-        """(fit, output, output): a root of the covariance of one reading's outputs."""
+        """A root of the covariance of one reading's outputs, as (fit, output, output)."""
         return matrix_root(self.unexplained.swapaxes(1, 2) @ self.unexplained)
 
     @property
@@ -139,10 +141,29 @@ def _fit(design: Real, observed: Real, whitening: Real) -> _Fitted:
 
 
 def least_squares(name: str, design: Any, observed: Any) -> Quantity:
-    """Fit `observed` (reading) to the columns of `design` (reading, term); both are real, and may be uncertain.
+    """Fit readings to the columns of a design matrix, by linear least squares.
 
-    The coefficients carry the inputs' uncertainty and, under the origin "model fit", whatever scatter that leaves
-    unexplained.
+    Parameters
+    ----------
+    name : str
+        What budgets call the fit's own error.
+    design : Quantity or array, (reading, term)
+        The real value of each term at each reading.
+    observed : Quantity or array, (reading)
+        The real readings.
+
+    Returns
+    -------
+    Quantity, (term)
+        The coefficients. They carry the inputs' uncertainty and, under the origin "model fit", whatever scatter that
+        leaves unexplained.
+
+    Examples
+    --------
+    >>> design = np.column_stack([np.ones(5), np.arange(5)])
+    >>> offset, slope = muf.least_squares("line", design, [0.1, 1.9, 4.1, 5.9, 8.1])
+    >>> print(f"{offset} {slope}")
+    0.020(98) 2.000(40)
     """
     design, observed = as_quantity(design), as_quantity(observed)
     if design.ndim != 2 or observed.shape != design.shape[:1] or design.is_complex or observed.is_complex:

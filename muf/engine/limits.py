@@ -7,14 +7,16 @@ from .errors import InputError
 
 @dataclass(frozen=True)
 class Limit:
+    """The largest allowed count (`most`) of something, and the words (`what`) by which a message names it."""
+
     most: int
     what: str
 
     def check(self, count: int, place: object) -> int:
         """The count, if it is allowed. `place` names the file, and its line or key."""
         if count > self.most:
-            found = f"{count:,}" if count < 10**18 else "over 10^18"
-            raise InputError(f"{place}: {found} {self.what}; the limit is {self.most:,}")
+            count_text = f"{count:,}" if count < 10**18 else "over 10^18"
+            raise InputError(f"{place}: {count_text} {self.what}; the limit is {self.most:,}")
         return count
 
 
@@ -25,8 +27,10 @@ NESTING = Limit(32, "levels of nesting")
 
 def nesting_depth(value: object) -> int:
     """How deeply dicts and lists lie within each other."""
-    levels, found = 0, [value]
-    while found := [one for one in found if isinstance(one, dict | list)]:
+    levels, members = 0, [value]
+    while containers := [member for member in members if isinstance(member, dict | list)]:
         levels += 1
-        found = [item for one in found for item in (one.values() if isinstance(one, dict) else one)]  # type: ignore[attr-defined]
+        members = []
+        for container in containers:
+            members.extend(container.values() if isinstance(container, dict) else container)
     return levels

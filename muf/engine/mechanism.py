@@ -49,32 +49,38 @@ class Mechanism:
 
 
 class Draws:
-    """The variables of one mechanism, addressed by sample number: one generator per (seed, id, block of samples)."""
+    """The random values of one mechanism's variables.
+
+    Each block of samples has its own generator, seeded by the seed, the mechanism's id and the block's number. So a
+    sample's value does not depend on which other samples are drawn, or in what order.
+    """
 
     def __init__(self, mechanism: Mechanism, seed: int, student: bool) -> None:
         self._mechanism = mechanism
         self._student = student and mechanism.distribution == "normal" and math.isfinite(mechanism.dof)
         self._entropy = int(digest(str(seed), mechanism.id), 16)
-        self._length = min(1 << (max(_BLOCK_DRAWS // max(mechanism.count, 1), 1).bit_length() - 1), _LONGEST_BLOCK)
-        self._last: tuple[int, Real] | None = None
+        samples_that_fit = max(_BLOCK_DRAWS // max(mechanism.count, 1), 1)
+        power_of_two = 1 << (samples_that_fit.bit_length() - 1)
+        self._block_length = min(power_of_two, _LONGEST_BLOCK)
+        self._last_block: tuple[int, Real] | None = None
 
     def between(self, start: int, stop: int) -> Real:
         """Samples `start` to `stop`, as (sample, variable)."""
-        first, last = start // self._length, (stop - 1) // self._length
+        first, last = start // self._block_length, (stop - 1) // self._block_length
         if first == last:
-            if self._last is None or self._last[0] != first:
-                self._last = first, self._blocks(first, 1)
-            blocks = self._last[1]
+            if self._last_block is None or self._last_block[0] != first:
+                self._last_block = first, self._blocks(first, 1)
+            blocks = self._last_block[1]
         else:
             blocks = self._blocks(first, last - first + 1)
-        return blocks[start - first * self._length : stop - first * self._length]
+        return blocks[start - first * self._block_length : stop - first * self._block_length]
 
     def _blocks(self, first: int, count: int) -> Real:
-        blocks = np.empty((count, self._length, self._mechanism.count))
+        blocks = np.empty((count, self._block_length, self._mechanism.count))
         for number, block in enumerate(blocks, first):
             seed = np.random.SeedSequence(self._entropy, spawn_key=(number,))
             self._fill(np.random.Generator(np.random.SFC64(seed)), block)
-        return blocks.reshape(count * self._length, self._mechanism.count)
+        return blocks.reshape(count * self._block_length, self._mechanism.count)
 
     def _fill(self, generator: np.random.Generator, block: Real) -> None:
         distribution, dof = self._mechanism.distribution, self._mechanism.dof

@@ -57,23 +57,42 @@ def propagate(
 ) -> Callable[..., Any]:
     """Lift a NumPy function to quantities. Use it as `propagate(f)(x, y)`, `@propagate` or `@propagate(mixes=...)`.
 
-    The function gets plain arrays, lined up by dimension name, with leading batch axes. It returns an array, or a
-    tuple, dict or dataclass of arrays, and each becomes a quantity. Arguments that are no quantity or DataArray pass
-    through, and arrays without dimension names broadcast as in NumPy. A function that cannot take batch axes still
-    gives the right answer, from a slower loop.
+    The function gets plain arrays, lined up by dimension name, with leading batch axes. Arguments that are no quantity
+    or DataArray pass through, and arrays without dimension names broadcast as in NumPy. A function that cannot take
+    batch axes still gives the right answer, from a slower loop.
 
-    mixes: the dimensions that the function works across. They come last, in this order, in each argument that has
-        them. All others are treated point by point, which keeps independent noise cheap; `()` is an elementwise
-        function. The default assumes that everything is mixed.
-    returns: the dimensions of the result that follow the pointwise ones; one list for each result if they differ.
-    coords: coordinates for new dimensions.
+    Parameters
+    ----------
+    function : callable, optional
+        It returns an array, or a tuple, dict or dataclass of arrays. Leave it out to get a decorator.
+    mixes : sequence of str, optional
+        The dimensions that the function works across. They come last, in this order, in each argument that has them.
+        All others are treated point by point, which keeps independent noise cheap; `()` is an elementwise function. The
+        default assumes that everything is mixed.
+    returns : sequence of str, or one such for each result, optional
+        The dimensions of the result that follow the pointwise ones.
+    coords : mapping, optional
+        Coordinates for new dimensions.
+
+    Returns
+    -------
+    callable
+        The function for quantities. Each array that it returns becomes a quantity.
+
+    Examples
+    --------
+    >>> @muf.propagate(mixes=())
+    ... def impedance(reflection):
+    ...     return 50 * (1 + reflection) / (1 - reflection)
+    >>> print(f"{impedance(muf.normal('reflection', 0.2 + 0.1j, 0.002))}")
+    73.08(31) + 15.38(31)j
     """
     if function is None:
         return functools.partial(propagate, mixes=mixes, returns=returns, coords=coords)
 
     @functools.wraps(function)
     def lifted(*arguments: Any, **keywords: Any) -> Any:
-        if function in _WITH_BRANCH and any(isinstance(one, Quantity) for one in arguments):
+        if function in _WITH_BRANCH and any(isinstance(argument, Quantity) for argument in arguments):
             return function(*arguments, **keywords)  # the quantity's own form keeps the nominal branch
         return lift(Quantity, foreign_call(function, arguments, keywords, mixes), mixes, returns, coords)
 
@@ -108,7 +127,7 @@ def apply(function: Callable[..., Any], *arguments: Any, **options: Unpack[_Opti
     """
     mixes, jacobian = options.get("mixes", ()), options.get("jacobian")
     linear = linear_from(jacobian, arguments, mixes) if jacobian else options.get("linear")
-    call = Call(function, arguments, {}, protect=False)
+    call = Call(function, arguments, {}, foreign=False)
     return lift(Quantity, call, mixes, options.get("returns"), options.get("coords"), linear)
 
 
@@ -117,7 +136,29 @@ def _stack_last(*values: Array) -> Array:
 
 
 def stack(values: Sequence[Any], dim: str, labels: Sequence[Any] | None = None) -> Quantity:
-    """Join quantities or numbers along a new last dimension."""
+    """Join quantities or numbers along a new last dimension.
+
+    Parameters
+    ----------
+    values : sequence of Quantity, numbers or arrays
+        What to join. They are broadcast against each other.
+    dim : str
+        The name of the new dimension.
+    labels : sequence, optional
+        Its coordinate, with one label for each value.
+
+    Returns
+    -------
+    Quantity
+        All the values, with their correlations.
+
+    Examples
+    --------
+    >>> length = muf.normal("length", 13.004, 0.003)
+    >>> paths = muf.stack([length, 2 * length], "path", ["one way", "round trip"])
+    >>> print(f"{paths.sel(path='round trip')}")
+    26.0080(60)
+    """
     arguments = broadcastable([as_quantity(value) for value in values])
     if not arguments or (labels is not None and len(labels) != len(arguments)):
         raise InputError(f"found {len(arguments)} values to stack; expected at least one, and one for each label")
@@ -125,7 +166,7 @@ def stack(values: Sequence[Any], dim: str, labels: Sequence[Any] | None = None) 
 
     def linear(operands: Sequence[Operand], results: Sequence[Array]) -> list[dict[str, Term]]:
         (result,) = results
-        found = {}
+        stacked_terms = {}
         for expansion in expand(operands, result.ndim - 1):
             vectors = np.zeros((expansion.rows, *result.shape), result.dtype)
             for position, term in expansion.uses.items():
@@ -133,8 +174,8 @@ def stack(values: Sequence[Any], dim: str, labels: Sequence[Any] | None = None) 
                 used = target != terms.PADDING
                 vectors[target[used], ..., places[position]] = term.vectors[used]
             term = expansion.term(vectors)
-            found[term.mechanism.id] = term
-        return [found]
+            stacked_terms[term.mechanism.id] = term
+        return [stacked_terms]
 
     coords = {} if labels is None else {dim: list(labels)}
     return apply(_stack_last, *arguments, returns=[dim], coords=coords, linear=linear)

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .arrays import Array, inexact
-from .configuration import check_coverage, current_settings
+from .configuration import coverage_or_default
 from .errors import InputError
 from .estimate import Estimate
 from .lifting.arithmetic import call_function, call_ufunc, total
@@ -25,9 +25,37 @@ if TYPE_CHECKING:
 class Quantity(Estimate):
     """A labelled nominal value, its first-order dependence on each mechanism, and Monte Carlo samples.
 
-    Make one with `muf.normal` and its kin; `Quantity(value)` is exact. It never changes. Arithmetic, NumPy functions
-    and xarray's selection give new quantities. Each statistic is a DataArray; for a complex quantity it has a last
-    dimension `part`, with "re" and "im". `method` is "linear" (first order) or "monte-carlo".
+    Make one with `muf.normal` or another of the input functions; `Quantity(value)` is exact. It never changes.
+    Arithmetic, NumPy functions and xarray's selection give new quantities. Each statistic is a DataArray; for a complex
+    quantity it has a last dimension `part`, with "re" and "im".
+
+    Parameters
+    ----------
+    nominal : number, array or xarray.DataArray
+        The value, real or complex.
+
+    Attributes
+    ----------
+    nominal : xarray.DataArray
+        The value with every error at zero. Its `dims`, `coords`, `shape` and `sizes` are also the quantity's.
+    mechanisms : tuple
+        The independent sources of error that it depends on.
+    samples : xarray.DataArray
+        The Monte Carlo samples, along a first dimension `sample`. They are computed on first use.
+    sample_count : int
+        How many samples it has.
+
+    Examples
+    --------
+    >>> voltage, resistance = muf.normal("voltage", 5.0, 0.01), muf.normal("resistance", 50.0, 0.1)
+    >>> power = voltage**2 / resistance
+    >>> print(f"{power}")
+    0.5000(22)
+
+    What two quantities share cancels exactly:
+
+    >>> print(f"{power * resistance / voltage}")
+    5.000(10)
     """
 
     __slots__ = ()
@@ -35,39 +63,98 @@ class Quantity(Estimate):
     # Presentation
 
     def region(self, coverage: float | None = None, method: str = "linear") -> Region:
-        """The coverage ellipse of each complex element (JCGM 102)."""
-        return regions.of(self, check_coverage(current_settings().coverage if coverage is None else coverage), method)
+        """The coverage ellipse of each complex element (JCGM 102).
+
+        Parameters
+        ----------
+        coverage : float, optional
+            The coverage probability; that of `muf.settings` by default.
+        method : {"linear", "monte-carlo"}
+            Whether the figures come from first-order propagation or from the samples.
+        """
+        return regions.coverage_region(self, coverage_or_default(coverage), method)
 
     def statement(self, coverage: float | None = None, method: str = "linear", unit: str = "") -> str:
-        """A scalar and its expanded uncertainty, rounded together, with k, degrees of freedom and method."""
-        return statements.of(
-            self, check_coverage(current_settings().coverage if coverage is None else coverage), method, unit
-        )
+        """A scalar and its expanded uncertainty, rounded together, with k, degrees of freedom and method.
+
+        Parameters
+        ----------
+        coverage : float, optional
+            The coverage probability; that of `muf.settings` by default.
+        method : {"linear", "monte-carlo"}
+            Whether the figures come from first-order propagation or from the samples.
+        unit : str
+            The unit to write after the numbers. Nothing is converted.
+        """
+        return statements.statement(self, coverage_or_default(coverage), method, unit)
 
     def accuracy(self, coverage: float | None = None) -> xr.Dataset:
-        """The sampling errors of the Monte Carlo figures, and JCGM 101's check of first order against them."""
-        return accuracy.of(self, check_coverage(current_settings().coverage if coverage is None else coverage))
+        """The sampling errors of the Monte Carlo figures, and JCGM 101's check of first order against them.
+
+        Parameters
+        ----------
+        coverage : float, optional
+            The coverage probability; that of `muf.settings` by default.
+        """
+        return accuracy.assess(self, coverage_or_default(coverage))
 
     def budget(self, by: str = "mechanism") -> Budget:
-        """First-order contributions to the standard uncertainty, by "mechanism" or by "origin"."""
-        return Budget._of(self.mechanisms, self._by_part(self._variances(), ("source",)), by)
+        """First-order contributions to the standard uncertainty.
+
+        Parameters
+        ----------
+        by : {"mechanism", "origin"}
+            Whether to list each source of error, or to combine those that have one origin.
+        """
+        return Budget._from_variances(self.mechanisms, self._by_part(self._variances(), ("source",)), by)
 
     def to_xarray(self, coverage: float | None = None) -> xr.Dataset:
-        """The statistics of the result files, and `dof`, as variables. They hold no correlation."""
+        """The statistics of the result files, and `dof`, as variables. They hold no correlation.
+
+        Parameters
+        ----------
+        coverage : float, optional
+            The coverage probability; that of `muf.settings` by default.
+        """
         return display.dataset(self, coverage)
 
     def table(self, coverage: float | None = None) -> pd.DataFrame:
-        """The same as `to_xarray`, with one row for each element and part."""
+        """The same as `to_xarray`, with one row for each element and part.
+
+        Parameters
+        ----------
+        coverage : float, optional
+            The coverage probability; that of `muf.settings` by default.
+        """
         return display.frame(self.to_xarray(coverage))
 
     def plot(
         self, ax: "Axes | None" = None, *, part: str | None = None, x: Any = None, method: str = "linear", **style: Any
     ) -> "Axes":
-        """Draw the value and its coverage interval against the coordinate `x`. `style` goes to `ax.plot`.
+        """Draw the value and its coverage interval.
 
-        part: of a complex quantity, "db" (the default), "deg", "re" or "im".
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; the current axes by default.
+        part : {"db", "deg", "re", "im"}, optional
+            The part of a complex quantity to draw; "db" by default.
+        x : str, optional
+            The coordinate to plot against; by default one along the longest dimension.
+        method : {"linear", "monte-carlo"}
+            Whether the figures come from first-order propagation or from the samples.
+        **style
+            Passed to `ax.plot`.
         """
-        return plotting.quantity(self, ax, part, x, method, style)
+        return plotting.plot_quantity(self, ax, part, x, method, style)
+
+    def __format__(self, spec: str) -> str:
+        """A scalar as `13.0040(30)`, or in any format of the `uncertainties` package."""
+        return repr(self) if self.ndim else display.format_scalar(self, spec)
+
+    def __repr__(self) -> str:
+        contents = display.format_sizes(self.sizes) if self.ndim else format(self)
+        return f"<Quantity {contents}; {len(self._terms)} mechanisms, {self.sample_count} samples>"
 
     def _repr_html_(self) -> str:
         return display.quantity_html(self)
@@ -117,22 +204,55 @@ class Quantity(Estimate):
         return self.__array_ufunc__(np.conjugate, "__call__", self)
 
     def sum(self, dim: Hashable | Sequence[Hashable] | None = None) -> "Quantity":
+        """The sum of the elements.
+
+        Parameters
+        ----------
+        dim : str or sequence of str, optional
+            The dimensions to sum over; all by default.
+        """
         return total(self, dim)
 
     def mean(self, dim: Hashable | Sequence[Hashable] | None = None) -> "Quantity":
+        """The mean of the elements. For the mean of repeats, with their scatter, use `muf.from_repeats`.
+
+        Parameters
+        ----------
+        dim : str or sequence of str, optional
+            The dimensions to average over; all by default.
+        """
         summed = self.sum(dim)
         return summed / math.prod(size for name, size in self.sizes.items() if name not in summed.dims)
 
     def diff(self, dim: Hashable, n: int = 1) -> "Quantity":
-        """Each point less the one before it, `n` times over. It keeps the coordinates of the later points."""
+        """Each point less the one before it. The result keeps the coordinates of the later points.
+
+        Parameters
+        ----------
+        dim : str
+            The dimension along which to take differences.
+        n : int
+            How many times to take them.
+        """
         self._check_dim(dim)
         if n < 0:
             raise InputError(f"the order of a difference is {n}; expected 0 or more")
-        return (self.isel({dim: slice(1, None)}) - self._picked(dim, slice(-1))).diff(dim, n - 1) if n else self
+        if n == 0:
+            return self
+        difference = self.isel({dim: slice(1, None)}) - self._at_positions(dim, slice(-1))
+        return difference.diff(dim, n - 1)
 
     def interp(self, coords: Mapping[Any, Any] | None = None, **named: Any) -> "Quantity":
-        """Linear interpolation onto new coordinates, one dimension after another. It never extrapolates."""
-        found = self
+        """Linear interpolation onto new coordinates, one dimension after another. It never extrapolates.
+
+        Parameters
+        ----------
+        coords : mapping, optional
+            For each dimension, the new value or values of its coordinate.
+        **named
+            The same, as keywords.
+        """
+        interpolated = self
         for dim, wanted in {**(coords or {}), **named}.items():
             self._check_dim(dim)
             grid = inexact(self._nominal[dim].values) if dim in self._nominal.coords else np.zeros(0)
@@ -143,10 +263,15 @@ class Quantity(Estimate):
             if new.ndim > 1 or not ((new >= grid[0]) & (new <= grid[-1])).all():
                 raise InputError(f"cannot interpolate '{dim}' at {new}; expected values from {grid[0]} to {grid[-1]}")
             upper = np.clip(np.searchsorted(grid, new), 1, len(grid) - 1)
-            share = xr.DataArray((new - grid[upper - 1]) / (grid[upper] - grid[upper - 1]), dims=[dim] * new.ndim)
-            below, above = found._picked(dim, order[upper - 1]), found._picked(dim, order[upper])
-            found = (below * (1 - share) + above * share).assign_coords({dim: new})
-        return found
+            share = xr.DataArray(
+                (new - grid[upper - 1]) / (grid[upper] - grid[upper - 1]), dims=[dim] if new.ndim else []
+            )
+            below, above = (
+                interpolated._at_positions(dim, order[upper - 1]),
+                interpolated._at_positions(dim, order[upper]),
+            )
+            interpolated = (below * (1 - share) + above * share).assign_coords({dim: new})
+        return interpolated
 
 
 def as_quantity(value: Any) -> Quantity:

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .arrays import Array, as_pairs
-from .configuration import check_coverage, current_settings
+from .configuration import coverage_or_default, current_settings
 from .core import compute
 from .errors import suggestion, warn
 from .lifting.arithmetic import parts_of
@@ -49,7 +49,11 @@ def named_group(value: Quantity, dims: Sequence[Hashable], names: Sequence[str])
 
     def merge(array: xr.DataArray) -> xr.DataArray:
         rest = [dim for dim in array.dims if dim not in dims]
-        coords = {name: one.variable for name, one in array.coords.items() if one.dims and set(one.dims) <= set(rest)}
+        coords = {
+            name: coordinate.variable
+            for name, coordinate in array.coords.items()
+            if coordinate.dims and set(coordinate.dims) <= set(rest)
+        }
         values = array.transpose(*rest, *dims).values.reshape(*(array.sizes[dim] for dim in rest), -1)
         return xr.DataArray(values, coords | {"quantity": list(names)}, (*rest, "quantity"))
 
@@ -100,7 +104,7 @@ class Result:
         raise KeyError(f"no quantity '{name}' in this result; {suggestion(str(name), self.names)}")
 
     def __repr__(self) -> str:
-        sizes = ", ".join(f"{dim}: {size}" for dim, size in list(self._groups[0].sizes.items())[:-1])
+        sizes = display.format_sizes(dict(list(self._groups[0].sizes.items())[:-1]))
         names = self.names if len(self.names) < 13 else [*self.names[:12], "..."]
         return f"<{type(self).__name__} {sizes}; {', '.join(names)}>"
 
@@ -112,7 +116,17 @@ class Result:
         return html_table(caption, ["quantity", "at", "value"], overview_rows(self), note)
 
     def plot(self, ax: "Axes | None" = None, *, names: str | Sequence[str] | None = None, **options: Any) -> "Axes":
-        """Draw these quantities, or the first four, with their intervals. The options are those of `Quantity.plot`."""
+        """Draw some of the quantities with their coverage intervals.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; the current axes by default.
+        names : str or sequence of str, optional
+            The quantities to draw; the first four by default.
+        **options
+            Passed to `Quantity.plot`.
+        """
         if names is None:
             names = [str(name) for name in self._groups[0].coords["quantity"].values[:4]]
         for name in [names] if isinstance(names, str) else names:
@@ -122,23 +136,31 @@ class Result:
     def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
         """One row for each point, quantity and part, with the columns of the result files.
 
-        `details` adds the columns of the budget files: `dof`, the number of `failed` samples, the sampling errors,
-        the check of `first_order`, and "u: ORIGIN" for each origin.
+        Parameters
+        ----------
+        coverage : float, optional
+            The coverage probability; that of `muf.settings` by default.
+        details : bool
+            Add the columns of the budget files: `dof`, the number of `failed` samples, the sampling errors, the check
+            of `first_order`, and "u: ORIGIN" for each origin.
         """
-        coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
+        coverage = coverage_or_default(coverage)
         compute(self._fields().values())
         compute(self._groups)
         sampled = any(group.sample_count for group in self._groups)
-        frame = pd.concat([_rows(group, coverage, sampled) for group in self._groups], ignore_index=True)
+        frame = pd.concat([_table_rows(group, coverage, sampled) for group in self._groups], ignore_index=True)
         origins = [str(column) for column in frame if str(column).startswith(BUDGET_PREFIX)]
-        frame[origins] = frame[origins].mask(frame[origins].isna().mul(frame["u_linear"].notna(), axis=0), 0.0)
-        lost = frame[(frame["failed"] > 0) & np.isfinite(frame["nominal"])]
-        if len(lost):
-            names = list(dict.fromkeys(lost["quantity"]))
+        # An origin that only other groups depend on contributes zero, wherever there is an uncertainty at all.
+        absent = frame[origins].isna().mul(frame["u_linear"].notna(), axis=0)
+        frame[origins] = frame[origins].mask(absent, 0.0)
+        with_failures = frame[(frame["failed"] > 0) & np.isfinite(frame["nominal"])]
+        if len(with_failures):
+            names = list(dict.fromkeys(with_failures["quantity"]))
+            shown = ", ".join(names if len(names) <= 6 else [*names[:6], "..."])
             count = max(group.sample_count for group in self._groups)
             warn(
-                f"up to {lost['failed'].max()} of {count} samples are not finite or did not converge, in {len(lost)} "
-                f"rows ({', '.join(names[:6])}{', ...' * (len(names) > 6)}). They are left out of the statistics, "
+                f"up to {with_failures['failed'].max()} of {count} samples are not finite or did not converge, in "
+                f"{len(with_failures)} rows ({shown}). They are left out of the statistics, "
                 "which may then be too narrow"
             )
         return frame if details else frame.drop(columns=[*DETAILS, *origins])
@@ -176,25 +198,29 @@ def overview_rows(result: Result) -> list[list[str]]:
     rows: list[list[str]] = []
     for name in result.names[:_NAMES_SHOWN]:
         value = result[name]
-        known = np.flatnonzero(np.isfinite(value.nominal.values))
-        middle = int(known[len(known) // 2]) if len(known) else None
-        rows.append(
-            [name, "", ""]
-            if middle is None
-            else [name, display.place(value, middle), display.concise(display.element(value, middle))]
-        )
-    more = len(result.names) - _NAMES_SHOWN
-    return rows + [[f"and {more} more", "", ""]] * (more > 0)
+        finite = np.flatnonzero(np.isfinite(value.nominal.values))
+        if len(finite):
+            middle = int(finite[len(finite) // 2])
+            rows.append([name, display.place(value, middle), display.concise(display.element(value, middle))])
+        else:
+            rows.append([name, "", ""])
+    if len(result.names) > _NAMES_SHOWN:
+        rows.append([f"and {len(result.names) - _NAMES_SHOWN} more", "", ""])
+    return rows
 
 
-def _rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:
+def _table_rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:
+    """The table of one group: a row for each point, quantity and part."""
     parts = parts_of(group)
-    summary = group._summarised(list(parts), coverage) if group.sample_count else None
-    found = [_figures(part, coverage, sampled, summary and summary.part(at)) for at, part in enumerate(parts.values())]
+    summary = group._summary_of_parts(list(parts), coverage) if group.sample_count else None
+    by_part = [
+        _table_columns(part, coverage, sampled, summary and summary.part(place))
+        for place, part in enumerate(parts.values())
+    ]
     if summary and (cancelled := accuracy.is_rounding_error(group, summary)[..., None]).any():
-        for figures in found:  # a sample that rounds to zero has no decibels, but did not fail
+        for figures in by_part:  # a sample that rounds to zero has no decibels, but did not fail
             figures["first_order"] = np.where(cancelled, "", figures["first_order"])
-            figures["failed"] = np.where(cancelled, found[0]["failed"], figures["failed"])
+            figures["failed"] = np.where(cancelled, by_part[0]["failed"], figures["failed"])
     template = group.nominal
     # A dimension without coordinates is only a count: its labels say which point it is.
     names = sorted(template.coords, key=lambda name: (name == "quantity", name not in template.dims))
@@ -203,32 +229,37 @@ def _rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:
         for name in names
     }
     columns["part"] = np.tile(list(parts), template.size)
-    columns |= {name: np.stack([figures[name] for figures in found], axis=-1).ravel() for name in found[0]}
+    columns |= {name: np.stack([figures[name] for figures in by_part], axis=-1).ravel() for name in by_part[0]}
     return pd.DataFrame(columns)
 
 
-def _figures(value: Quantity, coverage: float, sampled: bool, summary: statistics.Summary | None) -> dict[str, Array]:
+def _table_columns(
+    value: Quantity, coverage: float, sampled: bool, summary: statistics.Summary | None
+) -> dict[str, Array]:
+    """The statistics of one real part of a group. `sampled` says whether any group of the result has samples."""
     nominal, variances = as_pairs(value.nominal.values), value._variances()
-    dof = statistics.effective_dof(variances, [one.dof for one in value.mechanisms])
+    dof = statistics.effective_dof(variances, [mechanism.dof for mechanism in value.mechanisms])
     u = np.sqrt(variances.sum(axis=0))
-    half = statistics.coverage_factor(coverage, dof) * u
+    expanded_u = statistics.coverage_factor(coverage, dof) * u
     figures = {"nominal": nominal, "u_linear": u}
     if summary:
-        summary = summary.widened(coverage, value._drawn_dof(variances))
+        summary = summary.widened(coverage, value._dof_beyond_draws(variances))
         figures |= {"mc_mean": summary.mean, "u_mc": summary.u, "low": summary.low, "high": summary.high}
         failed = summary.failed
     else:
-        known = sampled and not value.mechanisms  # an exact quantity beside sampled ones
+        is_exact = sampled and not value.mechanisms  # an exact quantity beside sampled ones
         empty = np.full(u.shape, np.nan)
         with np.errstate(invalid="ignore"):
-            figures |= {"mc_mean": nominal if known else empty, "u_mc": u if known else empty}
-            figures |= {"low": nominal - half, "high": nominal + half}
+            figures |= {"mc_mean": nominal if is_exact else empty, "u_mc": u if is_exact else empty}
+            figures |= {"low": nominal - expanded_u, "high": nominal + expanded_u}
         failed = np.zeros(u.shape, np.int64)
     figures |= {"dof": dof, "failed": failed}
     figures |= {name: getattr(summary, name) if summary else np.full(u.shape, np.nan) for name in accuracy.ERRORS}
-    verdict = accuracy.compare(nominal, u, half, summary, current_settings().digits)["first_order"] if summary else ""
+    verdict = (
+        accuracy.compare(nominal, u, expanded_u, summary, current_settings().digits)["first_order"] if summary else ""
+    )
     figures["first_order"] = np.broadcast_to(verdict, u.shape)
-    origins = np.array([one.origin for one in value.mechanisms])
+    origins = np.array([mechanism.origin for mechanism in value.mechanisms])
     for origin in dict.fromkeys(origins.tolist()):
         figures[BUDGET_PREFIX + origin] = np.sqrt(variances[origins == origin].sum(axis=0))
     return figures

@@ -15,7 +15,7 @@ from uncertainties.core import AffineScalarFunc, LinearCombination, Variable
 from .arrays import Array, Real, as_pairs, collapse_constant_axes, digest
 from .errors import InputError, located
 from .first_order.terms import PADDING, Term
-from .inputs import _check_names, _Combined, _with_labels, rms_uncertainty
+from .inputs import TermSampler, check_names, rms_uncertainty, with_labels
 from .mechanism import Mechanism
 from .monte_carlo.sampling import Ensemble, Node
 from .quantity import Quantity, as_quantity
@@ -58,28 +58,29 @@ _adopting = threading.Lock()
 
 
 def _adopt(name: str, origin: str | None, variables: Sequence[Any]) -> None:
-    """Those not seen before become one mechanism for each tag."""
+    """Make mechanisms of the variables that have not been seen before, one for each tag."""
     with _adopting:
         groups: dict[str, dict[int, Any]] = {}
-        for one in variables:
-            if not isinstance(one, _Exported) and id(one) not in _places:
-                groups.setdefault(name if one.tag is None else str(one.tag), {})[id(one)] = one
+        for variable in variables:
+            if not isinstance(variable, _Exported) and id(variable) not in _places:
+                groups.setdefault(name if variable.tag is None else str(variable.tag), {})[id(variable)] = variable
         for label, group in groups.items():
             members = list(group.values())
-            values, sizes = [one.nominal_value for one in members], [one.std_dev for one in members]
+            values, sizes = [member.nominal_value for member in members], [member.std_dev for member in members]
             definition = digest(values, sizes)
             choices = (f"uncertainties:{label}:{definition}:{turn}" for turn in count())
-            identity = next(one for one in choices if one not in _adopted)
+            identity = next(candidate for candidate in choices if candidate not in _adopted)
             shown = f"{values[0]:.10g}" if len(values) == 1 else ""
             size = rms_uncertainty(np.square(sizes))
             mechanism = Mechanism(
                 identity, label, origin or label, "normal", len(members), math.inf, size, definition, shown
             )
             entry = _adopted[identity] = _Adopted(mechanism, members, sizes)
-            _places.update({id(one): (entry, number) for number, one in enumerate(members)})
+            _places.update({id(member): (entry, number) for number, member in enumerate(members)})
 
 
 def _place(variable: Any) -> tuple[Mechanism, int]:
+    """The mechanism that stands for a variable of `uncertainties`, and the variable's number in it."""
     if isinstance(variable, _Exported):
         mechanism, number, size = variable.mechanism, variable.number, 1.0
     else:
@@ -92,11 +93,15 @@ def _place(variable: Any) -> tuple[Mechanism, int]:
 
 @dataclass(frozen=True, eq=False)
 class _Sum:
+    """Samples of a value that is linear in several mechanisms."""
+
     nominal: Array
-    parts: Sequence[_Combined]
+    parts: Sequence[TermSampler]
 
     def __call__(self, *draws: Real) -> Array:
-        return sum((part(one) for part, one in zip(self.parts, draws, strict=True)), self.nominal)
+        return sum(
+            (part(mechanism_draws) for part, mechanism_draws in zip(self.parts, draws, strict=True)), self.nominal
+        )
 
 
 def _dependence(value: Any) -> Iterator[tuple[Any, float]]:
@@ -112,10 +117,13 @@ def _dependence(value: Any) -> Iterator[tuple[Any, float]]:
 
 
 def _term(mechanism: Mechanism, entries: dict[int, list[tuple[int, float]]], shape: tuple[int, ...]) -> Term:
+    """One mechanism's term. `entries` holds (variable's number, deviation) pairs for each flat element."""
     rows = max(map(len, entries.values()))
     variables, vectors = np.full((rows, math.prod(shape)), PADDING), np.zeros((rows, math.prod(shape)))
-    for element, found in entries.items():
-        variables[: len(found), element], vectors[: len(found), element] = zip(*sorted(found), strict=True)
+    for element, dependence in entries.items():
+        variables[: len(dependence), element], vectors[: len(dependence), element] = zip(
+            *sorted(dependence), strict=True
+        )
     if mechanism.count <= 2 * rows:  # a row for each variable is then as small, and needs no matching point by point
         used = np.nonzero(variables != PADDING)
         dense = np.zeros((mechanism.count, vectors.shape[1]))
@@ -128,26 +136,51 @@ def _term(mechanism: Mechanism, entries: dict[int, list[tuple[int, float]]], sha
 def from_uncertainties(
     name: str, values: Any, *, origin: str | None = None, dims: Any = None, coords: Any = None
 ) -> Quantity:
-    """A quantity from a ufloat, or an array of them, correlated with all that shares their variables.
+    """A quantity from the `uncertainties` package, correlated with all that shares its variables.
 
-    Budgets show a variable under its tag, or else under the `name` of the call that first saw it. Its samples are
-    normal. What came from `to_uncertainties` gets its own mechanisms back, with their distributions and degrees of
-    freedom. Samples follow the first-order dependence, which is all that a ufloat holds.
+    The samples of a ufloat's variables are normal. What came from `to_uncertainties` gets its own mechanisms back, with
+    their distributions and degrees of freedom. Samples follow the first-order dependence, which is all that a ufloat
+    holds.
+
+    Parameters
+    ----------
+    name : str
+        Budgets show a variable under its tag, or else under the name of the call that first saw it.
+    values : ufloat, or array or xarray.DataArray of them
+        The values. Plain real numbers among them are exact.
+    origin : str, optional
+        The heading that budgets group new variables under; the tag or name by default.
+    dims, coords : optional
+        Labels for a plain array, as in `xarray.DataArray`.
+
+    Returns
+    -------
+    Quantity
+        The values, with their correlations.
+
+    Examples
+    --------
+    >>> from uncertainties import ufloat
+    >>> length = muf.from_uncertainties("length", ufloat(13.004, 0.003))
+    >>> print(f"{length} {length.budget().sources}")
+    13.0040(30) ['length']
     """
     with located(f"input '{name}'"):
-        _check_names(name, origin)
+        check_names(name, origin)
         given = np.asarray(values, object)
-        each = [list(_dependence(one)) for one in given.flat]
-        numbers = np.array([getattr(one, "nominal_value", one) for one in given.flat], float).reshape(given.shape)
+        dependences = [list(_dependence(ufloat)) for ufloat in given.flat]
+        numbers = np.array([getattr(ufloat, "nominal_value", ufloat) for ufloat in given.flat], float).reshape(
+            given.shape
+        )
         nominal = values.copy(data=numbers) if isinstance(values, xr.DataArray) else xr.DataArray(numbers)
-        nominal = _with_labels(nominal, dims, coords)
+        nominal = with_labels(nominal, dims, coords)
         if nominal.shape != given.shape:
             raise InputError(f"`dims` and `coords` do not fit the values of shape {given.shape}")
-        _adopt(name, origin, [variable for found in each for variable, _ in found])
+        _adopt(name, origin, [variable for dependence in dependences for variable, _ in dependence])
         mechanisms: dict[str, Mechanism] = {}
         entries: dict[str, dict[int, list[tuple[int, float]]]] = {}
-        for element, found in enumerate(each):
-            for variable, deviation in found:
+        for element, dependence in enumerate(dependences):
+            for variable, deviation in dependence:
                 mechanism, number = _place(variable)
                 mechanisms.setdefault(mechanism.id, mechanism).check_same(mechanism)
                 entries.setdefault(mechanism.id, {}).setdefault(element, []).append((number, deviation))
@@ -155,15 +188,29 @@ def from_uncertainties(
         return Quantity(nominal)
     terms = {key: _term(mechanism, entries[key], given.shape) for key, mechanism in mechanisms.items()}
     ensemble = Ensemble.from_settings()
-    sampler = _Sum(numbers, [_Combined(np.zeros(()), term.variables, term.vectors) for term in terms.values()])
+    sampler = _Sum(numbers, [TermSampler(np.zeros(()), term.variables, term.vectors) for term in terms.values()])
     draws = [Node(mechanism, reals=mechanism.count) for mechanism in mechanisms.values()]
     return Quantity(nominal, terms, Node(sampler, draws, numbers.size) if ensemble.count else None, ensemble)
 
 
 def to_uncertainties(value: Quantity) -> Any:
-    """A ufloat, or an array of them, correlated with every other that shares a mechanism, from any call.
+    """A quantity for the `uncertainties` package, correlated with every other that shares a mechanism, from any call.
 
-    A complex quantity gets a last axis, with the real and the imaginary part.
+    Parameters
+    ----------
+    value : Quantity
+        The quantity to convert.
+
+    Returns
+    -------
+    ufloat or array of them
+        A complex quantity gets a last axis, with the real and the imaginary part.
+
+    Examples
+    --------
+    >>> length = muf.normal("length", 13.004, 0.003)
+    >>> print(f"{muf.to_uncertainties(3 * length) - muf.to_uncertainties(length):.3f}")
+    26.008+/-0.006
     """
     value = as_quantity(value)
     nominal = as_pairs(value.nominal.values)
@@ -179,10 +226,10 @@ def to_uncertainties(value: Quantity) -> Any:
         ):
             variable, size = variables[number]
             slopes[element][variable] = deviation / size
-    found = np.empty(nominal.size, object)
-    for element, (centre, own) in enumerate(zip(nominal.ravel().tolist(), slopes, strict=True)):
-        found[element] = AffineScalarFunc(centre, LinearCombination(own))
-    return found.reshape(nominal.shape if value.is_complex else value.shape)[()]
+    ufloats = np.empty(nominal.size, object)
+    for element, (centre, element_slopes) in enumerate(zip(nominal.ravel().tolist(), slopes, strict=True)):
+        ufloats[element] = AffineScalarFunc(centre, LinearCombination(element_slopes))
+    return ufloats.reshape(nominal.shape if value.is_complex else value.shape)[()]
 
 
 def _variable(mechanism: Mechanism, number: int) -> tuple[Any, float]:

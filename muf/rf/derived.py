@@ -20,8 +20,25 @@ _LARGEST_BYTES = 2**30  # of one result; making its table takes several times as
 class Derived(Result):
     """Quantities computed from S-parameters or waves. `result.names` lists them, and `result[name]` is one.
 
-    `kind` says which calculation it was, and `notes` state its definitions and assumptions. Each of `values` holds
-    some of the quantities along a last dimension `quantity`.
+    Attributes
+    ----------
+    kind : str
+        Which calculation it was, such as "losses".
+    values : tuple of Quantity
+        Each holds some of the quantities, along a last dimension `quantity`.
+    reference : Reference
+        The reference impedance, the wave definition and the reference plane.
+    notes : tuple of str
+        The calculation's definitions and assumptions.
+
+    Examples
+    --------
+    >>> load = muf.SParameters.from_arrays([1e9], muf.normal("load", [0.1 + 0j], 0.001))
+    >>> losses = muf.losses(load)
+    >>> losses.names
+    ['vswr1', 'return_loss1_db']
+    >>> print(f"{losses['return_loss1_db'][0]}")
+    20.000(87)
     """
 
     kind: str
@@ -38,12 +55,14 @@ class Derived(Result):
         return {f"values.{place}": value for place, value in enumerate(self.values)}
 
 
-def require_type(found: Any, kind: type, role: str) -> None:
-    if not isinstance(found, kind):
-        raise InputError(f"{role} needs {kind.__name__}, but was given {type(found).__name__}")
+def require_type(given: Any, kind: type, role: str) -> None:
+    """Refuse an argument of the wrong class. `role` names the calculation in the message."""
+    if not isinstance(given, kind):
+        raise InputError(f"{role} needs {kind.__name__}, but was given {type(given).__name__}")
 
 
 def chosen_names(network: SParameters, parameters: str | Sequence[str]) -> list[str]:
+    """The names of the S-parameters that were asked for, each once, checked against the network's."""
     names = [parameters] if isinstance(parameters, str) else list(dict.fromkeys(parameters))
     if not names:
         raise InputError(f"the list of parameters is empty; expected some of {', '.join(network.names)}")
@@ -54,7 +73,7 @@ def chosen_names(network: SParameters, parameters: str | Sequence[str]) -> list[
 
 
 def elements(network: SParameters, names: Sequence[str]) -> Quantity:
-    """(freq_hz, quantity)"""
+    """These S-parameters of the network, as (freq_hz, quantity)."""
     return groups_of(network)[0].sel(quantity=list(names))
 
 
@@ -65,11 +84,12 @@ def spread(value: Quantity) -> Array:
 
 
 def near_zero(value: Quantity) -> Array:
+    """Where the value lies within a few standard uncertainties of zero, so that first order cannot divide by it."""
     return np.abs(value.nominal.values) <= _CLEAR * spread(value) + 1e-12
 
 
 def warn_near_zero(value: Quantity, what: str, consequence: str) -> None:
-    """`value` has the one dimension `freq_hz`."""
+    """Warn of the frequencies at which `value`, whose one dimension is `freq_hz`, is `near_zero`."""
     if (near := near_zero(value)).any():
         where = grids.bands(value.coords["freq_hz"].values, near)
         warn(f"{what} to within {_CLEAR:g} standard uncertainties at {where}, so {consequence}")

@@ -1,6 +1,7 @@
 """Z, Y and T parameters, losses, stability and group delay."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -37,13 +38,16 @@ _STEEP = np.pi / 2  # of phase between neighbours; beyond pi the turns would be 
 
 
 def current_and_voltage(ohms: Complex) -> Complex:
-    """(..., 2, 2), which takes power waves (a, b) to RMS (I, V)."""
-    one = np.ones(ohms.shape)
-    return Matrix(one, -one, np.conj(ohms), ohms).scaled(1 / np.sqrt(ohms.real)).array()
+    """The matrices (..., 2, 2) that take the power waves (a, b) of these impedances to RMS (I, V)."""
+    unity = np.ones(ohms.shape)
+    return Matrix(unity, -unity, np.conj(ohms), ohms).scaled(1 / np.sqrt(ohms.real)).array()
 
 
 def _determinant(s: Complex, rows: Complex) -> Complex:
-    """Of the matrix that gives rows[port] . (a, b) from a."""
+    """The determinant of the matrix that takes the incident waves to rows[port] . (a, b) at each port.
+
+    Where it is zero, the network has no Z (or Y) matrix.
+    """
     return np.linalg.det(rows[:, :1] * np.eye(len(rows)) + rows[:, 1:] * s)
 
 
@@ -51,8 +55,27 @@ def _cascade_matrix(s: Complex) -> Complex:
     return cascade_matrix(Matrix.from_array(s)).array()
 
 
-def network_parameters(network: SParameters, to: str) -> Derived:
-    """The network's "z", "y" or "t" parameters, named such as `Z21`. Z and Y need a known reference impedance."""
+def network_parameters(network: SParameters, to: Literal["z", "y", "t"]) -> Derived:
+    """The network's Z, Y or T parameters.
+
+    Parameters
+    ----------
+    network : SParameters
+        For Z and Y its reference impedance must be a known number, and for T it must be a two-port.
+    to : {"z", "y", "t"}
+        Impedances in ohms, admittances in siemens, or the cascade matrix, with (b1, a1) = T (a2, b2).
+
+    Returns
+    -------
+    Derived
+        The matrix's elements, named such as `Z21`.
+
+    Examples
+    --------
+    >>> load = muf.SParameters.from_arrays([1e9], muf.normal("load", [0.2], 0.001), impedance=50)
+    >>> print(f"{muf.network_parameters(load, 'z')['Z11'].real[0]}")
+    75.00(16)
+    """
     require_type(network, SParameters, "a conversion")
     kind = str(to).lower()
     if kind not in _MATRICES:
@@ -61,7 +84,9 @@ def network_parameters(network: SParameters, to: str) -> Derived:
         network.require_ports(2, "a T matrix")
         values, divisor = apply(_cascade_matrix, network.s, mixes=PORTS, returns=PORTS), network["S21"]
     else:
-        matrices = current_and_voltage(network.ohms)[:, :: 1 if kind == "z" else -1]
+        matrices = current_and_voltage(network.ohms)
+        if kind == "y":
+            matrices = matrices[:, ::-1]  # to (V, I)
         values = transformed(network, matrices)
         divisor = apply(_determinant, network.s, matrices[:, 0] / np.abs(matrices[:, 0]), mixes=PORTS)
     letter = kind.upper()
@@ -77,25 +102,44 @@ def _vswr(size: Real, exists: Array) -> Real:
 
 
 def losses(network: SParameters) -> Derived:
-    """`vswr1` and `return_loss1_db` for each port, and `insertion_loss21_db` for each path."""
+    """The VSWR and return loss of each port, and the insertion loss of each path.
+
+    Parameters
+    ----------
+    network : SParameters
+        The corrected S-parameters.
+
+    Returns
+    -------
+    Derived
+        Named such as `vswr1`, `return_loss1_db` and `insertion_loss21_db`. A loss is -20 log10 |S|.
+
+    Examples
+    --------
+    >>> s = muf.normal("pad", [[[0.1, 0.5], [0.5, 0.1]]], 0.001)
+    >>> pad = muf.SParameters.from_arrays([1e9], s, impedance=50)
+    >>> losses = muf.losses(pad)
+    >>> print(f"{losses['vswr1'][0]} {losses['insertion_loss21_db'][0]}")
+    1.2222(25) 6.021(17)
+    """
     require_type(network, SParameters, "a loss")
     names = np.reshape(network.names, (network.ports, network.ports))
-    found: dict[str, Quantity] = {}
+    figures: dict[str, Quantity] = {}
     for port, name in enumerate(names.diagonal().tolist(), 1):
         size = abs(network[name])
-        found[f"vswr{port}"] = apply(_vswr, size, size.nominal < 1)
-        found[f"return_loss{port}_db"] = -decibels(network[name])
+        figures[f"vswr{port}"] = apply(_vswr, size, size.nominal < 1)
+        figures[f"return_loss{port}_db"] = -decibels(network[name])
         warn_near_zero(1 - size, f"|{name}| is 1", _UNRELIABLE.format("the VSWR"))
         warn_near_zero(network[name], f"{name} is zero", _UNRELIABLE.format("the VSWR or the return loss"))
     for name in names.T[~np.eye(network.ports, dtype=bool)].tolist():
-        found[f"insertion_loss{name[1:]}_db"] = -decibels(network[name])
+        figures[f"insertion_loss{name[1:]}_db"] = -decibels(network[name])
         warn_near_zero(network[name], f"{name} is zero", _UNRELIABLE.format("the insertion loss"))
     notes = (
         "A loss is -20 log10 |S|, between terminations of the reference impedance.",
         "The VSWR is (1 + |S|) / (1 - |S|), and has no value where |S| is 1 or more.",
     )
     return Derived(
-        "losses", tuple(named_group(one, [], [name]) for name, one in found.items()), network.reference, notes
+        "losses", tuple(named_group(figure, [], [name]) for name, figure in figures.items()), network.reference, notes
     )
 
 
@@ -107,25 +151,42 @@ def _stability_terms(s: Complex) -> tuple[Complex, Real, Real]:
 
 
 def _stability(s: Complex, stable: Array) -> Real:
-    m, (det, above, below) = Matrix.from_array(s), _stability_terms(s)
-    mu = (1 - abs(m.m11) ** 2) / (abs(m.m22 - det * m.m11.conj()) + below / 2)
-    mu_prime = (1 - abs(m.m22) ** 2) / (abs(m.m11 - det * m.m22.conj()) + below / 2)
+    """The figures that `_STABILITY` names, along a last axis."""
+    m = Matrix.from_array(s)
+    det, numerator, denominator = _stability_terms(s)
+    mu = (1 - abs(m.m11) ** 2) / (abs(m.m22 - det * m.m11.conj()) + denominator / 2)
+    mu_prime = (1 - abs(m.m22) ** 2) / (abs(m.m11 - det * m.m22.conj()) + denominator / 2)
     # MAG in a form that holds for S12 = 0. It meets MSG at K = 1, and a sample beyond that stays with MSG.
-    held = np.maximum(above, below)
-    divisor = np.where(stable, held + np.sqrt(held**2 - below**2), below)
-    return stacked(above / below, abs(det), mu, mu_prime, 10 * np.log10(2 * abs(m.m21) ** 2 / divisor))
+    clipped = np.maximum(numerator, denominator)
+    divisor = np.where(stable, clipped + np.sqrt(clipped**2 - denominator**2), denominator)
+    return stacked(numerator / denominator, abs(det), mu, mu_prime, 10 * np.log10(2 * abs(m.m21) ** 2 / divisor))
 
 
 def stability(network: SParameters) -> Derived:
-    """A two-port's `k`, `delta` (|det S|), `mu`, `mu_prime` and `max_gain_db`.
+    """A two-port's stability factors and its maximum gain.
 
-    `stable` is 1 where the estimate has K > 1 and |det S| < 1. The gain is the maximum available gain there, and the
-    maximum stable gain elsewhere.
+    Parameters
+    ----------
+    network : SParameters
+        The corrected two-port.
+
+    Returns
+    -------
+    Derived
+        `k`, `delta` (|det S|), `mu`, `mu_prime`, `max_gain_db` and `stable`, which is 1 where the estimate has K > 1
+        and |det S| < 1. The gain is the maximum available gain there, and the maximum stable gain elsewhere.
+
+    Examples
+    --------
+    >>> s = muf.normal("amplifier", [[[0.3, 0.02], [8.0, 0.2]]], 0.001)
+    >>> figures = muf.stability(muf.SParameters.from_arrays([1e9], s))
+    >>> print(f"{figures['k'][0]} {figures['max_gain_db'][0]}")
+    2.75(13) 18.7682(86)
     """
     require_type(network, SParameters, "stability")
     network.require_ports(2, "stability")
-    det, above, below = _stability_terms(network.s.nominal.values)
-    stable = xr.DataArray((above > below) & (abs(det) < 1), {"freq_hz": network.freq_hz})
+    det, numerator, denominator = _stability_terms(network.s.nominal.values)
+    stable = xr.DataArray((numerator > denominator) & (abs(det) < 1), {"freq_hz": network.freq_hz})
     values = apply(_stability, network.s, stable, mixes=PORTS, returns=["quantity"], coords={"quantity": _STABILITY})
     warn_near_zero(values.sel(quantity="k") - 1, "K is 1", _UNRELIABLE.format("the maximum gain"))
     warn_near_zero(network["S12"] * network["S21"], "S12 S21 is zero", _UNRELIABLE.format("K or the stable gain"))
@@ -137,9 +198,29 @@ def stability(network: SParameters) -> Derived:
 
 
 def group_delay(network: SParameters, parameters: str | Sequence[str] | None = None, *, aperture: int = 2) -> Derived:
-    """The group delay in seconds, named such as `delay21_s`; by default that of S21, or of a one-port's S11.
+    """The group delay, -d(phase)/d(omega).
 
-    aperture: the even number of frequency steps across which the phase is differenced. It narrows at the ends.
+    Parameters
+    ----------
+    network : SParameters
+        The corrected S-parameters.
+    parameters : str or sequence of str, optional
+        The S-parameters whose delay is wanted; by default S21, or a one-port's S11.
+    aperture : int
+        The even number of frequency steps across which the phase is differenced. It narrows at the ends.
+
+    Returns
+    -------
+    Derived
+        The delays in seconds, named such as `delay21_s`.
+
+    Examples
+    --------
+    >>> freq_hz = np.linspace(1e9, 2e9, 11)
+    >>> echo = muf.normal("echo", np.exp(-2j * np.pi * freq_hz * 100e-12), 0.001)
+    >>> delay = muf.group_delay(muf.SParameters.from_arrays(freq_hz, echo))
+    >>> print(f"{delay['delay11_s'].sel(freq_hz=1.5e9) * 1e12} ps")
+    100.0(1.1) ps
     """
     require_type(network, SParameters, "group delay")
     default = network.names[network.ports if network.ports > 1 else 0]
@@ -158,7 +239,9 @@ def group_delay(network: SParameters, parameters: str | Sequence[str] | None = N
         value = network[name]
         phase = angle(value)
         steps = np.angle(value.nominal.values[1:] * value.nominal.values[:-1].conj())
-        turns = np.r_[0, np.cumsum(np.nan_to_num(np.rint((steps - np.diff(phase.nominal.values)) / (2 * np.pi))))]
+        # Whole turns are counted once, on the nominal value.
+        wraps = np.rint((steps - np.diff(phase.nominal.values)) / (2 * np.pi))
+        turns = np.r_[0, np.cumsum(np.nan_to_num(wraps))]
         phase = phase + np.where(value.nominal.values == 0, np.nan, 2 * np.pi * turns)
         change = at_positions(phase, "freq_hz", high) - at_positions(phase, "freq_hz", low)
         delays.append(change.assign_coords(freq_hz=freq_hz) / (-2 * np.pi * (freq_hz[high] - freq_hz[low])))

@@ -8,11 +8,15 @@ _ROUNDING = 1e-6  # files round their frequencies; this much of a frequency is t
 
 
 def hertz(freq_hz: float) -> str:
-    scale, unit = next(((s, u) for s, u in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")) if abs(freq_hz) >= s), (1, "Hz"))
-    return f"{freq_hz / scale:.9g} {unit}"
+    """A frequency as text, such as "2.4 GHz"."""
+    for scale, unit in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz")):
+        if abs(freq_hz) >= scale:
+            return f"{freq_hz / scale:.9g} {unit}"
+    return f"{freq_hz:.9g} Hz"
 
 
 def describe(grid: Array) -> str:
+    """A grid of frequencies in words, for a message."""
     points = np.unique(grid)
     if len(points) <= 3:
         return ", ".join(hertz(point) for point in points)
@@ -20,18 +24,20 @@ def describe(grid: Array) -> str:
 
 
 def bands(grid: Real, chosen: Array, most: int = 6) -> str:
-    """The runs of chosen frequencies, in words."""
+    """The runs of frequencies at which `chosen` is true, in words. Beyond `most` runs, the closest are merged."""
     edges = np.flatnonzero(np.diff(np.concatenate([[False], chosen, [False]]))).reshape(-1, 2)
     while len(edges) > most:  # close the narrowest gaps
         gaps = edges[1:, 0] - edges[:-1, 1]
         kept = gaps > gaps.min()
         edges = np.column_stack([edges[np.r_[True, kept], 0], edges[np.r_[kept, True], 1]])
-    return ", ".join(
-        hertz(grid[start])
-        if stop == start + 1
-        else f"{'' if chosen[start:stop].all() else 'parts of '}{hertz(grid[start])} to {hertz(grid[stop - 1])}"
-        for start, stop in edges
-    )
+
+    def band(start: int, stop: int) -> str:
+        if stop == start + 1:
+            return hertz(grid[start])
+        span = f"{hertz(grid[start])} to {hertz(grid[stop - 1])}"
+        return span if chosen[start:stop].all() else f"parts of {span}"
+
+    return ", ".join(band(start, stop) for start, stop in edges)
 
 
 def find(wanted: Array, grid: Real) -> Index:
@@ -42,21 +48,21 @@ def find(wanted: Array, grid: Real) -> Index:
     return np.where(near & alike(grid[nearest], wanted), nearest, -1)
 
 
-def alike(one: Array, other: Array) -> Array:
+def alike(freq_hz: Array, other_hz: Array) -> Array:
     """Whether two frequencies differ only as files round them."""
-    return np.abs(one - other) <= np.maximum(rounding_allowance(one), rounding_allowance(other))
+    return np.abs(freq_hz - other_hz) <= np.maximum(rounding_allowance(freq_hz), rounding_allowance(other_hz))
 
 
 def rounding_allowance(freq_hz: Array) -> Array:
     """How far a file may have rounded each frequency: further if it has only six figures, or is a whole kHz."""
     size = np.abs(freq_hz)
-    found = _ROUNDING * size
+    allowance = _ROUNDING * size
     with np.errstate(all="ignore"):
         sixth_figure = 10 ** (np.floor(np.log10(size)) - 5)
         for step in (sixth_figure, 1e3):  # as %g writes it; as %f writes GHz
             whole = np.abs(size / step - np.rint(size / step)) < 1e-6
-            found = np.where(whole & (step <= 2e-4 * size), np.maximum(found, 0.5001 * step), found)
-    return found
+            allowance = np.where(whole & (step <= 2e-4 * size), np.maximum(allowance, 0.5001 * step), allowance)
+    return allowance
 
 
 def locate(wanted: Array, grid: Real, wanted_by: str, grid_of: str) -> Index:
@@ -85,10 +91,10 @@ def cluster(freq_hz: Real) -> Real:
     A run of close frequencies that is wider than rounding explains is a fine sweep, and stays as it is.
     """
     points, inverse = np.unique(freq_hz, return_inverse=True)
-    new = np.diff(points, prepend=-np.inf) > _ROUNDING * points
-    run = np.cumsum(new) - 1
-    new |= np.isin(run, run[points - points[new][run] > 2 * _ROUNDING * points])
-    return points[new][np.cumsum(new) - 1][inverse]
+    starts_run = np.diff(points, prepend=-np.inf) > _ROUNDING * points
+    run = np.cumsum(starts_run) - 1
+    starts_run |= np.isin(run, run[points - points[starts_run][run] > 2 * _ROUNDING * points])
+    return points[starts_run][np.cumsum(starts_run) - 1][inverse]
 
 
 def check_rising(freq_hz: Real, name: str) -> None:

@@ -13,10 +13,13 @@ def stacked(*values: Array) -> Array:
 
 
 def unstacked(array: Array) -> Array:
+    """Undo `stacked`: the last axis comes first, so that the array can be unpacked."""
     return np.moveaxis(array, -1, 0)
 
 
 class Matrix(NamedTuple):
+    """A 2 x 2 matrix, as four arrays that broadcast against each other."""
+
     m11: Array
     m12: Array
     m21: Array
@@ -45,7 +48,7 @@ class Matrix(NamedTuple):
         return Matrix(a * e + b * g, a * f + b * h, c * e + d * g, c * f + d * h)
 
     def over(self, other: "Matrix") -> "Matrix":
-        """self times the inverse of other"""
+        """This matrix times the inverse of `other`."""
         return (self @ other.adjugate()).scaled(1 / other.det())
 
 
@@ -55,13 +58,17 @@ def unscaled_cascade(s: Matrix) -> Matrix:
 
 
 def cascade_matrix(s: Matrix) -> Matrix:
+    """The cascade matrix T of a two-port, with (b1, a1) = T (a2, b2)."""
     inverse = 1 / s.m21
     m21 = s.m22 * inverse * -1
     return Matrix(s.m12 + s.m11 * m21, s.m11 * inverse, m21, inverse)
 
 
 def remove_switch_terms(raw: Array, switch: Array) -> Array:
-    """`raw` is (..., 2, 2). `switch` is (..., 2): a2/b2 with port 1 driven, then a1/b1 with port 2 driven."""
+    """Raw ratios (..., 2, 2), corrected for the mismatch of the port that is not driven.
+
+    `switch` is (..., 2): a2/b2 with port 1 driven, then a1/b1 with port 2 driven.
+    """
     s11, s12, s21, s22 = map(np.array, Matrix.from_array(raw))  # each is used three times, and contiguous it is quicker
     forward, reverse = switch[..., 0] * s21, switch[..., 1] * s12
     matrix = Matrix(s11 - s12 * forward, s12 - s11 * reverse, s21 - s22 * forward, s22 - s21 * reverse)

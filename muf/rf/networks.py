@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,7 +10,7 @@ from ..engine import Complex, InputError, Quantity, apply, warn
 from . import grids, transforms
 from .derived import require_type, warn_near_zero
 from .matrices import Matrix
-from .reference import Reference
+from .reference import Impedance, Reference
 from .sparameters import PORTS, SParameters
 
 
@@ -19,43 +18,51 @@ def port_ohms(network: SParameters, port: int) -> complex | None:
     return complex(network.ohms[port - 1]) if network.reference.ohms else None
 
 
-def check_same_impedance(one: SParameters, port: int, other: SParameters, other_port: int) -> None:
+def check_same_impedance(network: SParameters, port: int, other: SParameters, other_port: int) -> None:
     """Refuse two ports whose reference impedances differ, and warn of two that cannot be compared."""
-    ours, theirs = port_ohms(one, port), port_ohms(other, other_port)
+    ours, theirs = port_ohms(network, port), port_ohms(other, other_port)
     if ours is None or theirs is None:
-        if ours != theirs or one.reference.impedance != other.reference.impedance:
+        if ours != theirs or network.reference.impedance != other.reference.impedance:
             warn(
-                f"the reference impedance of {one.source} is {one.reference.impedance}, and that of {other.source} "
-                f"is {other.reference.impedance}. They are taken to be equal; any difference is not in the uncertainty"
+                f"the reference impedance of {network.source} is {network.reference.impedance}, and that of "
+                f"{other.source} is {other.reference.impedance}. They are taken to be equal; any difference is not in "
+                "the uncertainty"
             )
     elif abs(ours - theirs) > 1e-9 * abs(ours):
         raise InputError(
-            f"port {port} of {one.source} refers to {Reference().at(ours).impedance}, but port {other_port} of "
+            f"port {port} of {network.source} refers to {Reference().at(ours).impedance}, but port {other_port} of "
             f"{other.source} to {Reference().at(theirs).impedance}; renormalise one of them first"
         )
 
 
-def _on_grid(network: SParameters, of: SParameters) -> Quantity:
-    places = grids.locate(of.freq_hz, network.freq_hz, of.source, network.source)
-    return network.s.isel(freq_hz=places).assign_coords(freq_hz=of.freq_hz)
+def _on_grid(network: SParameters, target: SParameters) -> Quantity:
+    """The network's S-parameters at the frequencies of `target`, all of which it must have."""
+    places = grids.locate(target.freq_hz, network.freq_hz, target.source, network.source)
+    return network.s.isel(freq_hz=places).assign_coords(freq_hz=target.freq_hz)
 
 
 def _reference(base: Reference, ports: list[tuple[SParameters, int]], plane: str) -> Reference:
-    """With the impedance of each of these ports, which is a number only if all of them are."""
+    """`base` at a new plane, with the impedance of each of these ports. That is a number only if all of them are."""
     if unknown := [network.reference.impedance for network, _ in ports if not network.reference.ohms]:
         return replace(base, impedance=unknown[0], ohms=(), plane=plane)
-    return replace(base.at([port_ohms(*one) for one in ports]), plane=plane)
+    return replace(base.at([port_ohms(network, port) for network, port in ports]), plane=plane)
 
 
 def _across_junction(ohms: complex | None) -> Complex:
-    """The power wave that leaves a port of impedance Z is the one that enters a port of conj(Z), not of Z."""
+    """The change of waves across the junction of two ports with this reference impedance.
+
+    The power wave that leaves a port of impedance Z is the one that enters a port of conj(Z), not of Z.
+    """
     if ohms is None or not ohms.imag:
         return np.eye(2, dtype=complex)
     return transforms.impedance_change(np.array(ohms.conjugate()), np.array(ohms))
 
 
-def _joined(left: Complex, right: Complex, junction: Complex) -> Complex:
-    """Port 2 of a two-port to port 1 of a one-port or two-port. No transmission is divided by, so any may be zero."""
+def _join(left: Complex, right: Complex, junction: Complex) -> Complex:
+    """Join port 2 of a two-port to port 1 of a one-port or two-port.
+
+    Nothing is divided by a transmission, so any may be zero.
+    """
     changes = np.array([transforms.inverse(junction), np.eye(2)])[: right.shape[-1]]
     first, right = Matrix.from_array(left), transforms.transform_network(right, changes)
     loop = 1 / (1 - first.m22 * right[..., 0, 0])
@@ -68,9 +75,24 @@ def _joined(left: Complex, right: Complex, junction: Complex) -> Complex:
 
 
 def cascade(*networks: SParameters) -> SParameters:
-    """Join port 2 of each two-port to port 1 of the next. The last may be a one-port, and the result then is too.
+    """Join port 2 of each two-port to port 1 of the next.
 
-    The result has the frequencies of the network that has fewest, and all the others must have those.
+    Parameters
+    ----------
+    *networks : SParameters
+        Two or more two-ports, in order. The last may be a one-port, and the result then is too.
+
+    Returns
+    -------
+    SParameters
+        It has the frequencies of the network that has fewest, and all the others must have those.
+
+    Examples
+    --------
+    >>> s = muf.normal("pad", [[[0.1, 0.5], [0.5, 0.1]]], 0.001)
+    >>> pad = muf.SParameters.from_arrays([1e9], s, impedance=50)
+    >>> print(f"{abs(muf.cascade(pad, pad)['S21'])[0]}")
+    0.2525(10)
     """
     if len(networks) < 2:
         raise InputError(f"found {len(networks)} network(s) to cascade; expected two or more")
@@ -86,7 +108,7 @@ def cascade(*networks: SParameters) -> SParameters:
         junction = _across_junction(port_ohms(network, 1) and port_ohms(before, 2))
         right = _on_grid(network, coarsest).drop_vars(PORTS).rename(to_port="to_next", from_port="from_next")
         numbers = dict.fromkeys(PORTS, np.arange(1, network.ports + 1))
-        s = apply(_joined, s, right, junction, mixes=(*PORTS, "to_next", "from_next"), returns=PORTS, coords=numbers)
+        s = apply(_join, s, right, junction, mixes=(*PORTS, "to_next", "from_next"), returns=PORTS, coords=numbers)
     ports = [(first, 1), (last, 2)][: last.ports]
     reference = _reference(first.reference, ports, f"the outer ports of a cascade of {len(networks)} networks")
     return SParameters(s, reference, f"the cascade that starts with {first.source}")
@@ -94,17 +116,36 @@ def cascade(*networks: SParameters) -> SParameters:
 
 def _without_fixture(s: Complex, fixture: Complex, junction: Complex, port: int) -> Complex:
     change = transforms.product(junction, transforms.through_fixture(fixture))
-    each = [change if number == port else np.eye(2) for number in range(1, s.shape[-1] + 1)]
-    return transforms.transform_network(s, np.stack(np.broadcast_arrays(*each), axis=-3))
+    by_port = [change if number == port else np.eye(2) for number in range(1, s.shape[-1] + 1)]
+    return transforms.transform_network(s, np.stack(np.broadcast_arrays(*by_port), axis=-3))
 
 
 def deembed(network: SParameters, left: SParameters | None = None, right: SParameters | None = None) -> SParameters:
-    """Remove the two-port fixture `left` from port 1, and `right` from port 2.
+    """Remove a fixture from either port of a network, or from both.
 
-    Port 1 of each fixture faces the analyser, on both sides. A fixture may have more frequencies than the network.
+    Parameters
+    ----------
+    network : SParameters
+        The one-port or two-port, as measured with its fixtures.
+    left, right : SParameters, optional
+        The two-port fixture at port 1 and at port 2. Port 1 of each faces the analyser, on both sides. A fixture may
+        have more frequencies than the network.
+
+    Returns
+    -------
+    SParameters
+        The network behind the fixtures, with their uncertainty.
+
+    Examples
+    --------
+    >>> s = muf.normal("pad", [[[0.1, 0.5], [0.5, 0.1]]], 0.001)
+    >>> pad = muf.SParameters.from_arrays([1e9], s, impedance=50)
+    >>> measured = muf.SParameters.from_arrays([1e9], [0.2], impedance=50)
+    >>> print(f"{muf.deembed(measured, left=pad)['S11'].real[0]}")
+    0.3846(38)
     """
     require_type(network, SParameters, "de-embedding")
-    fixtures = {port: one for port, one in ((1, left), (2, right)) if one is not None}
+    fixtures = {port: fixture for port, fixture in ((1, left), (2, right)) if fixture is not None}
     if not fixtures:
         raise InputError("there is nothing to de-embed; expected `left`, `right` or both")
     if network.ports > 2 or (network.ports == 1 and right is not None):
@@ -116,15 +157,17 @@ def deembed(network: SParameters, left: SParameters | None = None, right: SParam
         require_type(fixture, SParameters, "de-embedding")
         fixture.require_ports(2, "a fixture")
         check_same_impedance(network, port, fixture, 1)
-        own = _on_grid(fixture, network)
-        through = own.sel(to_port=2, from_port=1) * own.sel(to_port=1, from_port=2)
+        fixture_s = _on_grid(fixture, network)
+        through = fixture_s.sel(to_port=2, from_port=1) * fixture_s.sel(to_port=1, from_port=2)
         if (blocked := through.nominal.values == 0).any():
             where = grids.bands(network.freq_hz, blocked)
             raise InputError(f"{fixture.source} does not transmit both ways at {where}, so it cannot be removed")
         warn_near_zero(through, f"the transmission of {fixture.source} is zero", "the result there means little")
-        own = own.rename(to_port="to_fixture", from_port="from_fixture")
+        fixture_s = fixture_s.rename(to_port="to_fixture", from_port="from_fixture")
         junction = _across_junction(port_ohms(network, port) and port_ohms(fixture, 2))
-        s = apply(_without_fixture, s, own, junction, port, mixes=(*PORTS, "to_fixture", "from_fixture"), returns=PORTS)
+        s = apply(
+            _without_fixture, s, fixture_s, junction, port, mixes=(*PORTS, "to_fixture", "from_fixture"), returns=PORTS
+        )
         if network.reference.ohms:
             ports[port - 1] = (fixture, 2)
     where = " and ".join(f"port {port}" for port in fixtures)
@@ -138,8 +181,29 @@ def transformed(network: SParameters, matrices: Complex) -> Quantity:
     return apply(transforms.transform_network, network.s, labelled, mixes=(*PORTS, *labelled.dims), returns=PORTS)
 
 
-def renormalise(network: SParameters, impedance: Any) -> SParameters:
-    """Refer the network to the power waves of another impedance, real or complex: one value, or one for each port."""
+def renormalise(network: SParameters, impedance: Impedance) -> SParameters:
+    """Refer a network to the power waves of another impedance.
+
+    Parameters
+    ----------
+    network : SParameters
+        Its present reference impedance must be a known number.
+    impedance : complex or sequence of complex
+        The new one in ohms, real or complex: one for all ports, or one for each.
+
+    Returns
+    -------
+    SParameters
+        The same network in the new waves.
+
+    Examples
+    --------
+    A 75 ohm load reflects 0.2 in 50 ohms, and nothing in 75:
+
+    >>> load = muf.SParameters.from_arrays([1e9], muf.normal("load", [0.2], 0.001), impedance=50)
+    >>> print(f"{muf.renormalise(load, 75)['S11'].real[0]}")
+    0.0000(10)
+    """
     require_type(network, SParameters, "renormalising")
     old, reference = network.ohms, network.reference.at(impedance)
     if np.size(impedance) not in (1, network.ports):

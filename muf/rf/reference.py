@@ -1,11 +1,13 @@
 """What a result's numbers refer to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from ..engine import InputError, stored_as
+from ..engine import Array, InputError, stored_as
+
+Impedance = complex | Sequence[complex] | Array  # in ohms: one for all ports, or one for each
 
 POWER_WAVES = "RMS power waves in sqrt(W), current into the device, time dependence exp(+jwt)"
 RELATIVE_WAVES = "power waves on an arbitrary scale at each frequency: only their ratios have a meaning"
@@ -25,11 +27,12 @@ class Reference:
     plane: str = "as in the data"
     ohms: tuple[complex, ...] = ()
 
-    def at(self, ohms: Any) -> "Reference":
+    def at(self, ohms: Impedance) -> "Reference":
         """With this impedance: a number, or one for each port."""
         values = np.atleast_1d(np.asarray(ohms, complex))
         if values.ndim > 1 or not len(values) or not (np.isfinite(values) & (values.real > 0)).all():
             raise InputError(f"the reference impedance is {ohms}; expected ohms with a positive real part")
         values = values[:1] if (values == values[0]).all() else values
         numbers = tuple(value if value.imag else value.real for value in values.tolist())
-        return replace(self, impedance=f"{', '.join(f'{one:g}' for one in numbers)} ohm", ohms=numbers)
+        listed = ", ".join(f"{number:g}" for number in numbers)
+        return replace(self, impedance=f"{listed} ohm", ohms=numbers)

@@ -9,7 +9,7 @@ import xarray as xr
 
 from ..engine import Complex, InputError, Quantity, Real, Result, as_quantity, named_group, rearranged, stored_as
 from . import grids
-from .reference import Reference
+from .reference import Impedance, Reference
 
 DIMS = ("freq_hz", "to_port", "from_port")
 PORTS = DIMS[1:]
@@ -18,9 +18,27 @@ PORTS = DIMS[1:]
 @stored_as("s-parameters")
 @dataclass(frozen=True, eq=False, repr=False)
 class SParameters(Result):
-    """`s` is (freq_hz, to_port, from_port), and `result["S21"]` one element of it.
+    """The S-parameters of a network, raw or corrected. `result["S21"]` is one of them.
 
-    `source` names the data in messages. `switch_free` marks raw data from all four waves, which need no switch terms.
+    Attributes
+    ----------
+    s : Quantity, (freq_hz, to_port, from_port)
+        The complex scattering matrix at each frequency. Ports count from 1.
+    reference : Reference
+        The reference impedance, the wave definition and the reference plane.
+    source : str
+        What messages call the data.
+    switch_free : bool
+        It marks raw data from all four waves, which need no switch terms.
+
+    Examples
+    --------
+    >>> s = muf.normal("pad", [[[0.1, 0.5], [0.5, 0.1]]], 0.001)
+    >>> pad = muf.SParameters.from_arrays([1e9], s, impedance=50)
+    >>> pad
+    <SParameters freq_hz: 1; S11, S12, S21, S22>
+    >>> print(f"{abs(pad['S21'])[0]}")
+    0.5000(10)
     """
 
     s: Quantity
@@ -31,8 +49,20 @@ class SParameters(Result):
     _headline = (("S21", "db"), ("S11", "db"))
 
     @staticmethod
-    def from_arrays(freq_hz: Any, s: Any, *, impedance: Any = None, **fields: Any) -> "SParameters":
-        """From an array or quantity of shape (frequency, port, port), or (frequency) for one port."""
+    def from_arrays(freq_hz: Any, s: Any, *, impedance: Impedance | None = None, **fields: Any) -> "SParameters":
+        """S-parameters from plain arrays or a quantity.
+
+        Parameters
+        ----------
+        freq_hz : array
+            The rising frequencies, in Hz.
+        s : array or Quantity
+            Of shape (frequency, port, port), or (frequency) for one port.
+        impedance : complex or sequence of complex, optional
+            The reference impedance in ohms: one for all ports, or one for each.
+        **fields
+            The other attributes, such as `source`.
+        """
         if impedance is not None:
             fields["reference"] = fields.get("reference", Reference()).at(impedance)
         grid, values = np.atleast_1d(np.asarray(freq_hz, float)), as_quantity(s)
@@ -70,5 +100,6 @@ class SParameters(Result):
         yield named_group(self.s, PORTS, [f"S{to}{between}{source}" for to in numbers for source in numbers])
 
     def require_ports(self, ports: int, role: str) -> None:
+        """Refuse another number of ports. `role` names what needs them in the message."""
         if self.ports != ports:
             raise InputError(f"{self.source} has {self.ports} port(s), but {role} needs {ports}")

@@ -1,10 +1,10 @@
 """The time-domain response, and gating. Both are linear maps across frequency, so both expand independent noise."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import xarray as xr
@@ -30,8 +30,11 @@ from .derived import Derived, check_affordable, chosen_names, elements, require_
 from .sparameters import PORTS, SParameters
 
 DC_ORIGIN = "DC extrapolation"
-MODES = ("low-pass", "band-pass")
-WINDOWS: dict[str, Any] = {
+Mode = Literal["low-pass", "band-pass"]
+Window = Literal["kaiser", "hann", "hamming", "blackman", "rectangular"]
+DcValues = float | Quantity | Sequence[float | Quantity]
+MODES = get_args(Mode)
+WINDOWS: dict[Window, Callable[[int], Real]] = {
     "kaiser": partial(np.kaiser, beta=6),
     "hann": np.hanning,
     "hamming": np.hamming,
@@ -39,17 +42,21 @@ WINDOWS: dict[str, Any] = {
     "rectangular": np.ones,
 }
 _FEWEST_POINTS = 201
-_EVEN, _QUADRATIC = np.array([4, -1, 0]) / 3, np.array([3, -3, 1])  # weights of the three lowest frequencies, for DC
-_DISTORTED = 0.01
+# Weights of the three lowest frequencies that extrapolate to DC: as a + b f^2, and as a + b f + c f^2.
+_EVEN, _QUADRATIC = np.array([4, -1, 0]) / 3, np.array([3, -3, 1])
+_DISTORTED = 0.01  # of an echo; a gate that errs by more gives a warning
 
 
 def format_seconds(time_s: float) -> str:
-    units = ((1, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns"))
-    scale, unit = next(((s, u) for s, u in units if abs(time_s) >= s), (1e-12, "ps"))
-    return f"{time_s / scale:.4g} {unit}"
+    """A time as text, such as "1.5 ns"."""
+    for scale, unit in ((1, "s"), (1e-3, "ms"), (1e-6, "us"), (1e-9, "ns")):
+        if abs(time_s) >= scale:
+            return f"{time_s / scale:.4g} {unit}"
+    return f"{time_s / 1e-12:.4g} ps"
 
 
 def _step_of(network: SParameters, role: str) -> float:
+    """The frequency step in Hz, of a network whose steps must be equal."""
     require_type(network, SParameters, role)
     freq_hz = network.freq_hz
     if len(freq_hz) < 4:
@@ -69,8 +76,8 @@ def _check_span(start: float, stop: float, step_hz: float) -> None:
     if not -reach * (1 + 1e-6) <= start < stop <= reach * (1 + 1e-6):
         raise InputError(
             f"the times run from {format_seconds(start)} to {format_seconds(stop)}; expected a start before "
-            "the stop, and both "
-            f"within ±{format_seconds(reach)}, beyond which steps of {grids.hertz(step_hz)} repeat the response"
+            f"the stop, and both within ±{format_seconds(reach)}, beyond which steps of {grids.hertz(step_hz)} "
+            "repeat the response"
         )
 
 
@@ -81,44 +88,53 @@ def _check_finite(values: Quantity, source: str) -> None:
         raise InputError(f"{source} has no finite value at {where}, and every frequency counts in the time domain")
 
 
-def _weighted(values: Array, weights: Array) -> Array:
+def _apply_weights(values: Array, weights: Array) -> Array:
     """values @ weights, as one matrix product whatever the batch axes."""
     return (values.reshape(-1, len(weights)) @ weights).reshape(*values.shape[:-1], -1)
 
 
-def _extrapolated(name: str, value: Quantity) -> Quantity:
-    """The real part is even in frequency. How far a free parabola disagrees, beyond noise, is the method's error."""
+def _extrapolate_to_dc(name: str, value: Quantity) -> Quantity:
+    """The value at DC, extrapolated from the real part, which is even in frequency.
+
+    How far a free parabola disagrees with that, beyond noise, is taken as the error of the method.
+    """
     lowest = value.isel(freq_hz=slice(3)).real
     estimate, gap = ((lowest * weights).sum() for weights in (_EVEN, _QUADRATIC - _EVEN))
-    found, explained = abs(gap.nominal.item()), gap.u().item()
-    if found <= 2 * explained + 1e-12:
+    disagreement, from_noise = abs(gap.nominal.item()), gap.u().item()
+    if disagreement <= 2 * from_noise + 1e-12:
         return estimate
-    u = math.sqrt(found**2 - explained**2)
+    u = math.sqrt(disagreement**2 - from_noise**2)
     identity = f"dc:{digest(lowest.nominal.values, np.array(u))}"
     with drawn_like(value):
         return estimate + normal(f"{name} at DC", 0.0, u, origin=DC_ORIGIN, id=identity)
 
 
-def _at_dc(values: Quantity, dc: Any) -> tuple[Quantity, str]:
-    """(quantity), and the note that says where it is from."""
+def _at_dc(values: Quantity, dc: DcValues | None) -> tuple[Quantity, str]:
+    """The value of each parameter at DC, along `quantity`, and a note that says where it is from."""
     names = values.coords["quantity"].values.tolist()
     if values.coords["freq_hz"].values[0] == 0:
         if dc is not None:
             raise InputError("`dc` is given, but the data have a value at 0 Hz; leave it out")
         return values.isel(freq_hz=0).drop_vars("freq_hz").real, "The value at DC is the real part of that in the data."
     if dc is None:
-        each = [_extrapolated(name, values.sel(quantity=name).drop_vars("quantity")) for name in names]
+        dc_values = [_extrapolate_to_dc(name, values.sel(quantity=name).drop_vars("quantity")) for name in names]
         how = "extrapolated from the real parts at the two lowest frequencies, as a + b f^2"
     else:
-        each, how = [as_quantity(one) for one in (dc if isinstance(dc, list | tuple) else [dc])], "as given"
-        if len(each) != len(names) or any(one.ndim or one.is_complex or not np.isfinite(one.nominal) for one in each):
+        dc_values = [as_quantity(given) for given in (dc if isinstance(dc, list | tuple) else [dc])]
+        how = "as given"
+        if len(dc_values) != len(names) or any(
+            value.ndim or value.is_complex or not np.isfinite(value.nominal) for value in dc_values
+        ):
             raise InputError(f"`dc` needs one finite real value for each of {', '.join(names)}")
-    listed = ", ".join(f"{name} = {one}" for name, one in zip(names, each, strict=True))
-    return stack(each, "quantity", names), f"DC is not measured. It is {how}: {listed}."
+    listed = ", ".join(f"{name} = {value}" for name, value in zip(names, dc_values, strict=True))
+    return stack(dc_values, "quantity", names), f"DC is not measured. It is {how}: {listed}."
 
 
-def _low_pass_weights(count: int, cycles: Real, window: str) -> Complex:
-    """(harmonic from 0 to `count`, time), for the impulse and then the step. `cycles` is time times frequency step."""
+def _low_pass_weights(count: int, cycles: Real, window: Window) -> Complex:
+    """The weights that take a spectrum to the impulse response and then, along the same axis, the step response.
+
+    They are (multiple of the frequency step from 0 to `count`, time). `cycles` is time times frequency step.
+    """
     taper = WINDOWS[window](2 * count + 1)[count:, None] * np.r_[1, np.full(count, 2)][:, None]
     k = np.arange(1, count + 1)[:, None]
     turning = np.exp(2j * np.pi * k * cycles)
@@ -128,7 +144,11 @@ def _low_pass_weights(count: int, cycles: Real, window: str) -> Complex:
 
 
 def _low_pass(s: Complex, dc: Real, weights: Complex) -> tuple[Real, Real]:
-    both = _weighted(s.real, weights[1:].real) - _weighted(s.imag, weights[1:].imag) + dc[..., None] * weights[0].real
+    both = (
+        _apply_weights(s.real, weights[1:].real)
+        - _apply_weights(s.imag, weights[1:].imag)
+        + dc[..., None] * weights[0].real
+    )
     impulse, step = np.split(both, 2, axis=-1)
     return impulse, step
 
@@ -140,18 +160,45 @@ def time_domain(
     start: float | None = None,
     stop: float | None = None,
     points: int | None = None,
-    window: str = "kaiser",
-    mode: str | None = None,
-    dc: Any = None,
+    window: Window = "kaiser",
+    mode: Mode | None = None,
+    dc: DcValues | None = None,
 ) -> Derived:
-    """The response over `time_s`: such as `impulse11` and, in low-pass mode, `step11`. S = 1 gives a height of 1.
+    """The impulse response over time and, in low-pass mode, the step response. S = 1 gives a height of 1.
 
-    parameters: those driven at port 1 by default.
-    start, stop, points: the times, in seconds. By default, all that the frequency step can tell apart.
-    window: "kaiser" (beta 6), "hann", "hamming", "blackman" or "rectangular".
-    mode: "low-pass", the default where the frequencies are all the multiples of their step, or "band-pass".
-    dc: for low-pass mode, the value at 0 Hz, a number or quantity; a list for several parameters. Without it the
-        value is extrapolated, and the result's notes say so.
+    Parameters
+    ----------
+    network : SParameters
+        The corrected S-parameters, at four or more frequencies in equal steps.
+    parameters : str or sequence of str, optional
+        The S-parameters to transform; those driven at port 1 by default.
+    start, stop : float, optional
+        The first and the last time, in seconds. By default, all the times that the frequency step can tell apart.
+    points : int, optional
+        The number of times; by default enough to miss no peak, and at least 201.
+    window : {"kaiser", "hann", "hamming", "blackman", "rectangular"}
+        The window across frequency. Kaiser's has a beta of 6.
+    mode : {"low-pass", "band-pass"}, optional
+        Low-pass is the default where the frequencies are all the multiples of their step.
+    dc : float, Quantity or list of them, optional
+        For low-pass mode, each parameter's value at 0 Hz. Without it the value is extrapolated, and the result's notes
+        say so.
+
+    Returns
+    -------
+    Derived
+        The responses over `time_s`, named such as `impulse11` and `step11`.
+
+    Examples
+    --------
+    An echo of 0.2 that arrives after 1 ns:
+
+    >>> freq_hz = np.arange(1, 51) * 100e6
+    >>> echo = muf.normal("echo", 0.2 * np.exp(-2j * np.pi * freq_hz * 1e-9), 0.001)
+    >>> network = muf.SParameters.from_arrays(freq_hz, echo)
+    >>> response = muf.time_domain(network, start=0, stop=2e-9, dc=0.2)
+    >>> print(f"{response['impulse11'].sel(time_s=1e-9, method='nearest')}")
+    0.20000(17)
     """
     step_hz, freq_hz = _step_of(network, "the time domain"), network.freq_hz
     names = chosen_names(network, network.names[:: network.ports] if parameters is None else parameters)
@@ -159,16 +206,17 @@ def time_domain(
         raise InputError(f"unknown window '{window}'; {suggestion(str(window), WINDOWS)}")
     if mode is not None and mode not in MODES:
         raise InputError(f"unknown mode '{mode}'; {suggestion(str(mode), MODES)}")
-    harmonic = freq_hz[0] == 0 or abs(freq_hz[0] / step_hz - 1) < 1e-4
-    low_pass = harmonic if mode is None else mode == "low-pass"
-    if low_pass and not harmonic:
+    on_harmonic_grid = freq_hz[0] == 0 or abs(freq_hz[0] / step_hz - 1) < 1e-4
+    low_pass = on_harmonic_grid if mode is None else mode == "low-pass"
+    if low_pass and not on_harmonic_grid:
         raise InputError(
             f"{network.source} starts at {grids.hertz(freq_hz[0])} in steps of {grids.hertz(step_hz)}; low-pass mode "
             "needs a start at 0 Hz or at one step"
         )
     if dc is not None and not low_pass:
         raise InputError("`dc` is given, but the response is band-pass, which has no use for it")
-    start, stop = -0.5 / step_hz if start is None else start, 0.5 / step_hz if stop is None else stop
+    start = -0.5 / step_hz if start is None else start
+    stop = 0.5 / step_hz if stop is None else stop
     _check_span(start, stop, step_hz)
     band_hz = freq_hz[-1] - (0 if low_pass else freq_hz[0])
     needed = math.ceil(2 * band_hz * (stop - start) - 1e-6) + 1
@@ -189,10 +237,10 @@ def time_domain(
     notes = [f"Window: {window}. The uncertainty is that of the windowed, band-limited response."]
     if low_pass:
         at_dc, note = _at_dc(values, dc)
-        above = values.isel(freq_hz=freq_hz > 0)
-        weights = _low_pass_weights(len(above), time_s * step_hz, window)
-        impulse, step = apply(partial(_low_pass, weights=weights), above, at_dc, **layout)
-        found = {"impulse": impulse, "step": step}
+        above_dc = values.isel(freq_hz=freq_hz > 0)
+        weights = _low_pass_weights(len(above_dc), time_s * step_hz, window)
+        impulse, step = apply(partial(_low_pass, weights=weights), above_dc, at_dc, **layout)
+        responses = {"impulse": impulse, "step": step}
         notes += [
             f"Low-pass mode: the step is the integral of the impulse from {format_seconds(-0.5 / step_hz)}.",
             note,
@@ -200,18 +248,18 @@ def time_domain(
     else:
         taper = WINDOWS[window](len(freq_hz))[:, None]
         weights = taper / taper.sum() * np.exp(2j * np.pi * freq_hz[:, None] * time_s)
-        found = {"impulse": apply(partial(_weighted, weights=weights), values, **layout)}
-        why = "" if harmonic else ", since the sweep starts neither at 0 Hz nor at one step"
+        responses = {"impulse": apply(partial(_apply_weights, weights=weights), values, **layout)}
+        why = "" if on_harmonic_grid else ", since the sweep starts neither at 0 Hz nor at one step"
         notes.append(f"Band-pass mode{why}: the impulse response is complex, and there is no step response.")
     groups = tuple(
-        one.assign_coords(quantity=[kind + name[1:] for name in names]).transpose("time_s", "quantity")
-        for kind, one in found.items()
+        response.assign_coords(quantity=[kind + name[1:] for name in names]).transpose("time_s", "quantity")
+        for kind, response in responses.items()
     )
     return Derived("time-domain", groups, network.reference, tuple(notes))
 
 
 def _gate_weights(freq_hz: Real, kept_hz: Real, start: float, stop: float) -> Complex:
-    """(frequency in, frequency out): the gate's spectrum, scaled so that a response at its centre passes unchanged.
+    """The gate's spectrum (frequency in, frequency out), scaled so that a response at its centre passes unchanged.
 
     The window keeps the ends of the sweep from ringing into its middle, and the scaling undoes it.
     """
@@ -221,8 +269,8 @@ def _gate_weights(freq_hz: Real, kept_hz: Real, start: float, stop: float) -> Co
     return shape / shape.sum(axis=0) * np.exp(-1j * np.pi * offset * (start + stop))
 
 
-def _gated(s: Complex, chosen: Array, weights: Complex, every: int) -> Complex:
-    return np.where(chosen[..., None], _weighted(s, weights), s[..., ::every])
+def _apply_gate(s: Complex, chosen: Array, weights: Complex, every: int) -> Complex:
+    return np.where(chosen[..., None], _apply_weights(s, weights), s[..., ::every])
 
 
 def _warn_of_distortion(freq_hz: Real, kept_hz: Real, weights: Complex, start: float, stop: float) -> None:
@@ -245,12 +293,38 @@ def gate(
     *,
     every: int = 1,
 ) -> SParameters:
-    """Keep the response between two times, in seconds.
+    """Keep the response between two times.
 
     The gate is one half at `start` and `stop`, flat over the middle half of that span, and has cosine edges.
 
-    parameters: those to gate, all by default. The others pass unchanged.
-    every: give the result at every so many frequencies, to save memory. A narrow gate leaves a smooth response.
+    Parameters
+    ----------
+    network : SParameters
+        The corrected S-parameters, at four or more frequencies in equal steps.
+    start, stop : float
+        The gate's edges, in seconds.
+    parameters : str or sequence of str, optional
+        The S-parameters to gate; all by default. The others pass unchanged.
+    every : int
+        Give the result at every so many frequencies, to save memory. A narrow gate leaves a smooth response.
+
+    Returns
+    -------
+    SParameters
+        The gated network.
+
+    Examples
+    --------
+    Of an echo of 0.2 at 0 ns and one of 0.1 at 4 ns, keep the first. A gate warns of its error near the ends of the
+    sweep.
+
+    >>> import warnings
+    >>> freq_hz = np.arange(1, 101) * 100e6
+    >>> echoes = muf.normal("echoes", 0.2 + 0.1 * np.exp(-2j * np.pi * freq_hz * 4e-9), 0.001)
+    >>> with warnings.catch_warnings(action="ignore", category=muf.MufWarning):
+    ...     gated = muf.gate(muf.SParameters.from_arrays(freq_hz, echoes), -1e-9, 1e-9)
+    >>> print(f"{abs(gated['S11']).sel(freq_hz=5e9)}")
+    0.20000(42)
     """
     step_hz, freq_hz = _step_of(network, "gating"), network.freq_hz
     names = chosen_names(network, network.names if parameters is None else parameters)
@@ -259,8 +333,7 @@ def gate(
     if not least * (1 - 1e-6) <= stop - start <= most * (1 + 1e-6):
         raise InputError(
             f"the gate is {format_seconds(stop - start)} wide; this sweep allows no less than "
-            f"{format_seconds(least)}, and no more "
-            f"than {format_seconds(most)}"
+            f"{format_seconds(least)}, and no more than {format_seconds(most)}"
         )
     if every < 1:
         raise InputError(f"`every` is {every}; expected 1 or more")
@@ -272,7 +345,7 @@ def gate(
     weights = _gate_weights(freq_hz, kept_hz, start, stop)
     _warn_of_distortion(freq_hz, kept_hz, weights, start, stop)
     chosen = xr.DataArray(np.isin(network.names, names).reshape(network.ports, -1), dims=PORTS)
-    kernel = partial(_gated, weights=weights, every=every)
+    kernel = partial(_apply_gate, weights=weights, every=every)
     s = apply(kernel, network.s, chosen, mixes=["freq_hz"], returns=["freq_hz"], coords={"freq_hz": kept_hz})
     plane = (
         f"{network.reference.plane}; {', '.join(names)} gated from {format_seconds(start)} to {format_seconds(stop)}"

@@ -9,15 +9,16 @@ WAVE_AXES = ("new_wave", "old_wave")
 
 
 def impedance_change(old: Array, new: Array) -> Complex:
-    """Between the power waves of two impedances, through V and I."""
+    """The change from the power waves of the impedance `old` to those of `new`, which keeps V and I."""
     matrix = Matrix(np.conj(old) + new, old - new, np.conj(old - new), old + np.conj(new))
     return matrix.scaled(1 / (2 * np.sqrt(old.real * new.real))).array()
 
 
 def from_travelling(line: Array, new: Array) -> Complex:
-    """From the travelling waves of a line, V = a + b and I = (a - b)/Z0 up to a scale, to power waves.
+    """The change from the travelling waves of a line of impedance `line` to the power waves of `new`.
 
-    They are power waves themselves only if Z0 is real. The scale is that of Marks and Williams' pseudo-waves.
+    Travelling waves have V = a + b and I = (a - b)/Z0, up to a scale. They are power waves themselves only if Z0 is
+    real. The scale is that of Marks and Williams' pseudo-waves.
     """
     ratio, mirrored = new / line, np.conj(new) / line
     matrix = Matrix(1 + ratio, 1 - ratio, 1 - mirrored, 1 + mirrored)
@@ -25,19 +26,19 @@ def from_travelling(line: Array, new: Array) -> Complex:
 
 
 def along_line(gamma: Array, distance: Array) -> Complex:
-    """To a plane `distance` nearer to the device."""
+    """The change to a plane that is `distance` (m) nearer to the device, on a line with this `gamma` (1/m)."""
     factor = np.exp(-gamma * distance)
     return Matrix(factor, np.zeros(()), np.zeros(()), 1 / factor).array()
 
 
 def through_fixture(s: Complex) -> Complex:
-    """To the far side of a two-port (..., 2, 2) whose port 1 faces the analyser."""
+    """The change to the far side of a two-port (..., 2, 2) whose port 1 faces the analyser."""
     fixture = Matrix.from_array(s)
     return Matrix(-fixture.det(), fixture.m22, -fixture.m11, np.ones(())).scaled(1 / fixture.m12).array()
 
 
 def product(*matrices: Complex) -> Complex:
-    """Of 2 x 2 matrices: the last acts first."""
+    """The product of 2 x 2 matrices, of which the last acts first."""
     total = Matrix.from_array(matrices[0])
     for matrix in matrices[1:]:
         total = total @ Matrix.from_array(matrix)

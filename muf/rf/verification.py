@@ -13,10 +13,9 @@ from ..engine import (
     Real,
     Result,
     as_pairs,
-    check_coverage,
     covariances_of,
     coverage_factor,
-    current_settings,
+    coverage_or_default,
     stored_as,
     warn,
 )
@@ -34,11 +33,33 @@ _FLAT = 1e-6  # of an ellipse's major axis; one with a smaller minor axis is a l
 @stored_as("verification")
 @dataclass(frozen=True, eq=False, repr=False)
 class Verification(Result):
-    """For each parameter, such as S11: `S11_error` (corrected less certified), the normalised errors `S11_en_re` and
-    `S11_en_im`, the error's Mahalanobis `S11_distance` from zero, and the `S11_limit` within which that passes.
+    """The comparison of a check standard with its certificate, as `verify` returns it.
 
-    `error` is (freq_hz, parameter), and `statistics` (freq_hz, parameter, statistic). `left_out` counts the
-    frequencies that only the measurement has, and those that only the certificate has.
+    For each parameter, such as S11, it has `S11_error` (corrected less certified), the normalised errors `S11_en_re`
+    and `S11_en_im`, the error's Mahalanobis `S11_distance` from zero, and the `S11_limit` within which that passes.
+
+    Attributes
+    ----------
+    error : Quantity, (freq_hz, parameter)
+        The corrected less the certified value.
+    statistics : xarray.DataArray, (freq_hz, parameter, statistic)
+        "en_re", "en_im", "distance" and "limit".
+    coverage : float
+        The probability with which a sound measurement passes at each point.
+    left_out : tuple of int
+        How many frequencies only the measurement has, and how many only the certificate has.
+    reference : Reference
+        The reference impedance, the wave definition and the reference plane.
+    passed : xarray.DataArray, (freq_hz, parameter)
+        Whether each point passes.
+
+    Examples
+    --------
+    >>> measured = muf.SParameters.from_arrays([1e9], muf.normal("measured", [0.103 + 0j], 0.003))
+    >>> certificate = muf.SParameters.from_arrays([1e9], muf.normal("certified", [0.100 + 0j], 0.004))
+    >>> check = muf.verify(measured, certificate)
+    >>> print(f"{check['S11_error'].real[0]} {check.passed.item()}")
+    0.0030(50) True
     """
 
     error: Quantity
@@ -49,7 +70,7 @@ class Verification(Result):
 
     @property
     def passed(self) -> xr.DataArray:
-        """(freq_hz, parameter)"""
+        """Whether each point passes, as (freq_hz, parameter)."""
         distance, limit = (self.statistics.sel(statistic=name, drop=True) for name in ("distance", "limit"))
         return distance <= limit
 
@@ -59,8 +80,8 @@ class Verification(Result):
     def _make_groups(self) -> Iterator[Quantity]:
         verdict = (("freq_hz", "quantity"), np.where(self.passed.values, "pass", "fail"))
         parameters = self.error.coords["parameter"].values.tolist()
-        found = {name: Quantity(self.statistics.sel(statistic=name, drop=True)) for name in STATISTICS}
-        for name, value in ({"error": self.error} | found).items():
+        statistics = {name: Quantity(self.statistics.sel(statistic=name, drop=True)) for name in STATISTICS}
+        for name, value in ({"error": self.error} | statistics).items():
             names = [f"{parameter}_{name}" for parameter in parameters]
             yield value.rename(parameter="quantity").assign_coords(quantity=names, verdict=verdict)
 
@@ -87,14 +108,14 @@ def _covariance_test(error: Quantity, coverage: float) -> tuple[Real, Real]:
     distance = np.linalg.norm((as_pairs(error.nominal.values)[..., None, :] @ whitening)[..., 0, :], axis=-1)
 
     whitening, rank = whitening * spreads[..., None, :], np.maximum(spreads.sum(axis=-1), 1)
-    doubt = np.zeros(error.shape)
+    variance_of_covariance = np.zeros(error.shape)
     for share, dof in shares:
         if np.isfinite(dof):
             white = whitening.swapaxes(-1, -2) @ share @ whitening
-            doubt += ((white**2).sum(axis=(-2, -1)) + np.einsum("...ii->...", white) ** 2) / dof
-    held = np.clip(rank * (rank + 1) / doubt, 1, 1e12)
-    ellipse = np.sqrt(held * np.expm1(-2 * np.log1p(-coverage) / (held - 1)))
-    return np.where(known, distance, np.nan), np.where(rank == 2, ellipse, coverage_factor(coverage, held))
+            variance_of_covariance += ((white**2).sum(axis=(-2, -1)) + np.einsum("...ii->...", white) ** 2) / dof
+    effective_dof = np.clip(rank * (rank + 1) / variance_of_covariance, 1, 1e12)
+    ellipse = np.sqrt(effective_dof * np.expm1(-2 * np.log1p(-coverage) / (effective_dof - 1)))
+    return np.where(known, distance, np.nan), np.where(rank == 2, ellipse, coverage_factor(coverage, effective_dof))
 
 
 def _normalised_errors(error: Quantity, coverage: float) -> Real:
@@ -103,11 +124,14 @@ def _normalised_errors(error: Quantity, coverage: float) -> Real:
 
 
 def states_impedance(certificate: SParameters) -> bool:
-    """A table of covariances does not. The test itself then shows a difference that matters."""
+    """Whether a certificate states its reference impedance.
+
+    A table of covariances does not. The test itself then shows a difference that matters.
+    """
     return bool(certificate.reference.ohms) or certificate.reference.impedance != Reference().impedance
 
 
-def _compared(corrected: SParameters, certificate: SParameters, port: int | None) -> list[str]:
+def _certified_names(corrected: SParameters, certificate: SParameters, port: int | None) -> list[str]:
     """The measurement's parameters that the certificate describes."""
     stated = states_impedance(certificate)
     if port is None and corrected.ports == certificate.ports:
@@ -131,11 +155,15 @@ def _warn_of_failures(result: Verification, source: str) -> None:
     freq_hz, names = (result.error.coords[dim].values for dim in result.error.dims)
     if failed.any():
         where = [
-            f"{name} at {grids.bands(freq_hz, one, 2)}" for name, one in zip(names, failed.T, strict=True) if one.any()
+            f"{name} at {grids.bands(freq_hz, failures, 2)}"
+            for name, failures in zip(names, failed.T, strict=True)
+            if failures.any()
         ]
+        if len(where) > 4:
+            where = [*where[:4], "..."]
         warn(
-            f"{source} fails verification at {failed.sum()} of {failed.size} points: {'; '.join(where[:4])}"
-            f"{'; ...' * (len(where) > 4)}. With sound uncertainties, {(1 - result.coverage) * 100:g}% fail on average"
+            f"{source} fails verification at {failed.sum()} of {failed.size} points: {'; '.join(where)}. "
+            f"With sound uncertainties, {(1 - result.coverage) * 100:g}% fail on average"
         )
 
 
@@ -147,12 +175,33 @@ def verify(
     A point passes if zero lies in the coverage ellipse of the difference, to first order. That allows for both
     uncertainties, for any mechanism that they share, and for degrees of freedom. A failure gives a warning.
 
-    port: the port of the measurement that a one-port certificate describes.
+    Parameters
+    ----------
+    corrected : SParameters
+        The check standard, as measured and corrected.
+    certificate : SParameters
+        Its certified values, with their uncertainty.
+    port : int, optional
+        The port of the measurement that a one-port certificate describes.
+    coverage : float, optional
+        The ellipse's coverage probability; that of `muf.settings` by default.
+
+    Returns
+    -------
+    Verification
+        The errors, and the verdict at each point.
+
+    Examples
+    --------
+    >>> measured = muf.SParameters.from_arrays([1e9], muf.normal("measured", [0.103 + 0j], 0.003))
+    >>> certificate = muf.SParameters.from_arrays([1e9], muf.normal("certified", [0.100 + 0j], 0.004))
+    >>> muf.verify(measured, certificate)
+    <Verification: 1 of 1 points pass at 95%; left out: 0 measured and 0 certified frequencies>
     """
-    for one in (corrected, certificate):
-        require_type(one, SParameters, "a verification")
-    coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
-    names = _compared(corrected, certificate, port)
+    for network in (corrected, certificate):
+        require_type(network, SParameters, "a verification")
+    coverage = coverage_or_default(coverage)
+    names = _certified_names(corrected, certificate, port)
     places = grids.find(corrected.freq_hz, certificate.freq_hz)
     shared = places >= 0
     if not shared.any():
@@ -171,11 +220,13 @@ def verify(
         )
     with np.errstate(all="ignore"):
         distance, limit = _covariance_test(error, coverage)
-        found = np.dstack([_normalised_errors(error, coverage), distance, limit])
+        statistics = np.dstack([_normalised_errors(error, coverage), distance, limit])
     if (few := (error.dof().values < 2 - 1e-6).any(axis=(1, 2))).any():
         warn(f"the verdict means little at {grids.bands(freq_hz, few)}, where it rests on under 2 degrees of freedom")
     coords = {"freq_hz": freq_hz, "parameter": names, "statistic": list(STATISTICS)}
     left_out = int((~shared).sum()), len(certificate.freq_hz) - len(np.unique(places[shared]))
-    result = Verification(error, xr.DataArray(found, coords, list(coords)), coverage, left_out, corrected.reference)
+    result = Verification(
+        error, xr.DataArray(statistics, coords, list(coords)), coverage, left_out, corrected.reference
+    )
     _warn_of_failures(result, corrected.source)
     return result

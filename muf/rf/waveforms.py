@@ -2,21 +2,24 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..engine import Complex, Index, InputError, Quantity, Real, apply, named_group, stack, vector_count, warn
+from ..engine import Array, Complex, Index, InputError, Quantity, Real, apply, named_group, stack, vector_count, warn
 from .derived import Derived, check_affordable, near_zero, require_type
 from .figures import current_and_voltage
-from .reference import RELATIVE_WAVES, UNPHASED_WAVES, Reference
+from .power import dbm_from_watts
+from .reference import RELATIVE_WAVES, UNPHASED_WAVES, Impedance, Reference
 from .waves import Waves, phase_turns
+
+States = int | str | Sequence[int | str] | Array  # values of the coordinate `state`
 
 _AXES = ("cycle", "time_s")
 
 
 def check_fundamental(waves: Waves, ports: Sequence[int], role: str) -> None:
+    """Refuse anything but waves that have the fundamental at these ports. `role` names what needs it in the message."""
     require_type(waves, Waves, role)
     if 1 not in waves.harmonics or not set(ports) <= set(waves.ports):
         raise InputError(
@@ -25,17 +28,19 @@ def check_fundamental(waves: Waves, ports: Sequence[int], role: str) -> None:
         )
 
 
-def _places(waves: Waves, states: Any) -> Index:
+def _places(waves: Waves, states: States | None) -> Index:
+    """The positions of these states, or of all."""
     known = [str(state) for state in waves.a.coords["state"].values.tolist()]
     wanted = known if states is None else list(dict.fromkeys(map(str, np.atleast_1d(states).tolist())))
     places = {state: place for place, state in enumerate(known)}
     if not wanted or (missing := [state for state in wanted if state not in places]):
-        found = f"has no state {missing[0]}" if wanted else "was given an empty list of states"
-        raise InputError(f"{waves.source} {found}; its {len(known)} states run from {known[0]} to {known[-1]}")
+        problem = f"has no state {missing[0]}" if wanted else "was given an empty list of states"
+        raise InputError(f"{waves.source} {problem}; its {len(known)} states run from {known[0]} to {known[-1]}")
     return np.array([places[state] for state in wanted])
 
 
-def _reference(waves: Waves, impedance: Any) -> Reference:
+def _reference(waves: Waves, impedance: Impedance | None) -> Reference:
+    """The waves' reference, with a known impedance. It refuses waves whose calibration cannot give a waveform."""
     known = waves.reference
     if known.waves == RELATIVE_WAVES:
         raise InputError(f"{waves.source} has no absolute scale; waveforms need a power and a phase calibration")
@@ -62,19 +67,41 @@ def _reference(waves: Waves, impedance: Any) -> Reference:
 def _over_cycle(a: Complex, b: Complex, matrices: Complex, harmonics: Index, cycle: Real) -> tuple[Real, Real]:
     """Voltage and current (..., cycle, port), from waves (..., harmonic, port)."""
     turning = np.sqrt(2) * np.exp(2j * np.pi * cycle[:, None] * harmonics)
-    back = phase_turns(a, harmonics).conj()
-    current, voltage = ((turning @ ((row[:, 0] * a + row[:, 1] * b) * back)).real for row in matrices.swapaxes(0, 1))
+    to_phase_of_a11 = phase_turns(a, harmonics).conj()
+    phasors = ((row[:, 0] * a + row[:, 1] * b) * to_phase_of_a11 for row in matrices.swapaxes(0, 1))
+    current, voltage = ((turning @ phasor).real for phasor in phasors)
     return voltage, current
 
 
-def waveforms(waves: Waves, states: Any = None, *, points: int = 64, impedance: Any = None) -> Derived:
-    """The voltage and current at each port over one period, named `v1`, `i1`, ..., in volts and amperes.
+def waveforms(
+    waves: Waves, states: States | None = None, *, points: int = 64, impedance: Impedance | None = None
+) -> Derived:
+    """The voltage and current at each port over one period. `i2` against `v2` is the dynamic load line.
 
-    `i2` against `v2` is the dynamic load line. Time zero is at the peak of A11, and DC is added where it was read.
+    Time zero is at the peak of A11, and DC is added where it was read.
 
-    states: the values of `state` to take; all by default.
-    points: how many instants; they lie along `cycle`, the fraction of a period.
-    impedance: the waves' reference impedance, where they do not record it.
+    Parameters
+    ----------
+    waves : Waves
+        The waves, calibrated for power and phase.
+    states : int, str or sequence of them, optional
+        The values of `state` to take; all by default.
+    points : int
+        The number of instants. They lie along `cycle`, the fraction of a period.
+    impedance : complex or sequence of complex, optional
+        The waves' reference impedance in ohms, where they do not record it: one for all ports, or one for each.
+
+    Returns
+    -------
+    Derived
+        `v1`, `i1`, `v2` and so on, in volts and amperes, over (state, cycle).
+
+    Examples
+    --------
+    >>> b = muf.normal("b", [[[0.01 + 0j, 1.0]]], 0.001)
+    >>> waves = muf.Waves.from_arrays(2e9, [[[0.1, 0.2]]], b)
+    >>> print(f"{muf.waveforms(waves, impedance=50)['v2'].sel(state=0, cycle=0)} V")
+    12.000(10) V
     """
     check_fundamental(waves, [1], "a waveform")
     reference, places = _reference(waves, impedance), _places(waves, states)
@@ -82,7 +109,7 @@ def waveforms(waves: Waves, states: Any = None, *, points: int = 64, impedance: 
         raise InputError(f"points is {points}; {max(waves.harmonics)} harmonics need more than twice as many")
     if taken := set(_AXES) & set(waves.labels):
         raise InputError(f"{waves.source} has a label '{taken.pop()}', which a waveform needs for its time; rename it")
-    a, b = (one.isel(state=places) for one in (waves.a, waves.b))
+    a, b = (wave.isel(state=places) for wave in (waves.a, waves.b))
     vectors = vector_count(a, ["harmonic", "port"])
     remedy = "choose fewer `states` or `points`, to make it {factor} times smaller"
     check_affordable(vectors, a.sample_count, 16 * len(places) * points * len(waves.ports), remedy)
@@ -92,16 +119,18 @@ def waveforms(waves: Waves, states: Any = None, *, points: int = 64, impedance: 
     cycle = np.arange(points) / points
     matrices = current_and_voltage(np.broadcast_to(np.array(reference.ohms, complex), len(waves.ports)))
     kernel = partial(_over_cycle, matrices=matrices, harmonics=np.array(waves.harmonics), cycle=cycle)
-    both = apply(kernel, a, b, mixes=("harmonic", "port"), returns=("cycle", "port"), coords={"cycle": cycle})
+    voltage_and_current = apply(
+        kernel, a, b, mixes=("harmonic", "port"), returns=("cycle", "port"), coords={"cycle": cycle}
+    )
     supplied = [] if waves.v_dc is None else waves.v_dc.coords["supply"].values.tolist()
     time_s = xr.DataArray(cycle / waves.freq_hz[places, None], dims=("state", "cycle"))
-    found = []
+    groups = []
     for port in waves.ports:
-        for letter, alternating, steady in zip("vi", both, (waves.v_dc, waves.i_dc), strict=True):
+        for letter, alternating, steady in zip("vi", voltage_and_current, (waves.v_dc, waves.i_dc), strict=True):
             value = alternating.sel(port=port).drop_vars("port")
             if steady is not None and port in supplied:
                 value = value + steady.isel(state=places).sel(supply=port).drop_vars("supply")
-            found.append(named_group(value.assign_coords(time_s=time_s), [], [f"{letter}{port}"]))
+            groups.append(named_group(value.assign_coords(time_s=time_s), [], [f"{letter}{port}"]))
     notes = [
         f"Time zero is at the peak of A11, and currents flow into the device. Only harmonics "
         f"{', '.join(map(str, waves.harmonics))} are in the waveforms and in their uncertainty."
@@ -110,11 +139,12 @@ def waveforms(waves: Waves, states: Any = None, *, points: int = 64, impedance: 
         notes.append(f"There is no DC reading at port {' or '.join(without)}, so the waveforms there have no DC part.")
     if not waves.reference.ohms:
         notes.append(f"The reference impedance is stated to be {reference.impedance}, and counts as exact.")
-    return Derived("waveforms", tuple(found), reference, tuple(notes))
+    return Derived("waveforms", tuple(groups), reference, tuple(notes))
 
 
-def _dbm(watts: Real, flows: Any) -> Real:
-    return np.where(flows, 10 * np.log10(watts) + 30, np.nan)
+def _delivered_dbm(watts: Real, flows: Array) -> Real:
+    """The power in dBm where its estimate `flows` forwards, and NaN elsewhere."""
+    return np.where(flows, dbm_from_watts(watts), np.nan)
 
 
 def _net_power(towards: Complex, back: Complex) -> Real:
@@ -122,11 +152,27 @@ def _net_power(towards: Complex, back: Complex) -> Real:
 
 
 def terminations(waves: Waves) -> Derived:
-    """What each state's waves measure in place.
+    """The reflections and the powers that each state's waves measure in place.
 
-    `gamma_in` is B11/A11, and `gamma_load1`, `gamma_load2`, ... are A2k/B2k at each harmonic. `pin_w` and `pout_w`
-    are the fundamental powers delivered to port 1 and to the load, also as `pin_dbm` and `pout_dbm`, and
-    `power_gain_db` is their ratio. Waves with no absolute scale give only the ratios.
+    Parameters
+    ----------
+    waves : Waves
+        The corrected waves, with the fundamental at ports 1 and 2.
+
+    Returns
+    -------
+    Derived
+        `gamma_in` is B11/A11, and `gamma_load1`, `gamma_load2`, ... are A2k/B2k at each harmonic. `pin_w` and `pout_w`
+        are the fundamental powers delivered to port 1 and to the load, also as `pin_dbm` and `pout_dbm`, and
+        `power_gain_db` is their ratio. Waves with no absolute scale give only the ratios.
+
+    Examples
+    --------
+    >>> b = muf.normal("b", [[[0.01 + 0j, 1.0]]], 0.001)
+    >>> waves = muf.Waves.from_arrays(2e9, [[[0.1, 0.2]]], b)
+    >>> figures = muf.terminations(waves)
+    >>> print(f"{abs(figures['gamma_load1'])[0]} {figures['pout_dbm'][0]}")
+    0.20000(20) 29.8227(90)
     """
     check_fundamental(waves, [1, 2], "a termination")
 
@@ -143,7 +189,9 @@ def terminations(waves: Waves) -> Derived:
         "pin_w": apply(_net_power, wave("a", 1), wave("b", 1)),
         "pout_w": apply(_net_power, wave("b", 2), wave("a", 2)),
     }
-    levels = {name.replace("_w", "_dbm"): apply(_dbm, one, one.nominal > 0) for name, one in watts.items()}
+    levels = {
+        name.replace("_w", "_dbm"): apply(_delivered_dbm, power, power.nominal > 0) for name, power in watts.items()
+    }
     powers = {"power_gain_db": levels["pout_dbm"] - levels["pin_dbm"]}
     notes = ["Powers are those delivered at the fundamental, and have no value in dB where they flow the other way."]
     if waves.reference.waves == RELATIVE_WAVES:

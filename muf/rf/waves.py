@@ -19,11 +19,13 @@ def wave_names(letter: str, ports: Sequence[int], harmonics: Sequence[int]) -> l
 
 
 def named_waves(letter: str, waves: Quantity) -> Quantity:
+    """Waves (..., harmonic, port) as a group of a result, with the names that `wave_names` gives."""
     ports, harmonics = (waves.coords[dim].values.tolist() for dim in ("port", "harmonic"))
     return named_group(waves, ("port", "harmonic"), wave_names(letter, ports, harmonics))
 
 
 def named_supplies(letter: str, values: Quantity) -> Quantity:
+    """DC readings (..., supply) as a group of a result, with names such as `v1_dc`."""
     return named_group(values, ["supply"], [f"{letter}{port}_dc" for port in values.coords["supply"].values])
 
 
@@ -37,10 +39,30 @@ def phase_turns(a: Array, harmonics: Array) -> Array:
 @stored_as("waves")
 @dataclass(frozen=True, eq=False, repr=False)
 class Waves(Result):
-    """Incident and scattered waves `a` and `b`, (state, harmonic, port), and the DC supplies, (state, supply).
+    """Large-signal waves at each state, harmonic and port, raw or corrected.
 
-    The coordinates along `state` are its labels and its fundamental, `freq_hz`. `supply` holds the ports that have DC
-    readings. `result["B21"]` is the wave scattered from port 2 at harmonic 1, and `result["i2_dc"]` its current.
+    The coordinates along `state` are its labels and its fundamental, `freq_hz`. `result["B21"]` is the wave scattered
+    from port 2 at harmonic 1, and `result["i2_dc"]` is that port's current.
+
+    Attributes
+    ----------
+    a, b : Quantity, (state, harmonic, port)
+        The incident and the scattered waves. Once calibrated for power, they are RMS power waves in sqrt(W).
+    v_dc, i_dc : Quantity or None, (state, supply)
+        The DC voltages in V and currents in A. `supply` holds the ports that have DC readings.
+    reference : Reference
+        The reference impedance, the wave definition and the reference plane.
+    source : str
+        What messages call the data.
+
+    Examples
+    --------
+    >>> b = muf.normal("b", [[[0.01 + 0j, 1.0]]], 0.001)
+    >>> waves = muf.Waves.from_arrays(2e9, [[[0.1, 0.0]]], b, labels={"drive_dbm": 10})
+    >>> waves
+    <Waves state: 1; A11, A21, B11, B21>
+    >>> print(f"{abs(waves['B21'] / waves['A11'])[0]}")
+    10.000(10)
     """
 
     a: Quantity
@@ -63,16 +85,29 @@ class Waves(Result):
         labels: Mapping[str, Any] | None = None,
         **fields: Any,
     ) -> "Waves":
-        """From arrays or quantities: waves of (state, harmonic, port), and DC readings of (state, port).
+        """Waves from plain arrays or quantities.
 
-        `freq_hz` and each label hold one value for each state, or one for all.
+        Parameters
+        ----------
+        freq_hz : float or array
+            The fundamental in Hz: one for all states, or one for each.
+        a, b : array or Quantity, (state, harmonic, port)
+            The incident and the scattered waves.
+        v_dc, i_dc : array or Quantity, (state, port), optional
+            The DC voltages in V and currents in A; both or neither.
+        labels : mapping, optional
+            Coordinates that describe the states, each with one value for all states, or one for each.
+        **fields
+            The other attributes, such as `source`.
         """
-        waves = [as_quantity(one) for one in (a, b)]
-        supplies = [as_quantity(one) for one in (v_dc, i_dc) if one is not None]
+        waves = [as_quantity(wave) for wave in (a, b)]
+        supplies = [as_quantity(reading) for reading in (v_dc, i_dc) if reading is not None]
         shape = waves[0].shape
-        if len(shape) != 3 or waves[1].shape != shape or [one.shape for one in supplies] not in ([], [shape[::2]] * 2):
+        supplies_fit = all(supply.shape == shape[::2] for supply in supplies) and len(supplies) != 1
+        if len(shape) != 3 or waves[1].shape != shape or not supplies_fit:
+            shapes = [quantity.shape for quantity in waves + supplies]
             raise InputError(
-                f"found shapes {[one.shape for one in waves + supplies]}; expected a and b of (state, harmonic, port), "
+                f"found shapes {shapes}; expected a and b of (state, harmonic, port), "
                 "and both or neither of v_dc and i_dc, of (state, port)"
             )
         coords: dict[str, Any] = {"state": np.arange(shape[0])}
@@ -87,8 +122,8 @@ class Waves(Result):
             numbers = {dim: np.arange(1, size + 1) for dim, size in zip(dims[1:], value.shape[1:], strict=True)}
             return rearranged(value, lambda array: xr.DataArray(array.values, coords | numbers, dims))
 
-        a, b = (labelled(one if one.is_complex else one + 0j, DIMS) for one in waves)
-        v_dc, i_dc = [labelled(one, ("state", "supply")) for one in supplies] or (None, None)
+        a, b = (labelled(wave if wave.is_complex else wave + 0j, DIMS) for wave in waves)
+        v_dc, i_dc = [labelled(supply, ("state", "supply")) for supply in supplies] or (None, None)
         return Waves(a, b, v_dc, i_dc, **fields)
 
     @property

@@ -33,8 +33,8 @@ class Operand:
 class Stage:
     """A function of batches of the operands, and its nominal results. The first `pointwise` axes are never mixed.
 
-    `careful` is for functions of unknown make, whose differences are checked for rounding and for jumps.
-    `precision` is the relative spacing of the numbers that it returns.
+    `careful` is for functions that users supply, whose differences are checked for rounding and for jumps. `precision`
+    is the relative spacing of the numbers that the function returns.
     """
 
     function: Callable[..., Sequence[Array]]
@@ -62,11 +62,16 @@ class Expansion:
 
 
 def expand(operands: Sequence[Operand], pointwise: int) -> list[Expansion]:
+    """An `Expansion` for each mechanism that the operands depend on."""
     return [Expansion(uses, align(uses, pointwise)) for uses in by_mechanism(operand.terms for operand in operands)]
 
 
 def result_terms(stage: Stage, operands: Sequence[Operand]) -> list[dict[str, Term]]:
-    """The terms of each of the stage's results."""
+    """The terms of each of the stage's results, by finite differences.
+
+    The function runs on each perturbation vector or, where those far outnumber its input values, once for each value to
+    find its Jacobian.
+    """
     expansions = expand(operands, stage.pointwise)
     rows = sum(expansion.rows for expansion in expansions)
     check_fits(rows, sum(result.nbytes for result in stage.results))
@@ -74,8 +79,8 @@ def result_terms(stage: Stage, operands: Sequence[Operand]) -> list[dict[str, Te
     if rows > 1.5 * values > 0 and not stage.full_step and all(result.size for result in stage.results):
         return through_jacobians(_jacobians(stage, operands), expansions, stage.results, stage.pointwise)
     starts = np.cumsum([0] + [expansion.rows for expansion in expansions]).tolist()
-    whole = [once_each(expansion.alignment.variables) if stage.full_step else None for expansion in expansions]
-    responses = _respond(stage, _MechanismRows(stage, expansions, starts, whole), rows)
+    distinct = [once_each(expansion.alignment.variables) if stage.full_step else None for expansion in expansions]
+    responses = _respond(stage, _MechanismRows(stage, expansions, starts, distinct), rows)
     return [
         {
             first(expansion.uses).mechanism.id: expansion.term(response[start : start + expansion.rows])
@@ -86,6 +91,7 @@ def result_terms(stage: Stage, operands: Sequence[Operand]) -> list[dict[str, Te
 
 
 def check_fits(rows: int, bytes_each: int) -> None:
+    """Refuse a stage whose perturbation vectors would exhaust the memory."""
     if rows * bytes_each > _LARGEST_BYTES:
         raise InputError(
             f"this step needs {rows} perturbation vectors of {bytes_each / 1e6:.3g} MB each, because it mixes points "
@@ -94,6 +100,7 @@ def check_fits(rows: int, bytes_each: int) -> None:
 
 
 def _core_reals(array: Array, pointwise: int) -> int:
+    """How many real numbers the array holds at each point."""
     return math.prod(array.shape[pointwise:]) * (2 if np.iscomplexobj(array) else 1)
 
 
@@ -102,18 +109,18 @@ class _MechanismRows:
     """Builds the operands' deviations for a range of the results' rows, so that no expansion is held whole.
 
     Two rows may hold one variable at some point, as in `x / x[0]`. Small steps add up, but a full step has to move
-    it in both at once: `whole` then has that mechanism's variables with each left in one row only.
+    it in both at once: `distinct` then has that mechanism's variables with each left in one row only.
     """
 
     stage: Stage
     expansions: list[Expansion]
     starts: list[int]
-    whole: list[Index | None]
+    distinct: list[Index | None]
 
     def __call__(self, start: int, stop: int) -> dict[int, Array]:
         deviations: dict[int, Array] = {}
         pointwise = self.stage.pointwise
-        overlapping = [one.shape[1:] for one in self.whole if one is not None]
+        overlapping = [variables.shape[1:] for variables in self.distinct if variables is not None]
 
         def rows_of(position: int) -> Array:
             if position not in deviations:
@@ -122,14 +129,14 @@ class _MechanismRows:
                 deviations[position] = np.zeros((stop - start, *points, *nominal.shape[pointwise:]), nominal.dtype)
             return deviations[position]
 
-        for expansion, offset, whole in zip(self.expansions, self.starts, self.whole, strict=False):
+        for expansion, offset, distinct in zip(self.expansions, self.starts, self.distinct, strict=False):
             low, high = max(start - offset, 0), min(stop - offset, expansion.rows)
             if low >= high:
                 continue
             for position, term in expansion.uses.items():
-                if whole is not None:
+                if distinct is not None:
                     for number in range(low, high):
-                        variable = whole[number][(..., *[None] * (term.vectors.ndim - whole.ndim))]
+                        variable = distinct[number][(..., *[None] * (term.vectors.ndim - distinct.ndim))]
                         moved = np.where(term.variables == variable, term.vectors, 0)
                         rows_of(position)[number + offset - start] = moved.sum(axis=0)
                     continue
@@ -142,6 +149,7 @@ class _MechanismRows:
 
 
 def _places(term: Term, place: Index, pointwise: int) -> tuple[Index | slice, ...]:
+    """An index into a term's elements, for these flat places along its mixed axes."""
     mixed = term.variables.shape[1 + pointwise :]
     along = np.unravel_index(place, mixed) if mixed else ()
     return (
@@ -171,7 +179,7 @@ class _UnitRows:
 
 
 def _jacobians(stage: Stage, operands: Sequence[Operand]) -> list[Real]:
-    """For each operand, (*points, its real values, the real values of all results)."""
+    """The stage's Jacobian for each operand, as (*points, the operand's real values, all results' real values)."""
     sizes = []
     for operand in operands:
         size = np.sqrt(as_pairs(variance(operand.terms, operand.nominal)))
@@ -181,11 +189,11 @@ def _jacobians(stage: Stage, operands: Sequence[Operand]) -> list[Real]:
     responses = _respond(stage, _UnitRows(stage, sizes, owner, np.concatenate(moving)), len(owner))
     points = stage.results[0].shape[: stage.pointwise]
     widths = [_core_reals(result, stage.pointwise) for result in stage.results]
-    flat = [as_pairs(one).reshape(len(owner), *points, width) for one, width in zip(responses, widths, strict=True)]
+    flat = [as_pairs(rows).reshape(len(owner), *points, width) for rows, width in zip(responses, widths, strict=True)]
     jacobians = []
     for position, (size, values) in enumerate(zip(sizes, moving, strict=True)):
         jacobian = np.zeros((*points, size.shape[-1], sum(widths)))
-        response = np.concatenate([one[owner == position] for one in flat], axis=-1)
+        response = np.concatenate([rows[owner == position] for rows in flat], axis=-1)
         jacobian[..., values, :] = np.moveaxis(response, 0, -2)
         jacobian /= np.where(size > 0, size, 1)[..., None]
         jacobians.append(jacobian)
@@ -195,19 +203,20 @@ def _jacobians(stage: Stage, operands: Sequence[Operand]) -> list[Real]:
 def through_jacobians(
     jacobians: Sequence[Real], expansions: Sequence[Expansion], results: Sequence[Array], pointwise: int
 ) -> list[dict[str, Term]]:
+    """The terms of each result, as the product of the operands' terms and their Jacobians (see `_jacobians`)."""
     points = results[0].shape[:pointwise]
     ends = np.cumsum([_core_reals(result, pointwise) for result in results])
-    found: list[dict[str, Term]] = [{} for _ in results]
+    terms_by_result: list[dict[str, Term]] = [{} for _ in results]
     for expansion in expansions:
         total = np.zeros((expansion.rows, *points, ends[-1]))
         with execution.one_blas_thread():
             for position, term in expansion.uses.items():
                 if term.rows:
                     _accumulate(total, term, expansion.alignment.targets[position], jacobians[position], pointwise)
-        for terms, result, piece in zip(found, results, np.split(total, ends[:-1], axis=-1), strict=True):
+        for terms, result, piece in zip(terms_by_result, results, np.split(total, ends[:-1], axis=-1), strict=True):
             term = expansion.term(from_pairs(piece.reshape(expansion.rows, *as_pairs(result).shape)))
             terms[term.mechanism.id] = compact(term)
-    return found
+    return terms_by_result
 
 
 def _accumulate(total: Real, term: Term, target: Index, jacobian: Real, pointwise: int) -> None:
@@ -218,8 +227,8 @@ def _accumulate(total: Real, term: Term, target: Index, jacobian: Real, pointwis
         # As for one complex value at each point. A matrix product for each would take three times as long.
         values = pairs.reshape(*pairs.shape[: 1 + pointwise], -1)
         with np.errstate(invalid="ignore"):
-            for given, found in np.ndindex(jacobian.shape[pointwise:]):
-                total[..., found] += values[..., given] * jacobian[..., given, found].copy()
+            for given, output in np.ndindex(jacobian.shape[pointwise:]):
+                total[..., output] += values[..., given] * jacobian[..., given, output].copy()
         return
     expanded = [axis for axis, length in enumerate(term.variables.shape[1 + pointwise :]) if length > 1]
     order = expanded + [axis for axis in range(len(core)) if axis not in expanded]
@@ -249,15 +258,18 @@ def _accumulate(total: Real, term: Term, target: Index, jacobian: Real, pointwis
 
 
 def _accumulate_shared(total: Real, left: Real, right: Real, target: Index) -> Index:
-    """Where places share their variables, as in a packed term, let one product sum over them. Returns what is left."""
+    """Where places share their variables, as in a packed term, let one matrix product sum over them.
+
+    It returns `target` with padding at the places that it has dealt with.
+    """
     if np.bincount(target[target != PADDING]).max(initial=0) < 2:
         return target
     *points, places, rows, inner = left.shape
     target, length = target.copy(), min(max(_BLOCK_REALS // 4 // max(left.size // places, 1), 1), _GATHERED)
     for start in range(0, places, length):
         block = slice(start, start + length)
-        own, slopes = target[:, block], right[..., block, :, :]
-        touched, count = np.flatnonzero(np.bincount(own.ravel() - PADDING)[1:]), own.shape[1]
+        block_targets, slopes = target[:, block], right[..., block, :, :]
+        touched, count = np.flatnonzero(np.bincount(block_targets.ravel() - PADDING)[1:]), block_targets.shape[1]
         if 2 * len(touched) * (count * inner + _SCATTER) > count * rows * (inner + _SCATTER):
             continue
         if not np.isfinite(slopes).all():  # the matrix's zeros would spread them to other rows
@@ -265,12 +277,12 @@ def _accumulate_shared(total: Real, left: Real, right: Real, target: Index) -> I
         number = np.full(len(total) + 1, len(touched))  # padding goes to a spare row
         number[touched] = np.arange(len(touched))
         matrix = np.zeros((*points, len(touched) + 1, count, inner))
-        matrix[..., number[own.T], np.arange(count)[:, None], :] = left[..., block, :, :]
+        matrix[..., number[block_targets.T], np.arange(count)[:, None], :] = left[..., block, :, :]
         matrix = matrix.reshape(*points, len(touched) + 1, count * inner)[..., :-1, :]
         with np.errstate(invalid="ignore"):
             product = matrix @ slopes.reshape(*slopes.shape[:-3], count * inner, slopes.shape[-1])
         total[touched] += np.moveaxis(product, -2, 0)
-        own[:] = PADDING
+        block_targets[:] = PADDING
     return target
 
 
@@ -292,9 +304,9 @@ def _compute_responses(stage: Stage, rows: Callable[[int, int], dict[int, Array]
     chunk = current_settings().chunk or execution.task_length(max(reals), count)
     jumped = False
 
-    def consume(found: tuple[int, list[Array], bool]) -> None:
+    def consume(batch: tuple[int, list[Array], bool]) -> None:
         nonlocal jumped
-        start, arrays, jump = found
+        start, arrays, jump = batch
         jumped |= jump
         for response, array in zip(responses, arrays, strict=True):
             response[start : start + len(array)] = array
@@ -312,10 +324,14 @@ def _respond_to_range(
     with np.errstate(all="ignore"):
         if stage.full_step:
             moved = _evaluate(stage, deviations, np.ones(count))
-            return rows[0], [one - result for one, result in zip(moved, stage.results, strict=True)], False
+            return (
+                rows[0],
+                [moved_result - result for moved_result, result in zip(moved, stage.results, strict=True)],
+                False,
+            )
         change = _change_by_point(stage, deviations, count)
         step = np.clip(_LEAST_CHANGE / change.reshape(count, -1).max(axis=1, initial=0), _STEP, 1)
-        responses = _central(stage, deviations, step)
+        responses = _central_differences(stage, deviations, step)
         jumped = stage.careful and _refine(stage, deviations, change, step, responses)
     return rows[0], responses, jumped
 
@@ -336,33 +352,41 @@ def _refine(stage: Stage, deviations: dict[int, Array], change: Real, step: Real
     within that rounding, since its curvature then does no harm. A jump is a change that does not grow with the step.
     """
     values = (*stage.nominals, *stage.results)
-    noise = max(1e-11, 64 * stage.precision) * max(np.abs(one[np.isfinite(one)]).max(initial=0) for one in values)
+    noise = max(1e-11, 64 * stage.precision) * max(np.abs(array[np.isfinite(array)]).max(initial=0) for array in values)
     jumped, active = False, step < 1  # each row decides for itself, so that the chunk it is in makes no difference
     while active.any():
         longer, unsettled = np.minimum(100 * step, 1), np.zeros_like(active)
-        for number, (found, result) in enumerate(zip(_central(stage, deviations, longer), stage.results, strict=True)):
-            response, short, long, wanted = responses[number], *(_by_row(one, found) for one in (step, longer, active))
-            moved = change.reshape(change.shape + (1,) * (found.ndim - change.ndim))
+        for number, (longer_response, result) in enumerate(
+            zip(_central_differences(stage, deviations, longer), stage.results, strict=True)
+        ):
+            response = responses[number]
+            short, long, wanted = (_by_row(values, longer_response) for values in (step, longer, active))
+            moved = change.reshape(change.shape + (1,) * (longer_response.ndim - change.ndim))
             blur = np.where(moved > 0, 4 * stage.precision / (short * moved), 0)  # the inputs' step is rounded too
             rounding = 4 * stage.precision * np.abs(result) / short
             rounding = rounding + np.where(blur > 0.5, np.inf, blur * np.abs(response))
-            near, far = np.abs(response) * short, np.abs(found) * long
-            jumped |= bool(np.any(wanted & (long > 20 * short) & (near > noise) & (far < 5 * near) & (near < 5 * far)))
-            better = wanted & (np.abs(found - response) <= rounding)
-            responses[number] = np.where(better, found, response)
+            near, far = np.abs(response) * short, np.abs(longer_response) * long
+            same_change = (far < 5 * near) & (near < 5 * far)
+            jumped |= bool(np.any(wanted & (long > 20 * short) & (near > noise) & same_change))
+            better = wanted & (np.abs(longer_response - response) <= rounding)
+            responses[number] = np.where(better, longer_response, response)
             # A response of zero is real if the same row reaches other elements there; if not, it may have been lost.
-            lost = ~found.any(axis=tuple(range(change.ndim, found.ndim)), keepdims=True) & (moved > 0)
-            coarse = (found != 0) & (rounding * short / long > 1e-7 * np.abs(found))
-            unsettled |= (better & (lost | coarse)).any(axis=tuple(range(1, found.ndim)))
+            lost = ~longer_response.any(axis=tuple(range(change.ndim, longer_response.ndim)), keepdims=True) & (
+                moved > 0
+            )
+            coarse = (longer_response != 0) & (rounding * short / long > 1e-7 * np.abs(longer_response))
+            unsettled |= (better & (lost | coarse)).any(axis=tuple(range(1, longer_response.ndim)))
         step, active = longer, unsettled & (longer < 1)
     return jumped
 
 
 def _by_row(step: Array, array: Array) -> Array:
+    """One number for each row, shaped to broadcast against a batch like `array`."""
     return step.reshape(-1, *[1] * (array.ndim - 1))
 
 
 def _evaluate(stage: Stage, deviations: dict[int, Array], step: Real) -> Sequence[Array]:
+    """The stage's results with the operands moved by `step` (one for each row) times their deviations."""
     return stage.function(
         *(
             nominal + _by_row(step, deviations[position]) * deviations[position]
@@ -373,6 +397,6 @@ def _evaluate(stage: Stage, deviations: dict[int, Array], step: Real) -> Sequenc
     )
 
 
-def _central(stage: Stage, deviations: dict[int, Array], step: Real) -> list[Array]:
+def _central_differences(stage: Stage, deviations: dict[int, Array], step: Real) -> list[Array]:
     sides = zip(_evaluate(stage, deviations, step), _evaluate(stage, deviations, -step), strict=True)
     return [(up - down) * _by_row(0.5 / step, up) for up, down in sides]

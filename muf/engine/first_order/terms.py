@@ -34,7 +34,10 @@ class Term:
         return len(self.vectors)
 
     def variance(self) -> Array:
-        """Of each element. For a complex array: that of the real part, plus j times that of the imaginary part."""
+        """The variance of each element.
+
+        For a complex array it is that of the real part, plus j times that of the imaginary part.
+        """
         if self.vectors.flags.c_contiguous:
             return from_pairs(_sum_of_squares(as_pairs(self.vectors)))
         if np.iscomplexobj(self.vectors):
@@ -66,17 +69,18 @@ def variance(terms: Terms, nominal: Array) -> Array:
 
 def by_mechanism(operands: Iterable[Terms]) -> list[dict[int, Term]]:
     """For each mechanism, its term in each operand that has one, by the operand's position."""
-    found: dict[str, dict[int, Term]] = {}
+    uses_by_id: dict[str, dict[int, Term]] = {}
     for position, terms in enumerate(operands):
         for key, term in terms.items():
-            uses = found.setdefault(key, {})
+            uses = uses_by_id.setdefault(key, {})
             if uses:
                 first(uses).mechanism.check_same(term.mechanism)
             uses[position] = term
-    return list(found.values())
+    return list(uses_by_id.values())
 
 
 def first(uses: Mapping[int, Term]) -> Term:
+    """A mechanism's term in the first operand that has one."""
     return next(iter(uses.values()))
 
 
@@ -94,11 +98,11 @@ class Alignment:
 
 def align(uses: Mapping[int, Term], pointwise: int) -> Alignment:
     """Match rows between operands whose first `pointwise` axes are treated point by point; expand along the others."""
-    lead = first(uses).variables
-    points = lead.shape[1 : 1 + pointwise]
-    if all(_same_unmixed(term.variables, lead, pointwise) for term in uses.values()):
-        rows = np.arange(len(lead))[:, None]
-        return Alignment(lead.reshape(len(lead), *points), dict.fromkeys(uses, rows))
+    first_variables = first(uses).variables
+    points = first_variables.shape[1 : 1 + pointwise]
+    if all(_same_unmixed(term.variables, first_variables, pointwise) for term in uses.values()):
+        rows = np.arange(len(first_variables))[:, None]
+        return Alignment(first_variables.reshape(len(first_variables), *points), dict.fromkeys(uses, rows))
 
     points = np.broadcast_shapes(*(term.variables.shape[1 : 1 + pointwise] for term in uses.values()))
     size = math.prod(points)
@@ -106,6 +110,7 @@ def align(uses: Mapping[int, Term], pointwise: int) -> Alignment:
         shapes = [(term.rows, math.prod(term.variables.shape[1 + pointwise :])) for term in uses.values()]
         unused = {position: np.full(shape, PADDING) for position, shape in zip(uses, shapes, strict=True)}
         return Alignment(np.zeros((0, *points), np.int64), unused)
+    # Each (row, place along the mixed axes) holds a pattern of variables over the points. Equal patterns share a row.
     patterns, shapes = [], []
     for term in uses.values():
         mixed = term.variables.shape[1 + pointwise :]
@@ -126,11 +131,11 @@ def align(uses: Mapping[int, Term], pointwise: int) -> Alignment:
     )
 
 
-def _same_unmixed(variables: Index, lead: Index, pointwise: int) -> bool:
+def _same_unmixed(variables: Index, first_variables: Index, pointwise: int) -> bool:
     return (
         math.prod(variables.shape[1 + pointwise :]) == 1
-        and variables.shape[: 1 + pointwise] == lead.shape[: 1 + pointwise]
-        and (variables is lead or np.array_equal(variables.ravel(), lead.ravel()))
+        and variables.shape[: 1 + pointwise] == first_variables.shape[: 1 + pointwise]
+        and (variables is first_variables or np.array_equal(variables.ravel(), first_variables.ravel()))
     )
 
 
@@ -167,9 +172,9 @@ def once_each(variables: Index) -> Index | None:
     repeated = (ordered[1:] == ordered[:-1]) & (ordered[1:] != PADDING)
     if not repeated.any():
         return None
-    found = variables.copy()
-    np.put_along_axis(found, order[1:], np.where(repeated, PADDING, ordered[1:]), axis=0)
-    return found
+    padded = variables.copy()
+    np.put_along_axis(padded, order[1:], np.where(repeated, PADDING, ordered[1:]), axis=0)
+    return padded
 
 
 def without_zero_rows(term: Term) -> Term:
@@ -178,6 +183,7 @@ def without_zero_rows(term: Term) -> Term:
 
 
 def _varying(variables: Index) -> tuple[int, ...]:
+    """The axes along which the variables change from element to element."""
     return tuple(axis for axis in range(1, variables.ndim) if variables.shape[axis] > 1)
 
 
@@ -201,12 +207,16 @@ def _merge_repeated(variables: Index, vectors: Array) -> tuple[Index, Array]:
 
 
 def _occupied(term: Term, axes: tuple[int, ...]) -> Array:
+    """Whether each row has anything but zeros, at each place along `axes`. The other axes get length 1."""
     others = tuple(axis for axis in range(1, term.vectors.ndim) if axis not in axes)
     return np.asarray(term.vectors.any(axis=others, keepdims=True))
 
 
 def repack(term: Term, axes: tuple[int, ...]) -> Term:
-    """Fewer rows, if at each place along `axes` few are in use. `axes` includes all along which variables vary."""
+    """The term in fewer rows, if few of them are in use at each place along `axes`.
+
+    `axes` must include all those along which the variables vary.
+    """
     occupied = _occupied(term, axes)
     rows = int(occupied.sum(axis=0).max(initial=0))
     if rows > 0.75 * term.rows:
@@ -242,11 +252,13 @@ def take(terms: Terms, shape: tuple[int, ...], positions: Index) -> dict[str, Te
     places: dict[tuple[int, ...], Index] = {}
     taken = {}
     for key, term in terms.items():
-        own = term.variables.shape[1:]
-        if own not in places:
-            numbers = np.arange(math.prod(own)).reshape(own)
-            places[own] = collapse_constant_axes(np.asarray(np.broadcast_to(numbers, shape).ravel()[positions]))
-        variables = term.variables.reshape(term.rows, math.prod(own)).take(places[own], axis=1)
+        variables_shape = term.variables.shape[1:]
+        if variables_shape not in places:
+            numbers = np.arange(math.prod(variables_shape)).reshape(variables_shape)
+            places[variables_shape] = collapse_constant_axes(
+                np.asarray(np.broadcast_to(numbers, shape).ravel()[positions])
+            )
+        variables = term.variables.reshape(term.rows, math.prod(variables_shape)).take(places[variables_shape], axis=1)
         vectors = term.vectors.reshape(term.rows, math.prod(shape)).take(positions, axis=1)
         taken[key] = without_zero_rows(Term(term.mechanism, collapse_constant_axes(variables, 1), vectors))
     return taken

@@ -22,7 +22,9 @@ from .calling import Call, map_leaves
 from .layout import Arrangement
 from .lift import Names, broadcastable, foreign_call, kind_of, lift
 
-Push = Callable[..., Array]  # (deviation of one argument, nominal result, *nominal arguments) -> result's deviation
+# It takes the deviation v of one argument, the nominal result y and the nominal arguments (x, or a and b), and
+# returns the deviation of the result.
+Derivative = Callable[..., Array]
 
 
 def _ratio(deviation: Array, value: Array) -> Array:
@@ -30,11 +32,11 @@ def _ratio(deviation: Array, value: Array) -> Array:
     return np.where(deviation == 0, 0, deviation / value)
 
 
-def _push_abs(v: Array, y: Array, x: Array) -> Array:
+def _abs_derivative(v: Array, y: Array, x: Array) -> Array:
     return np.where(y == 0, 0, (v * np.conj(x)).real / y)
 
 
-_PUSHES: dict[Any, tuple[Push, ...]] = {
+_DERIVATIVES: dict[Any, tuple[Derivative, ...]] = {
     np.add: (lambda v, *_: v, lambda v, *_: v),
     np.subtract: (lambda v, *_: v, lambda v, *_: -v),
     np.multiply: (lambda v, y, a, b: v * b, lambda v, y, a, b: a * v),
@@ -48,7 +50,7 @@ _PUSHES: dict[Any, tuple[Push, ...]] = {
     np.conjugate: (lambda v, *_: np.conj(v),),
     np.real: (lambda v, *_: v.real,),
     np.imag: (lambda v, *_: v.imag,),
-    np.absolute: (_push_abs,),
+    np.absolute: (_abs_derivative,),
     np.square: (lambda v, y, x: 2 * x * v,),
     np.sqrt: (lambda v, y, x: _ratio(v, 2 * y),),
     np.exp: (lambda v, y, x: v * y,),
@@ -81,28 +83,32 @@ def _by_differences(
     return lift(kind_of((arguments, keywords)), foreign_call(function, arguments, keywords, mixes), mixes)
 
 
-def _elementwise(function: Callable[..., Array], pushes: Sequence[Push], *arguments: Core, extra: Any = ()) -> Any:
-    """`function(*arguments, *extra)`, whose derivative for each argument is in `pushes`."""
+def _elementwise(
+    function: Callable[..., Array], derivatives: Sequence[Derivative], *arguments: Core, extra: Any = ()
+) -> Any:
+    """`function(*arguments, *extra)`, whose derivative for each argument is in `derivatives`."""
     dims = tuple(dict.fromkeys(dim for argument in arguments for dim in argument.dims))
-    moving = [push for push, argument in zip(pushes, arguments, strict=True) if argument._ensemble]
+    of_uncertain = [
+        derivative for derivative, argument in zip(derivatives, arguments, strict=True) if argument._ensemble
+    ]
 
     def linear(operands: Sequence[Operand], results: Sequence[Array]) -> list[dict[str, Term]]:
         (result,) = results
-        values = [Arrangement.between(one.dims, dims)(one._nominal.values) for one in arguments]
+        values = [Arrangement.between(argument.dims, dims)(argument._nominal.values) for argument in arguments]
 
-        def pushed(position: int, term: Term) -> Term:
+        def term_of_result(position: int, term: Term) -> Term:
             check_fits(term.rows, result.nbytes)
-            vectors = np.asarray(moving[position](term.vectors, result, *values), result.dtype)
+            vectors = np.asarray(of_uncertain[position](term.vectors, result, *values), result.dtype)
             shape = (term.rows, *result.shape)
             if vectors is term.vectors and vectors.shape == shape:
                 return term
             return Term(term.mechanism, term.variables, np.broadcast_to(vectors, shape))
 
         groups = terms.by_mechanism(operand.terms for operand in operands)
-        sums = (terms.add([pushed(position, term) for position, term in uses.items()]) for uses in groups)
+        sums = (terms.add([term_of_result(position, term) for position, term in uses.items()]) for uses in groups)
         return [{term.mechanism.id: term for term in sums}]
 
-    return lift(kind_of(arguments), Call(function, (*arguments, *extra), {}, protect=False), (), linear=linear)
+    return lift(kind_of(arguments), Call(function, (*arguments, *extra), {}, foreign=False), (), linear=linear)
 
 
 def nearest_root(square: Array, nominal: Array) -> Array:
@@ -130,6 +136,7 @@ def _phase_of(value: Core) -> xr.DataArray:
 
 
 def angle(z: AnyQuantity, deg: bool = False) -> AnyQuantity:
+    """The phase, in radians or degrees. Every perturbed run stays within half a turn of the nominal phase."""
     radians = _elementwise(nearest_angle, [lambda v, y, x: _ratio(v, x + 0j).imag], z, extra=[_phase_of(z)])
     return radians * (180 / np.pi) if deg else radians
 
@@ -151,13 +158,14 @@ def parts_of(value: AnyQuantity) -> dict[str, AnyQuantity]:
     return {"re": real, "im": imaginary, "db": decibels(value), "deg": angle(value, deg=True)}
 
 
-def _labelled(inputs: Sequence[Any]) -> list[Core]:
+def _lined_up(inputs: Sequence[Any]) -> list[Core]:
     """Give unlabelled arrays the last dimensions of the labelled arguments, as NumPy's broadcasting would."""
     kind = kind_of(inputs)
     return broadcastable([value if isinstance(value, Core) else kind(value) for value in inputs])
 
 
 def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    """What `Quantity.__array_ufunc__` does: by a closed-form derivative where there is one, and else by differences."""
     # `x += y` asks for out=(x,). A quantity never changes, so the name is bound to a new one instead.
     if any(not isinstance(out, Core) for out in keywords.pop("out", ())):
         raise TypeError("a plain array cannot hold an uncertain result: write `a = a + x`")
@@ -167,23 +175,23 @@ def call_ufunc(ufunc: np.ufunc, method: str, inputs: Sequence[Any], keywords: di
         raise TypeError(f"np.{ufunc.__name__} of an uncertain quantity has no one answer; apply it to .nominal")
     if ufunc.signature or keywords:
         return _positional(ufunc, inputs, keywords)
-    arguments = _labelled(inputs)
-    head = arguments[0]
+    arguments = _lined_up(inputs)
+    first = arguments[0]
     if ufunc is np.arctan2:
-        return angle(arguments[1] + 1j * head)
-    if head.is_complex and ufunc is np.sqrt:
-        return _elementwise(nearest_root, _PUSHES[ufunc], head, extra=[np.sqrt(head.nominal)])
-    if head.is_complex and ufunc in (np.log, *_BASES):
-        natural = _elementwise(_nearest_log, _PUSHES[np.log], head, extra=[_phase_of(head)])
+        return angle(arguments[1] + 1j * first)
+    if first.is_complex and ufunc is np.sqrt:
+        return _elementwise(nearest_root, _DERIVATIVES[ufunc], first, extra=[np.sqrt(first.nominal)])
+    if first.is_complex and ufunc in (np.log, *_BASES):
+        natural = _elementwise(_nearest_log, _DERIVATIVES[np.log], first, extra=[_phase_of(first)])
         return natural if ufunc is np.log else natural / math.log(_BASES[ufunc])
-    if head.is_complex and ufunc in (np.power, np.float_power) and not _whole(arguments[1]):
-        return _elementwise(_nearest_power, _PUSHES[np.power], *arguments, extra=[_phase_of(head)])
-    if ufunc in _PUSHES:
-        return _elementwise(ufunc, _PUSHES[ufunc], *arguments)
+    if first.is_complex and ufunc in (np.power, np.float_power) and not _is_exact_integer(arguments[1]):
+        return _elementwise(_nearest_power, _DERIVATIVES[np.power], *arguments, extra=[_phase_of(first)])
+    if ufunc in _DERIVATIVES:
+        return _elementwise(ufunc, _DERIVATIVES[ufunc], *arguments)
     return _by_differences(ufunc, arguments, {}, mixes=())
 
 
-def _whole(exponent: Core) -> bool:
+def _is_exact_integer(exponent: Core) -> bool:
     return not exponent.mechanisms and not exponent.is_complex and bool((exponent.nominal % 1 == 0).all())
 
 
@@ -194,17 +202,17 @@ def _positional(function: Callable[..., Any], arguments: Sequence[Any], keywords
     """
     leaves: list[Any] = []
     map_leaves((arguments, keywords), leaves.append)
-    alone = sum(isinstance(one, Core | xr.DataArray) for one in leaves) == 1
+    alone = sum(isinstance(leaf, Core | xr.DataArray) for leaf in leaves) == 1
     if alone and arguments and isinstance(arguments[0], Core):
         if function in _MOVES:
             return arguments[0]._rearranged(lambda a: xr.DataArray(function(a.values, *arguments[1:], **keywords)))
         if function in _KEEP_LABELS:
             return _by_differences(function, arguments, keywords)
 
-    def unlabelled(one: Any) -> Any:
-        if isinstance(one, Core):
-            return one._rearranged(lambda array: xr.DataArray(array.values))
-        return one.values if isinstance(one, xr.DataArray) else one
+    def unlabelled(leaf: Any) -> Any:
+        if isinstance(leaf, Core):
+            return leaf._rearranged(lambda array: xr.DataArray(array.values))
+        return leaf.values if isinstance(leaf, xr.DataArray) else leaf
 
     return _by_differences(function, map_leaves(arguments, unlabelled), map_leaves(keywords, unlabelled))
 
@@ -214,6 +222,7 @@ def _sum_last(values: Array, count: int) -> Array:
 
 
 def total(value: AnyQuantity, dim: Hashable | Sequence[Hashable] | None) -> AnyQuantity:
+    """The sum over these dimensions, or over all."""
     dims = value.dims if dim is None else tuple(dim) if isinstance(dim, list | tuple) else (dim,)
     for name in dims:
         value._check_dim(name)
@@ -227,28 +236,29 @@ def total(value: AnyQuantity, dim: Hashable | Sequence[Hashable] | None) -> AnyQ
         return through_jacobians([ones[(None,) * pointwise]], expand(operands, pointwise), results, pointwise)
 
     return lift(
-        type(value), Call(partial(_sum_last, count=len(dims)), (value,), {}, protect=False), dims, linear=linear
+        type(value), Call(partial(_sum_last, count=len(dims)), (value,), {}, foreign=False), dims, linear=linear
     )
 
 
 def _reduction(name: str, a: Core, axis: int | Sequence[int] | None = None, *more: Any, **options: Any) -> Core:
     if more or options:
         return _positional(getattr(np, name), (a, axis, *more), options)
-    dims = None if axis is None else [a.dims[one] for one in np.atleast_1d(axis)]
+    dims = None if axis is None else [a.dims[position] for position in np.atleast_1d(axis)]
     return getattr(a, name)(dims)
 
 
 def _where(condition: Any, *choices: Any) -> Core:
     if isinstance(condition, Core):
         raise TypeError("an uncertain condition is neither true nor false; test its .nominal")
-    pushes = [lambda v, *_: v, lambda v, y, c, *_: np.where(c, v, 0), lambda v, y, c, *_: np.where(c, 0, v)]
-    return _elementwise(np.where, pushes, *_labelled([condition, *choices]))
+    derivatives = [lambda v, *_: v, lambda v, y, c, *_: np.where(c, v, 0), lambda v, y, c, *_: np.where(c, 0, v)]
+    return _elementwise(np.where, derivatives, *_lined_up([condition, *choices]))
 
 
 def _clip(a: Any, a_min: Any = None, a_max: Any = None, *, min: Any = None, max: Any = None) -> Core:
-    low, high = min if a_min is None else a_min, max if a_max is None else a_max
+    low = min if a_min is None else a_min
+    high = max if a_max is None else a_max
     limits = [-np.inf if low is None else low, np.inf if high is None else high]
-    return _by_differences(np.clip, _labelled([a, *limits]), {}, mixes=())
+    return _by_differences(np.clip, _lined_up([a, *limits]), {}, mixes=())
 
 
 def _diff(a: Any, n: int = 1, axis: int = -1, **options: Any) -> Core:
@@ -256,8 +266,8 @@ def _diff(a: Any, n: int = 1, axis: int = -1, **options: Any) -> Core:
 
 
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
-    np.real: lambda val: _elementwise(np.real, _PUSHES[np.real], val),
-    np.imag: lambda val: _elementwise(np.imag, _PUSHES[np.imag], val),
+    np.real: lambda val: _elementwise(np.real, _DERIVATIVES[np.real], val),
+    np.imag: lambda val: _elementwise(np.imag, _DERIVATIVES[np.imag], val),
     np.angle: angle,
     np.where: _where,
     np.clip: _clip,
@@ -270,6 +280,7 @@ _FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.iscomplexobj: lambda x: x.is_complex,
     np.isrealobj: lambda x: not x.is_complex,
 }
+# These give a truth value or a position, which has no uncertainty to propagate.
 _DECISIONS = {
     *(np.allclose, np.isclose, np.array_equal, np.any, np.all, np.iscomplex, np.isreal, np.unique),
     *(np.argmax, np.argmin, np.nanargmax, np.nanargmin, np.argsort, np.searchsorted, np.digitize),
@@ -283,6 +294,7 @@ def _unwrap(p: Core, **keywords: Any) -> Core:
 
 
 def call_function(function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any]) -> Any:
+    """What `Quantity.__array_function__` does."""
     if function is np.unwrap:
         return _unwrap(*arguments, **keywords)
     if function in _FUNCTIONS:

@@ -1,4 +1,4 @@
-"""Calling a plain function on batches: nested arguments and results, and checks on functions of unknown make."""
+"""Calling a plain function on batches: nested arguments and results, and checks on functions that users supply."""
 
 import copy
 import dataclasses
@@ -41,7 +41,7 @@ def precision(result: Any) -> float:
     return float(max(np.finfo(kind).eps for kind in (np.dtype(float), *kinds) if kind.kind in "fc"))
 
 
-def like_result(result: Any, parts: Sequence[Any]) -> Any:
+def in_container_of(result: Any, parts: Sequence[Any]) -> Any:
     """`parts` in the container that the function used."""
     if dataclasses.is_dataclass(result):
         rebuilt = copy.copy(result)
@@ -73,20 +73,22 @@ class Call:
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     keywords: dict[str, Any]
-    protect: bool  # hand over copies, since the function may write to its arguments
+    foreign: bool  # not the package's own: it gets copies, since it may write to its arguments, and it may raise
     results: tuple[Array, ...] = ()
     style: str = "leading"
     rank: int = 0
-    lend: bool = False  # hand over read-only views of batches; if it writes after all, each row gets its copy
+    read_only: bool = False  # it gets read-only views of batches; if it writes after all, each row gets a copy
 
-    def once(self, operands: Sequence[Array], lend: bool = False) -> Any:
+    def once(self, operands: Sequence[Array], read_only: bool = False) -> Any:
+        """Call the function with these operands in its slots, and return whatever it returns."""
+
         def fill(leaf: Any) -> Any:
-            if lend and isinstance(leaf, Slot):
+            if read_only and isinstance(leaf, Slot):
                 view = operands[leaf.position].view()
                 view.flags.writeable = False
                 return view
             leaf = operands[leaf.position] if isinstance(leaf, Slot) else leaf
-            return leaf.copy() if self.protect and isinstance(leaf, np.ndarray) else leaf
+            return leaf.copy() if self.foreign and isinstance(leaf, np.ndarray) else leaf
 
         return self.function(*map_leaves(self.arguments, fill), **map_leaves(self.keywords, fill))
 
@@ -95,16 +97,19 @@ class Call:
             try:
                 return self.at_once(batches)
             except (ArithmeticError, ValueError):  # one bad row must not take the others with it
-                if not self.protect:
+                if not self.foreign:
                     raise
         rows = [self._row([batch[row, ...] for batch in batches]) for row in range(len(batches[0]))]
         return [np.stack(column) for column in zip(*rows, strict=True)]
 
     def at_once(self, batches: Sequence[Array]) -> list[Array]:
+        """The results for whole batches, from one call of the function."""
         count = len(batches[0])
         if self.style == "padded":
-            batches = tuple(one.reshape(count, *[1] * (self.rank + 1 - one.ndim), *one.shape[1:]) for one in batches)
-        parts = zip(result_parts(self.once(batches, self.lend)), self.results, strict=True)
+            batches = tuple(
+                batch.reshape(count, *[1] * (self.rank + 1 - batch.ndim), *batch.shape[1:]) for batch in batches
+            )
+        parts = zip(result_parts(self.once(batches, self.read_only)), self.results, strict=True)
         return [_conform(part, (count, *result.shape), result) for part, result in parts]
 
     def _row(self, operands: Sequence[Array]) -> list[Array]:
@@ -116,27 +121,31 @@ class Call:
 
 
 def _conform(part: Any, shape: tuple[int, ...], nominal: Array) -> Array:
+    """A part of a result, with this shape and the nominal value's type. A real one that turned complex becomes NaN."""
     array = inexact(part)
     if array.dtype != nominal.dtype:
         array = array.astype(complex) if np.iscomplexobj(nominal) else np.where(array.imag == 0, array.real, np.nan)
     return array if array.shape == shape else np.broadcast_to(array, shape)
 
 
-def frozen(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A copy that keeps today's bindings of its outer variables: samples may be computed after a loop has moved on."""
+def freeze_bindings(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A copy of a function that keeps the present values of its outer variables.
+
+    Samples may be computed after the loop that made the function has moved on.
+    """
     if isinstance(function, partial):
-        return partial(frozen(function.func), *function.args, **function.keywords)
+        return partial(freeze_bindings(function.func), *function.args, **function.keywords)
     if not isinstance(function, types.FunctionType):
         return function
     try:
         cells = tuple(types.CellType(cell.cell_contents) for cell in function.__closure__ or ())
     except ValueError:  # an outer variable is not yet bound
         return function
-    twin = types.FunctionType(
+    function_copy = types.FunctionType(
         function.__code__, dict(function.__globals__), function.__name__, function.__defaults__, cells or None
     )
-    twin.__kwdefaults__ = function.__kwdefaults__
-    return twin
+    function_copy.__kwdefaults__ = function.__kwdefaults__
+    return function_copy
 
 
 def _name(call: Call) -> str:
@@ -152,7 +161,10 @@ def trial_size(nominal: Array, variance: Array) -> Real:
 
 
 def _trial_rows(nominals: Sequence[Array], sizes: Sequence[Real], count: int) -> list[Array]:
-    """The first row stays near the nominal value. The next two go as far out as samples do, one to each side."""
+    """Made-up operands for trial runs, as a batch of `count` rows for each.
+
+    The first row stays near the nominal value. The next two go as far out as samples do, one to each side.
+    """
     generator = np.random.default_rng(0)
     trials = []
     for nominal, size in zip(nominals, sizes, strict=True):
@@ -165,15 +177,18 @@ def _trial_rows(nominals: Sequence[Array], sizes: Sequence[Real], count: int) ->
     return trials
 
 
-def _agree(found: Sequence[Array], expected: Sequence[Array], nominals: Sequence[Array]) -> bool:
-    for one, other, nominal in zip(found, expected, nominals, strict=True):
-        change = np.nan_to_num(np.abs(other - nominal), posinf=0)
-        if not np.isclose(one, other, 1e-13, 1e-7 * (change + np.median(change, axis=0)), equal_nan=True).all():
+def _agree(actual: Sequence[Array], expected: Sequence[Array], nominals: Sequence[Array]) -> bool:
+    """Whether two sets of results are equal, to within a small share of their distance from the nominal results."""
+    for values, expected_values, nominal in zip(actual, expected, nominals, strict=True):
+        change = np.nan_to_num(np.abs(expected_values - nominal), posinf=0)
+        if not np.isclose(
+            values, expected_values, 1e-13, 1e-7 * (change + np.median(change, axis=0)), equal_nan=True
+        ).all():
             return False
     return True
 
 
-def watch(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Callable[[], None]:
+def check_for_later(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Callable[[], None]:
     """A check to run before the samples are computed, which refuses a function that has changed in the meantime.
 
     It looks beside the nominal value too: where that is zero, a changed factor would not show.
@@ -196,11 +211,12 @@ def _check_unchanged(call: Call, nominals: Sequence[Array], sizes: Sequence[Real
             )
 
 
-def batched(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Call:
+def with_quickest_style(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Call:
     """The quickest style of call that gives what the function gives row by row.
 
     `x.sum()`, `x[0]` or `if x.max() > 1` would act on the batch axis, and give a wrong uncertainty with no error.
     """
+    # The batch gets a length that no other axis has, so that it cannot be mistaken for one of them.
     lengths = {length for array in (*nominals, *call.results) for length in array.shape}
     trials = _trial_rows(nominals, sizes, min(set(range(7, len(lengths) + 8)) - lengths))
     looped = replace(call, style="loop")
@@ -218,17 +234,21 @@ def batched(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Cal
     return looped
 
 
-def lending(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Call:
+def without_copies(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]) -> Call:
     """The call without copies of its batches, if a trial shows that the function leaves them alone."""
-    candidate, trials = replace(call, lend=True), _trial_rows(nominals, sizes, 3)
-    lent = [one.copy() for one in trials]
+    candidate, trials = replace(call, read_only=True), _trial_rows(nominals, sizes, 3)
+    handed_over = [trial.copy() for trial in trials]
     try:
         with np.errstate(all="ignore"):
-            candidate.at_once(lent)
+            candidate.at_once(handed_over)
     except Exception:  # it writes, or takes no batch
         return call
     # Compiled code can write to a read-only array.
-    return candidate if all(np.array_equal(*pair, equal_nan=True) for pair in zip(lent, trials, strict=True)) else call
+    return (
+        candidate
+        if all(np.array_equal(*pair, equal_nan=True) for pair in zip(handed_over, trials, strict=True))
+        else call
+    )
 
 
 def check_pointwise(call: Call, nominals: Sequence[Array], sizes: Sequence[Real], dims: Sequence[Any]) -> None:
@@ -250,16 +270,16 @@ def check_pointwise(call: Call, nominals: Sequence[Array], sizes: Sequence[Real]
                 for trial, nominal in zip(trials, nominals, strict=True)
             ]
             with np.errstate(all="ignore"):
-                for found, result in zip(call(*batches), call.results, strict=True):
-                    change = np.nan_to_num(np.abs(found - result) - 1e-13 * np.abs(result))
+                for trial_result, result in zip(call(*batches), call.results, strict=True):
+                    change = np.nan_to_num(np.abs(trial_result - result) - 1e-13 * np.abs(result))
                     elsewhere, anywhere = (
-                        one.reshape(len(moved), -1).max(axis=1, initial=0)
-                        for one in (np.where(_along(moved, axis, result), 0, change), change)
+                        changes.reshape(len(moved), -1).max(axis=1, initial=0)
+                        for changes in (np.where(_along(moved, axis, result), 0, change), change)
                     )
                     if (elsewhere > 1e-7 * anywhere).any():
                         raise InputError(f"{_name(call)} mixes the points along '{dim}': name it in `mixes`")
 
 
 def _along(rows: Array, axis: int, like: Array) -> Array:
-    """(row, point), to broadcast against a batch of `like` whose points lie along `axis`."""
+    """Reshape `rows`, which is (row, point), to broadcast against a batch of `like` whose points lie along `axis`."""
     return rows.reshape(len(rows), *[1] * axis, -1, *[1] * (like.ndim - axis - 1))

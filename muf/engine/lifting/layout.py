@@ -22,9 +22,9 @@ def unnamed(dim: Hashable) -> bool:
 
 def by_position(arguments: Sequence[xr.DataArray]) -> list[bool]:
     """Which arguments have no labels to line them up by, so that NumPy's broadcasting holds for them."""
-    bare = [all(unnamed(dim) and dim not in one.coords for dim in one.dims) for one in arguments]
-    named = {dim for one, is_bare in zip(arguments, bare, strict=True) if not is_bare for dim in one.dims}
-    return [is_bare and not named.issuperset(one.dims) for one, is_bare in zip(arguments, bare, strict=True)]
+    bare = [all(unnamed(dim) and dim not in argument.coords for dim in argument.dims) for argument in arguments]
+    named = {dim for argument, is_bare in zip(arguments, bare, strict=True) if not is_bare for dim in argument.dims}
+    return [is_bare and not named.issuperset(argument.dims) for argument, is_bare in zip(arguments, bare, strict=True)]
 
 
 @dataclass(frozen=True)
@@ -35,9 +35,9 @@ class Arrangement:
     key: tuple[slice | None, ...]
 
     @staticmethod
-    def between(own: Dims, wanted: Dims) -> "Arrangement":
-        order = tuple(own.index(dim) for dim in wanted if dim in own)
-        return Arrangement(order, tuple(slice(None) if dim in own else None for dim in wanted))
+    def between(given: Dims, wanted: Dims) -> "Arrangement":
+        order = tuple(given.index(dim) for dim in wanted if dim in given)
+        return Arrangement(order, tuple(slice(None) if dim in given else None for dim in wanted))
 
     def __call__(self, array: Array) -> Array:
         lead = array.ndim - len(self.order)
@@ -51,7 +51,10 @@ class Arrangement:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """`points` are the dimensions treated point by point. `declared` is False if the function said nothing of them."""
+    """How a function's labelled arguments line up, with one `Arrangement` for each.
+
+    `points` are the dimensions treated point by point. `declared` is False if the function said nothing of them.
+    """
 
     points: Dims
     sizes: dict[Hashable, int]
@@ -61,24 +64,33 @@ class Layout:
 
     @staticmethod
     def for_arguments(arguments: Sequence[xr.DataArray], mixes: Sequence[Hashable] | None) -> "Layout":
+        """With `mixes`, the pointwise dimensions come first. With None, all line up as NumPy would broadcast them."""
         sizes = {dim: size for argument in arguments for dim, size in argument.sizes.items()}
         if mixes is not None:
             points = tuple(dim for dim in sizes if dim not in mixes)
             wanted = [(*points, *(dim for dim in mixes if dim in argument.dims)) for argument in arguments]
             _check_grids(arguments, points)
         else:
-            loose = by_position(arguments)
-            named = [one for one, is_loose in zip(arguments, loose, strict=True) if one.ndim and not is_loose]
-            sizes = {dim: size for one in named for dim, size in one.sizes.items()}
+            positional = by_position(arguments)
+            named = [
+                argument
+                for argument, is_positional in zip(arguments, positional, strict=True)
+                if argument.ndim and not is_positional
+            ]
+            sizes = {dim: size for argument in named for dim, size in argument.sizes.items()}
             widest = max(named or arguments, key=lambda argument: argument.ndim, default=xr.DataArray(0))
             sizes = dict(widest.sizes) if widest.ndim >= len(sizes) else sizes
-            points, every = (), tuple(sizes)
+            points, all_dims = (), tuple(sizes)
             wanted = [
-                one.dims if is_loose or not one.ndim else every[min(map(every.index, one.dims)) :]
-                for one, is_loose in zip(arguments, loose, strict=True)
+                argument.dims
+                if is_positional or not argument.ndim
+                else all_dims[min(map(all_dims.index, argument.dims)) :]
+                for argument, is_positional in zip(arguments, positional, strict=True)
             ]
-            _check_grids(named, every)
-        arrangements = [Arrangement.between(one.dims, dims) for one, dims in zip(arguments, wanted, strict=True)]
+            _check_grids(named, all_dims)
+        arrangements = [
+            Arrangement.between(argument.dims, dims) for argument, dims in zip(arguments, wanted, strict=True)
+        ]
         return Layout(points, sizes, arrangements, arguments, mixes is not None)
 
     @property
@@ -87,12 +99,12 @@ class Layout:
 
     def label(self, result: Array, returns: Dims | None, coords: Mapping[Any, Any]) -> xr.DataArray:
         """The nominal result with its dimensions, and with those coordinates of the arguments that still apply."""
-        own = returns if returns is not None else () if self.declared else self._guess(result.shape)
-        dims = (*self.points, *own)
+        result_dims = returns if returns is not None else () if self.declared else self._guess_dims(result.shape)
+        dims = (*self.points, *result_dims)
         if len(set(dims)) < len(dims):
             raise InputError(f"the result would have the dimensions {dims}; give each a name of its own")
         try:
-            shape = (*self.shape, *result.shape[result.ndim - len(own) :])
+            shape = (*self.shape, *result.shape[result.ndim - len(result_dims) :])
             result = np.broadcast_to(result, shape).reshape([shape[axis] for axis in range(len(dims))])
         except (ValueError, IndexError):
             raise InputError(
@@ -116,7 +128,7 @@ class Layout:
         kept.update({name: values for name, values in coords.items() if name in dims})
         return xr.DataArray(np.array(result), dims=dims, coords=kept)
 
-    def _guess(self, shape: tuple[int, ...]) -> Dims:
+    def _guess_dims(self, shape: tuple[int, ...]) -> Dims:
         """Names for the axes of an undeclared function's result, where their lengths leave no doubt."""
         if shape == tuple(self.sizes.values()):
             return tuple(self.sizes)

@@ -1,4 +1,4 @@
-"""The one routine that runs a plain function on uncertain arguments. `propagate` and `apply` are its two doors."""
+"""The one routine that runs a plain function on uncertain arguments. `propagate`, `apply` and arithmetic all use it."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -38,7 +38,7 @@ def foreign_call(
         arguments, keywords = calling.map_leaves(
             (arguments, keywords), lambda leaf: next(lined_up) if isinstance(leaf, Core | xr.DataArray) else leaf
         )
-    return Call(calling.frozen(function), tuple(arguments), keywords, protect=True)
+    return Call(calling.freeze_bindings(function), tuple(arguments), keywords, foreign=True)
 
 
 def linear_from(jacobian: Jacobian, arguments: Sequence[Any], mixes: Names) -> Linear:
@@ -64,12 +64,12 @@ def broadcastable(values: Sequence[Any]) -> list[Any]:
 
     By their made-up names, a vector would run down a matrix's columns, and make an outer product with a named one.
     """
-    arrays = [one._nominal if isinstance(one, Core) else one for one in values]
-    loose = by_position(arrays)
-    if not any(loose) or len({(array.dims, array.shape) for array in arrays if array.ndim}) < 2:
+    arrays = [value._nominal if isinstance(value, Core) else value for value in values]
+    positional = by_position(arrays)
+    if not any(positional) or len({(array.dims, array.shape) for array in arrays if array.ndim}) < 2:
         return list(values)
-    shapes = [array.shape for array, is_loose in zip(arrays, loose, strict=True) if is_loose]
-    named = [array for array, is_loose in zip(arrays, loose, strict=True) if not is_loose]
+    shapes = [array.shape for array, is_positional in zip(arrays, positional, strict=True) if is_positional]
+    named = [array for array, is_positional in zip(arrays, positional, strict=True) if not is_positional]
     sizes = {dim: size for array in named for dim, size in array.sizes.items()}
     try:
         shape = np.broadcast_shapes(tuple(sizes.values()), *shapes)
@@ -85,9 +85,11 @@ def broadcastable(values: Sequence[Any]) -> list[Any]:
     def label(array: xr.DataArray) -> xr.DataArray:
         return xr.DataArray(np.broadcast_to(array.values, shape), array.coords, dims)
 
+    def with_dims(value: Any) -> Any:
+        return value._rearranged(label) if isinstance(value, Core) else label(value)
+
     return [
-        one if not is_loose else one._rearranged(label) if isinstance(one, Core) else label(one)
-        for one, is_loose in zip(values, loose, strict=True)
+        with_dims(value) if is_positional else value for value, is_positional in zip(values, positional, strict=True)
     ]
 
 
@@ -99,11 +101,13 @@ def _labelled_leaves(tree: Any) -> list[Any]:
 
 @dataclass(frozen=True, eq=False)
 class _OnSamples:
+    """The call as a step of the Monte Carlo graph: it lines up each operand's samples, and runs the function."""
+
     call: Call
     arrangements: list[Arrangement]
 
     def __call__(self, *samples: Array) -> Any:
-        results = self.call(*(arrange(one) for arrange, one in zip(self.arrangements, samples, strict=True)))
+        results = self.call(*(arrange(batch) for arrange, batch in zip(self.arrangements, samples, strict=True)))
         return results if len(results) > 1 else results[0]
 
 
@@ -123,38 +127,44 @@ def lift(
         for quantity, arrange in zip(uncertain, arrangements, strict=True)
     ]
     nominals = [operand.nominal for operand in operands]
-    with np.errstate(all=None if call.protect else "ignore"):
+    # The nominal value
+    with np.errstate(all=None if call.foreign else "ignore"):
         result = call.once(nominals)
     parts = [inexact(part) for part in calling.result_parts(result)]
     labelled = [
-        layout.label(part, dims, coords or {}) for part, dims in zip(parts, _each(returns, len(parts)), strict=True)
+        layout.label(part, dims, coords or {})
+        for part, dims in zip(parts, _dims_of_each_result(returns, len(parts)), strict=True)
     ]
     if ensemble is None:
-        return calling.like_result(result, [kind(nominal) for nominal in labelled])
+        return calling.in_container_of(result, [kind(nominal) for nominal in labelled])
 
     results = [nominal.values for nominal in labelled]
     call = replace(call, results=tuple(results))
     check = None
-    if call.protect:
-        sizes = [calling.trial_size(one.nominal, variance(one.terms, one.nominal)) for one in operands]
-        call = calling.batched(call, nominals, sizes)
+    if call.foreign:  # trial runs show how it can be called, and whether it is what it was declared to be
+        sizes = [calling.trial_size(operand.nominal, variance(operand.terms, operand.nominal)) for operand in operands]
+        call = calling.with_quickest_style(call, nominals, sizes)
         calling.check_pointwise(call, nominals, sizes, layout.points)
-        check = calling.watch(call, nominals, sizes) if ensemble.count else None
+        check = calling.check_for_later(call, nominals, sizes) if ensemble.count else None
+
+    # First order
     full_step = current_settings().sensitivity == "full-step"
     if linear and not full_step:
         with np.errstate(all="ignore"):
             terms = linear(operands, results)
     else:
-        stage = Stage(call, nominals, results, len(layout.points), call.protect, full_step, calling.precision(result))
+        stage = Stage(call, nominals, results, len(layout.points), call.foreign, full_step, calling.precision(result))
         terms = result_terms(stage, operands)
 
+    # The recipe for the samples
     nodes: Sequence[Node | None] = [None] * len(results)
     if ensemble.count:
-        call = calling.lending(call, nominals, sizes) if call.protect and call.style != "loop" else call
+        if call.foreign and call.style != "loop":
+            call = calling.without_copies(call, nominals, sizes)
         parents = [quantity._node for quantity in uncertain if quantity._node]
         nodes = sampling.result_nodes(_OnSamples(call, arrangements), parents, results, ensemble, check)
     quantities = [kind(*fields, ensemble) for fields in zip(labelled, terms, nodes, strict=True)]
-    return calling.like_result(result, quantities)
+    return calling.in_container_of(result, quantities)
 
 
 def _bind(call: Call, mixes: Names | None) -> tuple[Layout, Call, list[Core], list[Arrangement]]:
@@ -184,7 +194,7 @@ def _bind(call: Call, mixes: Names | None) -> tuple[Layout, Call, list[Core], li
     return layout, replace(call, arguments=arguments, keywords=keywords, rank=max(ranks)), uncertain, arrangements
 
 
-def _each(returns: Any, count: int) -> list[Dims | None]:
+def _dims_of_each_result(returns: Any, count: int) -> list[Dims | None]:
     if returns is None:
         return [None] * count
     if isinstance(returns, str):

@@ -11,10 +11,12 @@ from . import statistics
 
 ERRORS = ("se_mean", "se_u", "se_low", "se_high")
 AGREES, DIFFERS, UNDECIDED = "agrees", "differs", "undecided"
-# Sampling errors between a distance and the tolerance. A sweep has thousands of points, and none may differ by chance.
+# By how many sampling errors a distance must clear the tolerance for each verdict. A sweep has thousands of points,
+# and none may be said to differ by chance.
 _TO_AGREE, _TO_DIFFER = 2, 4
 _ROUNDING = 1e-11  # of the value; a smaller spread is that of the arithmetic
-_ARITHMETIC, _MAGNIFIED = 1e-13, 30
+_ARITHMETIC = 1e-13  # the spread that rounding leaves in a value of size 1
+_MAGNIFIED = 30  # a first-order u this many times the samples' spread comes from rounding, magnified by a small step
 
 
 def tolerance(u: Real, nominal: Real, digits: int) -> Real:
@@ -24,17 +26,17 @@ def tolerance(u: Real, nominal: Real, digits: int) -> Real:
         return np.maximum(place / 2, _ROUNDING * np.where(np.isfinite(nominal), np.abs(nominal), 0))
 
 
-def compare(nominal: Real, u: Real, half: Real, summary: statistics.Summary, digits: int) -> dict[str, Array]:
-    """The distances between the ends of `nominal` ± `half` and of the samples' interval, and the verdict on them."""
+def compare(nominal: Real, u: Real, expanded_u: Real, summary: statistics.Summary, digits: int) -> dict[str, Array]:
+    """The distances between the ends of the first-order and of the samples' interval, and the verdict on them."""
     allowed = tolerance(np.where(u > 0, u, summary.u), nominal, digits)
     with np.errstate(invalid="ignore"):
-        distance = np.abs([nominal - half - summary.low, nominal + half - summary.high])
+        distance = np.abs([nominal - expanded_u - summary.low, nominal + expanded_u - summary.high])
         error = np.array([summary.se_low, summary.se_high])
         differs = (distance > allowed + _TO_DIFFER * error).any(axis=0)
         agrees = (distance + _TO_AGREE * error <= allowed).all(axis=0)
     sampled = ~np.isnan(nominal) & np.isfinite(summary.low) & np.isfinite(summary.high)
     verdict = np.select(
-        [~sampled, differs | ~np.isfinite(half) | np.isinf(nominal), agrees], ["", DIFFERS, AGREES], UNDECIDED
+        [~sampled, differs | ~np.isfinite(expanded_u) | np.isinf(nominal), agrees], ["", DIFFERS, AGREES], UNDECIDED
     )
     return {"d_low": distance[0], "d_high": distance[1], "tolerance": allowed, "first_order": verdict}
 
@@ -42,8 +44,8 @@ def compare(nominal: Real, u: Real, half: Real, summary: statistics.Summary, dig
 def is_rounding_error(value: Estimate, summary: statistics.Summary) -> Array:
     """Where the errors of a complex value cancel, as in a standard that its own calibration corrects.
 
-    The spread that is left is that of the arithmetic. About an estimate of zero, it is told from a small true spread by
-    first order, whose small steps magnify it. `summary` starts with the real and the imaginary part.
+    The spread that is left is that of the arithmetic. About an estimate of zero, first order tells that from a small
+    true spread, because its small steps magnify rounding. `summary` starts with the real and the imaginary part.
     """
     if not value.is_complex:
         return np.zeros(value.shape, bool)
@@ -53,12 +55,13 @@ def is_rounding_error(value: Estimate, summary: statistics.Summary) -> Array:
     return np.asarray(magnified | (sampled <= _ARITHMETIC * size) & (sampled + linear > 0))
 
 
-def of(value: Estimate, coverage: float) -> xr.Dataset:
+def assess(value: Estimate, coverage: float) -> xr.Dataset:
+    """What `Quantity.accuracy` returns."""
     if value.mechanisms and not value.sample_count:
         raise InputError("this quantity has no Monte Carlo samples: one of its inputs was made with samples=0")
-    summary, u = value._reported(value._summary(coverage)), np.sqrt(value._variances().sum(axis=0))
-    half = statistics.coverage_factor(coverage, value.dof().values.reshape(u.shape)) * u
+    summary, u = value._warn_of_failures(value._summary(coverage)), np.sqrt(value._variances().sum(axis=0))
+    expanded_u = statistics.coverage_factor(coverage, value.dof().values.reshape(u.shape)) * u
     figures = {name: getattr(summary, name) for name in ERRORS}
-    figures |= compare(as_pairs(value.nominal.values), u, half, summary, current_settings().digits)
+    figures |= compare(as_pairs(value.nominal.values), u, expanded_u, summary, current_settings().digits)
     figures["first_order"][is_rounding_error(value, summary)] = ""
-    return xr.Dataset({name: value._by_part(one) for name, one in figures.items()})
+    return xr.Dataset({name: value._by_part(values) for name, values in figures.items()})

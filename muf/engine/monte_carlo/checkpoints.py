@@ -1,7 +1,7 @@
-"""A record of a run's finished work, from which an interrupted run goes on.
+"""Checkpoints of a run's finished work, from which an interrupted run goes on.
 
-A run is deterministic, so a piece of work is named by the run's `key` (its inputs and settings so far), its turn and
-its own inputs. Whatever changes any of those is never reused. Only plain arrays are stored.
+A run is deterministic, so a piece of work is named by the run's `key` (its inputs and settings so far), by its place in
+the order of work, and by its own inputs. Whatever changes any of those is never reused. Only plain arrays are stored.
 """
 
 import shutil
@@ -18,19 +18,21 @@ import numpy as np
 from ..arrays import Array, digest
 
 _WORTH_SECONDS = 1.0
-_current: ContextVar["CheckpointFolder | None"] = ContextVar("muf_journal", default=None)
+_current: ContextVar["CheckpointFolder | None"] = ContextVar("muf_checkpoints", default=None)
 
 
 class CheckpointFolder:
+    """The folder of one run's checkpoints, and a count of what the run has reused from it."""
+
     def __init__(self, folder: Path, key: Callable[[], str]) -> None:
-        self.folder, self._key, self._turn = folder, key, 0
+        self.folder, self._key, self._steps_taken = folder, key, 0
         self._names: set[str] = set()
         self.reused_steps = self.reused_samples = 0
 
-    def place(self, *identity: Any) -> Path:
+    def next_stem(self, *identity: Any) -> Path:
         """The stem of the files for the next piece of work."""
-        self._turn += 1
-        name = digest(self._key(), str(self._turn), *identity)
+        self._steps_taken += 1
+        name = digest(self._key(), str(self._steps_taken), *identity)
         self._names.add(name)
         return self.folder / name
 
@@ -50,8 +52,9 @@ class CheckpointFolder:
 
 
 @contextmanager
-def recording_in(journal: CheckpointFolder | None) -> Iterator[None]:
-    token = _current.set(journal)
+def recording_in(checkpoints: CheckpointFolder | None) -> Iterator[None]:
+    """Keep this thread's checkpoints in this folder inside a `with` block. With None, keep none."""
+    token = _current.set(checkpoints)
     try:
         yield
     finally:
@@ -59,26 +62,27 @@ def recording_in(journal: CheckpointFolder | None) -> Iterator[None]:
 
 
 def active_folder() -> CheckpointFolder | None:
+    """The folder of the innermost `recording_in` block."""
     return _current.get()
 
 
 def compute_or_resume(work: Callable[[], Sequence[Array]], *identity: Any) -> list[Array]:
-    """The arrays that `work` gives, from the journal if an earlier run finished it. `identity` is its inputs."""
-    journal = active_folder()
-    if journal is None:
+    """The arrays that `work` gives, read from a checkpoint if an earlier run finished it. `identity` is its inputs."""
+    checkpoints = active_folder()
+    if checkpoints is None:
         return list(work())
-    path = journal.place(*identity).with_suffix(".npz")
+    path = checkpoints.next_stem(*identity).with_suffix(".npz")
     with suppress(OSError, ValueError, EOFError, BadZipFile), path.open("rb") as file, np.load(file) as stored:
-        found = [stored[name] for name in stored.files]
-        journal.reused_steps += 1
-        return found
+        arrays = [stored[name] for name in stored.files]
+        checkpoints.reused_steps += 1
+        return arrays
     start = time.monotonic()
-    with recording_in(None):  # what happens inside would take turns that a resumed run skips
-        found = list(work())
+    with recording_in(None):  # what happens inside would count as steps that a resumed run skips
+        arrays = list(work())
     if time.monotonic() - start >= _WORTH_SECONDS:
-        journal.folder.mkdir(parents=True, exist_ok=True)
-        np.savez(path, *found)  # its checksums expose a half-written one
-    return found
+        checkpoints.folder.mkdir(parents=True, exist_ok=True)
+        np.savez(path, *arrays)  # its checksums expose a half-written one
+    return arrays
 
 
 def checksum(tiles: Sequence[Array]) -> int:
@@ -92,6 +96,7 @@ class TileLog:
         self._path = stem.with_suffix(".log")
 
     def entries(self) -> dict[int, int]:
+        """The checksum of each written tile, by its first sample. A line that a crash cut short does no harm."""
         lines = self._path.read_text("ascii", "replace").split("\n") if self._path.exists() else []
         pairs = [line.split() for line in lines]
         return {int(pair[0]): int(pair[1]) for pair in pairs if len(pair) == 2 and "".join(pair).isdigit()}

@@ -21,17 +21,26 @@ _READ_BYTES = 2**23
 
 
 def as_tile(samples: Array) -> Array:
-    """(element, sample)"""
+    """Samples (sample, *shape) as the file holds them: contiguous, and (flat element, sample)."""
     return np.ascontiguousarray(samples.reshape(len(samples), math.prod(samples.shape[1:])).T)
 
 
 class SampleFile:
-    """`count` samples of this shape, in tiles of `length`. With no `path`, the file is nameless, in `folder`."""
+    """A file for `count` samples of this shape, in tiles of `tile_length` samples.
+
+    With no `path`, it is a nameless temporary file in `folder`.
+    """
 
     def __init__(
-        self, count: int, shape: tuple[int, ...], dtype: Any, length: int, folder: Any = None, path: Path | None = None
+        self,
+        count: int,
+        shape: tuple[int, ...],
+        dtype: Any,
+        tile_length: int,
+        folder: Any = None,
+        path: Path | None = None,
     ) -> None:
-        self.count, self.shape, self.dtype, self.tile_length = count, shape, np.dtype(dtype), length
+        self.count, self.shape, self.dtype, self.tile_length = count, shape, np.dtype(dtype), tile_length
         self.size = math.prod(shape)
         if path:
             path.touch()
@@ -56,12 +65,13 @@ class SampleFile:
         return tile
 
     def whole(self) -> "DiskSamples":
+        """All of the file's elements, in their own shape."""
         return DiskSamples(self, np.arange(self.size).reshape(self.shape))
 
 
 @dataclass(frozen=True, eq=False)
 class DiskSamples:
-    """The elements at `positions` of a spool. It slices along the samples as an array would."""
+    """The samples of the elements at flat `positions` of a file. It slices along the samples as an array would."""
 
     file: SampleFile
     positions: Index
@@ -76,6 +86,7 @@ class DiskSamples:
         return DiskSamples(self.file, np.asarray(self.positions.ravel()[positions]))
 
     def _tiles(self, wanted: Index, start: int, stop: int) -> Iterator[tuple[slice, Array]]:
+        """For each tile with samples from `start` to `stop`: where they lie in that range, and the wanted elements."""
         first, last = (int(wanted.min()), int(wanted.max()) + 1) if wanted.size else (0, 0)
         in_order = last - first == len(wanted) and bool((np.diff(wanted) == 1).all())
         for begin in range(start - start % self.file.tile_length, stop, self.file.tile_length):
@@ -85,17 +96,17 @@ class DiskSamples:
 
     def __getitem__(self, samples: slice) -> Array:
         start, stop, _ = samples.indices(len(self))
-        found = np.empty((stop - start, self.positions.size), self.file.dtype)
+        values = np.empty((stop - start, self.positions.size), self.file.dtype)
         for place, tile in self._tiles(self.positions.ravel(), start, stop):
-            found[place] = tile.T
-        return found.reshape(stop - start, *self.positions.shape)
+            values[place] = tile.T
+        return values.reshape(stop - start, *self.positions.shape)
 
-    def elements(self, chosen: Index, count: int) -> Array:
-        """(element, sample): the first `count` samples of these flat elements."""
-        found = np.empty((len(chosen), count), self.file.dtype)
-        for place, tile in self._tiles(self.positions.ravel()[chosen], 0, count):
-            found[:, place] = tile
-        return found
+    def elements(self, wanted: Index, count: int) -> Array:
+        """The first `count` samples of these flat elements, as (element, sample)."""
+        values = np.empty((len(wanted), count), self.file.dtype)
+        for place, tile in self._tiles(self.positions.ravel()[wanted], 0, count):
+            values[:, place] = tile
+        return values
 
     def blocks(self, count: int) -> list[Index]:
         """Its flat elements, in sets that lie together in the file and fit into memory."""
@@ -106,4 +117,5 @@ class DiskSamples:
         return [part[start : start + width] for part in together for start in range(0, len(part), width)]
 
 
+# Samples that have been computed, in memory or on disk, with a leading sample axis.
 StoredSamples = Array | DiskSamples

@@ -27,7 +27,7 @@ _EAGER_REALS = 32  # samples of results this small are computed at once, which k
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Which Monte Carlo experiment a quantity's samples belong to."""
+    """Which Monte Carlo experiment a quantity's samples belong to. With `student`, Type A inputs have t draws."""
 
     count: int
     seed: int
@@ -35,16 +35,16 @@ class Ensemble:
 
     @staticmethod
     def from_settings() -> "Ensemble":
-        chosen = current_settings()
-        return Ensemble(int(chosen.samples), int(chosen.seed), chosen.type_a_draws == "t")
+        settings = current_settings()
+        return Ensemble(int(settings.samples), int(settings.seed), settings.type_a_draws == "t")
 
 
 def common_ensemble(ensembles: Iterable[Ensemble | None]) -> Ensemble | None:
     """The ensemble of a result. Exact quantities have none."""
-    found = sorted({ensemble for ensemble in ensembles if ensemble}, key=lambda ensemble: ensemble.count)
-    if len(found) < 2:
-        return found[0] if found else None
-    drawn = [ensemble for ensemble in found if ensemble.count]
+    by_count = sorted({ensemble for ensemble in ensembles if ensemble}, key=lambda ensemble: ensemble.count)
+    if len(by_count) < 2:
+        return by_count[0] if by_count else None
+    drawn = [ensemble for ensemble in by_count if ensemble.count]
     seeds = sorted({ensemble.seed for ensemble in drawn})
     if len(seeds) > 1:
         raise InputError(
@@ -53,9 +53,9 @@ def common_ensemble(ensembles: Iterable[Ensemble | None]) -> Ensemble | None:
         )
     if len({ensemble.student for ensemble in drawn}) > 1:
         raise InputError("these quantities were sampled with different type_a_draws, so their samples cannot be paired")
-    if found[0].count != found[-1].count:
-        warn(f"combining quantities of {found[0].count} and {found[-1].count} samples keeps {found[0].count}")
-    return found[0]
+    if by_count[0].count != by_count[-1].count:
+        warn(f"combining quantities of {by_count[0].count} and {by_count[-1].count} samples keeps {by_count[0].count}")
+    return by_count[0]
 
 
 class Node:
@@ -85,7 +85,10 @@ class Node:
     def __reduce__(self) -> tuple[Any, ...]:
         """As a flat list, since pickle and deepcopy would recurse along a long chain."""
         number = {node: position for position, node in enumerate(_in_order([self]))}
-        return _rebuild, ([(one.source, [number[p] for p in one.parents], one.reals, one.check) for one in number],)
+        entries = [
+            (node.source, [number[parent] for parent in node.parents], node.reals, node.check) for node in number
+        ]
+        return _rebuild, (entries,)
 
     @property
     def stored(self) -> StoredSamples | None:
@@ -119,7 +122,7 @@ def result_nodes(
     nodes = [joint]
     if len(results) > 1:
         nodes = [Node(itemgetter(position), [joint], real_size(result)) for position, result in enumerate(results)]
-    if all(parent.at_hand for parent in parents) and max(one.reals for one in (joint, *parents)) <= _EAGER_REALS:
+    if all(parent.at_hand for parent in parents) and max(node.reals for node in (joint, *parents)) <= _EAGER_REALS:
         evaluate(nodes, ensemble)
     return nodes
 
@@ -133,6 +136,8 @@ def _rebuild(entries: Sequence[tuple[Any, ...]]) -> Node:
 
 @dataclass(frozen=True)
 class _Step:
+    """One node of a program. `release` lists the earlier steps whose values no later step needs."""
+
     source: Mechanism | Callable[..., Any] | None  # None: stored values, which come with each task
     parents: tuple[int, ...]
     release: tuple[int, ...]
@@ -140,7 +145,7 @@ class _Step:
 
 @dataclass(frozen=True)
 class _Program:
-    """A graph as a flat list, which pickles at any depth."""
+    """A graph as a flat list, which pickles at any depth. With `tiled`, the `wanted` steps' samples go to disk."""
 
     steps: list[_Step]
     wanted: list[int]
@@ -150,7 +155,11 @@ class _Program:
 
 @dataclass(frozen=True)
 class _Span:
-    """One task's samples. `stored` holds all samples from `offset` on, and only the task's own once it is sent away."""
+    """The samples `start` to `stop`, which are one task's work.
+
+    `stored` holds the stored values that the graph starts from, by step, from sample `offset` on. Pickling cuts them
+    down to the task's own, so that a worker is sent no more than it needs.
+    """
 
     start: int
     stop: int
@@ -158,13 +167,20 @@ class _Span:
     offset: int = 0
 
     def values(self) -> dict[int, Array]:
-        return {at: one[self.start - self.offset : self.stop - self.offset] for at, one in self.stored.items()}
+        return {
+            step: samples[self.start - self.offset : self.stop - self.offset] for step, samples in self.stored.items()
+        }
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Span, (self.start, self.stop, self.values(), self.start)
 
 
+_Batch = tuple[tuple[int, ...], Array]  # the shape of one sample, and the samples
+_SpanResult = tuple[int, list[_Batch]]  # a span's start, and a batch for each wanted node
+
+
 def _in_order(targets: Sequence[Node]) -> list[Node]:
+    """The targets and all the nodes that they depend on, with each after its parents."""
     order: list[Node] = []
     seen: set[Node] = set()
     pending = [(node, False) for node in reversed(targets)]
@@ -195,8 +211,8 @@ def _compile(nodes: list[Node], targets: Sequence[Node], ensemble: Ensemble) -> 
     return _Program(steps, [number[node] for node in targets], ensemble, tiled)
 
 
-def _run_span(program: _Program, span: _Span) -> tuple[int, list[tuple[tuple[int, ...], Array]]]:
-    """The span's start, and for each wanted node the shape of one sample and the samples: as a tile, if for disk."""
+def _run_span(program: _Program, span: _Span) -> _SpanResult:
+    """Take one span of samples through the program. Samples that are for the disk come back laid out as a tile."""
     draws = {
         step.source.id: Draws(step.source, program.ensemble.seed, program.ensemble.student)
         for step in program.steps
@@ -211,46 +227,43 @@ def _run_span(program: _Program, span: _Span) -> tuple[int, list[tuple[tuple[int
                 values[position] = step.source(*(values[parent] for parent in step.parents))
             for parent in step.release:
                 del values[parent]
-    found = (values[position] for position in program.wanted)
-    return span.start, [(one.shape[1:], as_tile(one).T if program.tiled else one) for one in found]
+    wanted = (values[position] for position in program.wanted)
+    return span.start, [(samples.shape[1:], as_tile(samples).T if program.tiled else samples) for samples in wanted]
 
 
-def _view_spools(targets: Sequence[Node]) -> None:
-    """A selection from samples on disk needs no copy, and then reads only its own elements."""
+def _select_on_disk(targets: Sequence[Node]) -> None:
+    """Turn each selection from samples on disk into a view, which needs no copy and reads only its own elements."""
     for node in _in_order(targets):
         if isinstance(node.source, Take) and isinstance(parent := node.parents[0].source, DiskSamples):
             node.source, node.parents = parent.take(node.source.positions), ()
 
 
-class _Sink:
-    """Collects the targets' samples. On disk and with a journal, it knows which of them an earlier run finished."""
+class _Collector:
+    """Collects the targets' samples. With checkpoints on disk, it knows which of them an earlier run finished."""
 
     def __init__(self, program: _Program, length: int) -> None:
-        self._program, self._length, self._journal = (
-            program,
-            length,
-            checkpoints.active_folder() if program.tiled else None,
-        )
+        self._program, self._length = program, length
+        self._checkpoints = checkpoints.active_folder() if program.tiled else None
         self._stores: list[Any] = []
         self.finished: dict[int, int] = {}  # the length of each finished span, by its start
-        if self._journal:
-            self._stem = self._journal.place(repr((program.ensemble, length, program.wanted)))
-            self._journal.prepare()
+        if self._checkpoints:
+            self._stem = self._checkpoints.next_stem(repr((program.ensemble, length, program.wanted)))
+            self._checkpoints.prepare()
             self._log = checkpoints.TileLog(self._stem)
 
-    def _open(self, found: list[tuple[tuple[int, ...], Array]]) -> None:
+    def _open(self, batches: list[_Batch]) -> None:
         count = self._program.ensemble.count
-        for number, (shape, array) in enumerate(found):
+        for number, (shape, array) in enumerate(batches):
             if not self._program.tiled:
                 self._stores.append(np.empty((count, *shape), array.dtype))
                 continue
-            path = self._stem.with_suffix(f".{number}") if self._journal else None
+            path = self._stem.with_suffix(f".{number}") if self._checkpoints else None
             self._stores.append(SampleFile(count, shape, array.dtype, self._length, current_settings().scratch, path))
 
-    def resume(self, first: Callable[[], tuple[int, list[tuple[tuple[int, ...], Array]]]]) -> None:
+    def resume(self, first: Callable[[], _SpanResult]) -> None:
         """The first span is computed again: it gives the shapes, and proves that this is the same computation."""
-        entries = self._log.entries() if self._journal else {}
-        if not self._journal or not entries:
+        entries = self._log.entries() if self._checkpoints else {}
+        if not self._checkpoints or not entries:
             return
         self.add(first())
         if self._log.entries()[0] != entries.get(0, self._log.entries()[0]):
@@ -260,30 +273,33 @@ class _Sink:
                 tiles = [store.read(start) for store in self._stores]
                 if checkpoints.checksum(tiles) == checksum:
                     self.finished[start] = tiles[0].shape[1]
-        self._journal.reused_samples = max(self._journal.reused_samples, sum(self.finished.values()))
+        self._checkpoints.reused_samples = max(self._checkpoints.reused_samples, sum(self.finished.values()))
 
-    def add(self, result: tuple[int, list[tuple[tuple[int, ...], Array]]]) -> None:
-        start, found = result
+    def add(self, result: _SpanResult) -> None:
+        start, batches = result
         if not self._stores:
-            self._open(found)
+            self._open(batches)
         if self._program.tiled:
-            tiles = [as_tile(array) for _, array in found]
+            tiles = [as_tile(array) for _, array in batches]
             for store, tile in zip(self._stores, tiles, strict=True):
                 store.write(start, tile)
-            if self._journal:
+            if self._checkpoints:
                 self._log.add(start, tiles)
         else:
-            for store, (shape, array) in zip(self._stores, found, strict=True):
+            for store, (shape, array) in zip(self._stores, batches, strict=True):
                 store[start : start + len(array)] = array.reshape(len(array), *shape)
-        self.finished[start] = len(found[0][1])
+        self.finished[start] = len(batches[0][1])
 
     def stored(self) -> list[StoredSamples]:
-        return [Node.from_samples(one.whole() if isinstance(one, SampleFile) else one).source for one in self._stores]  # type: ignore[misc]
+        for store in self._stores:
+            if isinstance(store, np.ndarray):
+                store.flags.writeable = False
+        return [store.whole() if isinstance(store, SampleFile) else store for store in self._stores]
 
 
 def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
     """Compute and store the samples of all `targets` in one pass over the graph."""
-    _view_spools(targets)
+    _select_on_disk(targets)
     targets = [node for node in dict.fromkeys(targets) if node.stored is None]
     if not targets:
         return
@@ -292,22 +308,22 @@ def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
         if node.check:
             node.check()
     program = _compile(nodes, targets, ensemble)
-    count, chosen = ensemble.count, current_settings()
+    count, settings = ensemble.count, current_settings()
     stored = {position: node.stored for position, node in enumerate(nodes) if node.stored is not None}
-    length = chosen.chunk or execution.task_length(max(node.reals for node in nodes), count)
+    length = settings.chunk or execution.task_length(max(node.reals for node in nodes), count)
     spans = [_Span(start, min(start + length, count), stored) for start in range(0, count, length)]
-    sink = _Sink(program, length)
-    sink.resume(lambda: _run_span(program, spans[0]))
-    done = sum(sink.finished.values())
+    collector = _Collector(program, length)
+    collector.resume(lambda: _run_span(program, spans[0]))
+    done = sum(collector.finished.values())
 
     def consume(result: Any) -> None:
         nonlocal done
-        sink.add(result)
-        done += sink.finished[result[0]]
-        if chosen.progress:
-            chosen.progress(done, count)
+        collector.add(result)
+        done += collector.finished[result[0]]
+        if settings.progress:
+            settings.progress(done, count)
 
-    pending = [span for span in spans if span.start not in sink.finished]
-    execution.run(_run_span, program, pending, consume, chosen.scheduler, count * sum(node.reals for node in nodes))
-    for node, result in zip(targets, sink.stored(), strict=True):
+    pending = [span for span in spans if span.start not in collector.finished]
+    execution.run(_run_span, program, pending, consume, settings.scheduler, count * sum(node.reals for node in nodes))
+    for node, result in zip(targets, collector.stored(), strict=True):
         node.source, node.parents, node.check = result, (), None

@@ -62,6 +62,7 @@ def effective_dof(variances: Real, dofs: Sequence[float]) -> Real:
 
 
 def coverage_factor(coverage: float, dof: Real) -> Real:
+    """The factor k that gives an interval this coverage probability: a quantile of Student's t."""
     from scipy import special
 
     upper = (1 + coverage) / 2
@@ -88,17 +89,17 @@ def _decibels(samples: Array, nominal: Array) -> Real:
 
 
 def _degrees(samples: Array, nominal: Array) -> Real:
-    """Within half a turn of the nominal phase."""
+    """The phase in degrees, within half a turn of the nominal phase."""
     centre = np.angle(nominal)
     turned = samples * np.exp(-1j * centre)
     with np.errstate(all="ignore"):
-        found = turned.imag / turned.real
-        np.arctan(found, out=found)  # twice as quick as the full angle, which few samples need
-        left = np.flatnonzero(~(turned.real > 0))
-    if len(left):
-        at = np.unravel_index(left, turned.shape)
-        found[at] = np.where(samples[at] == nominal[at[0], 0], 0, np.angle(turned[at]))
-    return np.rad2deg(np.add(found, centre, out=found), out=found)
+        phase = turned.imag / turned.real
+        np.arctan(phase, out=phase)  # twice as quick as the full angle, which few samples need
+        left_half_plane = np.flatnonzero(~(turned.real > 0))
+    if len(left_half_plane):
+        at = np.unravel_index(left_half_plane, turned.shape)
+        phase[at] = np.where(samples[at] == nominal[at[0], 0], 0, np.angle(turned[at]))
+    return np.rad2deg(np.add(phase, centre, out=phase), out=phase)
 
 
 PARTS: dict[str, Part] = {"value": _real, "re": _real, "im": _imaginary, "db": _decibels, "deg": _degrees}
@@ -114,14 +115,14 @@ def by_blocks(samples: StoredSamples, count: int, work: Callable[[Index, Array],
         columns = samples[:count].reshape(count, size)
         blocks = [np.arange(start, min(start + width, size)) for start in range(0, size, width)]
 
-        def read(chosen: Index) -> Array:  # type: ignore[misc]
-            return np.ascontiguousarray(columns[:, chosen[0] : chosen[-1] + 1].T)
+        def read(elements: Index) -> Array:  # type: ignore[misc]
+            return np.ascontiguousarray(columns[:, elements[0] : elements[-1] + 1].T)
 
-    def block(_: None, chosen: Index) -> None:
-        rows = read(chosen)
+    def block(_: None, elements: Index) -> None:
+        rows = read(elements)
         with np.errstate(all="ignore"):
-            for start in range(0, len(chosen), width):
-                work(chosen[start : start + width], rows[start : start + width])
+            for start in range(0, len(elements), width):
+                work(elements[start : start + width], rows[start : start + width])
 
     execution.run(block, None, blocks, lambda _: None, local_scheduler(), size * count)
 
@@ -135,23 +136,28 @@ def summarise(
     shortest: bool = False,
     median: bool = True,
 ) -> Summary:
-    """Of these parts of each element, along a new last axis. The quantiles are exact, or NaN if not asked for."""
-    centres = nominal.reshape(-1, 1)
-    found = np.empty((len(fields(Summary)), nominal.size, len(parts)))
+    """The statistics of these parts of each element, along a new last axis.
 
-    def work(chosen: Index, rows: Array) -> None:
+    The quantiles are exact, or NaN if they were not asked for.
+    """
+    centres = nominal.reshape(-1, 1)
+    figures = np.empty((len(fields(Summary)), nominal.size, len(parts)))
+
+    def work(elements: Index, rows: Array) -> None:
         for place, name in enumerate(parts):
-            centre = PARTS[name](centres[chosen], centres[chosen])[:, 0]
-            part = PARTS[name](rows, centres[chosen])
-            found[:, chosen, place] = _summarise_rows(part, centre, coverage, shortest, median)
+            centre = PARTS[name](centres[elements], centres[elements])[:, 0]
+            part = PARTS[name](rows, centres[elements])
+            figures[:, elements, place] = _summarise_rows(part, centre, coverage, shortest, median)
 
     by_blocks(samples, count, work)
-    summary = Summary(*found.reshape(len(found), *nominal.shape, len(parts)))  # type: ignore[arg-type]
+    summary = Summary(*figures.reshape(len(figures), *nominal.shape, len(parts)))  # type: ignore[arg-type]
     return replace(summary, failed=summary.failed.astype(np.int64))
 
 
-def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest: bool, middle: bool) -> list[Array]:
-    """`rows` is (element, sample), and is overwritten."""
+def _summarise_rows(
+    rows: Real, nominal: Real, coverage: float | None, shortest: bool, with_median: bool
+) -> list[Array]:
+    """The fields of a `Summary` for each row. `rows` is (element, sample), and is overwritten."""
     total = rows.shape[1]
     # Work with deviations, so that a small spread about a large value keeps its digits.
     centre = np.where(np.isfinite(nominal), nominal, 0)
@@ -174,32 +180,40 @@ def _summarise_rows(rows: Real, nominal: Real, coverage: float | None, shortest:
         spread = np.where(good, rows, 0)
         rows[~good] = np.nan  # sorts last
     squares = np.square(spread)
-    second = squares.sum(axis=1)
-    u = np.sqrt(second / np.where(count > 1, count - 1, np.nan))
-    kurtosis = count * np.vecdot(squares, squares) / second**2
+    sum_of_squares = squares.sum(axis=1)
+    u = np.sqrt(sum_of_squares / np.where(count > 1, count - 1, np.nan))
+    kurtosis = count * np.vecdot(squares, squares) / sum_of_squares**2
     se_u = np.where(u == 0, 0, u * np.sqrt((kurtosis - (count - 3) / (count - 1)) / (4 * count)))
-    found = np.full((3, 3, len(rows)), np.nan)  # low, median and high; each with its neighbours
-    wanted = {} if coverage is None else {0: (1 - coverage) / 2, 2: (1 + coverage) / 2} | ({1: 0.5} if middle else {})
+    quantiles = np.full((3, 3, len(rows)), np.nan)  # low, median and high; each with its neighbours
+    wanted: dict[int, float] = {}  # the probability for each place in `quantiles`
     if coverage is not None:
-        if shortest or middle or (count < total).any():
+        wanted = {0: (1 - coverage) / 2, 2: (1 + coverage) / 2}
+        if with_median:
+            wanted[1] = 0.5
+        if shortest or with_median or (count < total).any():
             rows.sort(axis=1)
         else:
             _sort_tails(rows, int(_neighbours(wanted[0], total)[-1] * (total + 1)) + 2)
         for place, probability in wanted.items():
-            found[place] = quantile(rows, count, _neighbours(probability, total)[:, None])
+            quantiles[place] = quantile(rows, count, _neighbours(probability, total)[:, None])
         if shortest:
-            found[::2] = np.nan  # its ends also wander together, which neighbours cannot show
-            found[::2, 1] = _shortest(rows, count, coverage)
+            quantiles[::2] = np.nan  # its ends also wander together, which neighbours cannot show
+            quantiles[::2, 1] = _shortest(rows, count, coverage)
     errors = np.full((3, len(rows)), np.nan)
     for place, probability in wanted.items():
-        slope = (found[place, 2] - found[place, 0]) / np.ptp(_neighbours(probability, total))
+        slope = (quantiles[place, 2] - quantiles[place, 0]) / np.ptp(_neighbours(probability, total))
         reached = 0.65 * min(probability, 1 - probability) * (count + 1) >= 1
         errors[place] = np.where(reached, slope * np.sqrt(probability * (1 - probability) / count), np.nan)
-    return [centre + mean, u, *(centre + (mean + found[:, 1])), u / np.sqrt(count), se_u, *errors, total - count]
+    low, median, high = centre + (mean + quantiles[:, 1])
+    se_mean, failed = u / np.sqrt(count), total - count
+    return [centre + mean, u, low, median, high, se_mean, se_u, *errors, failed]
 
 
 def _neighbours(probability: float, total: int) -> Real:
-    """It, between two probabilities whose quantiles give the slope that turns a rank's scatter into a quantile's."""
+    """The probability, with one on each side of it.
+
+    Their quantiles give the local slope, from which the quantile's standard error follows.
+    """
     tail = min(probability, 1 - probability)
     step = min(2 * math.sqrt(tail * (1 - tail) / total), 0.35 * tail)  # further out, the slope is no longer the same
     return probability + np.array([-step, 0, step])
@@ -217,7 +231,10 @@ def _sort_tails(rows: Real, length: int) -> None:
 
 
 def quantile(ordered: Real, count: Index, probability: float | Real) -> Real:
-    """The k-th of n sorted samples has, on average, k/(n + 1) of the distribution below it."""
+    """A quantile of each row of sorted samples, of which the first `count` are finite.
+
+    The k-th of n sorted samples has, on average, k/(n + 1) of the distribution below it.
+    """
     last = np.maximum(count - 1, 0)
     place = np.clip(probability * (count + 1) - 1, 0, last)
     below, element = place.astype(int), np.arange(len(ordered))

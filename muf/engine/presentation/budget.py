@@ -24,28 +24,51 @@ _GROUPINGS = ("mechanism", "origin")
 class Budget:
     """First-order standard uncertainties by source, which add in squares to `total`.
 
-    `contributions` has a first dimension `source`. By mechanism, that also has the coordinates `origin`, `id`,
-    `value`, `distribution`, `u_input`, `dof` and `evaluation`. `budget["name"]` is one source's contribution.
+    `Quantity.budget` makes one. `budget["name"]` is one source's contribution.
+
+    Attributes
+    ----------
+    contributions : xarray.DataArray
+        Each source's standard uncertainty, in the quantity's unit, along a first dimension `source`. By mechanism, that
+        also has the coordinates `origin`, `id`, `value`, `distribution`, `u_input`, `dof` and `evaluation`.
+    sources : list of str
+        The sources' names.
+    total : xarray.DataArray
+        The combined standard uncertainty.
+
+    Examples
+    --------
+    >>> voltage, resistance = muf.normal("voltage", 5.0, 0.01), muf.normal("resistance", 50.0, 0.1)
+    >>> (voltage**2 / resistance).budget()
+    source               u   share
+    voltage          0.002   80.0%
+    resistance       0.001   20.0%
+    combined      0.002236
     """
 
     contributions: xr.DataArray
 
     @staticmethod
-    def _of(mechanisms: Sequence[Mechanism], variances: xr.DataArray, by: str) -> "Budget":
+    def _from_variances(mechanisms: Sequence[Mechanism], variances: xr.DataArray, by: str) -> "Budget":
         if by not in _GROUPINGS:
             raise InputError(f"a budget cannot be grouped by '{by}'; {suggestion(by, _GROUPINGS)}")
         if by == "origin":
-            origins = list(dict.fromkeys(one.origin for one in mechanisms))
-            members = np.array([one.origin for one in mechanisms])
+            origins = list(dict.fromkeys(mechanism.origin for mechanism in mechanisms))
+            members = np.array([mechanism.origin for mechanism in mechanisms])
             sums = np.array([variances.values[members == origin].sum(axis=0) for origin in origins])
             rest = {name: coord for name, coord in variances.coords.items() if "source" not in coord.dims}
             grouped = xr.DataArray(sums.reshape(len(origins), *variances.shape[1:]), rest, variances.dims)
             return Budget((grouped**0.5).assign_coords(source=origins))
-        names = [one.name for one in mechanisms]
-        labels = [one.name if names.count(one.name) == 1 else f"{one.name} ({one.id})" for one in mechanisms]
+        names = [mechanism.name for mechanism in mechanisms]
+        labels = [
+            mechanism.name if names.count(mechanism.name) == 1 else f"{mechanism.name} ({mechanism.id})"
+            for mechanism in mechanisms
+        ]
         fields = {"origin": "origin", "id": "id", "value": "value", "distribution": "distribution"}
         fields |= {"u_input": "size", "dof": "dof", "evaluation": "evaluation"}
-        details = {name: ("source", [getattr(one, field) for one in mechanisms]) for name, field in fields.items()}
+        details = {
+            name: ("source", [getattr(mechanism, field) for mechanism in mechanisms]) for name, field in fields.items()
+        }
         return Budget((variances**0.5).assign_coords({"source": labels, **details}))
 
     @property
@@ -77,8 +100,18 @@ class Budget:
         return frame(xr.Dataset({"u": self.contributions, "share": variances / total.where(total > 0)}))
 
     def plot(self, ax: "Axes | None" = None, *, part: str | None = None, x: str | None = None) -> "Axes":
-        """Bars for one point, or curves against the coordinate `x`. A complex quantity needs `part`, "re" or "im"."""
-        return plotting.budget(self.contributions, ax, part, x)
+        """Draw bars for one point, or a curve for each source.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw; the current axes by default.
+        part : {"re", "im"}, optional
+            The part to draw, which a complex quantity needs.
+        x : str, optional
+            The coordinate to plot the curves against.
+        """
+        return plotting.plot_budget(self.contributions, ax, part, x)
 
     def _rows(self) -> list[tuple[str, str, str]]:
         """A heading, the sources with the largest first, and their sum. For an array, the root mean square."""

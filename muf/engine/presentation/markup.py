@@ -10,7 +10,7 @@ _CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2
 
 def printable(text: Any, lines: bool = False) -> str:
     """With escapes for the characters that a terminal would act on. Line ends stay only if `lines` is set."""
-    shown = _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], str(text))
+    shown = _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], str(text))
     return shown if lines else shown.replace("\n", "\\n")
 
 

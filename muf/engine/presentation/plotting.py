@@ -28,13 +28,16 @@ def axes(ax: "Axes | None") -> "Axes":
 
 
 def _abscissa(nominal: xr.DataArray, x: Hashable | None) -> Hashable:
-    """By default the longest dimension; or if that only counts or names points, its most varied numeric label."""
+    """The coordinate to plot against: `x`, or by default the longest dimension.
+
+    If that dimension only counts or names its points, it is the numeric coordinate along it that varies most.
+    """
     known = [name for name in dict.fromkeys([*nominal.dims, *labels_of(nominal)]) if nominal[name].ndim == 1]
     if x is not None:
         if x not in known:
             raise InputError(f"no coordinate '{x}' to plot against; {suggestion(str(x), map(str, known))}")
         return x
-    dim = max(nominal.dims, key=lambda one: nominal.sizes[one])
+    dim = max(nominal.dims, key=lambda name: nominal.sizes[name])
     numeric = [
         name
         for name in known
@@ -49,7 +52,7 @@ def _abscissa(nominal: xr.DataArray, x: Hashable | None) -> Hashable:
 def _positions(values: Any) -> tuple[Any, bool]:
     """What to give Matplotlib, and whether to join the points: only along a sweep."""
     if values.dtype.kind not in "iufM":
-        return np.array([plot_label(one) for one in values]), False
+        return np.array([plot_label(value) for value in values]), False
     steps = np.diff(values).astype(float)
     return values, len(values) > 1 and bool((steps > 0).all() or (steps < 0).all())
 
@@ -66,7 +69,7 @@ def _part(value: Estimate, part: str | None) -> tuple[str, Estimate]:
     return part, parts[part]
 
 
-def quantity(
+def plot_quantity(
     value: Estimate, ax: "Axes | None", part: str | None, x: Hashable | None, method: str, style: dict[str, Any]
 ) -> "Axes":
     part, real = _part(value, part)
@@ -74,11 +77,14 @@ def quantity(
     x = _abscissa(real.nominal, x)
     (dim,) = real.nominal[x].dims
     name = style.pop("label", "")
-    centre, low, high = (one.transpose(..., dim) for one in (real.nominal, *real.interval(None, method)))
+    centre, low, high = (figure.transpose(..., dim) for figure in (real.nominal, *real.interval(None, method)))
     places, joined = _positions(centre[x].values)
     ax = axes(ax)
     for index in np.ndindex(centre.shape[:-1]):
-        where = (f"{one} {label(centre[one].values[at])}" for one, at in zip(centre.dims, index, strict=False))
+        where = (
+            f"{point_dim} {label(centre[point_dim].values[position])}"
+            for point_dim, position in zip(centre.dims, index, strict=False)
+        )
         words = plot_label(", ".join(filter(None, [name, *where])))
         look: dict[str, Any] = {} if joined else {"marker": "o", "markersize": 3, "linestyle": "none"}
         (line,) = ax.plot(places, _finite(centre.values[index]), label=words or None, **look | style)
@@ -99,29 +105,33 @@ def _legend(ax: "Axes") -> None:
         legend.remove()
 
 
-def budget(contributions: xr.DataArray, ax: "Axes | None", part: str | None, x: Hashable | None) -> "Axes":
-    found, sources = contributions, contributions["source"].values
-    if "part" in found.dims:
+def plot_budget(contributions: xr.DataArray, ax: "Axes | None", part: str | None, x: Hashable | None) -> "Axes":
+    sources = contributions["source"].values
+    if "part" in contributions.dims:
         if part not in ("re", "im"):
             raise InputError(f"part is {part!r}; the budget of a complex quantity needs part='re' or part='im'")
-        found = found.sel(part=part, drop=True)
-    found = found.squeeze([dim for dim in found.dims[1:] if found.sizes[dim] == 1], drop=True)
-    if found.ndim > 2:
-        raise InputError(f"this budget has the dimensions {found.dims[1:]}; select from the quantity until one is left")
-    variances = found.values.reshape(len(found), int(np.prod(found.shape[1:]))) ** 2
+        contributions = contributions.sel(part=part, drop=True)
+    contributions = contributions.squeeze(
+        [dim for dim in contributions.dims[1:] if contributions.sizes[dim] == 1], drop=True
+    )
+    if contributions.ndim > 2:
+        raise InputError(
+            f"this budget has the dimensions {contributions.dims[1:]}; select from the quantity until one is left"
+        )
+    variances = contributions.values.reshape(len(contributions), int(np.prod(contributions.shape[1:]))) ** 2
     order = np.argsort(-np.nansum(variances, axis=1), kind="stable")
-    rows = [(plot_label(str(sources[at])), variances[at] ** 0.5) for at in order[:_SOURCES]]
+    rows = [(plot_label(str(sources[source])), variances[source] ** 0.5) for source in order[:_SOURCES]]
     if len(order) > _SOURCES:
         rows.append((f"others ({len(order) - _SOURCES})", variances[order[_SOURCES:]].sum(axis=0) ** 0.5))
     rows.append(("combined", variances.sum(axis=0) ** 0.5))
-    if found.ndim == 1:
+    if contributions.ndim == 1:
         ax = axes(ax)
         heights = -np.arange(len(rows))
         ax.barh(heights, [_finite(u)[0] for _, u in rows], color=[*["C0"] * (len(rows) - 1), "0.3"])
         ax.set_yticks(heights, [name for name, _ in rows])
         ax.set_xlabel("standard uncertainty")
         return ax
-    points: xr.DataArray = found.sum("source")
+    points: xr.DataArray = contributions.sum("source")
     x = _abscissa(points, x)
     places, joined = _positions(along_all(points, x))
     ax = axes(ax)

@@ -20,8 +20,8 @@ def coverage_factor(coverage: float, dof: Real) -> Real:
     Hotelling's k^2 = 2 dof / (dof - 1) F(2, dof - 1), in which the quantile of F has a closed form.
     """
     chi_square = -2 * np.log1p(-coverage)
-    held = np.clip(dof, LEAST_DOF, 1e12)
-    return np.where(dof > LEAST_DOF - 1e-6, np.sqrt(held * np.expm1(chi_square / (held - 1))), np.nan)
+    safe_dof = np.clip(dof, LEAST_DOF, 1e12)
+    return np.where(dof > LEAST_DOF - 1e-6, np.sqrt(safe_dof * np.expm1(chi_square / (safe_dof - 1))), np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +39,7 @@ class Region:
     k: Real
 
     @staticmethod
-    def _of(centre: Complex, covariance: Real, k: Real) -> "Region":
+    def _from_covariance(centre: Complex, covariance: Real, k: Real) -> "Region":
         """`covariance` is (..., 2, 2), of the real and the imaginary part."""
         known = np.isfinite(covariance).all(axis=(-2, -1)) & np.isfinite(centre)
         variances, directions = np.linalg.eigh(np.where(known[..., None, None], covariance, 0))
@@ -48,11 +48,11 @@ class Region:
         return Region(centre, major, minor, np.arctan2(directions[..., 1, 1], directions[..., 0, 1]), k)
 
     def _distance(self, value: ArrayLike) -> Real:
-        """From the centre; 1 on the ellipse."""
+        """The distance of each value from the centre, on a scale that is 1 on the ellipse."""
         upright = (np.asarray(value) - self.centre) * np.exp(-1j * self.angle)
         with np.errstate(all="ignore"):
-            found = np.hypot(upright.real / self.major, upright.imag / np.maximum(self.minor, _FLAT * self.major))
-        return np.where((upright == 0) & (self.major == 0), 0, found)
+            distance = np.hypot(upright.real / self.major, upright.imag / np.maximum(self.minor, _FLAT * self.major))
+        return np.where((upright == 0) & (self.major == 0), 0, distance)
 
     def contains(self, value: ArrayLike) -> Array:
         """Whether each ellipse holds its value. False where there is no region."""
@@ -65,18 +65,20 @@ class Region:
         return np.expand_dims(self.centre, -1) + magnified * upright * np.exp(1j * np.expand_dims(self.angle, -1))
 
 
-def of(value: Estimate, coverage: float, method: str) -> Region:
-    """Of the real and the imaginary part's degrees of freedom, the fewer count."""
+def coverage_region(value: Estimate, coverage: float, method: str) -> Region:
+    """What `Quantity.region` returns. Of the real and the imaginary part's degrees of freedom, the fewer count."""
     if not value.is_complex:
         raise InputError("a region is for a complex quantity; a real one has an interval")
     if method_named(method) == "linear" or not value.mechanisms:
         matrices = covariances_of(value).sum(axis=0)
-        return Region._of(value.nominal.values, matrices, coverage_factor(coverage, value.dof().values.min(axis=-1)))
+        return Region._from_covariance(
+            value.nominal.values, matrices, coverage_factor(coverage, value.dof().values.min(axis=-1))
+        )
     samples = value._stored()
     centre, matrices = np.empty(value.size, complex), np.empty((value.size, 2, 2))
     k, failed = np.empty(value.size), np.zeros(value.size, int)
 
-    def work(chosen: Index, rows: Array) -> None:
+    def work(elements: Index, rows: Array) -> None:
         good = np.isfinite(rows)
         count = good.sum(axis=1)
         first = rows[np.arange(len(rows)), good.argmax(axis=1)]  # so that equal samples have no spread at all
@@ -84,16 +86,17 @@ def of(value: Estimate, coverage: float, method: str) -> Region:
         spread = np.where(good, rows - mean[:, None], 0)
         parts = np.stack([spread.real, spread.imag], axis=1)
         matrix = parts @ parts.swapaxes(1, 2) / (count - 1)[:, None, None]
-        distances = np.where(good, Region._of(mean, matrix, np.ones(len(mean)))._distance(rows.T).T, np.nan)
-        centre[chosen], matrices[chosen], failed[chosen] = mean, matrix, rows.shape[1] - count
-        k[chosen] = statistics.quantile(np.sort(distances, axis=1), count, coverage)
+        standard_ellipse = Region._from_covariance(mean, matrix, np.ones(len(mean)))
+        distances = np.where(good, standard_ellipse._distance(rows.T).T, np.nan)
+        centre[elements], matrices[elements], failed[elements] = mean, matrix, rows.shape[1] - count
+        k[elements] = statistics.quantile(np.sort(distances, axis=1), count, coverage)
 
     statistics.by_blocks(samples, len(samples), work)
     if failed.any():
         warn(f"up to {failed.max()} of {value.sample_count} samples are not finite, and are left out")
     if (len(samples) + 1) * (1 - coverage) < 1 - 1e-9:
         warn(f"{len(samples)} samples cannot reach the edge of a {100 * coverage:g}% region")
-    dof = value._drawn_dof(value._variances()).min(axis=-1)
+    dof = value._dof_beyond_draws(value._variances()).min(axis=-1)
     stretch = coverage_factor(coverage, dof) / coverage_factor(coverage, np.array(np.inf))
     shape = value.shape
-    return Region._of(centre.reshape(shape), matrices.reshape(*shape, 2, 2), k.reshape(shape) * stretch)
+    return Region._from_covariance(centre.reshape(shape), matrices.reshape(*shape, 2, 2), k.reshape(shape) * stretch)

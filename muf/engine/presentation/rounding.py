@@ -1,4 +1,7 @@
-"""Numbers as text. An uncertainty has two digits, and its value ends at the same place (JCGM 100, 7.2.6)."""
+"""Numbers as text. An uncertainty has two digits, and its value ends at the same place (JCGM 100, 7.2.6).
+
+This is the one rule for reports, the terminal, notebooks and `print`.
+"""
 
 import math
 
@@ -7,6 +10,7 @@ _MOST_DIGITS = 13  # beyond these, a double's digits are those of rounding error
 
 
 def plain(value: float, digits: int = 6) -> str:
+    """A number that has no uncertainty to be rounded by."""
     if math.isnan(value):
         return MISSING
     return _signed(f"{value + 0.0:.{digits}g}".replace("inf", "∞"))
@@ -22,8 +26,9 @@ def probability(coverage: float) -> str:
     return f"{coverage * 100:g}%"
 
 
-def counted(number: int, one: str, many: str = "") -> str:
-    return f"{number:,} {one if number == 1 else many or one + 's'}"
+def counted(number: int, singular: str, plural: str = "") -> str:
+    """Such as "1 sample" or "1,000 samples"."""
+    return f"{number:,} {singular if number == 1 else plural or singular + 's'}"
 
 
 def degrees_of_freedom(dof: float) -> str:
@@ -31,6 +36,7 @@ def degrees_of_freedom(dof: float) -> str:
 
 
 def uncertainty(u: float) -> str:
+    """An uncertainty on its own, to two digits."""
     if not 0 < u < math.inf:
         return plain(u)
     return f"{u:.1e}" if u < 1e-5 or u >= 1e7 else _fixed(u, _last_place(u))
@@ -58,12 +64,22 @@ def with_uncertainty(value: float, u: float) -> str:
     return f"{_fixed(value / 10.0**power, place - power)}({digits.lstrip('0.')}){_exponent(power)}"
 
 
+def with_uncertainty_in_ascii(value: float, u: float) -> str:
+    """As `with_uncertainty`, for Python's own output: `uncertainties.ufloat_fromstr` reads it back.
+
+    An uncertainty that gives no place to round at (it is not finite, or below the value's last digits) follows "+/-".
+    """
+    if not _can_round(value, u):
+        return f"{float(value)!r}+/-{u:.1e}"
+    return with_uncertainty(value, u).replace("\N{MINUS SIGN}", "-")
+
+
 def plus_minus(value: float, expanded: float) -> str:
     """Such as 13.0040 ± 0.0059 or (1.23 ± 0.11)e-07."""
     if not _can_round(value, expanded):
         return f"{plain(value, 10)} ± {uncertainty(expanded)}"
     place, power = _last_place(expanded), _power(value, expanded)
-    text = " ± ".join(_fixed(one / 10.0**power, place - power) for one in (value, expanded))
+    text = " ± ".join(_fixed(number / 10.0**power, place - power) for number in (value, expanded))
     return f"({text}){_exponent(power)}" if power else text
 
 
@@ -90,6 +106,7 @@ def _last_place(u: float) -> int:
 
 
 def _power(value: float, u: float) -> int:
+    """The power of ten to write after the digits, or 0 where they read well without one."""
     power = max(math.floor(math.log10(abs(value) or u)), _last_place(u) + 1)
     return 0 if -5 < power < 7 or (power > 0 and _last_place(u) <= 0) else power
 
@@ -99,6 +116,7 @@ def _exponent(power: int) -> str:
 
 
 def _fixed(value: float, place: int) -> str:
+    """The value rounded at the digit of 10^place, with no exponent and no negative zero."""
     return _signed(f"{round(float(value), -place) + 0.0:.{max(-place, 0)}f}")
 
 

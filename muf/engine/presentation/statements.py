@@ -10,6 +10,7 @@ from . import rounding
 
 
 def first_order(value: float, u: float, dof: float, coverage: float, unit: str = "") -> str:
+    """The statement of a value with its expanded uncertainty."""
     if not np.isfinite([value, u]).all():
         return f"{_with_unit(rounding.plain(value), unit)}, for which first-order propagation gives no uncertainty"
     k = float(statistics.coverage_factor(coverage, np.array(dof)))
@@ -22,7 +23,10 @@ def first_order(value: float, u: float, dof: float, coverage: float, unit: str =
 def monte_carlo(
     mean: float, u: float, ends: tuple[float, float], dof: float, coverage: float, samples: int, unit: str = ""
 ) -> str:
-    """The interval need not be symmetric, so it takes the place of an expanded uncertainty."""
+    """The statement of a Monte Carlo result.
+
+    The interval need not be symmetric, so it takes the place of an expanded uncertainty.
+    """
     if not np.isfinite([u, *ends]).all():
         return f"no interval, with {rounding.counted(samples, 'finite Monte Carlo sample')}"
     interval = rounding.interval(*ends, u) or "of no width"
@@ -34,7 +38,7 @@ def monte_carlo(
 
 
 def _with_unit(text: str, unit: str) -> str:
-    """A level's uncertainty is a ratio."""
+    """The text with its unit. The uncertainty of a level in dBm is a ratio, and so is in dB."""
     if "±" in text and unit == "dBm":
         if text.startswith("("):
             pair, _, power = text[1:].partition(")")
@@ -47,19 +51,20 @@ def _freedom(dof: float) -> str:
     return f"{'infinite' if dof == np.inf else rounding.degrees_of_freedom(dof)} effective degrees of freedom"
 
 
-def of(value: Estimate, coverage: float, method: str, unit: str) -> str:
+def statement(value: Estimate, coverage: float, method: str, unit: str) -> str:
+    """What `Quantity.statement` returns."""
     if value.size != 1:
         raise InputError(f"a statement is for one value, and this quantity has {value.size}: select one first")
     if value.is_complex:
         by_key = parts_of(value)
         parts = {"real": by_key["re"], "imaginary": by_key["im"]}
-        return "\n".join(f"{name} part: {of(part, coverage, method, unit)}" for name, part in parts.items())
+        return "\n".join(f"{name} part: {statement(part, coverage, method, unit)}" for name, part in parts.items())
     dof = value.dof().item()
     if method_named(method) == "linear":
         if (
             value.sample_count
             and value.u().item() == 0
-            and accuracy.of(value, coverage)["first_order"] == accuracy.DIFFERS
+            and accuracy.assess(value, coverage)["first_order"] == accuracy.DIFFERS
         ):
             warn('first order finds no uncertainty here, but the samples do: use method="monte-carlo"')
         return first_order(value.nominal.item(), value.u().item(), dof, coverage, unit)

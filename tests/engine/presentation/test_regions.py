@@ -40,7 +40,7 @@ def test_regions_from_four_repeats_hold_the_truth_as_often_as_stated(method):
 
 def test_there_is_no_region_without_a_covariance_or_with_one_degree_of_freedom():
     assert np.isnan(muf.from_repeats("z", [1j, 1 + 2j]).region().major)
-    assert np.isnan(Region._of(np.array(0j), np.full((2, 2), np.nan), np.array(2.0)).major)
+    assert np.isnan(Region._from_covariance(np.array(0j), np.full((2, 2), np.nan), np.array(2.0)).major)
     with pytest.raises(muf.InputError, match="a real one has an interval"):
         muf.normal("x", 1.0, 0.1).region()
 

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from uncertainties import ufloat_fromstr
 
+import muf
 from muf.engine.presentation import rounding
 
 
@@ -37,6 +38,21 @@ def test_another_library_reads_back_what_is_printed(ratio, digits, power):
     read = ufloat_fromstr(in_ascii(rounding.with_uncertainty(ratio * u, u)))
     assert abs(read.nominal_value - ratio * u) <= 0.051 * u
     assert abs(read.std_dev - u) <= 0.051 * u
+
+
+@given(st.floats(-1e6, 1e6), st.floats(1, 10), st.integers(-20, 20))
+def test_python_prints_what_a_report_does_but_in_ascii(ratio, digits, power):
+    u = digits * 10.0**power
+    value = muf.normal("x", ratio * u, u)
+    text = in_ascii(rounding.with_uncertainty(ratio * u, value.u().item()))
+    assert text.isascii() and format(value) == text
+    assert text in repr(value) and text in value._repr_html_()
+
+
+@pytest.mark.parametrize(("value", "u"), [(-1e10 - 0.5, 1e-5), (2.5, math.inf), (2.5, math.nan), (math.nan, 0.1)])
+def test_an_uncertainty_that_gives_no_place_to_round_at_is_still_printed(value, u):
+    read = ufloat_fromstr(rounding.with_uncertainty_in_ascii(value, u))
+    assert (read.nominal_value, read.std_dev) == pytest.approx((value, u), rel=1e-15, abs=0, nan_ok=True)
 
 
 def test_an_interval_is_rounded_as_its_value_is():
