@@ -45,7 +45,7 @@ def _reference(base: Reference, ports: list[tuple[SParameters, int]], plane: str
     """`base` at a new plane, with the impedance of each of these ports. That is a number only if all of them are."""
     if unknown := [network.reference.impedance for network, _ in ports if not network.reference.ohms]:
         return replace(base, impedance=unknown[0], ohms=(), plane=plane)
-    return replace(base.at([port_ohms(network, port) for network, port in ports]), plane=plane)
+    return replace(base.at([complex(network.ohms[port - 1]) for network, port in ports]), plane=plane)
 
 
 def _across_junction(ohms: complex | None) -> Complex:

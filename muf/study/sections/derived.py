@@ -101,7 +101,7 @@ class VerifySection(Section):
 
 # Each takes the data, and the section's other keys by name.
 _OF_NETWORKS: dict[str, Any] = {
-    **{kind: partial(figures.network_parameters, to=kind) for kind in "zyt"},
+    **{kind: partial(figures.network_parameters, to=kind) for kind in ("z", "y", "t")},
     "losses": figures.losses,
     "stability": figures.stability,
     "group-delay": figures.group_delay,
