@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import pytest
+import xarray as xr
 from frozen import freeze
 
 import muf
@@ -87,3 +88,8 @@ def test_a_section_registers_itself(delays):
         return Section(name, "A special kind", {}, Headline("delay", "here", "1 ns", "none"), [])
 
     assert "A special kind" in render(run_of(Special(delays.value), samples=0))
+
+
+def test_the_summary_is_ascii_for_an_exact_value_and_for_a_negative_one():
+    exact = Delays(muf.Quantity(xr.DataArray([1, -2.5e-10, 0], dims="name")))
+    assert next(summary_rows(exact, exact.table(), sampled=False)) == ["delay_s", "", "-2.5e-10", "0", ""]
