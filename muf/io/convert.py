@@ -1,62 +1,107 @@
 """Opening a file of any format that muf reads, and saving in the format that a suffix names."""
 
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
+
+import xarray as xr
+from numpy.typing import ArrayLike
 
 from ..engine import InputError, Quantity, Result, fields_of, warn
-from ..models.tabulated.families.cardiff import Cardiff
-from ..models.tabulated.families.xparameters import XParameters
 from ..models.tabulated.load_model import LoadModel
 from ..rf.readings import WaveSweep
-from ..rf.sparameters import SParameters
-from ..rf.waves import Waves
-from .exchange import meas, result_csv
+from .backend import Target, Writer, has_suffix, join_words
 from .files import atomic
-from .formats import read_any
-from .models import model_mdif
+from .formats import FORMATS, read_any
 from .models.load_table import at_loads
-from .netcdf import saved
-from .networks import sdatcv, touchstone
 from .parsing import text
-from .parsing.options import Options
-from .waves import wave_table, wnp
+from .parsing.options import Options, ReadOptions
+from .waves import wnp
 
+# Measurements and models are results. The others come from a sweep of networks, or from a stored file.
+Contents = Result | Quantity | xr.DataArray | dict[str, Any] | list[Any] | tuple[Any, ...]
 _STACK = "stack its samples with the option samples=true, or save it as .nc"
-_SUFFIXES = ".nc, .sNp, .ts, .meas, .sdatcv, .csv, .xnp or .mdf"
 
 
-def load(path: str | PathLike[str], **options: Any) -> Any:
-    """What a file holds, whatever its format and name: a saved result, a measurement or a model.
+def load(path: str | PathLike[str], **options: Unpack[ReadOptions]) -> Contents:
+    """Open a stored result, a measurement or a model, whatever the file's format and name.
 
-    It is correlated with everything that shares its mechanisms. A sweep of networks in CITI or MDIF gives a dict.
-    The options say what a file does not:
+    What it holds is correlated with everything that shares its mechanisms.
 
-    at: the values of variables that choose from a sweep, such as {"Vg": -1}.
-    columns: which columns of an MDIF file hold `freq`, `a1`, `b1`, ... and `v1`, `i1`, ...
-    scale: what its waves are in: "rms", "peak", "rms-volts", "peak-volts", or the factor that gives RMS sqrt(W).
-        With it, a .wNp file gives waves and not their ratios.
-    fundamental: in Hz, where the rows of a file are its harmonics.
-    unit: that of its frequencies, where the file states a wrong one.
-    outside: other folders in which the files of a .meas may lie.
-    draw: leave a file's Monte Carlo samples, and draw new ones from its mechanisms.
+    Parameters
+    ----------
+    path : str or path
+        The file. Its content tells its format.
+    **options
+        What the file does not say. An option that has no meaning for its format is refused.
+
+        at : dict
+            The values of variables that choose from a sweep, such as ``{"Vg": -1}``.
+        columns : dict
+            Which columns of an MDIF file hold `freq`, `a1`, `b1`, ... and `v1`, `i1`, ...
+        scale : str or float
+            What its waves are in: "rms", "peak", "rms-volts", "peak-volts", or the factor that gives RMS sqrt(W).
+            With it, a .wNp file gives waves and not their ratios.
+        fundamental : float or str
+            In Hz, or as text with a unit, where the rows of a file are its harmonics.
+        unit : str
+            That of its frequencies, where the file states a wrong one: "Hz", "kHz", "MHz" or "GHz".
+        outside : str, path or list of them
+            Other folders in which the files of a .meas may lie.
+        draw : bool
+            Leave a file's Monte Carlo samples, and draw new ones from its mechanisms.
+
+    Returns
+    -------
+    Result, Quantity, DataArray, dict, list or tuple
+        `SParameters`, `Waves` or a model; a dict of `SParameters` for a sweep of networks in CITI or MDIF; or
+        whatever was stored in a .nc file.
+
+    Examples
+    --------
+    This reads a file that ``muf example attenuator attenuator`` writes.
+
+    >>> pad = muf.load("attenuator/truth.s2p")
+    >>> print(pad.ports, f"{pad.freq_hz[0] / 1e9:g} to {pad.freq_hz[-1] / 1e9:g} GHz")
+    2 5 to 50 GHz
     """
-    found = read_any(Path(path), Options.from_keywords(options))
-    return wnp.ratios_of(found) if isinstance(found, WaveSweep) else found
+    contents = read_any(Path(path), Options.from_keywords(options))
+    return wnp.ratios_of(contents) if isinstance(contents, WaveSweep) else contents
 
 
-def save(value: Any, path: str | PathLike[str], *, samples: bool | int | None = None, loads: Any = None) -> None:
+def save(
+    value: object, path: str | PathLike[str], *, samples: bool | int | None = None, loads: ArrayLike | None = None
+) -> None:
     """Save in the format that the suffix names. Files are written whole or not at all.
 
-    .nc: a quantity, a result, or a dict or list of them, with everything. .meas, .sdatcv: S-parameters with their
-    uncertainty; .sNp, .ts: without. .xnp: X-parameters. .mdf: a Cardiff model. .csv: a wave table, or a result's table.
+    Parameters
+    ----------
+    value : Quantity, Result, or a dict or list of them
+        What to save. A .nc file takes any of them, and keeps all their correlation.
+    path : str or path
+        The new file. docs/formats.md lists the suffixes, and what each holds. Where the format drops the uncertainty,
+        as Touchstone does, there is a warning.
+    samples : bool or int, optional
+        False leaves the Monte Carlo samples out, which are most of the size. For a model in a simulator's format, True
+        stacks the perturbed and sampled models under the nominal one. There and in a .meas file, a number keeps so
+        many samples.
+    loads : sequence of complex or str, optional
+        For a load-dependent model as .xnp, the reflections at port 2's fundamental at which it is tabulated.
 
-    samples: False leaves the Monte Carlo samples out, which are most of the size. For .xnp and .mdf, True stacks the
-        perturbed and sampled models under the nominal one. For those and .meas, a number keeps so many samples.
-    loads: for a load-dependent model as .xnp, the reflections at port 2's fundamental at which it is tabulated.
+    Examples
+    --------
+    A stored quantity is still correlated with the original, so that their difference is certain.
+
+    >>> import tempfile
+    >>> length = muf.normal("length", 13.004e-3, 3e-6)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     muf.save(length, f"{folder}/length.nc")
+    ...     stored = muf.load(f"{folder}/length.nc")
+    >>> print(f"{float(stored.u()):.1e} {float((stored - length).u()):.1e}")
+    3.0e-06 0.0e+00
     """
     _save(value, Path(path), samples, loads, ())
 
@@ -66,90 +111,74 @@ def convert_file(
     target: str | PathLike[str],
     *,
     samples: bool | int | None = None,
-    loads: Any = None,
-    **options: Any,
-) -> Any:
+    loads: ArrayLike | None = None,
+    **options: Unpack[ReadOptions],
+) -> Contents:
     """Write what `source` holds in the format that the suffix of `target` names, and return it."""
     with text.recording() as opened:
-        found = load(source, **options)
-    _save(found, Path(target), samples, loads, opened)
-    return found
+        contents = load(source, **options)
+    _save(contents, Path(target), samples, loads, opened)
+    return contents
 
 
 def _save(value: Any, path: Path, samples: bool | int | None, loads: Any, inputs: Collection[Path]) -> None:
+    """`inputs` are the files that the value was read from, which must not be replaced."""
     if samples is not None and not (isinstance(samples, Integral) and samples >= 0):
         raise InputError(f"samples is {samples!r}; expected True, False or a count")
     if os.path.isdir(path):
         raise InputError(f"{path} is a folder; expected the name of a file")
-    if not os.path.isdir(above := next((one for one in path.parents if os.path.exists(one)), Path())):
+    above = next((parent for parent in path.parents if os.path.exists(parent)), Path())
+    if not os.path.isdir(above):
         raise InputError(f"{path} cannot be written, as {above} is a file and not a folder")
     if loads is not None:
         if path.suffix.lower() != ".xnp" or not isinstance(value, LoadModel):
             raise InputError(f"{path}: `loads` is for saving a load-dependent model as .xnp")
         model, value = value, at_loads(value, loads, bool(samples), path)
-        _warn_nominal(model, path, samples, _STACK)
-    identities = {(one.st_dev, one.st_ino) for one in map(os.stat, inputs)}
+        _warn_of_lost_uncertainty(model, path, samples, _STACK)
+    writer = _choose_writer(value, path, samples)
+    identities = {(status.st_dev, status.st_ino) for status in map(os.stat, inputs)}
     with atomic.staged(path.parent) as scratch:
-        _write(value, path, scratch, samples)
-        for target in (path.parent / one.relative_to(scratch) for one in scratch.rglob("*")):
+        writer.write(value, Target(path, scratch, samples))
+        if writer.uncertainty != "kept":
+            remedy = _STACK if writer.uncertainty == "stacked" else f"save it as {_suffixes_with_uncertainty(value)}"
+            _warn_of_lost_uncertainty(value, path, samples, remedy)
+        for target in (path.parent / file.relative_to(scratch) for file in scratch.rglob("*")):
             if target.is_file() and (target.stat().st_dev, target.stat().st_ino) in identities:
                 raise InputError(f"{target} is a file that was read; give the new one another name")
 
 
-def _expect(value: Any, kind: type, words: str, path: Path) -> Any:
-    if isinstance(value, kind):
-        return value
-    found = "several networks" if isinstance(value, dict) else getattr(value, "family", type(value).__name__)
-    hint = "choose one with the option `at`, or save all" if isinstance(value, dict) else "anything can be saved"
-    hint = "give the `loads` at which to tabulate it as .xnp, or save it" if isinstance(value, LoadModel) else hint
-    raise InputError(f"{path}: this format holds {words}, and not {found}; {hint} as .nc")
+def _choose_writer(value: Any, path: Path, samples: bool | int | None) -> Writer:
+    """The first writer in the table that has the path's suffix and takes the value."""
+    writers = [known.write for known in FORMATS if known.write and has_suffix(path, known.written_suffixes)]
+    enough = ("all", "count") if samples is True else ("count",)
+    if samples and not any(writer.samples in enough for writer in writers):
+        counting = [known.written_suffixes[0] for known in FORMATS if known.write and known.write.samples == "count"]
+        raise InputError(f"{path}: samples is {samples}, which is for {join_words(counting, 'and')} files")
+    if not writers:
+        suffixes = [suffix for known in FORMATS for suffix in known.written_suffixes]
+        raise InputError(f"{path}: the suffix chooses the format; expected {join_words(suffixes)}")
+    for writer in writers:
+        if isinstance(value, writer.holds):
+            return writer
+    given, hint = getattr(value, "family", type(value).__name__), "anything can be saved"
+    if isinstance(value, dict):
+        given, hint = "several networks", "choose one with the option `at`, or save all"
+    elif isinstance(value, LoadModel):
+        hint = "give the `loads` at which to tabulate it as .xnp, or save it"
+    raise InputError(f"{path}: this format holds {writers[-1].holds_in_words}, and not {given}; {hint} as .nc")
 
 
-def _warn_nominal(value: Result, path: Path, samples: bool | int | None, remedy: str) -> None:
-    if samples is None and any(one.mechanisms for one in fields_of(value).values()):
+def _suffixes_with_uncertainty(value: Result) -> str:
+    """The formats from which this value can be read back with its uncertainty, in words."""
+    return join_words(
+        [
+            known.written_suffixes[0]
+            for known in FORMATS
+            if known.read and known.write and known.write.uncertainty == "kept" and isinstance(value, known.write.holds)
+        ]
+    )
+
+
+def _warn_of_lost_uncertainty(value: Result, path: Path, samples: bool | int | None, remedy: str) -> None:
+    if samples is None and any(quantity.mechanisms for quantity in fields_of(value).values()):
         warn(f"{path} holds the nominal values alone; to keep the uncertainty, {remedy}")
-
-
-def _write_lines(path: Path, lines: Iterable[str]) -> None:
-    with path.open("w", encoding="utf-8", errors="replace", newline="\n") as file:
-        file.writelines(f"{line}\n" for line in lines)
-
-
-def _write(value: Any, path: Path, scratch: Path, samples: bool | int | None) -> None:
-    suffix, new = path.suffix.lower(), scratch / path.name
-    counted = not isinstance(samples, bool | None) and samples != 0
-    if (counted and suffix == ".nc") or (samples and suffix not in (".nc", ".meas", ".xnp", ".mdf", ".mdif")):
-        raise InputError(f"{path}: samples is {samples}, which is for .meas, .xnp and .mdf files")
-    if suffix == ".nc":
-        saved.write(value, new, samples is None or bool(samples))
-    elif suffix == ".csv" and isinstance(value, Waves):
-        _warn_nominal(value, path, samples, "save it as .nc")
-        atomic.write_text(new, wave_table.wave_table_text(value))
-    elif suffix == ".csv":
-        table = (value if isinstance(value, Quantity) else _expect(value, Result, "one result", path)).table
-        result_csv.write_table(table(), new)
-    elif suffix in (".xnp", ".mdf", ".mdif"):
-        if suffix == ".xnp" or isinstance(value, XParameters):
-            lines = model_mdif.xnp_lines(_expect(value, XParameters, "X-parameters", path), path, samples or False)
-        else:
-            lines = model_mdif.cardiff_lines(_expect(value, Cardiff, "a Cardiff model", path), path, samples or False)
-        _write_lines(new, lines)
-        _warn_nominal(value, path, samples, _STACK)
-    elif suffix == ".sdatcv":
-        atomic.write_text(new, sdatcv.sdatcv_text(_expect(value, SParameters, "S-parameters", path), path))
-    elif suffix in (".meas", ".ts") or touchstone.ports_in_name(path):
-        _write_network(_expect(value, SParameters, "S-parameters", path), path, scratch, samples)
-    else:
-        raise InputError(f"{path}: the suffix chooses the format; expected {_SUFFIXES}")
-
-
-def _write_network(network: SParameters, path: Path, scratch: Path, samples: bool | int | None) -> None:
-    ports = touchstone.ports_in_name(path)
-    if ports not in (None, network.ports):
-        raise InputError(f"{path}: {network.source} has {network.ports} port(s); expected .s{network.ports}p")
-    touchstone.ohms_to_write(network.reference, network.ports, path)
-    if path.suffix.lower() == ".meas":
-        meas.write_meas(network, path, scratch, True if samples is None else samples)
-    else:
-        _warn_nominal(network, path, samples, "save it as .nc, .meas or .sdatcv")
-        atomic.write_text(scratch / path.name, touchstone.touchstone_text(network, version=1 if ports else 2))

@@ -16,8 +16,8 @@ WAVES = ["!Frequency,reA1_D1,imA1_D1,reB1_D1,imB1_D1", "1 2 0 0.2 0.4"]
 
 @pytest.mark.parametrize("suffix", ["switch", "w1p", "w2p", "s2p_binary", "csv", "nc"])
 def test_content_counts_for_more_than_the_name(tmp_path, suffix):
-    found = muf.load(write(tmp_path / f"a.{suffix}", "a re-test", *SWITCH))
-    assert found.s.nominal.values.tolist() == [[[0, 0.3 + 0.4j], [0.1 + 0.2j, 0]]]
+    network = muf.load(write(tmp_path / f"a.{suffix}", "a re-test", *SWITCH))
+    assert network.s.nominal.values.tolist() == [[[0, 0.3 + 0.4j], [0.1 + 0.2j, 0]]]
     assert muf.load(write(tmp_path / f"a.{suffix}", AWR)).freq_hz.tolist() == [2e9, 2e9]
     if suffix != "w2p":
         assert muf.load(write(tmp_path / f"a.{suffix}", *WAVES)).s.nominal.item() == 0.1 + 0.2j
@@ -54,13 +54,13 @@ def test_a_study_tells_of_a_kit_that_may_have_moved(tmp_path):
 
 
 def convert(source, target, *options):
-    return command("convert", source, target, *(word for one in options for word in ("--option", one)))
+    return command("convert", source, target, *(word for option in options for word in ("--option", option)))
 
 
 def test_convert_takes_every_option(tmp_path):
     swept = "VAR VDC_2(real) = 5\nVAR GX_2_1(real) = {0.real}\nVAR GY_2_1(real) = {0.imag}"
     loads = [0, *(size * np.exp(1j * np.pi / 3 * turn) for size in (0.3, 0.6) for turn in range(6))]
-    table = write(tmp_path / "a.xnp", HEAD, *(block(swept.format(one), gamma=one) for one in loads))
+    table = write(tmp_path / "a.xnp", HEAD, *(block(swept.format(load), gamma=load) for load in loads))
     assert convert(table, tmp_path / "b.xnp", 'loads=["0.2 @ 90 deg"]', "samples=false").status == 0
     written = read_blocks((tmp_path / "b.xnp").read_text(), tmp_path)[2].columns
     b = written["FB_2_1"]
@@ -71,8 +71,8 @@ def test_convert_takes_every_option(tmp_path):
 
     options = ("at.iPower=2", "Scale=2", "columns.a2=b2", "columns.b2=a2", "fundamental=3GHz")
     assert convert(write(tmp_path / "a.mdf", AWR), tmp_path / "a.csv", *options).status == 0
-    found = muf.load(tmp_path / "a.csv")
-    assert (found.freq_hz.tolist(), found["B21"].nominal.item()) == ([3e9], 6 + 8j)
+    converted = muf.load(tmp_path / "a.csv")
+    assert (converted.freq_hz.tolist(), converted["B21"].nominal.item()) == ([3e9], 6 + 8j)
 
 
 @pytest.mark.parametrize(

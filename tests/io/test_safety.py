@@ -197,7 +197,7 @@ def test_an_interrupt_at_any_move_leaves_the_earlier_files(tmp_path, monkeypatch
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
-@pytest.mark.parametrize(("owner", "name"), [(safe_write.PatientFile, "write"), (result_csv, "write_budget")])
+@pytest.mark.parametrize(("owner", "name"), [(safe_write.DeferredErrorFile, "write"), (result_csv, "write_budget")])
 def test_a_signal_while_writing_leaves_the_earlier_results(tmp_path, monkeypatch, number, owner, name):
     study = write_study(tmp_path, PAD)
     command("run", study, *QUICK)
@@ -230,8 +230,8 @@ for room in (0, 100, 3000, 9000, size):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
 def test_a_disk_that_fills_at_any_point_leaves_the_earlier_file(tmp_path):
-    found = subprocess.run([sys.executable, "-B", "-c", FULL_DISK, tmp_path / "a.nc"], capture_output=True, text=True)
-    assert (found.returncode, found.stderr) == (0, "")
-    assert len(re.findall("nothing was written", found.stdout)) == 5
+    process = subprocess.run([sys.executable, "-B", "-c", FULL_DISK, tmp_path / "a.nc"], capture_output=True, text=True)
+    assert (process.returncode, process.stderr) == (0, "")
+    assert len(re.findall("nothing was written", process.stdout)) == 5
     assert os.listdir(tmp_path) == ["a.nc"]
     np.testing.assert_array_equal(muf.load(tmp_path / "a.nc").nominal, np.ones(20))

@@ -3,7 +3,7 @@
 import os
 import posixpath
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,13 +18,15 @@ from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
 from ...rf.waves import Waves
+from ..backend import Format, Source, Target, Writer, by_keyword, join_words
 from ..files import atomic
 from ..files.limits import NESTING, SAMPLES, VALUES
 from ..networks import touchstone
-from ..parsing.options import Options
+from ..networks.impedances import ohms_to_write
 from ..waves import wnp
 from .perturbed import Copy, Notes, put_together, take_apart
 
+_LISTED_FORMATS = (touchstone.FORMAT, wnp.WNP, wnp.SWITCH, wnp.BINARY)
 _NOMINAL, _PERTURBED, _SAMPLED = "MeasSParams", "PerturbedSParams", "MonteCarloPerturbedSParams"
 _CONTROLS = {  # the names by which NIST's program finds its lists
     _SAMPLED: ("FLV_VariableDetailsList", "GroupBox3_Panel2"),
@@ -34,7 +36,7 @@ _CONTROLS = {  # the names by which NIST's program finds its lists
 
 
 def _tree(text: str, path: Path) -> ElementTree.Element:
-    """Entities are declared in a DOCTYPE, so refusing that leaves none to expand."""
+    """Parse the XML. Entities are declared in a DOCTYPE, so refusing that leaves none to expand."""
     builder, parser, depth = ElementTree.TreeBuilder(), expat.ParserCreate("utf-8"), 0
 
     def start(tag: str, attributes: dict[str, str]) -> None:
@@ -62,19 +64,19 @@ def _tree(text: str, path: Path) -> ElementTree.Element:
 
 def _items(root: ElementTree.Element, name: str, path: Path) -> list[list[str]]:
     """Each item's label, path and, if it has one, identity."""
-    found = root.find(f"Controls/{name}")
-    if found is None:
+    control = root.find(f"Controls/{name}")
+    if control is None:
         return []
-    items = found.findall("Item")
+    items = control.findall("Item")
     SAMPLES.check(len(items), path)
-    if found.get("Count", str(len(items))).strip() != str(len(items)):
-        raise InputError(f"{path}: {name} has {len(items)} items, but its Count is {found.get('Count', '')[:20]}")
+    if control.get("Count", str(len(items))).strip() != str(len(items)):
+        raise InputError(f"{path}: {name} has {len(items)} items, but its Count is {control.get('Count', '')[:20]}")
     numbers = [item.get("Index", "").strip() for item in items]
     if sorted(numbers) == sorted(map(str, range(len(items)))):
         items = [item for _, item in sorted(zip(map(int, numbers), items, strict=True), key=lambda pair: pair[0])]
-    texts = [[one.get("Text", "").strip() for one in item.findall("SubItem")] for item in items]
-    for number, one in enumerate(texts):
-        if len(one) < 2 or not one[1]:
+    texts = [[subitem.get("Text", "").strip() for subitem in item.findall("SubItem")] for item in items]
+    for number, fields in enumerate(texts):
+        if len(fields) < 2 or not fields[1]:
             raise InputError(f"{path}: item {number} of {name} names no file")
     return texts
 
@@ -91,9 +93,9 @@ class _Folder:
     """Finds listed files, whose paths are those of the machine that wrote the list."""
 
     def __init__(self, path: Path, written_as: str, outside: Sequence[Path]) -> None:
-        self._path, self._base = path, [one.casefold() for one in _parts(written_as)[:-1]]
-        self._roots = [os.path.realpath(one) for one in (Path(os.path.realpath(path)).parent, *outside)]
-        self._told = False
+        self._path, self._base = path, [part.casefold() for part in _parts(written_as)[:-1]]
+        self._roots = [os.path.realpath(folder) for folder in (Path(os.path.realpath(path)).parent, *outside)]
+        self._has_warned = False
 
     def _candidates(self, written: str) -> Iterator[tuple[str, bool]]:
         """Where the file may be, and whether that is a guess."""
@@ -101,42 +103,43 @@ class _Folder:
         if not re.match(r"[\\/]|[A-Za-z]:", written):
             yield os.path.join(home, *parts), False
         else:
-            alike = [ours == one.casefold() for ours, one in zip(self._base, parts[:-1], strict=False)]
+            alike = [ours == part.casefold() for ours, part in zip(self._base, parts[:-1], strict=False)]
             shared = [*alike, False].index(False)
             if shared:
                 yield os.path.join(home, *[".."] * (len(self._base) - shared), *parts[shared:]), False
             if os.path.isabs(written):
                 yield written, False
-        for start in (at for at, one in enumerate(parts) if one.casefold().endswith("_support")):
+        for start in (at for at, part in enumerate(parts) if part.casefold().endswith("_support")):
             yield from ((os.path.join(root, *parts[start:]), True) for root in self._roots)
 
     def _existing(self, candidate: str) -> Path | None:
-        """Windows ignores case, and so do the paths that it wrote."""
+        """The file at this path in any case of letters, since Windows ignores case in the paths that it writes."""
         if os.path.isfile(candidate):
             return Path(candidate)
-        found = Path(next(root for root in self._roots if _inside(candidate, [root])))
+        path = Path(next(root for root in self._roots if _inside(candidate, [root])))
         try:
-            for part in Path(candidate).relative_to(found).parts:
-                (found,) = (one for one in found.iterdir() if one.name.casefold() == part.casefold())
+            for part in Path(candidate).relative_to(path).parts:
+                (path,) = (entry for entry in path.iterdir() if entry.name.casefold() == part.casefold())
         except (OSError, ValueError):
             return None
-        return found if found.is_file() else None
+        return path if path.is_file() else None
 
     def find(self, written: str) -> Path:
+        """The file that a listed path stands for. It must lie in the folder of the .meas, or in one of `outside`."""
         tried: list[str] = []
         for candidate, guessed in self._candidates(written):
             candidate = os.path.normpath(candidate)
             if not _inside(candidate, self._roots):  # decided before the file system is asked anything
                 continue
-            found = self._existing(candidate)
-            if found and not _inside(os.path.realpath(found), self._roots):
+            file = self._existing(candidate)
+            if file and not _inside(os.path.realpath(file), self._roots):
                 tried = []
                 break
-            if found:
-                if guessed and not self._told:
-                    warn(f"{self._path} lists '{written}', which is not where it says; {found} is read in its place")
-                    self._told = True
-                return found
+            if file:
+                if guessed and not self._has_warned:
+                    warn(f"{self._path} lists '{written}', which is not where it says; {file} is read in its place")
+                    self._has_warned = True
+                return file
             tried.append(candidate)
         if tried:
             raise InputError(
@@ -155,26 +158,33 @@ def _numbers(member: SParameters | Waves) -> Array:
     return np.stack([member.a.nominal.values, member.b.nominal.values], axis=-1)
 
 
-def read_meas(text: str, path: Path, options: Options, read_member: Callable[[Path], Any]) -> SParameters | Waves:
+def _read_listed(file: Path, listing: Source) -> SParameters | Waves:
+    """One of the files that a .meas lists."""
+    source = replace(listing, path=file, options=replace(listing.options, outside=(), draw=False))
+    file_format = source.recognise()
+    if file_format not in _LISTED_FORMATS:
+        names = [listed.name for listed in _LISTED_FORMATS]
+        raise InputError(f"{file} is {file_format.description}; expected {join_words(names)}")
+    contents = source.read_as(file_format)
+    return wnp.ratios_of(contents) if isinstance(contents, WaveSweep) else contents
+
+
+def _read(source: Source) -> SParameters | Waves:
+    text, path, options = source.text, source.path, source.options
     root = _tree(text, path)
     nominal, perturbed, sampled = (_items(root, name, path) for name in (_NOMINAL, _PERTURBED, _SAMPLED))
     if len(nominal) != 1:
         raise InputError(f"{path}: found {len(nominal)} items under Controls/{_NOMINAL}; a .meas file has one")
     folder = _Folder(path, root.get("FileName", ""), options.outside)
     files = [folder.find(item[1]) for item in (*nominal, *perturbed, *sampled)]
-
-    def member(file: Path) -> SParameters | Waves:
-        found = read_member(file)
-        return wnp.ratios_of(found) if isinstance(found, WaveSweep) else found
-
     with located(str(path)):
-        head = member(files[0])
+        head = _read_listed(files[0], source)
         values = _numbers(head)
         VALUES.check(values.size * len(files), "its files")
         others = []
-        with collecting([]) as told:  # one doubt would be told for each of a thousand files
+        with collecting([]) as member_warnings:  # one warning would be repeated for each of a thousand files
             for file in files[1:]:
-                other = member(file)
+                other = _read_listed(file, source)
                 if type(other) is not type(head) or _numbers(other).shape[1:] != values.shape[1:]:
                     raise InputError(f"{file} differs from the nominal file in its kind or its ports")
                 if isinstance(head, SParameters):
@@ -184,13 +194,16 @@ def read_meas(text: str, path: Path, options: Options, read_member: Callable[[Pa
                 if other.reference != head.reference:
                     raise InputError(f"{file} states another reference impedance than the nominal file")
                 others.append(_numbers(other))
-    if told:
-        warn(f"{path}: {told[0]}" + f" (and {len(told) - 1} more warnings about its files)" * (len(told) > 1))
-    own = root.find("Muf")
-    notes = Notes.parse(None if own is None else own.get("Notes", ""), path)
+    if member_warnings:
+        more = f" (and {len(member_warnings) - 1} more warnings about its files)" if len(member_warnings) > 1 else ""
+        warn(f"{path}: {member_warnings[0]}{more}")
+    muf_element = root.find("Muf")
+    notes = Notes.parse(None if muf_element is None else muf_element.get("Notes", ""), path)
     copies = [
-        Copy(item[2], one) if len(item) > 2 and item[2] else Copy(digest(values, one), one, item[0] or "unnamed")
-        for item, one in zip(perturbed, others, strict=False)
+        Copy(item[2], perturbed_values)
+        if len(item) > 2 and item[2]
+        else Copy(digest(values, perturbed_values), perturbed_values, item[0] or "unnamed")
+        for item, perturbed_values in zip(perturbed, others, strict=False)
     ]
     samples, reference = others[len(copies) :], notes.reference or head.reference
     if isinstance(head, SParameters):
@@ -201,41 +214,63 @@ def read_meas(text: str, path: Path, options: Options, read_member: Callable[[Pa
     return replace(head, a=waves.isel(wave=0), b=waves.isel(wave=1), source=str(path))
 
 
-def write_meas(network: SParameters, path: Path, scratch: Path, samples: bool | int) -> None:
-    """Write into the folder `scratch` the files that are to become `path` and its _Support folder."""
+def _write(network: SParameters, target: Target) -> None:
+    """Write the XML, and beside it the _Support folder with the files that it lists."""
+    path, scratch = target.path, target.scratch
+    ohms_to_write(network.reference, network.ports, path)
+    samples = True if target.samples is None else target.samples
     copies, drawn, notes = take_apart(network.s, samples, path, "frequencies")
     notes = replace(notes, reference=network.reference, switch_free=network.switch_free)
     stem, home = path.stem, Path(os.path.abspath(path)).parent
 
-    def written(folder: str, number: int, values: Array) -> list[str]:
+    def write_listed(folder: str, number: int, values: Array) -> list[str]:
         name = Path(f"{stem}_Support", folder, f"{stem}_{number}.s{network.ports}p")
-        one = replace(network, s=Quantity(network.s.nominal.copy(data=values)))
-        atomic.write_text(scratch / name, touchstone.touchstone_text(one, unit="GHz"))
+        variant = replace(network, s=Quantity(network.s.nominal.copy(data=values)))
+        atomic.write_text(scratch / name, touchstone.touchstone_text(variant, unit="GHz"))
         return [name.stem, str(home / name)]
 
     lists = {
-        _SAMPLED: [written("MonteCarlo", number, one) for number, one in enumerate(drawn, 1)],
-        _NOMINAL: [["Unperturbed", written("", 0, network.s.nominal.values)[1]]],
-        _PERTURBED: [[*written("Covariance", at, one.values), one.identity] for at, one in enumerate(copies, 1)],
+        _SAMPLED: [write_listed("MonteCarlo", number, sample) for number, sample in enumerate(drawn, 1)],
+        _NOMINAL: [["Unperturbed", write_listed("", 0, network.s.nominal.values)[1]]],
+        _PERTURBED: [
+            [*write_listed("Covariance", at, copy.values), copy.identity] for at, copy in enumerate(copies, 1)
+        ],
     }
     root = ElementTree.Element("CorrectedMeasurement", FileName=str(home / path.name))
     add = ElementTree.SubElement
     add(add(root, "MenuStripTextBoxes"), "CreatedByProgram", Enabled="True", Text=f"muf {__version__}")
     controls = add(root, "Controls")
     add(
-        controls, "MeasurementName", ControlType="System.Windows.Forms.TextBox", ControlText=stem,
+        controls,
+        "MeasurementName",
+        ControlType="System.Windows.Forms.TextBox",
+        ControlText=stem,
         FullName="Me_SplitContainer2__MeasurementName",
-    )  # fmt: skip
+    )
     for name, items in lists.items():
         kind, panel = _CONTROLS[name]
         listed = add(
-            controls, name, ControlType=f"CustomFormControls.{kind}", FullName=f"Me_SplitContainer2__{panel}_{name}",
+            controls,
+            name,
+            ControlType=f"CustomFormControls.{kind}",
+            FullName=f"Me_SplitContainer2__{panel}_{name}",
             Count=str(len(items)),
-        )  # fmt: skip
+        )
         for number, texts in enumerate(items):
             item = add(listed, "Item", Index=str(number), Text=texts[0], Count=str(len(texts)))
-            for place, one in enumerate(texts):
-                add(item, "SubItem", Index=str(place), Text=one)
+            for place, text in enumerate(texts):
+                add(item, "SubItem", Index=str(place), Text=text)
     add(root, "Muf", Notes=notes.text())
     ElementTree.indent(root)
     atomic.write_text(scratch / path.name, f'<?xml version="1.0"?>\n{ElementTree.tostring(root, "unicode")}\n')
+
+
+FORMAT = Format(
+    name=".meas",
+    description="a .meas file",
+    suffixes=(".meas",),
+    sniff=by_keyword(r"<(\?xml|!doctype|\w*measurement)\b"),
+    read=_read,
+    write=Writer(_write, SParameters, "S-parameters", samples="count"),
+    options=("unit", "scale", "fundamental", "outside", "draw"),
+)

@@ -57,47 +57,54 @@ class Notes:
     switch_free: bool = False
 
     def text(self) -> str:
-        mechanisms = {one.id: one for one, _ in self.rows.values()}
-        reference = self.reference and asdict(self.reference) | {"ohms": [repr(one) for one in self.reference.ohms]}
-        found = {
-            "mechanisms": [asdict(one) | {"dof": repr(one.dof), "size": repr(one.size)} for one in mechanisms.values()],
-            "rows": {key: [one.id, at.shape, at.ravel().tolist()] for key, (one, at) in self.rows.items()},
+        mechanisms = {mechanism.id: mechanism for mechanism, _ in self.rows.values()}
+        reference = self.reference and asdict(self.reference) | {
+            "ohms": [repr(impedance) for impedance in self.reference.ohms]
+        }
+        notes = {
+            "mechanisms": [
+                asdict(mechanism) | {"dof": repr(mechanism.dof), "size": repr(mechanism.size)}
+                for mechanism in mechanisms.values()
+            ],
+            "rows": {key: [mechanism.id, at.shape, at.ravel().tolist()] for key, (mechanism, at) in self.rows.items()},
             "ensemble": self.ensemble and asdict(self.ensemble),
             "reference": reference,
             "switch_free": self.switch_free,
         }
-        return json.dumps(found, separators=(",", ":"))
+        return json.dumps(notes, separators=(",", ":"))
 
     @staticmethod
     def parse(text: str | None, path: Path) -> "Notes":
         if text is None:
             return Notes()
         try:
-            found = json.loads(text)
-            mechanisms = {one["id"]: _mechanism(one) for one in found["mechanisms"]}
+            notes = json.loads(text)
+            mechanisms = {entry["id"]: _mechanism(entry) for entry in notes["mechanisms"]}
             rows = {
                 key: (mechanisms[id], np.array(numbers, np.int64).reshape(shape))
-                for key, (id, shape, numbers) in found["rows"].items()
+                for key, (id, shape, numbers) in notes["rows"].items()
             }
-            if any(((at < PADDING) | (at >= one.count)).any() for one, at in rows.values()):
+            if any(((at < PADDING) | (at >= mechanism.count)).any() for mechanism, at in rows.values()):
                 raise ValueError("a variable is out of range")
-            ensemble, reference = found["ensemble"], found["reference"]
+            ensemble, reference = notes["ensemble"], notes["reference"]
             ensemble = ensemble and Ensemble(int(ensemble["count"]), int(ensemble["seed"]), bool(ensemble["student"]))
             if reference:
-                ohms = [complex(one) for one in reference["ohms"]]
+                ohms = [complex(text) for text in reference["ohms"]]
                 words = {key: str(reference[key]) for key in ("impedance", "waves", "plane")}
-                reference = Reference(**words, ohms=tuple(one if one.imag else one.real for one in ohms))
-            return Notes(rows, ensemble or None, reference or None, bool(found["switch_free"]))
+                reference = Reference(
+                    **words, ohms=tuple(impedance if impedance.imag else impedance.real for impedance in ohms)
+                )
+            return Notes(rows, ensemble or None, reference or None, bool(notes["switch_free"]))
         except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError) as error:
             raise InputError(f"{path}: muf's own notes in this file are damaged ({str(error)[:80]})") from None
 
 
 def _mechanism(fields: dict[str, Any]) -> Mechanism:
     numbers = {"count": int(fields["count"]), "dof": float(fields["dof"]), "size": float(fields["size"])}
-    found = Mechanism(**{key: str(value) for key, value in fields.items()} | numbers)  # type: ignore[arg-type]
-    if found.distribution not in DISTRIBUTIONS or not (found.dof > 0 and 0 < found.count <= VALUES.most):
-        raise ValueError(f"the mechanism '{found.name}'")
-    return found
+    mechanism = Mechanism(**{key: str(value) for key, value in fields.items()} | numbers)  # type: ignore[arg-type]
+    if mechanism.distribution not in DISTRIBUTIONS or not (mechanism.dof > 0 and 0 < mechanism.count <= VALUES.most):
+        raise ValueError(f"the mechanism '{mechanism.name}'")
+    return mechanism
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,20 +127,21 @@ def _by_variable(term: Term) -> Term:
 
 def take_apart(value: Quantity, samples: bool | int, path: Path, along: str) -> tuple[list[Copy], Any, Notes]:
     """The perturbed copies, the samples (all, none or so many), and the notes. `along` names the points in words."""
-    copies, rows, joined = [], {}, []
+    copies, rows, sharing = [], {}, []
     room = min(_MOST_COPIES, _MOST_NUMBERS // max(value.size, 1))
     counts = {key: len(np.unique(term.variables)) for key, term in terms_of(value).items()}
     expanded = set()
     for key in sorted(counts, key=counts.__getitem__):
         room -= counts[key] - terms_of(value)[key].rows
-        expanded |= {key} if room >= 0 else set()
+        if room >= 0:
+            expanded.add(key)
     for key, term in terms_of(value).items():
         mechanism = term.mechanism
         term = _by_variable(term) if key in expanded else term
         for at, vector in zip(term.variables, term.vectors, strict=True):
             at = collapse_constant_axes(at)
             if at.size > 1:
-                joined.append(mechanism.name)
+                sharing.append(mechanism.name)
             if key.startswith(_FOREIGN) and mechanism.count == 1:
                 identity = mechanism.value.partition(_FROM)[2] or key.removeprefix(_FOREIGN)
             else:
@@ -142,10 +150,11 @@ def take_apart(value: Quantity, samples: bool | int, path: Path, along: str) -> 
                 identity = f"muf\\{digest(key, mechanism.definition)}-{part}\\{readable}.parameter"
                 rows[identity] = mechanism, at
             copies.append(Copy(identity, value.nominal.values + vector, mechanism.name))
-    if joined:
-        names = list(dict.fromkeys(joined))
+    if sharing:
+        names = list(dict.fromkeys(sharing))
+        more = ", ..." if len(names) > 3 else ""
         warn(
-            f"{path}: {', '.join(names[:3])}{', ...' * (len(names) > 3)} have too many independent values for a "
+            f"{path}: {', '.join(names[:3])}{more} have too many independent values for a "
             f"perturbed copy each, so {along} share copies. muf reads that back exactly. Another program gets the "
             f"right uncertainty at each of the {along}, but should use the samples for anything that combines them"
         )
@@ -156,22 +165,25 @@ def take_apart(value: Quantity, samples: bool | int, path: Path, along: str) -> 
     ensemble = ensemble_of(value)
     ensemble = replace(ensemble, count=count) if count and ensemble else None
     batches = (drawn[start : min(start + 64, count)] for start in range(0, count, 64))
-    return copies, (one for batch in batches for one in batch), Notes(rows, ensemble)
+    return copies, (sample for batch in batches for sample in batch), Notes(rows, ensemble)
 
 
 @dataclass(frozen=True, eq=False)
 class _Linear:
+    """The samples of a quantity that is linear in its mechanisms, from their draws."""
+
     nominal: Array
     terms: list[Term]
 
     def __call__(self, *draws: Real) -> Array:
-        found = np.repeat(self.nominal[None], len(draws[0]), axis=0)
+        samples = np.repeat(self.nominal[None], len(draws[0]), axis=0)
         for term, drawn in zip(self.terms, draws, strict=True):
-            found += np.einsum("sr...,r...->s...", drawn[:, term.variables], term.vectors)
-        return found
+            samples += np.einsum("sr...,r...->s...", drawn[:, term.variables], term.vectors)
+        return samples
 
 
-def _foreign(identity: str, name: str, vectors: Array) -> Mechanism:
+def _imported_mechanism(identity: str, name: str, vectors: Array) -> Mechanism:
+    """The mechanism for another program's perturbed copy, which says nothing of its distribution."""
     name = name or re.sub(r"\.parameter$", "", re.split(r"[\\/]", identity)[-1], flags=re.IGNORECASE) or identity
     size = rms_uncertainty((as_pairs(vectors) ** 2).sum(axis=0))
     id = _FOREIGN + _as_windows(identity)
@@ -179,20 +191,21 @@ def _foreign(identity: str, name: str, vectors: Array) -> Mechanism:
 
 
 def _as_windows(identity: str) -> str:
-    """An identity is a path, in which Windows ignores case and the kind of slash."""
+    """An identity as it is compared. It is a path, in which Windows ignores case and the kind of slash."""
     return ntpath.normpath(identity).casefold()
 
 
 def namesakes(earlier: Iterable[Mechanism], new: Iterable[Mechanism]) -> Iterator[tuple[str, str]]:
     """Pairs of imported identities, an earlier and a new one, that name one parameter file in two folders."""
-    known = {ntpath.basename(one.id): one for one in earlier if one.id.startswith(_FOREIGN)}
-    for one in new:
-        if one.id.startswith(_FOREIGN) and (other := known.get(ntpath.basename(one.id))):
-            yield other.value.partition(_FROM)[2], one.value.partition(_FROM)[2]
+    known = {ntpath.basename(mechanism.id): mechanism for mechanism in earlier if mechanism.id.startswith(_FOREIGN)}
+    for mechanism in new:
+        if mechanism.id.startswith(_FOREIGN) and (other := known.get(ntpath.basename(mechanism.id))):
+            yield other.value.partition(_FROM)[2], mechanism.value.partition(_FROM)[2]
 
 
 def _terms(nominal: Array, copies: Sequence[Copy], notes: Notes, path: Path) -> list[Term]:
-    each: dict[str, list[Term]] = {}
+    """The first-order terms: each perturbed copy less the nominal value, gathered by mechanism."""
+    by_mechanism: dict[str, list[Term]] = {}
     seen: dict[str, int] = {}
     for copy in copies:
         vectors, identity = (copy.values - nominal)[None], copy.identity
@@ -201,33 +214,37 @@ def _terms(nominal: Array, copies: Sequence[Copy], notes: Notes, path: Path) -> 
             warn(f"{path} lists the mechanism '{identity}' more than once; each entry counts as one of its own")
             identity = f"{identity} ({count})"
         mechanism, at = notes.rows.get(identity) or (
-            _foreign(identity, copy.name, vectors),
+            _imported_mechanism(identity, copy.name, vectors),
             np.zeros([1] * nominal.ndim, np.int64),
         )
         if at.ndim != nominal.ndim or any(at.shape[axis] not in (1, nominal.shape[axis]) for axis in range(at.ndim)):
             raise InputError(f"{path}: muf's own notes in this file do not fit its data; was it edited?")
-        each.setdefault(mechanism.id, []).append(Term(mechanism, at[None], vectors))
+        by_mechanism.setdefault(mechanism.id, []).append(Term(mechanism, at[None], vectors))
     if missing := [mechanism.name for key, (mechanism, _) in notes.rows.items() if _as_windows(key) not in seen]:
         raise InputError(f"{path} was written with the mechanism '{missing[0]}', which it now lacks; is it cut short?")
     return [
         tidy_term(
             rows[0].mechanism,
-            np.concatenate(np.broadcast_arrays(*(one.variables for one in rows))),
-            np.concatenate([one.vectors for one in rows]),
+            np.concatenate(np.broadcast_arrays(*(row.variables for row in rows))),
+            np.concatenate([row.vectors for row in rows]),
         )
-        for rows in each.values()
+        for rows in by_mechanism.values()
     ]
 
 
 def _from_scatter(samples: Array, path: Path) -> Term:
-    """Samples correlate by their number, so each number is one variable, in every file with as many."""
+    """A first-order term from the scatter of samples, for a file that has no perturbed copies.
+
+    Samples correlate by their number, so each number is one variable, the same in every file with as many samples.
+    """
     warn(f"{path} has samples but no perturbed values: its first-order uncertainty is their scatter, with no budget")
     vectors = (samples - samples.mean(axis=0)) / math.sqrt(len(samples) - 1)
-    mechanism = _foreign(f"{len(samples)} samples", "scatter of imported samples", vectors)
+    mechanism = _imported_mechanism(f"{len(samples)} samples", "scatter of imported samples", vectors)
     return Term(mechanism, np.arange(len(samples)).reshape(-1, *[1] * (samples.ndim - 1)), vectors)
 
 
-def _described(mechanism: Mechanism, how: str) -> Mechanism:
+def _with_definition(mechanism: Mechanism, how: str) -> Mechanism:
+    """An imported mechanism, with a definition that says who drew its samples."""
     identity = mechanism.value.partition(_FROM)[2]
     return replace(mechanism, definition=f"imported {how}", value=f"{how or 'imported'}{_FROM}{identity}")
 
@@ -235,28 +252,33 @@ def _described(mechanism: Mechanism, how: str) -> Mechanism:
 def put_together(
     nominal: xr.DataArray, copies: Sequence[Copy], samples: Sequence[Array], notes: Notes, path: Path, draw: bool
 ) -> Quantity:
-    """With the file's own samples; or, if it has none or `draw` is set, with samples drawn from its mechanisms."""
+    """The quantity that a file's nominal value, perturbed copies and samples describe.
+
+    It has the file's own samples; or, if there are none or `draw` is set, samples drawn from its mechanisms.
+    """
     values, ensemble = nominal.values, Ensemble.from_settings()
-    found = _terms(values, copies, notes, path)
+    terms = _terms(values, copies, notes, path)
     if notes.ensemble and notes.ensemble.count != len(samples):
         raise InputError(f"{path} was written with {notes.ensemble.count} samples, and has {len(samples)}")
     if len(samples) == 1:
         warn(f"{path} has one sample, which has no spread and is not used")
-    if len(samples) > 1 and not found:
-        found = [_from_scatter(np.array(samples), path)]
-    if not found:
+    if len(samples) > 1 and not terms:
+        terms = [_from_scatter(np.array(samples), path)]
+    if not terms:
         return Quantity(nominal)
     kept = len(samples) > 1 and not draw and current_settings().samples > 0
     # Another program's draws of a mechanism are not ours. Two definitions keep the engine from pairing them.
     how = "drawn by muf, as with `draw`" if ensemble.count and not kept else ""
-    found = [
-        replace(term, mechanism=_described(term.mechanism, how)) if term.mechanism.id.startswith(_FOREIGN) else term
-        for term in found
+    terms = [
+        replace(term, mechanism=_with_definition(term.mechanism, how))
+        if term.mechanism.id.startswith(_FOREIGN)
+        else term
+        for term in terms
     ]
     node = None
     if kept:
         node, ensemble = Node.from_samples(np.array(samples)), notes.ensemble or replace(ensemble, count=len(samples))
     elif ensemble.count:
-        draws = [Node(term.mechanism, reals=term.mechanism.count) for term in found]
-        node = Node(_Linear(values, found), draws, real_size(values))
-    return Quantity(nominal, {term.mechanism.id: term for term in found}, node, ensemble)
+        draws = [Node(term.mechanism, reals=term.mechanism.count) for term in terms]
+        node = Node(_Linear(values, terms), draws, real_size(values))
+    return Quantity(nominal, {term.mechanism.id: term for term in terms}, node, ensemble)

@@ -8,18 +8,20 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, Array
+from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, Array, Quantity, Result
+from ..backend import Format, Target, Writer
 from ..parsing.delimited import as_cell
 
 _ROWS_AT_ONCE = 20_000
 
 
 def write_values(table: pd.DataFrame, path: Path) -> None:
-    """`table` is from `Result.table(details=True)`."""
+    """Write the values and their uncertainties, of a table from `Result.table(details=True)`."""
     write_table(table[[*_coordinates(table), *COLUMNS]], path)
 
 
 def write_budget(table: pd.DataFrame, path: Path) -> None:
+    """Write the share of each origin, of a table from `Result.table(details=True)`."""
     origins = [column for column in table.columns if column.startswith(BUDGET_PREFIX)]
     write_table(table[[*_coordinates(table), "quantity", "part", "u_linear", *DETAILS, *origins]], path)
 
@@ -34,7 +36,7 @@ def _quoted(text: str) -> str:
 
 
 def _numbers(rows: Array) -> list[str]:
-    """In one call, and to 14 digits, beyond which Python formats at half the speed."""
+    """The text of each row. All are formatted in one call, and to 14 digits, beyond which Python is half as quick."""
     line = ",".join(["%.14g"] * rows.shape[1]) + "\n"
     return (line * len(rows) % tuple((rows + 0.0).ravel().tolist())).replace("nan", "").splitlines()
 
@@ -42,13 +44,17 @@ def _numbers(rows: Array) -> list[str]:
 def _cells(values: Array) -> list[str]:
     if values.dtype.kind in "iub":
         return [str(value) for value in values.tolist()]
-    places, found = pd.factorize(values)
-    return np.array([*(_quoted(str(one)) for one in found), ""], object)[places].tolist()  # a missing one is at -1
+    places, distinct = pd.factorize(values)
+    return np.array([*(_quoted(str(label)) for label in distinct), ""], object)[
+        places
+    ].tolist()  # a missing one is at -1
 
 
 def _pieces(table: pd.DataFrame) -> Iterator[list[str]]:
     """The text in each row, of one column or of neighbouring columns of real numbers."""
-    for real, group in groupby((column.to_numpy() for _, column in table.items()), lambda one: one.dtype.kind == "f"):
+    for real, group in groupby(
+        (column.to_numpy() for _, column in table.items()), lambda values: values.dtype.kind == "f"
+    ):
         columns = list(group)
         yield from [_numbers(np.column_stack(columns))] if real else map(_cells, columns)
 
@@ -59,3 +65,15 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
         for start in range(0, len(table), _ROWS_AT_ONCE):
             columns = _pieces(table.iloc[start : start + _ROWS_AT_ONCE])
             file.write("\n".join(map(",".join, zip(*columns, strict=True))) + "\n")
+
+
+def _write(result: Quantity | Result, target: Target) -> None:
+    write_table(result.table(), target.file)
+
+
+FORMAT = Format(
+    name="a result's table",
+    description="a table of results",
+    suffixes=(".csv",),
+    write=Writer(_write, (Quantity, Result), "one result"),
+)

@@ -16,6 +16,7 @@ _SAMPLE = "muf_sample"
 
 
 def _exact(network: Any, source: str) -> SParameters:
+    """One Network's S-parameters, as power waves and with no uncertainty."""
     if not isinstance(network, skrf.Network):
         raise InputError(f"found {type(network).__name__}; expected a Network, a NetworkSet or a list of Networks")
     with located(source):
@@ -31,10 +32,32 @@ def _exact(network: Any, source: str) -> SParameters:
 
 
 def from_skrf(networks: Any, *, noise: float = 0.0, name: str | None = None) -> SParameters:
-    """S-parameters from a `Network`; or from a `NetworkSet` or list of repeats, their mean and Type A uncertainty.
+    """Take S-parameters from scikit-rf.
 
-    `noise` and `name` are as for `read`, and the same numbers are the same measurement as they are in a file.
-    Pseudo-waves and travelling waves on a complex impedance are converted to power waves on that impedance.
+    The same numbers are the same measurement as they are in a file. Pseudo-waves and travelling waves on a complex
+    impedance are converted to power waves on that impedance.
+
+    Parameters
+    ----------
+    networks : skrf.Network, skrf.NetworkSet or list of Networks
+        One measurement, or its repeats.
+    noise : float
+        The standard uncertainty of the real and of the imaginary part of each reading.
+    name : str, optional
+        What budgets call it; by default the name that scikit-rf has for it.
+
+    Returns
+    -------
+    SParameters
+        The measurement; of repeats, their mean with its Type A uncertainty.
+
+    Examples
+    --------
+    >>> import skrf
+    >>> repeats = [skrf.Network(f=[1e9], f_unit="Hz", s=[gamma]) for gamma in (0.49, 0.50, 0.51)]
+    >>> s11 = muf.from_skrf(repeats, name="mismatch")["S11"].real
+    >>> print(f"{s11.nominal.item():.3f} +- {s11.u().item():.4f}")
+    0.500 +- 0.0058
     """
     if not 0 <= noise < math.inf:
         raise InputError(f"noise is {noise}; expected a standard uncertainty, zero or more")
@@ -43,8 +66,8 @@ def from_skrf(networks: Any, *, noise: float = 0.0, name: str | None = None) -> 
     if not members:
         raise InputError("there are no networks in this set")
     name = name or getattr(networks, "name", None) or getattr(members[0], "name", None) or "network"
-    repeats = [_exact(one, f"{name}[{place}]" if several else name) for place, one in enumerate(members)]
-    if len(members) > 1 and any(_SAMPLE in (one.params or ()) for one in members):
+    repeats = [_exact(network, f"{name}[{place}]" if several else name) for place, network in enumerate(members)]
+    if len(members) > 1 and any(_SAMPLE in (network.params or ()) for network in members):
         raise InputError(
             f"{name} holds Monte Carlo samples from to_skrf. As repeats they would give the uncertainty of their "
             "mean, which is far too small; keep the result itself, with muf.save"
@@ -55,16 +78,36 @@ def from_skrf(networks: Any, *, noise: float = 0.0, name: str | None = None) -> 
                 f"{other.source} is on {other.reference.impedance} and {repeats[0].source} on "
                 f"{repeats[0].reference.impedance}; expected repeats on one reference impedance"
             )
-    found = measurement_from_readings(repeats, [noise] * len(repeats), name, name)
-    assert isinstance(found, SParameters)
-    return found
+    mean = measurement_from_readings(repeats, [noise] * len(repeats), name, name)
+    assert isinstance(mean, SParameters)
+    return mean
 
 
 def to_skrf(result: SParameters, samples: int | None = None) -> Any:
-    """The nominal values as a `Network`; or the first `samples` Monte Carlo samples as a `NetworkSet`.
+    """Hand S-parameters to scikit-rf: their nominal values, or Monte Carlo samples.
 
     Sample i of every result belongs to one trial, so sets of different results combine member by member. A sample
     that failed keeps its place, and is not finite.
+
+    Parameters
+    ----------
+    result : SParameters
+        What to hand over.
+    samples : int, optional
+        How many samples to give, from the first one on; at least 2.
+
+    Returns
+    -------
+    skrf.Network or skrf.NetworkSet
+        The nominal values; or with `samples`, one Network for each sample.
+
+    Examples
+    --------
+    >>> mismatch = muf.SParameters.from_arrays([1e9], muf.normal("gamma", [0.5 + 0j], 0.01), impedance=50)
+    >>> print(muf.to_skrf(mismatch).s_db.round(2))
+    [[[-6.02]]]
+    >>> len(muf.to_skrf(mismatch, samples=10))
+    10
     """
     if not isinstance(result, SParameters):
         raise InputError(f"found {type(result).__name__}; expected S-parameters")

@@ -3,7 +3,7 @@
 import errno
 import os
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -16,7 +16,7 @@ def staged(folder: Path, within: Path | None = None) -> Iterator[Path]:
 
     It lies in `folder`, or `within` a folder on the same disk.
     """
-    made = [one for one in (folder, *folder.parents) if not one.exists()]
+    missing = [ancestor for ancestor in (folder, *folder.parents) if not ancestor.exists()]
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".muf-", dir=within or folder) as scratch:
@@ -25,9 +25,9 @@ def staged(folder: Path, within: Path | None = None) -> Iterator[Path]:
             yield new
             _move_in(new, folder, Path(scratch))
     except BaseException as error:
-        for one in made:
+        for created in missing:
             with suppress(OSError):
-                one.rmdir()
+                created.rmdir()
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             cause = os.strerror(error.errno or 0)
             raise OSError(
@@ -37,8 +37,9 @@ def staged(folder: Path, within: Path | None = None) -> Iterator[Path]:
 
 
 def _move_in(new: Path, folder: Path, aside: Path) -> None:
-    """A move can fail half way, as when a spreadsheet holds one result open; the earlier files are then put back.
+    """Move the files of `new` into `folder`, and set those that they replace `aside`.
 
+    A move can fail half way, as when a spreadsheet holds one result open; the earlier files are then put back.
     Each step's undoing is noted before the step, since an interrupt can come between the two.
     """
     paths = sorted(new.rglob("*"))
@@ -62,6 +63,7 @@ def _move_in(new: Path, folder: Path, aside: Path) -> None:
 
 
 def _put_back(path: Path, target: Path, earlier: Path) -> None:
+    """Undo the move of `path` to `target`, whose former file, if it had one, was set aside as `earlier`."""
     if os.path.lexists(earlier):
         os.replace(earlier, target)
     elif not path.exists():
@@ -69,11 +71,18 @@ def _put_back(path: Path, target: Path, earlier: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
-    """For a file in a folder from `staged`."""
+    """Write UTF-8 with plain line ends, to a file in a scratch folder from `staged`."""
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(text, encoding="utf-8", errors="replace", newline="\n")
 
 
+def write_lines(path: Path, lines: Iterable[str]) -> None:
+    """As `write_text`, without holding all the text in memory."""
+    with path.open("w", encoding="utf-8", errors="replace", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in lines)
+
+
 def write_whole(path: Path, text: str) -> None:
+    """Write one file, which is replaced only when the new text is all on the disk."""
     with staged(path.parent) as scratch:
         write_text(scratch / path.name, text)

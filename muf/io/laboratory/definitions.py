@@ -3,7 +3,7 @@
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import xarray as xr
 
@@ -12,7 +12,7 @@ from ...rf import readings
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
 from ..formats import read_any
-from ..parsing.options import Options
+from ..parsing.options import Options, ReadOptions
 from ..waves.wnp import ratios_of
 from .measured import as_reading
 
@@ -20,24 +20,54 @@ ORIGIN = "standard definitions"
 
 
 def read_definition(
-    path: str | PathLike[str], u: float = 0.0, *, name: str | None = None, id: str | None = None, **options: Any
+    path: str | PathLike[str],
+    u: float = 0.0,
+    *,
+    name: str | None = None,
+    id: str | None = None,
+    **options: Unpack[ReadOptions],
 ) -> SParameters:
     """Read a standard's definition or a certificate: S-parameters in any format, with the uncertainty that it holds.
 
-    u: a further standard uncertainty of each part of each S-parameter, common to all frequencies.
-    The uncertainties are identified by the file's numbers; or `u` by `id`, as standards may share a nominal file.
-    `options` are those of `load`.
+    Its errors are identified by the file's numbers, so that two readings of one file are fully correlated.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    u : float
+        A further standard uncertainty of the real and the imaginary part of each S-parameter, common to all
+        frequencies.
+    name : str, optional
+        What budgets call the standard; by default the file's name.
+    id : str, optional
+        The identity of the error `u`. Give it where several standards share one file of nominal values.
+    **options
+        Those of `load`.
+
+    Returns
+    -------
+    SParameters
+        The definition, with its uncertainty under the origin "standard definitions".
+
+    Examples
+    --------
+    This reads a file that ``muf example attenuator attenuator`` writes.
+
+    >>> pad = muf.read_definition("attenuator/truth.s2p", u=0.002, name="pad")
+    >>> print([mechanism.name for mechanism in pad.s.mechanisms], f"{pad['S21'].real.u().values[0]:.3f}")
+    ['pad definition'] 0.002
     """
     path = Path(path)
     name = name or path.stem
-    found = as_reading(read_any(path, Options.from_keywords(options), f"{name} definition", ORIGIN), path)
-    found = ratios_of(found) if isinstance(found, WaveSweep) else found
-    if not isinstance(found, SParameters):
-        raise InputError(f"{path} holds {type(found).__name__}; expected S-parameters")
+    network = as_reading(read_any(path, Options.from_keywords(options), f"{name} definition", ORIGIN), path)
+    network = ratios_of(network) if isinstance(network, WaveSweep) else network
+    if not isinstance(network, SParameters):
+        raise InputError(f"{path} holds {type(network).__name__}; expected S-parameters")
     if not u:
-        return found
-    zero = xr.zeros_like(found.s.nominal.isel(freq_hz=0, drop=True))
+        return network
+    zero = xr.zeros_like(network.s.nominal.isel(freq_hz=0, drop=True))
     error = normal(
-        f"{name} definition", zero, u, origin=ORIGIN, id=id or f"definition:{readings.content_digest(found)}"
+        f"{name} definition", zero, u, origin=ORIGIN, id=id or f"definition:{readings.content_digest(network)}"
     )
-    return replace(found, s=found.s + error)
+    return replace(network, s=network.s + error)

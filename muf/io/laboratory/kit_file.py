@@ -23,8 +23,8 @@ from ..parsing.toml import known_spelling, parse_toml, with_known_keys
 from .definitions import ORIGIN, read_definition
 
 _UNITS = {name: unit for units, _ in MODELS.values() for name, unit in units.items()}
-_POSITIVE = ("inner_diameter", "outer_diameter", "pin_diameter", "width", "height", "conductivity", "permittivity")
-_POSITIVE += ("capacitance", "z0", "factor")  # type: ignore[assignment]
+_POSITIVE = {"inner_diameter", "outer_diameter", "pin_diameter", "width", "height"}
+_POSITIVE |= {"conductivity", "permittivity", "capacitance", "z0", "factor"}
 _TOP = ("title", "serial", "band", "impedance", "waveguide", "common", "standards", "meter", "comb")
 
 
@@ -40,25 +40,52 @@ def find_kit(name: str | PathLike[str], folder: Path = Path()) -> Path:
 
 
 def read_kit(name: str | PathLike[str]) -> Kit:
-    """Read a kit file, or a kit that comes with muf by its name. Its serial and a value's key identify each error."""
+    """Read a calibration kit.
+
+    The kit's serial and a value's key identify each error, so all calibrations with one kit are correlated.
+
+    Parameters
+    ----------
+    name : str or path
+        A kit file, or the name of a kit that comes with muf; ``muf kit`` lists those.
+
+    Returns
+    -------
+    Kit
+        Its standards, and its power meter and comb generator if it has them.
+
+    Examples
+    --------
+    >>> kit = muf.read_kit("coax-1.85mm")
+    >>> list(kit.standards)
+    ['line_13', 'line_15']
+    >>> print(f"{kit['line_13'].parameters['length'].nominal.item() * 1e3:.3f} mm")
+    13.004 mm
+    """
     path = find_kit(name)
     with parsing(path) as text:
-        return _Reader(path, _tidied(parse_toml(text))).kit()
+        return _Reader(path, _normalise(parse_toml(text))).kit()
 
 
-def _tidied(given: Any, names: bool = False) -> Any:
-    """With no spaces around text, and keys in small letters unless they are the user's `names` of standards."""
+def _normalise(given: Any, names: bool = False) -> Any:
+    """Strip the spaces around text, and put keys in small letters unless they are the user's `names` of standards."""
     if isinstance(given, list):
-        return [_tidied(one) for one in given]
+        return [_normalise(entry) for entry in given]
     if not isinstance(given, dict):
         return given.strip() if isinstance(given, str) else given
     table = with_known_keys(given, ["source"] if names else [key.strip().lower() for key in given])
     if isinstance(table.get("model"), str):
         table["model"] = known_spelling(table["model"], MODELS)
-    return {key: _tidied(value, key == "standards" and not names) for key, value in table.items()}
+    return {key: _normalise(value, key == "standards" and not names) for key, value in table.items()}
 
 
 class _Reader:
+    """Turns the tables of one kit file into a `Kit`. A `key` is a value's dotted place in the file.
+
+    `sources` is the stack of the sources of the tables around the value being read. `listing` gathers each value's key,
+    text and source.
+    """
+
     def __init__(self, path: Path, top: dict[str, Any]) -> None:
         self.path, self.top = path, top
         self.listing: dict[str, tuple[str, str, str]] = {}
@@ -73,54 +100,62 @@ class _Reader:
     def table(
         self, key: str, given: Any, known: Collection[str], required: Collection[str] = ()
     ) -> Iterator[dict[str, Any]]:
+        """Check the keys of a table, and read its values inside the block, where they inherit its source."""
         _check_keys(f"{key}.", given, known, required)
         self.sources.append(given.get("source", self.sources[-1]))
         yield {name: value for name, value in given.items() if name != "source"}
         self.sources.pop()
 
-    def sourced(self, key: str, given: Any) -> Any:
-        """The value without its source, which it or a table around it must have."""
+    def take_source(self, key: str, given: Any) -> Any:
+        """List a value with its source, which it or a table around it must have, and return the value alone."""
         source = self.sources[-1]
         if isinstance(given, dict):
-            source, given = given.get("source", source), {name: one for name, one in given.items() if name != "source"}
+            source, given = (
+                given.get("source", source),
+                {name: entry for name, entry in given.items() if name != "source"},
+            )
             given = given["value"] if set(given) == {"value"} else given
         if not isinstance(source, str) or not source.strip():
             raise InputError(f"{key} has no `source`; say where it comes from, beside it or in a table around it")
-        shown = ", ".join(f"{name} {one}" for name, one in given.items()) if isinstance(given, dict) else given
+        shown = ", ".join(f"{name} {entry}" for name, entry in given.items()) if isinstance(given, dict) else given
         self.listing[key] = key, (", ".join(map(str, shown)) if isinstance(shown, list) else str(shown)), source
         return given
 
     def quantity(self, key: str, given: Any, unit: str, origin: str) -> Quantity:
-        given, name = self.sourced(key, given), key.rpartition(".")[2]
+        given, name = self.take_source(key, given), key.rpartition(".")[2]
         with located(key):
             value = values.parse_complex(given) if name == "gamma" else values.parse(given, unit)
             if name in _POSITIVE and not value.value > 0:
                 raise InputError(f"found {value.value:g}; expected a positive value")
         return value.quantity(key.removeprefix("standards.").replace(".", " "), origin, key, self.serial)
 
-    def listed(self, key: str, given: Any, unit: str, length: int | None = None) -> list[values.Value]:
-        given = self.sourced(key, given)
+    def value_list(self, key: str, given: Any, unit: str, length: int | None = None) -> list[values.Value]:
+        given = self.take_source(key, given)
         if not isinstance(given, list) or not given or len(given) != (length or len(given)):
             raise InputError(f"{key} is {given!r}; expected a list" + (f" of {length} values" if length else ""))
         with located(key):
-            return [values.parse_complex(one) if key.endswith("gamma") else values.parse(one, unit) for one in given]
+            return [
+                values.parse_complex(entry) if key.endswith("gamma") else values.parse(entry, unit) for entry in given
+            ]
 
     def kit(self) -> Kit:
         top = self.top
-        low, high = (one.value for one in self.listed("band", top["band"], "Hz", 2))
+        low, high = (edge.value for edge in self.value_list("band", top["band"], "Hz", 2))
         with located("impedance"):
             ohms = values.exact(top.get("impedance", 50), "ohm")
         if not (0 <= low < high and ohms > 0):
             raise InputError("expected a band of two rising frequencies, and a positive impedance")
         with self.table("common", top.get("common", {}), _UNITS) as table:
             common = {
-                name: self.quantity(f"common.{name}", one, _UNITS[name], _origin(name)) for name, one in table.items()
+                name: self.quantity(f"common.{name}", entry, _UNITS[name], _origin(name))
+                for name, entry in table.items()
             }
         guide = None
         if "waveguide" in top:
             with self.table("waveguide", top["waveguide"], ("width", "height"), ("width", "height")) as table:
                 guide = {
-                    name: self.quantity(f"waveguide.{name}", one, "m", "line dimensions") for name, one in table.items()
+                    name: self.quantity(f"waveguide.{name}", entry, "m", "line dimensions")
+                    for name, entry in table.items()
                 }
             guide |= {name: common[name] for name in ("conductivity", "permittivity") if name in common}
             if low <= calkits.lines.waveguide_cutoff(guide["width"].nominal.item()):
@@ -129,7 +164,9 @@ class _Reader:
         with self.table("standards", top.get("standards", {}), top.get("standards", ())) as table:
             for name, given in table.items():
                 self.standards[name] = self.standard(name, given, common, ports)
-        if unused := set(common).difference(guide or (), *(one.parameters for one in self.standards.values())):
+        if unused := set(common).difference(
+            guide or (), *(standard.parameters for standard in self.standards.values())
+        ):
             raise InputError(f"common.{min(unused)}: no standard of the kit takes this parameter")
         meter = self.meter(top["meter"], ports) if "meter" in top else None
         comb = self.comb(top["comb"]) if "comb" in top else None
@@ -143,56 +180,52 @@ class _Reader:
             raise InputError(f"{key}.model is {model!r}; {suggestion(str(model), MODELS)}")
         if model == "data":
             with self.table(key, given, ("model", "file", "u"), ("file",)) as table:
-                file = self.path.parent / str(self.sourced(f"{key}.file", table["file"])).replace("\\", "/")
+                file = self.path.parent / str(self.take_source(f"{key}.file", table["file"])).replace("\\", "/")
                 with located(key):
-                    u = values.exact(self.sourced(f"{key}.u", table["u"]), "") if "u" in table else 0.0
+                    u = values.exact(self.take_source(f"{key}.u", table["u"]), "") if "u" in table else 0.0
                     data = read_definition(file, u, name=name, id=f"{key}.u:{self.serial}")
             warn_of_gain(data)
             if ports.guide is not None or not data.reference.ohms:  # a waveguide's Touchstone file says 50 ohm too
                 data = replace(data, reference=ports.reference)
             return KitStandard(name, model, {}, ports, data)
         units, count = MODELS[model]
-        required = [one for one in list(units)[:count] if one not in common]
+        required = [parameter for parameter in list(units)[:count] if parameter not in common]
         with self.table(key, given, ("model", *units), required) as table:
             self.listing[key] = key, model, ""
-            parameters = {one: value for one, value in common.items() if one in units} | {
-                one: self.quantity(
-                    f"{key}.{one}", value, units[one], _origin(one) if model.endswith("-line") else ORIGIN
-                )
-                for one, value in table.items()
-                if one != "model"
-            }
+            parameters = {parameter: value for parameter, value in common.items() if parameter in units}
+            for parameter, value in table.items():
+                if parameter != "model":
+                    origin = _origin(parameter) if model.endswith("-line") else ORIGIN
+                    parameters[parameter] = self.quantity(f"{key}.{parameter}", value, units[parameter], origin)
         with located(key):
-            _check_shape(model, {one: value.nominal.item() for one, value in parameters.items()}, ports)
+            _check_shape(model, {parameter: value.nominal.item() for parameter, value in parameters.items()}, ports)
         return KitStandard(name, model, parameters, ports)
 
     def adapter(self, key: str, table: dict[str, Any]) -> Adapter | None:
         if "adapter" not in table:
             return None
-        name = str(self.sourced(f"{key}.adapter", table["adapter"]))
+        name = str(self.take_source(f"{key}.adapter", table["adapter"]))
         if name not in self.standards:
             raise InputError(f"{key}.adapter: the kit has no standard '{name}'; {suggestion(name, self.standards)}")
         return self.standards[name]
 
-    def along(self, key: str, table: dict[str, Any], name: str, origin: str, correlation: Any = 0.0) -> Quantity:
-        """The list `name`, with one value for each of `freq`."""
-        freq_hz = np.array([one.value for one in self.listed(f"{key}.freq", table.get("freq"), "Hz")])
+    def by_frequency(self, key: str, table: dict[str, Any], name: str, origin: str, correlation: Any = 0.0) -> Quantity:
+        """The list `name` as a quantity along `freq_hz`, with one value for each entry of `freq`."""
+        freq_hz = np.array([frequency.value for frequency in self.value_list(f"{key}.freq", table.get("freq"), "Hz")])
         grids.check_rising(freq_hz, f"{key}.freq")
-        found = self.listed(f"{key}.{name}", table[name], "", len(freq_hz))
+        entries = self.value_list(f"{key}.{name}", table[name], "", len(freq_hz))
         label, identity = f"{key} {name}", f"{key}.{name}:{self.serial}"
-        plain = all(one == values.Value(one.value, one.u) for one in found)
+        plain = all(entry == values.Value(entry.value, entry.u) for entry in entries)
         if name == "gamma" or not plain:
             if np.any(correlation):
                 raise InputError(f"{key}.{name}: correlated values must be normal, with no dof, origin or id")
-            each = [
-                one.quantity(f"{label} at {grids.hertz(at)}", origin, f"{key}.{name}.{at:.0f}", self.serial)
-                for one, at in zip(found, freq_hz, strict=True)
+            quantities = [
+                entry.quantity(f"{label} at {grids.hertz(at)}", origin, f"{key}.{name}.{at:.0f}", self.serial)
+                for entry, at in zip(entries, freq_hz, strict=True)
             ]
-            return stack(each, "freq_hz", freq_hz.tolist())
-        nominal, u = (
-            xr.DataArray([one.value for one in found], {"freq_hz": freq_hz}),
-            np.array([one.u for one in found]),
-        )
+            return stack(quantities, "freq_hz", freq_hz.tolist())
+        nominal = xr.DataArray([entry.value for entry in entries], {"freq_hz": freq_hz})
+        u = np.array([entry.u for entry in entries])
         try:
             matrix = np.asarray(correlation, float)
             matrix = matrix if matrix.ndim else np.where(np.eye(len(u), dtype=bool), 1, matrix)
@@ -208,11 +241,11 @@ class _Reader:
     def reflection(self, key: str, table: dict[str, Any], origin: str) -> Quantity | None:
         given = table.get("gamma")
         if isinstance(given["value"] if isinstance(given, dict) and "value" in given else given, list):
-            return self.along(key, table, "gamma", origin)
+            return self.by_frequency(key, table, "gamma", origin)
         return None if given is None else self.quantity(f"{key}.gamma", given, "", origin)
 
     def correlation(self, key: str, table: dict[str, Any]) -> Any:
-        return self.sourced(f"{key}.correlation", table["correlation"]) if "correlation" in table else 0.0
+        return self.take_source(f"{key}.correlation", table["correlation"]) if "correlation" in table else 0.0
 
     def meter(self, given: Any, ports: Ports) -> Meter:
         origin, known = "power calibration", ("ranges", "freq", "factors", "correlation", "gamma", "adapter")
@@ -220,30 +253,29 @@ class _Reader:
             terms = {
                 name: self.quantity(f"meter.{name}", table[name], "", origin) for name in METER_TERMS if name in table
             }
-            ranges = self.listed("meter.ranges", table["ranges"], "W") if "ranges" in table else []
+            ranges = self.value_list("meter.ranges", table["ranges"], "W") if "ranges" in table else []
             factors = None
             if "factors" in table:
-                factors = self.along("meter", table, "factors", origin, self.correlation("meter", table))
+                factors = self.by_frequency("meter", table, "factors", origin, self.correlation("meter", table))
             gamma, adapter = self.reflection("meter", table, origin), self.adapter("meter", table)
-        return Meter(terms, tuple(one.value for one in ranges), factors, gamma, adapter, ports)
+        return Meter(terms, tuple(full_scale.value for full_scale in ranges), factors, gamma, adapter, ports)
 
     def comb(self, given: Any) -> Comb:
         origin, required = "phase calibration", ("freq", "phase_deg", "gamma")
         with self.table("comb", given, (*required, "correlation", "adapter"), required) as table:
-            phase = self.along("comb", table, "phase_deg", origin, self.correlation("comb", table))
+            phase = self.by_frequency("comb", table, "phase_deg", origin, self.correlation("comb", table))
             gamma = self.reflection("comb", table, origin)
             assert gamma is not None
             return Comb(phase, gamma, f"the comb of the kit '{self.serial}'", self.adapter("comb", table))
 
 
 def _origin(parameter: str) -> str:
+    """The heading in budgets for a line's parameter."""
     if parameter in ("pin_diameter", "pin_gap", "gap_share"):
         return "pin gaps"
-    return (
-        "line materials"
-        if parameter in ("conductivity", "permittivity", "loss_tangent", "capacitance")
-        else "line dimensions"
-    )
+    if parameter in ("conductivity", "permittivity", "loss_tangent", "capacitance"):
+        return "line materials"
+    return "line dimensions"
 
 
 def _check_keys(prefix: str, given: Any, known: Collection[str], required: Collection[str]) -> None:
@@ -258,11 +290,14 @@ def _check_keys(prefix: str, given: Any, known: Collection[str], required: Colle
 
 
 def _check_shape(model: str, sizes: dict[str, Any], ports: Ports) -> None:
+    """Refuse a standard that cannot be built, or that is of another kind of line than the kit."""
     if model.startswith("waveguide") != (ports.guide is not None) and model != "reflection":
-        raise InputError(
-            f"the model '{model}' is for a kit with{'out' * (ports.guide is not None)} a [waveguide] table"
-        )
-    for name in ("loss", "loss_tangent", "resistance", *["length"] * model.endswith("-line")):
+        needs = "with" if ports.guide is None else "without"
+        raise InputError(f"the model '{model}' is for a kit {needs} a [waveguide] table")
+    not_negative = ["loss", "loss_tangent", "resistance"]
+    if model.endswith("-line"):
+        not_negative.append("length")
+    for name in not_negative:
         if sizes.get(name, 0) < 0:
             raise InputError(f"{name} is {sizes[name]:g}; expected zero or more")
     if model != "coaxial-line":

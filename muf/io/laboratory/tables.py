@@ -13,16 +13,56 @@ from ..parsing.delimited import read_table
 
 
 def read_power_readings(path: str | PathLike[str]) -> xr.DataArray:
-    """A meter's readings in dBm along `freq_hz`, from the columns freq_hz and power_dbm."""
+    """Read what a power meter showed during a power calibration.
+
+    Parameters
+    ----------
+    path : str or path
+        A table with the columns freq_hz and power_dbm.
+
+    Returns
+    -------
+    xarray.DataArray
+        The readings in dBm, along a rising `freq_hz`.
+
+    Examples
+    --------
+    This reads a file that ``muf example amplifier amplifier`` writes.
+
+    >>> readings = muf.read_power_readings("amplifier/power_readings.csv")
+    >>> print(readings.sel(freq_hz=25e9).item())
+    -0.35
+    """
     table = read_table(Path(path), ("freq_hz", "power_dbm"))
     freq_hz, order = table.by_frequency()
     return xr.DataArray(table.numbers("power_dbm")[order], {"freq_hz": freq_hz}, "freq_hz")
 
 
 def read_comb(path: str | PathLike[str]) -> Comb:
-    """A comb generator, from the columns freq_hz, phase_deg, u_deg, gamma_re and gamma_im.
+    """Read the calibration of a comb generator.
 
     The phases' errors are independent between frequencies, and are identified by the table's content.
+
+    Parameters
+    ----------
+    path : str or path
+        A table with the columns freq_hz, phase_deg, u_deg (the phase's standard uncertainty), and gamma_re and
+        gamma_im (the comb's reflection).
+
+    Returns
+    -------
+    Comb
+        The reference for a phase calibration.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "comb.csv")
+    ...     _ = path.write_text("freq_hz,phase_deg,u_deg,gamma_re,gamma_im\\n1e9,10,0.5,0,0\\n2e9,25,0.8,0,0\\n")
+    ...     comb = muf.read_comb(path)
+    >>> print(comb.phase_deg.nominal.values, comb.phase_deg.u().values.round(2))
+    [10. 25.] [0.5 0.8]
     """
     table = read_table(Path(path), ("freq_hz", "phase_deg", "u_deg", "gamma_re", "gamma_im"))
     freq_hz, order = table.by_frequency()
@@ -34,25 +74,46 @@ def read_comb(path: str | PathLike[str]) -> Comb:
             f"{path}, line {table.lines[abs(gamma).argmax()]}: the comb's reflection has gain; is it in dB or degrees?"
         )
     identity = digest(np.rint(freq_hz), phase[order], u[order], gamma[order])
-    phases, gammas = (xr.DataArray(one[order], {"freq_hz": freq_hz}, "freq_hz") for one in (phase, gamma))
+    phases, gammas = (xr.DataArray(column[order], {"freq_hz": freq_hz}, "freq_hz") for column in (phase, gamma))
     uncertain = normal("comb phase", phases, u[order], origin="phase calibration", id=f"comb:{identity}")
     return Comb(uncertain, Quantity(gammas), str(path))
 
 
 def read_loads(path: str | PathLike[str]) -> dict[str, list[complex]]:
-    """Each load's reflection at harmonic 1, 2, ..., from the columns load, harmonic, gamma_re and gamma_im."""
+    """Read named loads, each with a reflection at every harmonic.
+
+    Parameters
+    ----------
+    path : str or path
+        A table with the columns load, harmonic, gamma_re and gamma_im.
+
+    Returns
+    -------
+    dict of str to list of complex
+        Each load's reflection at harmonic 1, 2, ..., in the order of the table.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "loads.csv")
+    ...     _ = path.write_text("load,harmonic,gamma_re,gamma_im\\ntuned,1,0.3,0.2\\ntuned,2,-1,0\\n")
+    ...     loads = muf.read_loads(path)
+    >>> loads
+    {'tuned': [(0.3+0.2j), (-1+0j)]}
+    """
     table = read_table(Path(path), ("load", "harmonic", "gamma_re", "gamma_im"))
-    found: dict[str, dict[int, complex]] = {}
+    loads: dict[str, dict[int, complex]] = {}
     harmonics = table.counts("harmonic", HARMONICS)
     rows = zip(table.columns["load"], harmonics.tolist(), table.complex_numbers("gamma"), strict=True)
     for row, (name, harmonic, gamma) in enumerate(rows):
         if not name:
             raise table.error(row, "the load has no name")
-        if harmonic in found.setdefault(name, {}):
+        if harmonic in loads.setdefault(name, {}):
             raise table.error(row, f"load '{name}' has harmonic {harmonic} twice")
-        found[name][harmonic] = complex(gamma)
-    for name, values in found.items():
+        loads[name][harmonic] = complex(gamma)
+    for name, values in loads.items():
         if max(values) != len(values):
             missing = min(set(range(1, len(values) + 1)) - set(values))
             raise InputError(f"{path}: load '{name}' has no row for harmonic {missing}")
-    return {name: [values[harmonic] for harmonic in sorted(values)] for name, values in found.items()}
+    return {name: [values[harmonic] for harmonic in sorted(values)] for name, values in loads.items()}

@@ -16,8 +16,8 @@ from ..parsing import values
 _STEP, _ITERATIONS = 1e-4, 40  # the step is a share of the drive
 
 
-def _steady(respond: Respond, a: Complex, gamma: Complex) -> Complex:
-    """`a` (batch, case, harmonic, port) with A21 = gamma B21, by Newton's method; NaN where that fails."""
+def _steady_state(respond: Respond, a: Complex, gamma: Complex) -> Complex:
+    """The waves `a` (batch, case, harmonic, port) with A21 = gamma B21, by Newton's method; NaN where that fails."""
     step, load = _STEP * a[..., 0, 0].real, np.zeros(a.shape[-2:])
     load[0, 1] = 1
 
@@ -38,35 +38,42 @@ def _steady(respond: Respond, a: Complex, gamma: Complex) -> Complex:
 def _about_loads(
     bind: Callable[..., Respond], start: Complex, gamma: Complex, inputs: Sequence[int], *parameters: Array
 ) -> tuple[Real, Real, Real, Complex]:
-    """The coefficients, drives, voltages and incident waves of each case. `start` is over the drive."""
+    """Linearise the model about the steady state of each case, which is one load at one drive.
+
+    `start` is the first guess of the incident waves, divided by the drive. This gives the coefficients, the drives,
+    the supplies' voltages and the incident waves.
+    """
     lead, flat = with_one_batch_axis(parameters, [3, 1, 2])
     respond, drive = bind(*flat), np.tile(flat[1], len(gamma) // flat[1].shape[1])
-    a = _steady(respond, drive[..., None, None] * start, gamma)
+    a = _steady_state(respond, drive[..., None, None] * start, gamma)
     step = _STEP * drive[..., None]
 
     def outputs(place: int, change: complex) -> Real:
         trial = a.reshape(*drive.shape, -1) + change * step * (np.arange(start[0].size) == place)
-        found = respond(trial.reshape(a.shape))
-        return np.concatenate([as_pairs(found.b).reshape(*drive.shape, -1), found.i_dc], axis=-1)
+        response = respond(trial.reshape(a.shape))
+        return np.concatenate([as_pairs(response.b).reshape(*drive.shape, -1), response.i_dc], axis=-1)
 
     slopes = [(outputs(place, unit) - outputs(place, -unit)) / (2 * step) for place in inputs for unit in (1, 1j)]
     parts = np.stack([outputs(0, 0), *slopes], axis=-2), drive, respond(a).v_dc, a
-    return tuple(one.reshape(*lead, *one.shape[1:]) for one in parts)  # type: ignore[return-value]
+    return tuple(part.reshape(*lead, *part.shape[1:]) for part in parts)  # type: ignore[return-value]
 
 
 def _reflection(given: Any) -> complex:
     if not isinstance(given, str):
         return complex(given)
-    found = values.parse_complex(given)
-    if found.u:
+    parsed = values.parse_complex(given)
+    if parsed.u:
         raise InputError(f"found {given!r}; a load takes no uncertainty")
-    return found.value
+    return parsed.value
 
 
 def at_loads(model: LoadModel, loads: Any, uncertain: bool, path: Path) -> XParameters:
-    """For writing only: each load counts as a bias, and the small waves are departures from that load's."""
+    """The model as X-parameters about each load, with its uncertainty if `uncertain`.
+
+    They serve only for writing: each load counts as a bias, and the small waves are departures from that load's.
+    """
     try:
-        gammas = np.array([_reflection(one) for one in np.asarray(loads, object).ravel()], complex)
+        gammas = np.array([_reflection(load) for load in np.asarray(loads, object).ravel()], complex)
     except InputError as error:
         raise InputError(f"{path}: loads: {error}") from None
     except (TypeError, ValueError):
@@ -76,27 +83,38 @@ def at_loads(model: LoadModel, loads: Any, uncertain: bool, path: Path) -> XPara
     if len(model.fundamentals) > 1 or "A21" not in model.inputs:
         raise InputError(f"{path}: model '{model.name}' needs the input A21, and one fundamental: use at(freq_hz=...)")
     device, names = model.device(model.fundamentals[0]), suffixes(model.harmonics, model.ports)
-    inputs = sorted(names.index(one[1:]) for one in model.inputs)
+    inputs = sorted(names.index(name[1:]) for name in model.inputs)
     start = np.zeros((len(gammas), len(model.drive), model.harmonics, model.ports), complex)
     start[..., 0, 0], start[..., 0, 1] = 1, model.frames.values[:, 0] + 1j * model.frames.values[:, 1]
     gamma = gammas.repeat(len(model.drive))
-    parameters = [one if uncertain else Quantity(one.nominal) for one in device.operands(0)]
+    parameters = [operand if uncertain else Quantity(operand.nominal) for operand in device.operands(0)]
     coefficients, drive, v_dc, a = apply(
-        _about_loads, device.bind, start.reshape(-1, *start.shape[2:]), gamma, inputs, *parameters,
-        mixes=[dim for one in parameters for dim in one.dims],
+        _about_loads,
+        device.bind,
+        start.reshape(-1, *start.shape[2:]),
+        gamma,
+        inputs,
+        *parameters,
+        mixes=[dim for operand in parameters for dim in operand.dims],
         returns=[("point", "term", "output"), ("point",), ("point", "supply"), ("point", "harmonic", "port")],
         coords={"supply": list(model.supplies)},
-    )  # fmt: skip
+    )
     if (failed := ~np.isfinite(a.nominal.values[:, 0, 0])).any():
         raise InputError(f"{path}: model '{model.name}' has no steady state with the load {gamma[failed][0]:.3g}")
     pairs = coefficients.nominal.values[:, 0, : 2 * len(names)]
     b = (pairs[:, ::2] + 1j * pairs[:, 1::2]).reshape(a.shape)
-    for cases, doubt in device.diagnostics(a.nominal.values, b):
-        warn(f"{path}: {doubt}, in {cases.sum()} of its {len(cases)} rows")
+    for cases, diagnostic in device.diagnostics(a.nominal.values, b):
+        warn(f"{path}: {diagnostic}, in {cases.sum()} of its {len(cases)} rows")
     marks = {"freq_hz": np.full(len(gamma), model.fundamentals[0]), "GX_2_1": gamma.real, "GY_2_1": gamma.imag}
-    drive = drive.assign_coords({key: ("point", one) for key, one in marks.items()})
+    drive = drive.assign_coords({key: ("point", mark) for key, mark in marks.items()})
     return XParameters(
-        coefficients=coefficients, drive=drive, v_dc=v_dc, harmonics=model.harmonics, ports=model.ports,
-        name=model.name, reference=model.reference,
-        biases=("GX_2_1", "GY_2_1"), inputs=tuple(f"A{names[place]}" for place in inputs),
-    )  # fmt: skip
+        coefficients=coefficients,
+        drive=drive,
+        v_dc=v_dc,
+        harmonics=model.harmonics,
+        ports=model.ports,
+        name=model.name,
+        reference=model.reference,
+        biases=("GX_2_1", "GY_2_1"),
+        inputs=tuple(f"A{names[place]}" for place in inputs),
+    )

@@ -17,14 +17,17 @@ from ...models.tabulated.forms import as_channels
 from ...models.tabulated.model import Tabulated
 from ...models.tabulated.operating_points import groups_of
 from ...models.wave_data import suffixes
+from ..backend import Format, Source, Target, Writer, sniff_mdif
 from ..exchange.perturbed import Notes, take_apart
-from ..networks.touchstone import ohms_to_write
+from ..files import atomic
+from ..networks.impedances import ohms_to_write
 from ..parsing.mdif import block_lines, note_lines
 
 Columns = Callable[[Array, Real], dict[str, Array]]  # from complex coefficients (point, term, channel) and the drives
 
 
 def _side_by_side(coefficients: Real, drive: Real, v_dc: Real) -> Real:
+    """One row for each operating point: its coefficients, its drive and its supplies' voltages."""
     parts = [coefficients.reshape(*coefficients.shape[:-2], -1), drive[..., None], v_dc]
     lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return np.concatenate([np.broadcast_to(part, (*lead, part.shape[-1])) for part in parts], axis=-1)
@@ -39,7 +42,7 @@ def _waves(model: Tabulated) -> dict[str, str]:
 def _sweeps(model: Tabulated, rows: Real, path: Path) -> list[tuple[Array, dict[str, Any]]]:
     """The points of each fundamental and bias, and its variables."""
     marks = {name: model.drive.coords[name].values for name in ("freq_hz", *model.biases)}
-    found = []
+    sweeps = []
     for points in sorted(groups_of(marks), key=lambda points: points[0]):
         volts = rows[points, rows.shape[1] - len(model.supplies) :]
         if (np.ptp(volts, axis=0) > 0.01 * np.abs(volts).max(axis=0, initial=0) + 0.01).any():
@@ -47,20 +50,22 @@ def _sweeps(model: Tabulated, rows: Real, path: Path) -> list[tuple[Array, dict[
         variables = {"fund_1": float(marks["freq_hz"][points[0]])} | model.bias_at(points[0])
         named = {name.upper() for name in variables}
         for port, mean in zip(model.supplies, volts.mean(axis=0), strict=True):
-            variables |= {} if f"VDC_{port}" in named else {f"VDC_{port}": float(f"{mean:.6g}")}
-        found.append((points, variables))
+            if f"VDC_{port}" not in named:
+                variables[f"VDC_{port}"] = float(f"{mean:.6g}")
+        sweeps.append((points, variables))
     # A supply that is meant to be the same in each sweep must be one value, or it would mark a bias of its own.
-    for key in {key for _, one in found for key in one} - {"fund_1", *model.biases}:
-        volts = np.sort([one[key] for _, one in found])
+    for key in {key for _, swept in sweeps for key in swept} - {"fund_1", *model.biases}:
+        volts = np.sort([stated[key] for _, stated in sweeps])
         steps = np.split(volts, np.flatnonzero(np.diff(volts) > max(0.005, 0.005 * np.abs(volts).max())) + 1)
-        for _, one in found:
-            one[key] = float(f"{next(step for step in steps if one[key] <= step[-1]).mean():.6g}")
-    return found
+        for _, stated in sweeps:
+            stated[key] = float(f"{next(step for step in steps if stated[key] <= step[-1]).mean():.6g}")
+    return sweeps
 
 
 def _lines(
     model: Tabulated, head: Iterator[str], block: str, columns: Columns, path: Path, samples: bool | int
 ) -> Iterator[str]:
+    """The whole file: the nominal model, and with `samples` a perturbed copy for each mechanism and the samples."""
     table = apply(
         _side_by_side,
         model.coefficients,
@@ -76,11 +81,13 @@ def _lines(
         if not np.isfinite(values).all():
             raise InputError(f"{path}: model '{model.name}' has coefficients that are not numbers {outer or ''}")
         for points, variables in sweeps:
-            own = values[points]
-            channels = as_channels(own[:, :size].reshape(-1, *shape), model.harmonics * model.ports)
+            rows_of_sweep = values[points]
+            channels = as_channels(rows_of_sweep[:, :size].reshape(-1, *shape), model.harmonics * model.ports)
             if model.supplies:
-                yield from note_lines("volts", json.dumps(own[:, size + 1 :].tolist(), separators=(",", ":")))
-            yield from block_lines(block, {"AN_1_1": own[:, size]} | columns(channels, own[:, size]), outer | variables)
+                yield from note_lines("volts", json.dumps(rows_of_sweep[:, size + 1 :].tolist(), separators=(",", ":")))
+            yield from block_lines(
+                block, {"AN_1_1": rows_of_sweep[:, size]} | columns(channels, rows_of_sweep[:, size]), outer | variables
+            )
 
     copies, drawn, notes = take_apart(table, samples, path, "drives") if samples else ([], (), Notes())
     yield f"! Written by muf {__version__}. Waves are RMS, in sqrt(W), with the phase of A11 taken out."
@@ -108,7 +115,8 @@ def _slopes(values: Array, drive: Real, waves: int) -> Array:
     return (interpolation.slope_weights(drive[near])[:, None] @ values[near])[:, 0]
 
 
-def xnp_lines(model: XParameters, path: Path, samples: bool | int) -> Iterator[str]:
+def write_xnp(model: XParameters, target: Target) -> None:
+    path = target.path
     waves = _waves(model)
     inputs = ["1_1", *(waves[name[1:]] for name in model.inputs)]
 
@@ -118,31 +126,34 @@ def xnp_lines(model: XParameters, path: Path, samples: bool | int) -> Iterator[s
         t = np.concatenate([0 * slope, (by_re + 1j * by_im) / 2], axis=1)
         y = np.concatenate([slope, by_re - 1j * by_im], axis=1)
         currents = dict(enumerate(model.supplies, len(waves)))
-        found = {f"FI_{port}": channels[:, 0, at].real for at, port in currents.items()}
-        found |= {f"FB_{wave}": channels[:, 0, at] for at, wave in enumerate(waves.values())}
+        by_title = {f"FI_{port}": channels[:, 0, at].real for at, port in currents.items()}
+        by_title |= {f"FB_{wave}": channels[:, 0, at] for at, wave in enumerate(waves.values())}
         for term, source in enumerate(inputs):
             for letter, values in (("S", s), ("T", t)):
-                found |= {f"{letter}_{wave}_{source}": values[:, term, at] for at, wave in enumerate(waves.values())}
-            found |= {f"XY_{port}_{source}": y[:, term, at] for at, port in currents.items()}
-        return found
+                by_title |= {f"{letter}_{wave}_{source}": values[:, term, at] for at, wave in enumerate(waves.values())}
+            by_title |= {f"XY_{port}_{source}": y[:, term, at] for at, port in currents.items()}
+        return by_title
 
     def head() -> Iterator[str]:
         facts = {"Index": [0], "Version": [2.0], "NumPorts": [model.ports], "NumFundFreqs": [1]}
         yield from block_lines("XParamAttributes", facts)
         yield from _ports(model, "XParamPortData", path)
 
-    return _lines(model, head(), "XParamData", columns, path, samples)
+    atomic.write_lines(target.file, _lines(model, head(), "XParamData", columns, path, target.samples or False))
 
 
-def cardiff_lines(model: Cardiff, path: Path, samples: bool | int) -> Iterator[str]:
+def _write_cardiff(model: Cardiff, target: Target) -> None:
+    path = target.path
     waves, form = _waves(model), model.form
     outputs = [*(f"K_{wave}" for wave in waves.values()), *(f"KI_{port}" for port in model.supplies)]
     labels = [form.label(term).replace("-", "m") for term in form.by_column]
 
     def columns(channels: Array, drive: Real) -> dict[str, Array]:
-        found = form.to_complex @ channels
+        coefficients = form.to_complex @ channels
         return {
-            f"{one}_{label}": found[:, term, at] for at, one in enumerate(outputs) for term, label in enumerate(labels)
+            f"{output}_{label}": coefficients[:, term, at]
+            for at, output in enumerate(outputs)
+            for term, label in enumerate(labels)
         }
 
     def head() -> Iterator[str]:
@@ -159,4 +170,23 @@ def cardiff_lines(model: Cardiff, path: Path, samples: bool | int) -> Iterator[s
             terms |= {f"{letter}_{waves[name[1:]]}": exponents[:, at, place] for place, letter in enumerate("mn")}
         yield from block_lines("CardiffTerms", terms)
 
-    return _lines(model, head(), "CardiffData", columns, path, samples)
+    atomic.write_lines(target.file, _lines(model, head(), "CardiffData", columns, path, target.samples or False))
+
+
+def _refuse_cardiff(source: Source) -> bool:
+    """These files are recognised only to say what to do instead."""
+    if any(block.name.lower().startswith("cardiff") for block in source.blocks):
+        raise InputError(
+            f"{source.path} holds Cardiff coefficients for a simulator; to use that model in muf, save it as .nc"
+        )
+    return False
+
+
+CARDIFF = Format(
+    name="Cardiff coefficients",
+    description="a file of Cardiff coefficients",
+    suffixes=(".mdf", ".mdif"),
+    sniff=sniff_mdif,
+    confirm=_refuse_cardiff,
+    write=Writer(_write_cardiff, Cardiff, "a Cardiff model", uncertainty="stacked", samples="count"),
+)

@@ -17,11 +17,11 @@ from ..files import atomic
 
 
 def _sum(weights: Real, names: Sequence[str]) -> str:
-    """An empty name marks the constant. Every number has all its digits."""
-    terms = (
-        f"{'-' if weight < 0 else '+'} {abs(weight)!r}{f'*{name}' * bool(name)}"
-        for weight, name in zip(weights.tolist(), names, strict=True)
-    )
+    """A weighted sum as text, with all digits of every weight. An empty name marks the constant."""
+    terms = []
+    for weight, name in zip(weights.tolist(), names, strict=True):
+        sign, factor = "-" if weight < 0 else "+", f"*{name}" if name else ""
+        terms.append(f"{sign} {abs(weight)!r}{factor}")
     return " ".join(terms).removeprefix("+ ")
 
 
@@ -38,7 +38,7 @@ def _comments(model: TimeDomainModel) -> Iterator[str]:
         "aP(t) is the wave incident on port P in sqrt(W): sqrt(2) times the sum of Re(A exp(j k w t)) over the "
         "harmonics k, plus the bias in volts. delay(a, T) is a(t - T), with T in seconds.",
         f"The harmonics 1 to {signals.harmonics} of bP(t) are the scattered wave, on the same scale. "
-        + "The mean of iP(t) is the supply current in amperes. " * bool(signals.supplies)
+        + ("The mean of iP(t) is the supply current in amperes. " if signals.supplies else "")
         + "Discard all their other components.",
         "With the current I flowing into the port, A = (V + Z I)/(2 sqrt(Re Z)) and "
         "B = (V - conj(Z) I)/(2 sqrt(Re Z)).",
@@ -64,19 +64,25 @@ def _features(model: TimeDomainModel) -> Iterator[str]:
         yield f"a{port}_0 = a{port}"
         yield from (f"a{port}_{tap} = delay(a{port}, {tap}*td)" for tap in range(1, count))
     for number, (port, weights, constant) in enumerate(rows, 1):
-        names = [*(f"a{port}_{tap}" for tap in range(count)), *[""] * bool(constant)]
+        names = [f"a{port}_{tap}" for tap in range(count)]
+        if constant:
+            names.append("")
         yield f"x{number} = {_sum(np.append(weights, constant)[: len(names)], names)}"
 
 
 def _function(form: Form, weights: Real, features: int, port: int) -> Iterator[str]:
+    """The polynomial or the network that gives the output of one port from the features."""
     names = [f"x{number + 1}" for number in range(features)]
     if not isinstance(form, Network):
-        yield f"f{port} = {_sum(weights, ['*'.join(names[one] for one in term) for term in form.terms])}"
+        yield f"f{port} = {_sum(weights, ['*'.join(names[feature] for feature in term) for term in form.terms])}"
         return
     *hidden, last = form.layers(weights)
     for depth, layer in enumerate(hidden, 1):
         before, names = names, [f"h{port}_{depth}_{unit + 1}" for unit in range(layer.shape[1])]
-        yield from (f"{name} = tanh({_sum(own, [*before, ''])})" for name, own in zip(names, layer.T, strict=True))
+        yield from (
+            f"{name} = tanh({_sum(unit_weights, [*before, ''])})"
+            for name, unit_weights in zip(names, layer.T, strict=True)
+        )
     yield f"f{port} = {_sum(last[:, 0], [*names, ''])}"
 
 
@@ -93,7 +99,30 @@ def equations_text(model: TimeDomainModel) -> str:
 
 
 def write_equations(model: TimeDomainModel, path: str | PathLike[str]) -> None:
-    """Write a TD-PHD or TD-MTD model as text: one assignment a line, of sums, products, `tanh` and `delay`."""
+    """Write a time-domain model as equations, for an equation-defined device in a circuit simulator.
+
+    The text has one assignment a line, of sums, products, `tanh` and `delay`. It holds the nominal values alone.
+
+    Parameters
+    ----------
+    model : TimeDomainModel
+        A model from `fit_td_phd` or `fit_td_mtd`.
+    path : str or path
+        The new text file.
+
+    Examples
+    --------
+    This reads a file that ``muf example amplifier amplifier`` writes.
+
+    >>> import pathlib, tempfile, warnings
+    >>> with muf.settings(samples=0), warnings.catch_warnings(action="ignore"):
+    ...     model = muf.fit_td_phd(muf.read("amplifier/raw/amplifier.csv"), form="polynomial", order=1)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     muf.write_equations(model, f"{folder}/amplifier.txt")
+    ...     lines = pathlib.Path(folder, "amplifier.txt").read_text().splitlines()
+    >>> print(next(line for line in lines if line.startswith("a1_1")))
+    a1_1 = delay(a1, 1*td)
+    """
     if not isinstance(model, TimeDomainModel):
         raise InputError(f"cannot write a {type(model).__name__} as equations; expected a TD-PHD or TD-MTD model")
     path = Path(path)

@@ -18,10 +18,12 @@ from ...models.tabulated.operating_points import dbm
 from ...models.wave_data import suffixes
 from ...rf.reference import Reference
 from ...rf.waves import Waves
+from ..backend import Format, Source, Writer, sniff_mdif
 from ..exchange.perturbed import Copy, Notes, put_together
 from ..files.limits import COLUMNS, HARMONICS, PORTS, VALUES
 from ..parsing.mdif import Block, check_alike
-from ..parsing.options import Options, chosen, describe
+from ..parsing.options import describe, positions_at
+from .model_mdif import write_xnp
 
 _COLUMN = re.compile(r"(FB|S|T|FI|FV|XY|XZ)((?:_[0-9]{1,4})+)")
 _INDICES = {"FB": 2, "S": 4, "T": 4, "FI": 1, "FV": 1, "XY": 3, "XZ": 3}
@@ -52,26 +54,27 @@ class _Layout:
 
 
 def _layout(head: Block, ports: int) -> _Layout:
-    found: dict[str, set[tuple[int, ...]]] = {kind: set() for kind in _INDICES}
+    """The harmonics, inputs and supplies of the model, from the titles of its columns."""
+    indices: dict[str, set[tuple[int, ...]]] = {kind: set() for kind in _INDICES}
     for title in head.columns:
         if name := _COLUMN.fullmatch(title.upper()):
             numbers = tuple(map(int, name[2][1:].split("_")))
             if len(numbers) != _INDICES[name[1]] or numbers[0] > ports or not all(numbers):
                 raise head.error(f"has the column {title}; expected one fundamental, and {ports} ports")
-            found[name[1]].add(numbers)
+            indices[name[1]].add(numbers)
         elif not _LARGE.fullmatch(title.upper()) and not re.fullmatch(r"[VI]DC_[0-9]+", title.upper()):
             warn(f"{head.path}, line {head.line}: the column {title[:40]} is not used")
-    if not found["FB"]:
+    if not indices["FB"]:
         raise head.error("has no column of a large wave, such as FB_2_1")
-    if found["XZ"]:
+    if indices["XZ"]:
         warn(f"{head.path}: the XZ columns are not used, so the voltage of a current source follows the drive alone")
-    harmonics = HARMONICS.check(max(one[1] for one in found["FB"]), head.path)
+    harmonics = HARMONICS.check(max(index[1] for index in indices["FB"]), head.path)
     COLUMNS.check(harmonics * ports, head.path)
-    inputs = {(one[-2], one[-1]) for kind in ("S", "T", "XY") for one in found[kind]} - {(1, 1)}
-    if any(port > ports or harmonic > harmonics for port, harmonic in inputs | {one[:2] for one in found["S"]}):
+    inputs = {(index[-2], index[-1]) for kind in ("S", "T", "XY") for index in indices[kind]} - {(1, 1)}
+    if any(port > ports or harmonic > harmonics for port, harmonic in inputs | {index[:2] for index in indices["S"]}):
         raise head.error(f"has small-signal columns beyond its {ports} ports and {harmonics} harmonics")
-    supplies = sorted({one[0] for kind in ("FI", "FV") for one in found[kind]})
-    return _Layout(harmonics, ports, tuple(sorted(inputs, key=lambda one: one[::-1])), tuple(supplies))
+    supplies = sorted({index[0] for kind in ("FI", "FV") for index in indices[kind]})
+    return _Layout(harmonics, ports, tuple(sorted(inputs, key=lambda index: index[::-1])), tuple(supplies))
 
 
 class _Values:
@@ -79,17 +82,21 @@ class _Values:
 
     def __init__(self, block: Block) -> None:
         self.block, self.count = block, len(next(iter(block.columns.values())))
-        self.found = {name.upper(): np.full(self.count, one) for name, one in block.variables.items()}
-        self.found |= {name.upper(): one for name, one in block.columns.items()}
+        self.by_name = {name.upper(): np.full(self.count, value) for name, value in block.variables.items()}
+        self.by_name |= {name.upper(): column for name, column in block.columns.items()}
 
     def __call__(self, name: str, real: bool = False) -> Array:
-        values = self.found.get(name)
+        values = self.by_name.get(name)
         if values is None or values.dtype.kind not in ("fi" if real else "c"):
             raise self.block.error(f"has no {'real' if real else 'complex'} {name}")
         return values
 
 
 def _rows(value: _Values, layout: _Layout) -> Real:
+    """A block's operating points as rows of the `layout`.
+
+    S a + T conj(a) is (S + T) Re(a) + j (S - T) Im(a), and the rows hold these factors of Re(a) and Im(a).
+    """
     table = np.zeros((value.count, *layout.shape))
     volts = np.zeros((value.count, len(layout.supplies)))
     for at, (port, harmonic) in enumerate(layout.waves):
@@ -99,11 +106,11 @@ def _rows(value: _Values, layout: _Layout) -> Real:
             table[:, 2 * term + 1 : 2 * term + 3, 2 * at : 2 * at + 2] = as_pairs(np.stack([s + t, 1j * (s - t)], 1))
     for at, port in enumerate(layout.supplies):
         output = 2 * len(layout.waves) + at
-        forced = f"FI_{port}" not in value.found
+        forced = f"FI_{port}" not in value.by_name
         table[:, 0, output] = value(f"IDC_{port}" if forced else f"FI_{port}", real=True)
         volts[:, at] = value(f"FV_{port}" if forced else f"VDC_{port}", real=True)
         for term, (source, tone) in enumerate(layout.inputs):
-            if f"XY_{port}_{source}_{tone}" in value.found:
+            if f"XY_{port}_{source}_{tone}" in value.by_name:
                 table[:, 2 * term + 1 : 2 * term + 3, output] = as_pairs(value(f"XY_{port}_{source}_{tone}").conj())
     if "volts" in value.block.notes:
         try:
@@ -114,44 +121,45 @@ def _rows(value: _Values, layout: _Layout) -> Real:
 
 
 def _large_waves(value: _Values, layout: _Layout) -> Complex:
-    """(row, input): the incident waves, besides the drive, about which each row holds."""
-    found = np.zeros((value.count, len(layout.inputs)), complex)
-    stated = (one for name in value.found if (one := _LARGE.fullmatch(name)))
-    for port, harmonic in sorted({(int(one[2]), int(one[3])) for one in stated} - {(1, 1)}):
+    """The incident waves (row, input), besides the drive, about which each row is linearised."""
+    waves = np.zeros((value.count, len(layout.inputs)), complex)
+    stated = (match for name in value.by_name if (match := _LARGE.fullmatch(name)))
+    for port, harmonic in sorted({(int(match[2]), int(match[3])) for match in stated} - {(1, 1)}):
         end = f"_{port}_{harmonic}"
-        if f"GX{end}" in value.found:
+        if f"GX{end}" in value.by_name:
             wave = (value(f"GX{end}", True) + 1j * value(f"GY{end}", True)) * value(f"FB{end}")
-        elif f"GM{end}" in value.found:
+        elif f"GM{end}" in value.by_name:
             wave = value(f"GM{end}", True) * np.exp(1j * np.radians(value(f"GP{end}", True))) * value(f"FB{end}")
         else:
-            size = value(f"AN{end}" if f"AN{end}" in value.found else f"AM{end}", True)
+            size = value(f"AN{end}" if f"AN{end}" in value.by_name else f"AM{end}", True)
             wave = size * np.exp(1j * np.radians(value(f"AP{end}", True)))
         if (port, harmonic) in layout.inputs:
-            found[:, layout.inputs.index((port, harmonic))] = wave
+            waves[:, layout.inputs.index((port, harmonic))] = wave
         elif wave.any():
             raise value.block.error(f"has a large wave at port {port}, harmonic {harmonic}, but no S and T for it")
-    return found
+    return waves
 
 
 def _model_rows(blocks: Sequence[Block], layout: _Layout) -> tuple[Real, Complex, list[dict[str, Any]]]:
-    """One model's rows, linear about zero incident waves; their large waves; and what marks each."""
+    """One model's rows, made linear about zero incident waves; their large waves; and the variables of each row."""
     values = [_Values(block) for block in blocks]
-    VALUES.check(sum(one.count for one in values) * layout.size, blocks[0].path)
-    rows = np.concatenate([_rows(one, layout) for one in values])
-    large = np.concatenate([_large_waves(one, layout) for one in values])
+    VALUES.check(sum(block_values.count for block_values in values) * layout.size, blocks[0].path)
+    rows = np.concatenate([_rows(block_values, layout) for block_values in values])
+    large = np.concatenate([_large_waves(block_values, layout) for block_values in values])
     table = rows[:, : layout.size].reshape(len(rows), *layout.shape)
     rows[:, : layout.shape[1]] -= np.einsum("pt,pto->po", as_pairs(large).reshape(len(rows), -1), table[:, 1:])
     marks = []
-    for block, one in zip(blocks, values, strict=True):
-        one("FUND_1", real=True)
+    for block, block_values in zip(blocks, values, strict=True):
+        block_values("FUND_1", real=True)  # refuses a block that states no fundamental
         swept = [title for title in block.columns if _LARGE.fullmatch(title.upper()) or "DC_" in title.upper()]
-        for row in range(one.count):
+        for row in range(block_values.count):
             named = block.variables | {title: block.columns[title][row].item() for title in swept}
             marks.append({k: v for k, v in named.items() if k.upper() not in ("AN_1_1", "MCINDX", "CVINDX")})
     return rows, large, marks
 
 
 def _header(blocks: Sequence[Block], path: Path) -> tuple[int, Reference]:
+    """The number of ports, and their reference impedances."""
     named = {block.name.lower(): block for block in blocks}
     if "phdmodeldata" in named:
         raise named["phdmodeldata"].error("is of the older PHDModelData format; export the model as version 2.0")
@@ -172,21 +180,29 @@ def _header(blocks: Sequence[Block], path: Path) -> tuple[int, Reference]:
 
 
 def _stacks(blocks: Sequence[Block]) -> dict[tuple[Any, Any], list[Block]]:
-    found: dict[tuple[Any, Any], list[Block]] = {}
+    """The blocks of each model in the file, by its MCindx and CVindx. The nominal model has (0, 0)."""
+    stacks: dict[tuple[Any, Any], list[Block]] = {}
     for block in blocks:
         named = {name.upper(): value for name, value in block.variables.items()}
         key = named.get("MCINDX", 0), named.get("CVINDX", 0)
-        if all(key) or not all(isinstance(one, int | float) and one >= 0 for one in key):
+        if all(key) or not all(isinstance(index, int | float) and index >= 0 for index in key):
             raise block.error(f"has MCindx {key[0]} and CVindx {key[1]}; expected counts, of which one is 0")
-        found.setdefault(key, []).append(block)
-    if (0, 0) not in found:
+        stacks.setdefault(key, []).append(block)
+    if (0, 0) not in stacks:
         raise blocks[0].error("starts a stack of models with no nominal one, which has MCindx and CVindx 0")
-    if sorted(key[0] for key in found if key[0]) != list(range(1, sum(bool(key[0]) for key in found) + 1)):
+    if sorted(key[0] for key in stacks if key[0]) != list(range(1, sum(bool(key[0]) for key in stacks) + 1)):
         raise blocks[0].error("starts a stack whose MCindx has gaps; samples pair by their number")
-    return dict(sorted(found.items()))
+    return dict(sorted(stacks.items()))
 
 
-def read_xnp(blocks: Sequence[Block], path: Path, options: Options, name: str) -> XParameters | LoadModel:
+def _confirm(source: Source) -> bool:
+    return any(
+        block.name.lower().startswith("xparam") or block.name.lower() == "phdmodeldata" for block in source.blocks
+    )
+
+
+def _read(source: Source) -> XParameters | LoadModel:
+    blocks, path, options, name = source.blocks, source.path, source.options, source.name
     ports, reference = _header(blocks, path)
     data = [block for block in blocks if block.name.lower() == "xparamdata"]
     check_alike(data)
@@ -194,51 +210,56 @@ def read_xnp(blocks: Sequence[Block], path: Path, options: Options, name: str) -
     notes = Notes.parse(blocks[0].notes.get("notes"), path)
     rows, large, marks = _model_rows(stacks.pop((0, 0)), layout)
     copies, samples, content = [], [], digest(rows)
-    for (sample, mechanism), own in stacks.items():
-        other, _, other_marks = _model_rows(own, layout)
+    for (sample, mechanism), stacked in stacks.items():
+        other, _, other_marks = _model_rows(stacked, layout)
         if _sweep_marks(other_marks) != _sweep_marks(marks):
-            raise own[0].error("starts a model with other operating points than the nominal one; is it cut short?")
+            raise stacked[0].error("starts a model with other operating points than the nominal one; is it cut short?")
         if sample:
             samples.append(other)
-        elif "identity" in own[0].notes:
-            copies.append(Copy(own[0].notes["identity"].replace("\\u0020", " "), other))
+        elif "identity" in stacked[0].notes:
+            copies.append(Copy(stacked[0].notes["identity"].replace("\\u0020", " "), other))
         else:
             copies.append(Copy(f"{content} CVindx {mechanism:g}", other, f"{name} CVindx {mechanism:g}"))
     table = put_together(xr.DataArray(rows, dims=("point", "entry")), copies, samples, notes, path, options.draw)
     at = {"fund_1" if key == "freq_hz" else key: value for key, value in options.at.items()}
-    kept = chosen(marks, at, path)
+    kept = positions_at(marks, at, path)
     labels, loads = _labels([marks[place] for place in kept], path)
     drive = rows[kept, layout.size]
     if not ((drive > 0).all() and (labels["freq_hz"] > 0).all()):
         raise InputError(f"{path}: expected positive values of AN_1_1, in sqrt(W), and of fund_1")
     reference = notes.reference or reference
     if loads:
-        return _fitted(table.isel(point=kept), large[kept], labels, layout, name, reference, path)
+        return _fit_to_loads(table.isel(point=kept), large[kept], labels, layout, name, reference, path)
     order = np.lexsort([drive, *reversed(labels.values())])
-    if len({(*(one[at] for one in labels.values()), drive[at]) for at in order}) < len(order):
+    if len({(*(label[at] for label in labels.values()), drive[at]) for at in order}) < len(order):
         raise InputError(f"{path}: a value of AN_1_1 is there twice under the same variables")
-    coords = {key: ("point", one[order]) for key, one in (labels | {"a11_dbm": np.round(dbm(drive), 6)}).items()}
+    coords = {key: ("point", label[order]) for key, label in (labels | {"a11_dbm": np.round(dbm(drive), 6)}).items()}
     table = table.isel(point=np.array(kept)[order]).assign_coords(coords)
     places = xr.DataArray(np.arange(layout.size).reshape(layout.shape), dims=("term", "output"))
     volts = table.isel(entry=slice(layout.size + 1, None)).rename(entry="supply")
     return XParameters(
-        coefficients=table.isel(entry=places), drive=table.isel(entry=layout.size),
-        v_dc=volts.assign_coords(supply=np.array(layout.supplies, int)), harmonics=layout.harmonics, ports=ports,
-        name=name, reference=reference, biases=tuple(key for key in labels if key != "freq_hz"),
+        coefficients=table.isel(entry=places),
+        drive=table.isel(entry=layout.size),
+        v_dc=volts.assign_coords(supply=np.array(layout.supplies, int)),
+        harmonics=layout.harmonics,
+        ports=ports,
+        name=name,
+        reference=reference,
+        biases=tuple(key for key in labels if key != "freq_hz"),
         inputs=tuple(f"A{port}{harmonic}" for port, harmonic in layout.inputs),
-    )  # fmt: skip
+    )
 
 
 def _sweep_marks(marks: Sequence[dict[str, Any]]) -> list[list[Any]]:
     """What the models of a stack share. Their measured voltages and loads may differ."""
-    return [[value for key, value in one.items() if key.lower() == "fund_1"] for one in marks]
+    return [[value for key, value in variables.items() if key.lower() == "fund_1"] for variables in marks]
 
 
 def _labels(marks: Sequence[dict[str, Any]], path: Path) -> tuple[dict[str, Array], bool]:
     """The fundamental and the variables that mark a bias; and whether a load is swept."""
     labels, loads = {}, False
     for key in sorted(marks[0], key=lambda key: key.lower() != "fund_1"):
-        values = np.array([one[key] for one in marks])
+        values = np.array([variables[key] for variables in marks])
         varies = (values != values[0]).any()
         if key.lower() == "fund_1":
             labels["freq_hz"] = values.astype(float)
@@ -259,10 +280,15 @@ def _responses(layout: _Layout, columns: Real, rows: Real) -> tuple[Complex, Rea
     return b.reshape(*b.shape[:-1], layout.harmonics, layout.ports), rows[..., layout.size + 1 :], outputs[..., count:]
 
 
-def _fitted(
-    table: Quantity, large: Complex, labels: dict[str, Array], layout: _Layout, name: str, reference: Reference,
+def _fit_to_loads(
+    table: Quantity,
+    large: Complex,
+    labels: dict[str, Array],
+    layout: _Layout,
+    name: str,
+    reference: Reference,
     path: Path,
-) -> LoadModel:  # fmt: skip
+) -> LoadModel:
     """A table over loads becomes muf's own load-dependent model, by a fit to the waves that its rows give."""
     drive, count = table.nominal.values[:, layout.size], len(layout.inputs)
     tones = np.concatenate([np.zeros((1, count)), *(np.eye(count) * turn for turn in (1, 1j, -1, -1j))])
@@ -275,29 +301,48 @@ def _fitted(
     columns = np.column_stack([np.ones(len(point)), as_pairs(small).reshape(len(point), -1)])
     rows = table.isel(point=xr.DataArray(point, dims="state"))
     b, v_dc, i_dc = apply(
-        _responses, layout, xr.DataArray(columns, dims=("state", "term")), rows, mixes=["term", "entry"],
-        returns=[("harmonic", "port"), ("supply",), ("supply",)], coords={"supply": list(layout.supplies)},
-    )  # fmt: skip
+        _responses,
+        layout,
+        xr.DataArray(columns, dims=("state", "term")),
+        rows,
+        mixes=["term", "entry"],
+        returns=[("harmonic", "port"), ("supply",), ("supply",)],
+        coords={"supply": list(layout.supplies)},
+    )
     driven = xr.DataArray(np.arange(a[0].size).reshape(a.shape[1:]) == 0, dims=("harmonic", "port"))
     moved = rows.isel(entry=layout.size) - xr.DataArray(drive[point], dims="state")
     incident = moved * driven.astype(float) + xr.DataArray(a, dims=("state", "harmonic", "port"))
-    biases = {key: one[point] for key, one in labels.items() if key != "freq_hz"}
+    biases = {key: label[point] for key, label in labels.items() if key != "freq_hz"}
     marked = biases | {"a11_dbm": np.round(dbm(drive), 3)[point]}
     waves = Waves.from_arrays(
         labels["freq_hz"][point], incident, b, labels=marked, reference=reference, source="its table"
     )
     if layout.supplies:
-        along = {key: one.variable for key, one in waves.a.coords.items() if one.dims == ("state",)}
+        along = {
+            key: coordinate.variable for key, coordinate in waves.a.coords.items() if coordinate.dims == ("state",)
+        }
         waves = replace(waves, v_dc=v_dc.assign_coords(along), i_dc=i_dc.assign_coords(along))
     inputs = [
-        f"A{one}" for one, wave in zip(suffixes(*a.shape[1:]), layout.waves, strict=True) if wave in layout.inputs
+        f"A{suffix}" for suffix, wave in zip(suffixes(*a.shape[1:]), layout.waves, strict=True) if wave in layout.inputs
     ]
     with located(f"{path} sweeps a load; to use one of them, choose it with `at`. As a load-dependent model"):
         model = fit_load_dependent_x(waves, inputs=inputs, group_by="a11_dbm", bias_by=list(biases), name=name)
     worst = max((value for key, value in model.held_out_nmse_db.items() if key == "B21"), default=np.nan)
+    remark = "" if table.mechanisms else ". The file holds no uncertainty, so the model has only that of this fit"
     warn(
         f"{path} sweeps a load, and is read as a load-dependent model that is fitted to its table; "
-        f"B21 agrees to an NMSE of {worst:.0f} dB"
-        + (". The file holds no uncertainty, so the model has only that of this fit" * (not table.mechanisms))
+        f"B21 agrees to an NMSE of {worst:.0f} dB{remark}"
     )
     return model
+
+
+FORMAT = Format(
+    name=".xnp",
+    description="a model",
+    suffixes=(".xnp", ".mdf", ".mdif"),
+    sniff=sniff_mdif,
+    confirm=_confirm,
+    read=_read,
+    write=Writer(write_xnp, XParameters, "X-parameters", uncertainty="stacked", samples="count"),
+    options=("at", "draw"),
+)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 
-class PatientFile(io.RawIOBase):
+class DeferredErrorFile(io.RawIOBase):
     """After a failure it keeps what is written in memory, until `check` raises the error where that is safe."""
 
     def __init__(self, file: io.FileIO) -> None:
@@ -19,6 +19,7 @@ class PatientFile(io.RawIOBase):
         self._signals: list[tuple[Any, int]] = []
 
     def check(self) -> None:
+        """Handle any signal that has arrived, and raise any failure of an earlier write."""
         while self._signals:
             handler, number = self._signals.pop()
             handler(number, None)
@@ -45,8 +46,8 @@ class PatientFile(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         view, place = memoryview(buffer).cast("B"), self._place
         self._file.seek(place)
-        found = self._file.readinto(view) or 0
-        view[found:] = bytes(len(view) - found)
+        count = self._file.readinto(view) or 0
+        view[count:] = bytes(len(view) - count)
         for start, data in self._unwritten:
             low, high = max(start, place), min(start + len(data), place + len(view))
             if low < high:
@@ -64,10 +65,10 @@ class PatientFile(io.RawIOBase):
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[PatientFile]:
-    """An interrupt inside a write would fail it too, so that also waits for the next `check`."""
+def writing(path: Path) -> Iterator[DeferredErrorFile]:
+    """Open a file for HDF5. An interrupt inside a write would fail it too, so that also waits for the next `check`."""
     with ExitStack() as stack:
-        file = PatientFile(stack.enter_context(io.FileIO(path, "w+")))
+        file = DeferredErrorFile(stack.enter_context(io.FileIO(path, "w+")))
         for number in (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ():
             if callable(handler := signal.getsignal(number)):
                 stack.callback(signal.signal, number, handler)

@@ -14,6 +14,8 @@ import xarray as xr
 from ... import calibration, circuit, models, rf
 from ..._version import __version__
 from ...engine import STORED_KINDS, InputError, Job, Quantity
+from ..backend import Clue, Evidence, Format, Source, Target, Writer
+from ..parsing.text import note_input
 from . import storage
 
 
@@ -26,18 +28,15 @@ def stored_kinds() -> dict[str, type]:
     return STORED_KINDS
 
 
-def write(value: Any, path: Path, samples: bool = True) -> None:
-    writer(value, path, samples)(lambda: None)
-
-
 def writer(value: Any, path: Path, samples: bool = True) -> Job:
+    """Compute what the file needs, and return the job that writes it."""
     quantities: dict[str, Quantity] = {}
     description = _encode(value, "value", quantities)
     return storage.writer(storage.Record(description, quantities), path, f"muf {__version__}", samples)
 
 
 def load(path: str | PathLike[str]) -> Any:
-    """Load what `write` wrote. It is still correlated with everything that shares its mechanisms."""
+    """Load a stored result. It is still correlated with everything that shares its mechanisms."""
     record = storage.read(Path(path))
     try:
         return _decode(record.description, record)
@@ -46,6 +45,7 @@ def load(path: str | PathLike[str]) -> Any:
 
 
 def _encode(value: Any, place: str, quantities: dict[str, Quantity]) -> dict[str, Any]:
+    """Describe a value as JSON. Its arrays are added to `quantities`, under names that start with `place`."""
     if isinstance(value, Quantity | xr.DataArray):
         place = place if place not in quantities else f"{place} {len(quantities)}"
         quantities[place] = value if isinstance(value, Quantity) else Quantity(value)
@@ -68,11 +68,12 @@ def _encode(value: Any, place: str, quantities: dict[str, Quantity]) -> dict[str
         )
     return {
         "kind": kind or "dict",
-        "fields": {key: _encode(one, f"{place}.{key}", quantities) for key, one in value.items()},
+        "fields": {key: _encode(member, f"{place}.{key}", quantities) for key, member in value.items()},
     }
 
 
 def _decode(entry: dict[str, Any], record: storage.Record) -> Any:
+    """The value that `_encode` described."""
     kind = entry["kind"]
     if kind == "plain":
         return entry["value"]
@@ -84,5 +85,31 @@ def _decode(entry: dict[str, Any], record: storage.Record) -> Any:
     if kind in ("tuple", "list"):
         items = [_decode(item, record) for item in entry["items"]]
         return tuple(items) if kind == "tuple" else items
-    fields = {key: _decode(one, record) for key, one in entry["fields"].items()}
+    fields = {key: _decode(member, record) for key, member in entry["fields"].items()}
     return fields if kind == "dict" else stored_kinds()[kind](**fields)
+
+
+def sniff(source: Source) -> Clue | None:
+    signature, _ = source.signature_and_size
+    return Clue(Evidence.SIGNATURE) if signature.startswith((b"\x89HDF", b"CDF\x01", b"CDF\x02")) else None
+
+
+def _read(source: Source) -> Any:
+    note_input(source.path)
+    return load(source.path)
+
+
+def _write(value: Any, target: Target) -> None:
+    job = writer(value, target.file, samples=target.samples is None or bool(target.samples))
+    job(lambda: None)  # nothing else is running that could ask it to stop
+
+
+FORMAT = Format(
+    name="a stored result",
+    description="a result that muf saved",
+    suffixes=(".nc",),
+    sniff=sniff,
+    read=_read,
+    write=Writer(_write, object, "anything", samples="all"),
+    binary=True,
+)

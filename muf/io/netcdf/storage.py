@@ -66,15 +66,16 @@ def writer(record: Record, path: Path, author: str, samples: bool = True) -> Job
     return partial(_write, record, path, author, samples)
 
 
-def _write(record: Record, path: Path, author: str, samples: bool, go_on: Callable[[], None]) -> None:
+def _write(record: Record, path: Path, author: str, samples: bool, check_cancelled: Callable[[], None]) -> None:
     import h5netcdf
 
     def check() -> None:
         target.check()
-        go_on()
+        check_cancelled()
 
     mechanisms = [
-        first_term(uses).mechanism for uses in by_mechanism(terms_of(one) for one in record.quantities.values())
+        first_term(uses).mechanism
+        for uses in by_mechanism(terms_of(quantity) for quantity in record.quantities.values())
     ]
     numbers = {mechanism.id: number for number, mechanism in enumerate(mechanisms)}
     with safe_write.writing(path) as target, h5netcdf.File(target, "w") as file:
@@ -97,15 +98,15 @@ def _text_checksum(group: Any) -> np.uint64:
 
 
 def _checksum(array: Array) -> int:
-    """Of numbers it is a sum, so that runs of samples can be added up in any order."""
+    """A CRC of text. For numbers it is a sum, so that batches of samples can be added up in any order."""
     if array.dtype.kind in "UO":
         return zlib.crc32("\0".join(map(str, array.flat)).encode())
     words = np.ascontiguousarray(array, array.dtype.newbyteorder("=")).reshape(-1).view(f"u{array.itemsize}")
     return int(words.sum(dtype=np.uint64))
 
 
-def _verify(holder: Any, found: int | np.uint64) -> None:
-    if int(holder.attrs["checksum"]) != int(found) % _MODULUS:
+def _verify(holder: Any, checksum: int | np.uint64) -> None:
+    if int(holder.attrs["checksum"]) != int(checksum) % _MODULUS:
         raise ValueError(f"'{holder.name}' does not match its checksum, so it was damaged or edited")
 
 
@@ -123,6 +124,7 @@ def _write_array(group: Any, name: str, dims: tuple[str, ...], array: Array) -> 
 
 
 def _plain(label: Any, name: Any) -> Any:
+    """A label of a coordinate as a JSON value."""
     label = label.item() if isinstance(label, np.generic) else label
     if label is not None and not isinstance(label, str | int | float):
         raise InputError(f"cannot save the coordinate '{name}': found {label!r}; expected text or numbers")
@@ -144,8 +146,8 @@ def _write_quantity(
     for name, coordinate in nominal.coords.items():
         values, along = coordinate.values, tuple(map(str, coordinate.dims))
         axes = tuple(stored[dim] for dim in coordinate.dims)
-        if values.dtype.kind == "O" and not all(isinstance(one, str) for one in values.flat):
-            coords[str(name)] = {"objects": [_plain(one, name) for one in values.flat], "dims": along}
+        if values.dtype.kind == "O" and not all(isinstance(label, str) for label in values.flat):
+            coords[str(name)] = {"objects": [_plain(label, name) for label in values.flat], "dims": along}
         elif values.dtype.kind in "cbmM":  # netCDF has no such types
             raw = np.ascontiguousarray(values).reshape(*values.shape, 1).view(np.uint8)
             _write_array(group, f"muf_bytes_{len(coords)}", (*axes, f"muf_bytes_{values.itemsize}_"), raw)
@@ -173,15 +175,20 @@ def _write_quantity(
 
         sums: list[int] = []
 
-        def store(found: tuple[slice, Array]) -> None:
+        def store(batch: tuple[slice, Array]) -> None:
+            span, pairs = batch
             check()
-            sums.append(_checksum(found[1]))
-            variable[found[0]] = found[1]
+            sums.append(_checksum(pairs))
+            variable[span] = pairs
 
         run_tasks(
-            lambda _, span: (span, as_pairs(drawn[span])), None, spans if nominal.size else [],
-            store, local_scheduler(), len(spans) > 1 and len(drawn) * nominal.size,
-        )  # fmt: skip
+            lambda _, span: (span, as_pairs(drawn[span])),
+            None,
+            spans if nominal.size else [],
+            store,
+            local_scheduler(),
+            len(drawn) * nominal.size if len(spans) > 1 else 0,
+        )
         variable.attrs["checksum"] = np.uint64(sum(sums) % _MODULUS)
 
 
@@ -192,23 +199,24 @@ def _read_array(variable: Any) -> Array:
 
 
 def _read_samples(variable: Any, like: Array) -> StoredSamples:
+    """The samples of a quantity with the values `like`: in memory if they fit, and else on disk."""
     count = variable.shape[0]
     if count * like.nbytes <= MEMORY_BYTES:
         return from_pairs(_read_array(variable))
-    spool = SampleFile(
+    disk_samples = SampleFile(
         count, like.shape, like.dtype, max(MEMORY_BYTES // 8 // like.nbytes, 1), current_settings().scratch
     )
     total = 0
-    for start in range(0, count, spool.tile_length):
-        pairs = variable[start : min(start + spool.tile_length, count)]
+    for start in range(0, count, disk_samples.tile_length):
+        pairs = variable[start : min(start + disk_samples.tile_length, count)]
         total += _checksum(pairs)
-        spool.write(start, as_tile(from_pairs(pairs)))
+        disk_samples.write(start, as_tile(from_pairs(pairs)))
     _verify(variable, total)
-    return spool.whole()
+    return disk_samples.whole()
 
 
 def _check_layout(path: Path) -> None:
-    """Before any array is read: a small file can declare a huge one, or take its data from another file."""
+    """Check the file before any array is read: a small one can declare a huge array, or link to another file."""
     import h5py
 
     room = _MOST_COMPRESSION * path.stat().st_size
@@ -216,20 +224,22 @@ def _check_layout(path: Path) -> None:
         groups = [file] if "muf_format_version" in file.attrs else []
         for group in groups:
             for name in group:
-                own = isinstance(group.get(name, getlink=True), h5py.HardLink)
-                item = group[name] if own else None
-                if isinstance(item, h5py.Group):
+                is_internal = isinstance(group.get(name, getlink=True), h5py.HardLink)
+                member = group[name] if is_internal else None
+                if isinstance(member, h5py.Group):
                     if group is not file:
-                        raise InputError(f"{path}: '{item.name}' is a group in a group, which muf never writes")
-                    groups.append(item)
-                elif item is None or item.external or item.is_virtual:
+                        raise InputError(f"{path}: '{member.name}' is a group in a group, which muf never writes")
+                    groups.append(member)
+                elif member is None or member.external or member.is_virtual:
                     raise InputError(f"{path}: '{name}' is a link to other data, which muf never follows")
                 else:
-                    sampled, place = name == "muf_samples", f"{path}, {item.name}"
-                    SAMPLES.check(item.shape[0] if sampled else 0, place)
-                    VALUES.check(math.prod(item.shape[sampled:]), place)
-                    if (room := room - math.prod(item.shape) * item.dtype.itemsize) < 0:
-                        raise InputError(f"{place}: it declares the shape {item.shape}, more than the file can hold")
+                    sampled = name == "muf_samples"
+                    place = f"{path}, {member.name}"
+                    SAMPLES.check(member.shape[0] if sampled else 0, place)
+                    VALUES.check(math.prod(member.shape[1:] if sampled else member.shape), place)
+                    room -= math.prod(member.shape) * member.dtype.itemsize
+                    if room < 0:
+                        raise InputError(f"{place}: it declares the shape {member.shape}, more than the file can hold")
 
 
 def read(path: Path) -> Record:
@@ -249,7 +259,7 @@ def read(path: Path) -> Record:
             mechanisms = [Mechanism(**fields | {"dof": float(fields["dof"])}) for fields in listed]
             description = json.loads(file.attrs["description"])
             NESTING.check(nesting_depth(description) // 2, path)
-            VALUES.check(max((one.count for one in mechanisms), default=0), path)
+            VALUES.check(max((mechanism.count for mechanism in mechanisms), default=0), path)
             _verify(file, _text_checksum(file))
             quantities = {
                 name: _read_quantity(file[f"quantity_{number}"], mechanisms)
@@ -274,13 +284,13 @@ def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
     coords = {}
     for name, entry in json.loads(group.attrs["coordinates"]).items():
         if "objects" in entry:
-            found = np.array(entry["objects"], object).reshape([sizes[dim] for dim in entry["dims"]])
+            labels = np.array(entry["objects"], object).reshape([sizes[dim] for dim in entry["dims"]])
         elif "dtype" in entry:
-            found = values(entry["variable"]).view(np.dtype(entry["dtype"]))[..., 0]
+            labels = values(entry["variable"]).view(np.dtype(entry["dtype"]))[..., 0]
         else:
-            found = values(entry["variable"])
-            found = found.astype(str) if found.dtype.kind == "O" else found
-        coords[name] = (tuple(entry["dims"]), found)
+            labels = values(entry["variable"])
+            labels = labels.astype(str) if labels.dtype.kind == "O" else labels
+        coords[name] = (tuple(entry["dims"]), labels)
     nominal = xr.DataArray(numbers, coords, dims)
     any_rows = "muf_vectors" in group.variables
     vectors = from_pairs(values("muf_vectors")) if any_rows else np.zeros((0, *nominal.shape), nominal.dtype)

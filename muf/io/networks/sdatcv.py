@@ -3,24 +3,22 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
 from ...engine import Index, InputError, Quantity, Real, as_pairs, digest, from_covariance, located, terms_of, warn
 from ...rf.sparameters import SParameters
+from ..backend import Format, Source, Target, Writer, by_keyword
+from ..files import atomic
 from ..files.limits import COLUMNS, POINTS, PORTS, VALUES
-from ..parsing.mdif import floats
-from ..parsing.options import Options
-from ..parsing.text import check_last_number, split_numbers
-from . import touchstone
+from ..parsing.numbers import check_last_number, floats, split_numbers
+from .impedances import ohms_to_write, stated_reference
 
-ORIGIN = "imported covariance"
 _ROUNDING = 1e-4  # an eigenvalue of the correlation may be this far below zero, as the entries are rounded
 
 
 def _by_columns(ports: int) -> Index:
-    """For each real number in the file's order, its place in ours. Transposing twice undoes it, so also the reverse."""
+    """The order that turns real numbers listed by columns, as in the file, into those listed by rows, and back."""
     return np.arange(2 * ports**2).reshape(ports, ports, 2).swapaxes(0, 1).ravel()
 
 
@@ -28,7 +26,7 @@ def _titles(ports: Sequence[int]) -> list[str]:
     return [f"S[{to},{source}]{part}" for source in ports for to in ports for part in ("re", "im")]
 
 
-def _rounded_off(matrices: Real) -> Real:
+def _without_negative_variance(matrices: Real) -> Real:
     """The nearest covariances with no negative variance, where only rounding gave them one."""
     scale = np.sqrt(np.abs(np.diagonal(matrices, axis1=1, axis2=2)))
     outer = scale[:, :, None] * scale[:, None]
@@ -39,17 +37,18 @@ def _rounded_off(matrices: Real) -> Real:
     return np.where((values[:, :1, None] >= -_ROUNDING) & (np.einsum("fii->fi", matrices) >= 0).all(), mended, matrices)
 
 
-def read_sdatcv(text: str, path: Path, options: Options, name: str, origin: str = ORIGIN) -> SParameters:
+def _read(source: Source) -> SParameters:
+    text, path, options = source.unquoted_text, source.path, source.options
     stripped = ((line, re.split("[%!]", whole)[0].strip(" \t;,")) for line, whole in enumerate(text.split("\n"), 1))
     lines = [(line, content) for line, content in stripped if content]
-    lines = lines[next((at for at, one in enumerate(lines) if one[1].upper() == "SDATCV"), len(lines)) :]
+    lines = lines[next((at for at, entry in enumerate(lines) if entry[1].upper() == "SDATCV"), len(lines)) :]
     if len(lines) < 7 or lines[1][1].lower() != "ports":
         raise InputError(
             f"{path}: expected the lines SDATCV, Ports, the ports' numbers, the titles and values of their "
             "impedances, the titles of the data, and the data; is the file cut short?"
         )
     listed = re.split(r"[\s;,]+", lines[2][1])
-    if not all(re.fullmatch(r"[0-9]{1,4}", one) for one in listed) or len(set(map(int, listed))) < len(listed):
+    if not all(re.fullmatch(r"[0-9]{1,4}", port) for port in listed) or len(set(map(int, listed))) < len(listed):
         raise InputError(
             f"{path}, line {lines[2][0]}: found '{lines[2][1][:40]}'; expected single-ended ports' numbers"
         )
@@ -58,12 +57,12 @@ def read_sdatcv(text: str, path: Path, options: Options, name: str, origin: str 
     if len(ohms) != 2 * ports or not (ohms[::2] > 0).all():
         raise InputError(f"{path}, line {lines[4][0]}: expected Re and Im of {ports} impedances, with Re positive")
     line, header = lines[5]
-    titles = [one for one in re.split(r"[\s;]+|,(?!\d+\])", re.sub(r" ?, ?(?=\d)", ",", header.lower())) if one]
+    titles = [title for title in re.split(r"[\s;]+|,(?!\d+\])", re.sub(r" ?, ?(?=\d)", ",", header.lower())) if title]
     columns = {title: at for at, title in enumerate(titles)}
     COLUMNS.check(len(titles), f"{path}, line {line}")
-    size, wanted = 2 * ports**2, [one.lower() for one in _titles(list(map(int, listed)))]
+    size, wanted = 2 * ports**2, [title.lower() for title in _titles(list(map(int, listed)))]
     if wanted[0] not in columns or wanted[-1] not in columns:
-        wanted = [one.lower() for one in _titles(range(1, ports + 1))]
+        wanted = [title.lower() for title in _titles(range(1, ports + 1))]
     for title in ("freq", *wanted, *(f"cv[{at},{at}]" for at in range(1, size + 1))):
         if title not in columns or len(columns) < len(titles):
             raise InputError(f"{path}, line {line}: expected the column {title}, and each title once")
@@ -71,7 +70,7 @@ def read_sdatcv(text: str, path: Path, options: Options, name: str, origin: str 
     VALUES.check(POINTS.check(len(rows), path) * size**2, path)
     for at, row in rows:
         if len(row) != len(titles):
-            cut = "; is the file cut short?" * (at == rows[-1][0])
+            cut = "; is the file cut short?" if at == rows[-1][0] else ""
             raise InputError(f"{path}, line {at}: found {len(row)} numbers; expected {len(titles)}{cut}")
     check_last_number(path, text, [row[-1] for _, row in rows], rows[-1][0])
     values = np.array([floats(row, [at] * len(row), path) for at, row in rows])
@@ -88,27 +87,30 @@ def read_sdatcv(text: str, path: Path, options: Options, name: str, origin: str 
             matrices[:, column_at, row_at] = values[:, columns[title]]
     order, freq_hz = _by_columns(ports), values[:, columns["freq"]] * options.hertz("hz")
     parts = values[:, [columns[title] for title in wanted]][:, order]
-    s, matrices = (parts[:, ::2] + 1j * parts[:, 1::2]).reshape(-1, ports, ports), matrices[:, order][:, :, order]
-    reference = touchstone.stated_reference(ohms.view(complex)[None])
-    found = SParameters.from_arrays(freq_hz, s, reference=reference, source=str(path))
+    s = (parts[:, ::2] + 1j * parts[:, 1::2]).reshape(-1, ports, ports)
+    matrices = matrices[:, order][:, :, order]
+    reference = stated_reference(ohms.view(complex)[None])
+    network = SParameters.from_arrays(freq_hz, s, reference=reference, source=str(path))
     if not matrices.any():
-        return found
+        return network
     with located(str(path)):
         identity = f"definition:{digest(np.rint(freq_hz), s, matrices)}"
-        uncertain = from_covariance(name, found.s.nominal, _rounded_off(matrices), origin=origin, id=identity)
-    return replace(found, s=uncertain)
+        uncertain = from_covariance(
+            source.name, network.s.nominal, _without_negative_variance(matrices), origin=source.origin, id=identity
+        )
+    return replace(network, s=uncertain)
 
 
 def _covariances(s: Quantity) -> Real:
-    """(frequency, part, part), to first order."""
+    """The first-order covariance of the real and imaginary parts at each frequency, as (frequency, part, part)."""
     from scipy import sparse
 
     points, size = len(s), 2 * s.shape[1] ** 2
-    found = np.zeros((points, size, size))
+    covariances = np.zeros((points, size, size))
     for term in terms_of(s).values():
         vectors = as_pairs(term.vectors).reshape(term.rows, points, size)
         if term.variables.shape[2:] == (1, 1):
-            found += vectors.transpose(1, 2, 0) @ vectors.transpose(1, 0, 2)
+            covariances += vectors.transpose(1, 2, 0) @ vectors.transpose(1, 0, 2)
             continue
         # Each variable counts afresh at each frequency, which leaves only the blocks on the diagonal.
         variables = np.broadcast_to(term.variables, term.vectors.shape).reshape(term.rows, points, -1).repeat(2, -1)
@@ -117,14 +119,15 @@ def _covariances(s: Quantity) -> Real:
         shape = (points * size, len(column) + 1)
         matrix = sparse.csr_array((vectors[row, point, part], (point * size + part, column)), shape)
         square = (matrix @ matrix.T).tocoo()
-        found[square.row // size, square.row % size, square.col % size] += square.data
-    return found
+        covariances[square.row // size, square.row % size, square.col % size] += square.data
+    return covariances
 
 
-def sdatcv_text(network: SParameters, path: Path) -> str:
+def _write(network: SParameters, target: Target) -> None:
+    path = target.path
     ports, order = range(1, network.ports + 1), _by_columns(network.ports)
     COLUMNS.check(1 + len(order) + len(order) ** 2, f"{path}, with {network.ports} ports")
-    ohms, matrices = touchstone.ohms_to_write(network.reference, network.ports, path), _covariances(network.s)
+    ohms, matrices = ohms_to_write(network.reference, network.ports, path), _covariances(network.s)
     parts = as_pairs(network.s.nominal.values).reshape(len(matrices), -1)[:, order]
     table = np.column_stack([network.freq_hz, parts, matrices[:, order][:, :, order].reshape(len(parts), -1)])
     if (bad := ~np.isfinite(table).all(axis=1)).any():
@@ -146,4 +149,15 @@ def sdatcv_text(network: SParameters, path: Path) -> str:
         ["Freq", *_titles(ports), *(f"CV[{row},{column}]" for column in entries for row in entries)],
         *(list(map(repr, row)) for row in table.tolist()),
     ]
-    return "".join("\t".join(row) + "\n" for row in rows)
+    atomic.write_lines(target.file, map("\t".join, rows))
+
+
+FORMAT = Format(
+    name=".sdatcv",
+    description="a .sdatcv file",
+    suffixes=(".sdatcv",),
+    sniff=by_keyword(r"sdatcv\W*$"),
+    read=_read,
+    write=Writer(_write, SParameters, "S-parameters"),
+    options=("unit",),
+)

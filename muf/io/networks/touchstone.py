@@ -1,70 +1,82 @@
-"""Touchstone files. scikit-rf parses them, once we have checked every line and can name a faulty one."""
+"""Touchstone files. The values are those that scikit-rf reads, bit for bit, and an error names its line."""
 
 import cmath
-import io
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from ...engine import Array, Complex, InputError, Real, suggestion, warn
+from ...engine import Complex, InputError, Real, suggestion, warn
 from ...rf.reference import Reference
 from ...rf.sparameters import SParameters
+from ..backend import Clue, Evidence, Format, Source, Target, Writer, by_keyword
+from ..files import atomic
 from ..files.limits import POINTS, PORTS
-from ..parsing.options import UNITS, Options
-from ..parsing.text import NumberLine, check_last_number, number, split_numbers
-from ..waves.wnp import is_title, ports_in_width, ratios
+from ..parsing.numbers import NumberLine, check_last_number, is_title, number, ports_in_width, split_numbers
+from ..parsing.options import UNITS
+from ..waves import wnp
+from .impedances import UNSUPPORTED, ohms_to_write, stated_reference, to_s
 
 _FORMATS, _PARAMETERS = ("ri", "ma", "db"), ("s", "y", "z", "g", "h")
 _NOISE_NUMBERS = 5
 # Touchstone has no complex impedances. These comments, which scikit-rf reads, stand in for them.
 _PORT_IMPEDANCE, _POWER_WAVES = "! Port Impedance", "S-parameter uses the power definition"
 _STATED, _NOMINAL = "Reference impedance: ", "The 50 ohm of the option line is only nominal"
-_UNKEPT = "port impedances that change with frequency, or are not those of power waves"
 _CHOICES = {"[two-port data order]": ("12_21", "21_12"), "[matrix format]": ("full", "lower", "upper")}
-_USED = ("[number of ports]", *_CHOICES, "[reference]", "[mixed-mode order]")
-_SKIPPED = ("[noise data]", "[begin information]", "[end]")
+_SKIPPED = ("[noise data]", "[begin information]", "[end]")  # the sections whose lines are not network data
 _KEYWORDS = (
-    *_USED, *_SKIPPED,
-    "[version]", "[number of frequencies]", "[number of noise frequencies]", "[network data]", "[end information]",
-)  # fmt: skip
+    "[number of ports]",
+    *_CHOICES,
+    "[reference]",
+    "[mixed-mode order]",
+    *_SKIPPED,
+    "[version]",
+    "[number of frequencies]",
+    "[number of noise frequencies]",
+    "[network data]",
+    "[end information]",
+)
+_OPTION_WORDS = {*UNITS, *_FORMATS, *_PARAMETERS, "r", "e", "j"}  # e and j may stand in the impedance
+_sniff_version_2 = by_keyword(r"\[(version|number of ports)\]")
 
 
 def ports_in_name(path: Path) -> int | None:
-    found = re.fullmatch(r"\.s([1-9]\d{0,2})p", path.suffix.lower())
-    return PORTS.check(int(found[1]), path) if found else None
+    suffix = re.fullmatch(r"\.s([1-9]\d{0,2})p", path.suffix.lower())
+    return PORTS.check(int(suffix[1]), path) if suffix else None
 
 
 @dataclass(frozen=True)
 class OptionLine:
+    """What the line that starts with # says, with the defaults of the format."""
+
     unit: str = "ghz"
     parameter: str = "s"
     form: str = "ma"
     ohms: tuple[complex, ...] = (50.0,)  # version 2.1 allows one for each port
 
 
-def option_line(path: Path, line: int, text: str) -> OptionLine:
-    words = [word for one in text.lower().replace(";", " ").split()[::-1] if (word := one.strip(","))]
-    found = OptionLine()
+def parse_option_line(path: Path, line: int, text: str) -> OptionLine:
+    words = [word for token in text.lower().replace(";", " ").split()[::-1] if (word := token.strip(","))]
+    options = OptionLine()
     while words:
         word = words.pop()
         if word == "r" and words:
             ohms = [words.pop()]
             while words and words[-1][0].isdigit():
                 ohms.append(words.pop())
-            found = replace(found, ohms=tuple(complex(_impedance(one, path, line)) for one in ohms))
+            options = replace(options, ohms=tuple(complex(_impedance(token, path, line)) for token in ohms))
         elif word in UNITS:
-            found = replace(found, unit=word)
+            options = replace(options, unit=word)
         elif word in _FORMATS:
-            found = replace(found, form=word)
+            options = replace(options, form=word)
         elif word in _PARAMETERS:
-            found = replace(found, parameter=word)
+            options = replace(options, parameter=word)
         else:
             raise InputError(f"{path}, line {line}: unknown option '{word[:40]}'; expected such as '# GHz S RI R 50'")
-    return found
+    return options
 
 
 def _impedance(token: str, path: Path, line: int) -> str:
@@ -79,6 +91,7 @@ def _impedance(token: str, path: Path, line: int) -> str:
 
 
 def _keyword(path: Path, line: int, content: str) -> tuple[str, str]:
+    """The name and the checked value of a keyword of version 2, in small letters."""
     name, _, value = " ".join(content.lower().split()).partition("]")
     name, value = f"{name}]", value.strip()
     if name not in _KEYWORDS:
@@ -93,181 +106,232 @@ def _keyword(path: Path, line: int, content: str) -> tuple[str, str]:
 
 
 def _ports_in_data(data: Sequence[NumberLine]) -> int | None:
-    """Of a file under another name. Only the first line of a frequency has an odd count of numbers."""
+    """The ports of a file whose name does not give them. Only the first line of a frequency has an odd count."""
     second = next((at for at, row in enumerate(data) if at and len(row.tokens) % 2), len(data))
     return ports_in_width(sum(len(row.tokens) for row in data[:second]), 2)
 
 
-def read_touchstone(text: str, path: Path, given: Options) -> SParameters:
-    keywords: dict[str, str] = {}
-    options, title = None, None
-    data: list[NumberLine] = []
-    impedances: set[str] = set()
+def _is_option_line(line: str) -> bool:
+    return line[:1] == "#" and _OPTION_WORDS.issuperset(re.findall("[a-z]+", line) or ["none"])
+
+
+def _sniff(source: Source) -> Clue | None:
+    """Version 1 has no keyword. Under the name of one of NIST's tables, its rows must also look like Touchstone's."""
+    if clue := _sniff_version_2(source):
+        return clue
+    has_option_line = next(
+        (_is_option_line(line) for line in source.lines if _is_option_line(line) or not is_title(line)), False
+    )
+    row = source.first_row
+    if source.suffix == ".switch":  # a reverse term is never zero, but the S11 of a Touchstone file of switch terms is
+        zero_s11 = len(row) == 9 and all(re.fullmatch(r"[-+]?[0.]+(e.*)?", token) for token in row[1:3])
+        fits = has_option_line and (zero_s11 or len(row) == 3)
+    elif ports := wnp.ports_in_name(source.path):
+        fits = has_option_line and ports < 3 and len(row) in (3, 9)
+    else:
+        fits = bool(ports_in_name(source.path)) or source.suffix == ".ts" or has_option_line
+    return Clue(Evidence.HEADER_OR_NAME) if fits else None
+
+
+@dataclass
+class _Sections:
+    """A file's lines, sorted by what they say. `port_impedances` holds what follows each "! Port Impedance"."""
+
+    options: OptionLine | None = None
+    keywords: dict[str, str] = field(default_factory=dict)
+    data: list[NumberLine] = field(default_factory=list)
+    port_impedances: set[str] = field(default_factory=set)
+
+
+def _sections(text: str, path: Path) -> _Sections:
+    file, title = _Sections(), None
     section = "[network data]"
     for line, whole in enumerate(text.split("\n"), 1):
         content = whole.partition("!")[0].strip()
-        if whole.strip().lower().startswith(_PORT_IMPEDANCE.lower()):
-            impedances.add(" ".join(whole.strip()[len(_PORT_IMPEDANCE) :].split()))
+        if not content and whole.strip().lower().startswith(_PORT_IMPEDANCE.lower()):
+            file.port_impedances.add(" ".join(whole.strip()[len(_PORT_IMPEDANCE) :].split()))
         if section == "[begin information]" and not content.lower().startswith("[end information]"):
             continue
         if content.startswith("#"):
-            options = options or option_line(path, line, content[1:])
+            file.options = file.options or parse_option_line(path, line, content[1:])
         elif content.startswith("["):
             section, value = _keyword(path, line, content)
-            keywords[section] = value
-        elif content and section == "[reference]" and not _has_all_references(keywords):
-            keywords[section] += "".join(f" {_impedance(token, path, line)}" for token in content.split())
-        elif not (data or options or keywords) and is_title(content):
+            file.keywords[section] = value
+        elif content and section == "[reference]" and not _has_all_references(file.keywords):
+            file.keywords[section] += "".join(f" {_impedance(token, path, line)}" for token in content.split())
+        elif not (file.data or file.options or file.keywords) and is_title(content):
             title = title or (line, content)
         elif section not in _SKIPPED and (tokens := split_numbers(content)):
-            data.append(NumberLine(line, tokens))
-    if title and options is None:  # it may be an option line that lost its mark, or name other units
+            file.data.append(NumberLine(line, tokens))
+    if title and file.options is None:  # it may be an option line that lost its mark, or name other units
         raise InputError(f"{path}, line {title[0]}: found '{title[1][:40]}'; expected such as '# GHz S RI R 50'")
-    if not data:
+    if not file.data:
         raise InputError(f"{path}: the file holds no data, only a header")
-    if options is None:
-        warn(f"{path} has no option line, and is read as NIST's tools write such files: '# GHz S RI R 50'")
-    ports = ports_in_name(path) or _ports_in_data(data)
-    if "[number of ports]" in keywords:
-        ports = int(keywords["[number of ports]"]) if re.fullmatch(r"\d{1,4}", keywords["[number of ports]"]) else None
-    if not ports:
-        raise InputError(f"{path}: neither its name (.s2p) nor a [Number of Ports] line gives the number of ports")
-    PORTS.check(ports, path)
-    POINTS.check(len(data), path)
-    triangular = keywords.get("[matrix format]", "full") != "full"
-    records = _records(
-        path, data, 1 + (ports * (ports + 1) if triangular else 2 * ports**2), "[version]" not in keywords
-    )
-    check_last_number(path, text, [record.tokens[-1] for record in records], data[-1].line)
-    stated = keywords.get("[number of frequencies]", str(len(records)))
-    if stated != str(len(records)):
-        raise InputError(f"{path}: found {len(records)} frequencies, but its header says {stated}; is it cut short?")
-    if "[mixed-mode order]" in keywords:
-        warn(f"{path} holds mixed-mode parameters: its ports are modes, and not the analyser's ports")
-    if triangular:
-        keywords["[two-port data order]"] = "12_21"  # symmetric, and scikit-rf fills only this order correctly
-    options = options or OptionLine(form="ri")
-    options = replace(options, unit=given.unit or options.unit)
-    freq_hz, s, ohms = _parse(path, options, keywords | {"[number of ports]": str(ports)}, records)
-    return SParameters.from_arrays(freq_hz, s, reference=_reference(ohms, impedances, text[:5000]), source=str(path))
+    return file
 
 
 def _has_all_references(keywords: dict[str, str]) -> bool:
     return str(len(keywords["[reference]"].split())) == keywords.get("[number of ports]")
 
 
-def _records(path: Path, data: Sequence[NumberLine], width: int, whole_pairs: bool) -> list[NumberLine]:
+def _port_count(file: _Sections, path: Path) -> int:
+    ports = ports_in_name(path) or _ports_in_data(file.data)
+    if (stated := file.keywords.get("[number of ports]")) is not None:
+        ports = int(stated) if re.fullmatch(r"\d{1,4}", stated) else None
+    if not ports:
+        raise InputError(f"{path}: neither its name (.s2p) nor a [Number of Ports] line gives the number of ports")
+    return PORTS.check(ports, path)
+
+
+@dataclass
+class _Record:
+    """The numbers of one frequency, the line on which they start, and the last of them as it was written."""
+
+    line: int
+    numbers: list[float]
+    last_token: str
+
+
+def _records(path: Path, data: Sequence[NumberLine], width: int, whole_pairs: bool) -> list[_Record]:
     """Join the lines of each frequency, and check the numbers, their count and the order of frequencies.
 
     With `whole_pairs` an odd count of numbers starts a frequency, so that three one-port lines are not one two-port.
     """
-    records: list[NumberLine] = []
-    last = -np.inf
+    records: list[_Record] = []
+
+    def wrong_count(count: int, hint: str = "") -> InputError:
+        return InputError(
+            f"{path}, line {records[-1].line}: found {count} numbers for this frequency; expected {width}{hint}"
+        )
+
     for place, row in enumerate(data):
-        values = [number(token, path, row.line) for token in row.tokens]
-        if records and len(records[-1].tokens) < width:
-            if whole_pairs and len(row.tokens) % 2 and place < len(data) - 1:
-                raise InputError(
-                    f"{path}, line {records[-1].line}: found {len(records[-1].tokens)} numbers for this frequency; "
-                    f"expected {width}"
-                )
-            records[-1].tokens.extend(row.tokens)
-        elif values[0] > last and 0 <= values[0] < np.inf:
-            records.append(NumberLine(row.line, list(row.tokens)))
-            last = values[0]
+        numbers = [number(token, path, row.line) for token in row.tokens]
+        is_last = place == len(data) - 1
+        if records and (count := len(records[-1].numbers)) < width:
+            if count + len(numbers) > width or (whole_pairs and len(numbers) % 2 and not is_last):
+                raise wrong_count(count)
+            records[-1].numbers += numbers
+            records[-1].last_token = row.tokens[-1]
+        elif 0 <= numbers[0] < np.inf and (not records or numbers[0] > records[-1].numbers[0]):
+            records.append(_Record(row.line, numbers, row.tokens[-1]))
         elif width == 9 and records and all(len(rest.tokens) == _NOISE_NUMBERS for rest in data[place:]):
             warn(f"{path}, line {row.line}: the noise parameters from here on are not used")
             break
         else:
             raise InputError(f"{path}, line {row.line}: the frequency is {row.tokens[0]}; expected rising frequencies")
-        found = len(records[-1].tokens)
-        if found > width or (found < width and place == len(data) - 1):
-            cut = "; is the file cut short?" if found < width else ""
-            count = found if found < width or records[-1].line == row.line else found - len(row.tokens)
-            raise InputError(
-                f"{path}, line {records[-1].line}: found {count} numbers for this frequency; expected {width}{cut}"
-            )
+        count = len(records[-1].numbers)
+        if count > width:
+            raise wrong_count(count)
+        if count < width and is_last:
+            raise wrong_count(count, "; is the file cut short?")
     return records
 
 
-def _parse(
-    path: Path, options: OptionLine, keywords: dict[str, str], records: list[NumberLine]
-) -> tuple[Real, Complex, Complex]:
-    """The frequencies, the S-parameters and each port's impedance."""
-    from skrf.io.touchstone import Touchstone
+def _port_ohms(options: OptionLine, keywords: dict[str, str], ports: int, path: Path) -> Complex:
+    """Each port's impedance, from [Reference] or else from the option line."""
+    stated = keywords.get("[reference]")
+    if stated is None and len(options.ohms) == 1:
+        return np.full(ports, options.ohms[0], complex)
+    if stated is None:
+        stated = " ".join(repr(ohms.real) for ohms in options.ohms)
+    if len(stated.split()) != ports:
+        raise InputError(f"{path}: [Reference] is '{stated[:60]}'; expected one number for each port")
+    return np.array([complex(token) for token in stated.split()])
 
-    if len(options.ohms) > 1:
-        keywords = {"[reference]": " ".join(repr(one.real) for one in options.ohms)} | keywords
-    if "[reference]" in keywords and not _has_all_references(keywords):
-        raise InputError(f"{path}: [Reference] is '{keywords['[reference]'][:60]}'; expected one number for each port")
-    first = options.ohms[0]
-    header = [
-        "[Version] 2.0",
-        f"# {options.unit} s {options.form} r {first if first.imag else first.real!r}",
-        *(f"{key} {keywords[key]}" for key in _USED if key in keywords),
-        "[Network Data]",
-    ]
-    stream = io.StringIO("\n".join([*header, *(" ".join(record.tokens) for record in records), ""]))
-    stream.name = "checked.ts"
-    try:
-        with np.errstate(all="ignore"):
-            parsed = Touchstone(stream)
-    except (ValueError, LookupError, TypeError) as error:
-        raise InputError(f"{path}: not a valid Touchstone header ({error})") from None
-    s, ohms = parsed.s, np.asarray(parsed.z0, complex)
+
+def _elements(pairs: Real, form: str) -> Complex:
+    """Complex values (frequency, element), from two numbers for each.
+
+    The order of the arithmetic is scikit-rf's, and must stay: the ids of mechanisms hash every bit of these values.
+    """
+    if form == "ri":
+        return pairs.view(complex)
+    with np.errstate(all="ignore"):
+        if form == "db":
+            pairs[:, 0::2] = 10 ** (pairs[:, 0::2] / 20.0)
+        return np.asarray(pairs[:, 0::2] * np.exp(1j * pairs[:, 1::2] * np.pi / 180), complex)
+
+
+def _matrices(elements: Complex, ports: int, keywords: dict[str, str]) -> Complex:
+    """(frequency, port, port). A file lists each matrix by rows, but by default that of a two-port by columns."""
+    layout = keywords.get("[matrix format]", "full")
+    if layout == "full":
+        matrices = elements.reshape(-1, ports, ports)
+        by_columns = ports == 2 and keywords.get("[two-port data order]") != "12_21"
+        return matrices.swapaxes(1, 2) if by_columns else matrices
+    rows, columns = np.tril_indices(ports) if layout == "lower" else np.triu_indices(ports)
+    matrices = np.empty((len(elements), ports, ports), complex)
+    matrices[:, rows, columns] = matrices[:, columns, rows] = elements
+    return matrices
+
+
+def _sort_modes(matrices: Complex, ohms: Complex, order: str, path: Path) -> None:
+    """In place, put a pair's differential mode at its lower port and its common mode at the higher, as scikit-rf does.
+
+    The differential mode has twice the impedance of a port, and the common mode half of it.
+    """
+    places, factors = [], []
+    for mode in order.split():
+        if not re.fullmatch(r"s\d{1,4}|[dc]\d{1,4},\d{1,4}", mode):
+            raise InputError(f"{path}: not a valid Touchstone header (the mode '{mode[:40]}'; expected such as D1,2)")
+        pair = sorted(int(port) - 1 for port in mode[1:].split(","))
+        places.append(pair[-1] if mode[0] == "c" else pair[0])
+        factors.append({"s": 1, "d": 2, "c": 0.5}[mode[0]])
+    if sorted(places) != list(range(len(ohms))):
+        raise InputError(f"{path}: not a valid Touchstone header ([Mixed-Mode Order] must have one mode for each port)")
+    matrices[:, places] = matrices.copy()
+    matrices[:, :, places] = matrices.copy()
+    ohms[places] *= factors
+
+
+def _read(source: Source) -> SParameters:
+    text, path = source.text, source.path
+    file = _sections(text, path)
+    options, keywords = file.options or OptionLine(form="ri"), file.keywords
+    if file.options is None:
+        warn(f"{path} has no option line, and is read as NIST's tools write such files: '# GHz S RI R 50'")
+    ports = _port_count(file, path)
+    POINTS.check(len(file.data), path)
+    elements = ports**2 if keywords.get("[matrix format]", "full") == "full" else ports * (ports + 1) // 2
+    records = _records(path, file.data, 1 + 2 * elements, whole_pairs="[version]" not in keywords)
+    check_last_number(path, text, [record.last_token for record in records], file.data[-1].line)
+    stated = keywords.get("[number of frequencies]", str(len(records)))
+    if stated != str(len(records)):
+        raise InputError(f"{path}: found {len(records)} frequencies, but its header says {stated}; is it cut short?")
+    if "[mixed-mode order]" in keywords:
+        warn(f"{path} holds mixed-mode parameters: its ports are modes, and not the analyser's ports")
+
+    table, ohms = np.array([record.numbers for record in records]), _port_ohms(options, keywords, ports, path)
+    with np.errstate(over="ignore"):
+        freq_hz = table[:, 0] * source.options.hertz(options.unit)
+    s = _matrices(_elements(table[:, 1:].copy(), options.form), ports, keywords)
+    if order := keywords.get("[mixed-mode order]"):
+        _sort_modes(s, ohms, order, path)
     if options.parameter != "s":  # version 1 divides them by the reference impedance
         in_ohms = keywords.get("[version]", "1").startswith("2")
-        s = to_s(options.parameter, s, ohms if in_ohms else np.ones(ohms.shape), str(path))
+        s = to_s(options.parameter, s, np.tile(ohms if in_ohms else np.ones(ports), (len(s), 1)), str(path))
     bad = ~np.isfinite(s).all(axis=(1, 2))
     if bad.any():
         warn(f"{path}, line {records[bad.argmax()].line}: a reading is not a number; {bad.sum()} frequencies are lost")
-    return parsed.f, np.where(np.isfinite(s), s, np.nan), ohms[0]
-
-
-def to_s(letter: str, matrix: Complex, ohms: Array, place: str) -> Complex:
-    """Power-wave S-parameters from Z, Y, H or G (frequency, port, port), for impedances (frequency, port)."""
-    ports = matrix.shape[-1]
-    if (letter in "hg" and ports != 2) or not (ohms.real > 0).all():
-        raise InputError(f"{place}: {letter.upper()}-parameters need positive impedances, and H and G two ports")
-    # Each column is one experiment: a unit current or voltage at one port gives the others.
-    gives_volts = np.array({"z": [True], "y": [False], "h": [True, False], "g": [False, True]}[letter])[:, None]
-    volts, amps = np.where(gives_volts, matrix, np.eye(ports)), np.where(gives_volts, np.eye(ports), matrix)
-    z = ohms[..., None]
-    with np.errstate(all="ignore"):
-        return ratios((volts + z * amps) / np.sqrt(z.real), (volts - z.conj() * amps) / np.sqrt(z.real))
-
-
-def stated_reference(ohms: Complex) -> Reference:
-    """From a file's impedances (frequency, port)."""
-    if not np.allclose(ohms, ohms[0], rtol=1e-12, atol=0):
-        return Reference(_UNKEPT)
-    if not (ohms.real > 0).all():  # raw data may state anything
-        return Reference(f"{', '.join(f'{one:g}' for one in dict.fromkeys(ohms[0].real))} ohm, as the file says")
-    found = Reference().at(ohms[0])
-    return replace(found, impedance=f"{found.impedance}, as the file says")
+    reference = _reference(ohms, file.port_impedances, text[:5000])
+    return SParameters.from_arrays(freq_hz, np.where(np.isfinite(s), s, np.nan), reference=reference, source=str(path))
 
 
 def _reference(ohms: Complex, comments: set[str], head: str) -> Reference:
-    """`comments` holds what follows each "! Port Impedance", which overrides the option line."""
+    """The reference of a file whose header gives `ohms`, unless its comments say better.
+
+    `comments` holds what follows each "! Port Impedance", and `head` is the start of the text.
+    """
     if comments:
         with suppress(ValueError):
-            (stated,) = {tuple(map(float, one.split())) for one in comments}
-            each = np.array(stated).view(complex).reshape(len(ohms))
-            if _POWER_WAVES in head or not each.imag.any():  # for real ones, all definitions of waves agree
-                return Reference().at(each)
-        return Reference(_UNKEPT)
+            (stated,) = {tuple(map(float, comment.split())) for comment in comments}
+            port_ohms = np.array(stated).view(complex).reshape(len(ohms))
+            if _POWER_WAVES in head or not port_ohms.imag.any():  # for real ones, all definitions of waves agree
+                return Reference().at(port_ohms)
+        return Reference(UNSUPPORTED)
     if f"! {_NOMINAL}" in head and (words := re.search(rf"^! {_STATED}(.+)", head, re.MULTILINE)):
         return Reference(words[1])
     return stated_reference(ohms[None])
-
-
-def ohms_to_write(reference: Reference, ports: int, path: Path) -> Complex:
-    """Each port's impedance, for a format that must state a number."""
-    if reference.impedance == _UNKEPT:
-        raise InputError(f"{path}: the data refer to {_UNKEPT}, and muf cannot write those; renormalise them first")
-    if not reference.ohms:
-        warn(f"{path}: the reference impedance is {reference.impedance}, so the 50 ohm in the file is only a label")
-    return np.broadcast_to(np.array(reference.ohms or [50], complex), ports).copy()
 
 
 def touchstone_text(network: SParameters, comments: Sequence[str] = (), unit: str = "Hz", version: int = 1) -> str:
@@ -276,7 +340,7 @@ def touchstone_text(network: SParameters, comments: Sequence[str] = (), unit: st
     notes = [*comments, _STATED + reference.impedance, f"Reference plane: {reference.plane}"]
     after = ""
     if np.imag(reference.ohms).any():
-        after = f"\n{_PORT_IMPEDANCE} " + " ".join(f"{one.real:.15g} {one.imag:.15g}" for one in network.ohms)
+        after = f"\n{_PORT_IMPEDANCE} " + " ".join(f"{ohms.real:.15g} {ohms.imag:.15g}" for ohms in network.ohms)
         reference = replace(reference, ohms=())
         notes.append(_POWER_WAVES)
     if not reference.ohms:
@@ -286,15 +350,39 @@ def touchstone_text(network: SParameters, comments: Sequence[str] = (), unit: st
     version = 2 if len(reference.ohms) > 1 else version
     if version == 2:
         lines += ["[Version] 2.0", options, f"[Number of Ports] {ports}"]
-        lines += ["[Two-Port Data Order] 21_12"] * (ports == 2) + [f"[Number of Frequencies] {len(s)}"]
-        each = " ".join(f"{one.real:.15g}" for one in reference.ohms)
-        lines += [f"[Reference] {each}"] * (len(reference.ohms) > 1) + ["[Network Data]"]
+        if ports == 2:
+            lines.append("[Two-Port Data Order] 21_12")
+        lines.append(f"[Number of Frequencies] {len(s)}")
+        if len(reference.ohms) > 1:
+            lines.append("[Reference] " + " ".join(f"{ohms.real:.15g}" for ohms in reference.ohms))
+        lines.append("[Network Data]")
     else:
         lines.append(options)
-    for freq_hz, matrix in zip(
-        network.freq_hz, s.swapaxes(1, 2).reshape(len(s), 1, -1) if ports < 3 else s, strict=True
-    ):
+    matrices = s.swapaxes(1, 2).reshape(len(s), 1, -1) if ports < 3 else s  # a two-port is one row, by columns
+    for freq_hz, matrix in zip(network.freq_hz, matrices, strict=True):
         fours = [row[start : start + 4] for row in matrix for start in range(0, len(row), 4)]
-        body = "\n  ".join(" ".join(f"{one.real:.16e} {one.imag:.16e}" for one in four) for four in fours)
+        body = "\n  ".join(" ".join(f"{value.real:.16e} {value.imag:.16e}" for value in four) for four in fours)
         lines.append(f"{freq_hz / UNITS[unit.lower()]:.15g} {body}{after}")
-    return "\n".join([*lines, *["[End]"] * (version == 2), ""])
+    if version == 2:
+        lines.append("[End]")
+    return "\n".join(lines) + "\n"
+
+
+def _write(network: SParameters, target: Target) -> None:
+    path, ports = target.path, ports_in_name(target.path)
+    if ports not in (None, network.ports):
+        raise InputError(f"{path}: {network.source} has {network.ports} port(s); expected .s{network.ports}p")
+    ohms_to_write(network.reference, network.ports, path)
+    atomic.write_text(target.file, touchstone_text(network, version=1 if ports else 2))
+
+
+FORMAT = Format(
+    name="Touchstone",
+    description="a Touchstone file",
+    suffixes=(".sNp", ".ts"),
+    sniff=_sniff,
+    read=_read,
+    write=Writer(_write, SParameters, "S-parameters", uncertainty="dropped"),
+    options=("unit",),
+    bare_rows={3: ".s1p", 9: ".s2p"},
+)

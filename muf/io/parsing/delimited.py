@@ -13,7 +13,8 @@ import numpy as np
 from ...engine import Array, Complex, Index, InputError, Limit, Real, suggestion, warn
 from ...rf.grids import describe
 from ..files.limits import COLUMNS, LABEL, LINE, POINTS
-from .text import check_last_number, number, read_text
+from .numbers import check_last_number, number
+from .text import read_text
 
 _HEADER_WITHIN = 50  # lines of title and comments that may stand above it
 _BLOCK = 500  # rows that are turned into columns at once; few enough to keep the garbage collector idle
@@ -44,7 +45,7 @@ class Table:
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}, line {self.lines[row]}: {cause}")
 
-    def _pointed(self, name: str) -> list[str]:
+    def _with_decimal_points(self, name: str) -> list[str]:
         cells = self.columns[name]
         commas = [cell for cell in cells if "," in cell] if "," in "".join(cells) else []
         if not commas or (not self.decimal_commas and all(_THOUSANDS.fullmatch(cell) for cell in commas)):
@@ -55,7 +56,7 @@ class Table:
 
     def numbers(self, name: str, optional: bool = False) -> Real:
         """A column of finite numbers. If `optional`, empty cells are NaN."""
-        cells = self._pointed(name)
+        cells = self._with_decimal_points(name)
         plain = all(cells) and "_" not in "".join(cells)  # float() would read 1_0 as ten
         try:
             tokens = cells if plain else (cell.replace("_", "x") or "nan" for cell in cells)
@@ -70,8 +71,8 @@ class Table:
         bad = (abs(values) > _LARGEST) | (np.isnan(values) & (not optional))
         if bad.any():
             row = int(bad.argmax())
-            found = f"holds '{cells[row]}'" if cells[row] else "is empty"
-            raise self.error(row, f"the column '{name}' {found}; expected a finite number, below {_LARGEST:g}")
+            problem = f"holds '{cells[row]}'" if cells[row] else "is empty"
+            raise self.error(row, f"the column '{name}' {problem}; expected a finite number, below {_LARGEST:g}")
         return values
 
     def complex_numbers(self, name: str) -> Complex:
@@ -79,14 +80,14 @@ class Table:
 
     def frequencies(self) -> Real:
         """The column freq_hz, in Hz."""
-        found = self.numbers("freq_hz")
-        found = found if self.hertz == 1 else np.round(found * self.hertz, 3)
-        if found.max() > 0 and not _PLAUSIBLE_HZ[0] <= found.max() <= _PLAUSIBLE_HZ[1]:
+        freq_hz = self.numbers("freq_hz")
+        freq_hz = freq_hz if self.hertz == 1 else np.round(freq_hz * self.hertz, 3)
+        if freq_hz.max() > 0 and not _PLAUSIBLE_HZ[0] <= freq_hz.max() <= _PLAUSIBLE_HZ[1]:
             warn(
-                f"{self.path} has frequencies of {describe(found)}, which is implausible; "
+                f"{self.path} has frequencies of {describe(freq_hz)}, which is implausible; "
                 "name the column for the unit that it holds: freq_hz, freq_khz, freq_mhz or freq_ghz"
             )
-        return found
+        return freq_hz
 
     def counts(self, name: str, limit: Limit | None = None) -> Index:
         """A column of whole numbers from 1 up."""
@@ -101,7 +102,7 @@ class Table:
 
     def labels(self, name: str) -> Array:
         """A column as whole numbers or numbers if all of its cells are such, and else as text."""
-        cells = self._pointed(name)
+        cells = self._with_decimal_points(name)
         distinct = set(cells)
         LABEL.check(max(map(len, distinct)), f"{self.path}, the column '{name}'")
         if all(re.fullmatch(r"[-+]?(0|[1-9]\d{0,17})", cell) for cell in distinct):
@@ -129,7 +130,7 @@ def _number_hint(cell: str) -> str:
 
 
 def as_cell(text: str, separators: str = ";\t") -> str:
-    """With an apostrophe where a spreadsheet would start a formula, also if it splits cells at `separators`.
+    """The text with an apostrophe wherever a spreadsheet would start a formula, also if it splits at `separators`.
 
     A name such as -3dB or -10dBm_0.5/90 can compute nothing, and stays.
     """
@@ -139,6 +140,7 @@ def as_cell(text: str, separators: str = ";\t") -> str:
 
 
 def _from_cell(text: str) -> str:
+    """The text without the apostrophes that `as_cell` adds."""
     return re.sub(rf"(^|[;\t\n])'{_FORMULA}", r"\1", text) if "'" in text else text
 
 
@@ -146,7 +148,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> "csv._reader":  # type: ignor
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _usual(names: list[str], known: Sequence[str]) -> tuple[list[str], float]:
+def _usual_spelling(names: list[str], known: Sequence[str]) -> tuple[list[str], float]:
     """The header with the known columns in their usual spelling, and the unit of the frequency in Hz."""
     folded = [re.sub(r"[\s_()\[\]/]+", "_", name.lower()).strip("_") for name in names]
     scale = 1.0
@@ -154,9 +156,9 @@ def _usual(names: list[str], known: Sequence[str]) -> tuple[list[str], float]:
     if unit and "freq_hz" in known and "freq_hz" not in folded:
         folded[folded.index(unit)], scale = "freq_hz", _FREQUENCIES[unit]
     # A header that is all in capitals says nothing of its labels' case.
-    shouted = "".join(names).isupper()
+    all_capitals = "".join(names).isupper()
     return [
-        plain if plain in (*known, *_USUAL_LABELS) else _from_cell(name.lower() if shouted else name)
+        plain if plain in (*known, *_USUAL_LABELS) else _from_cell(name.lower() if all_capitals else name)
         for name, plain in zip(names, folded, strict=True)
     ], scale
 
@@ -164,13 +166,13 @@ def _usual(names: list[str], known: Sequence[str]) -> tuple[list[str], float]:
 def _find_header(
     path: Path, lines: list[str], required: Sequence[str], optional: Sequence[str]
 ) -> tuple[int, str, list[str], float]:
-    """Its place among the lines, the delimiter, the columns' names and the unit of the frequency."""
+    """The header's place among the lines, the delimiter, the columns' names and the unit of the frequency."""
     best: tuple[int, int, str, list[str], float] = (-1, 0, ",", [], 1.0)
     for place, line in enumerate(lines[:_HEADER_WITHIN]):
         for delimiter in ",;\t| ":
-            COLUMNS.check(line.count(delimiter) * (delimiter != " "), f"{path}, line {place + 1}")
+            COLUMNS.check(0 if delimiter == " " else line.count(delimiter), f"{path}, line {place + 1}")
             cells: list[str] = next(_rows([line.lstrip("#!% ")], delimiter), [])
-            names, scale = _usual([cell.strip() for cell in cells[: COLUMNS.most]], (*required, *optional))
+            names, scale = _usual_spelling([cell.strip() for cell in cells[: COLUMNS.most]], (*required, *optional))
             score = sum(name in names for name in required)
             if score > best[0]:
                 best = (score, place, delimiter, names, scale)
@@ -181,28 +183,28 @@ def _find_header(
         raise InputError(f"{path}: found no header; expected a line with the columns {', '.join(required)}")
     for name in required:
         if name not in names:
-            near = suggestion(name, [one.lower() for one in names if one not in required])
-            hint = f" (is '{near.split(chr(39))[1]}' misspelt?)" if near.startswith("did") else ""
+            near = suggestion(name, [title.lower() for title in names if title not in required])
+            hint = " (is '{}' misspelt?)".format(near.split("'")[1]) if near.startswith("did") else ""
             raise InputError(f"{path}, line {place + 1}: no column '{name}'{hint}; expected {', '.join(required)}")
     return place, delimiter, names, scale
 
 
 def _lines(text: str, path: Path) -> Iterator[str]:
-    """One at a time: `io.StringIO` would hold four bytes for each character."""
-    for found in re.finditer(r".*\n|.+", text):
-        LINE.check(found.end() - found.start(), path)
-        yield found[0]
+    """The lines, one at a time: `io.StringIO` would hold four bytes for each character."""
+    for line in re.finditer(r".*\n|.+", text):
+        LINE.check(line.end() - line.start(), path)
+        yield line[0]
 
 
-def _shared(cells: Sequence[str]) -> Iterable[str]:
-    """Cells that repeat, as most labels do, are stored once."""
+def _without_copies(cells: Sequence[str]) -> Iterable[str]:
+    """The cells, with one string for all that are equal, as most labels are. That saves memory."""
     some = cells[:50]
     return cells if len(set(some)) == len(some) else map(dict(zip(cells, cells, strict=True)).__getitem__, cells)
 
 
 def _plain_body(text: str, above: int, delimiter: str, width: int) -> tuple[list[list[str]], list[int]] | None:
     """As `_body`, several times faster, if every line below the header is a full row with no quotes or comments."""
-    start = sum(len(found[0]) for found in islice(re.finditer(r".*\n?", text), above))
+    start = sum(len(line[0]) for line in islice(re.finditer(r".*\n?", text), above))
     if delimiter == " " or any(text.find(mark, start) >= 0 for mark in '"#!'):
         return None
     columns: list[list[str]] = [[] for _ in range(width)]
@@ -217,7 +219,7 @@ def _plain_body(text: str, above: int, delimiter: str, width: int) -> tuple[list
         if not all(map(any, zip(*[iter(cells)] * width, strict=True))):  # an empty row
             return None
         for place, column in enumerate(columns):
-            column.extend(_shared(cells[place::width]))
+            column.extend(_without_copies(cells[place::width]))
         start += len(block) + 1
     return columns, list(range(above + 1, above + 1 + len(columns[0])))
 
@@ -233,7 +235,7 @@ def _body(
 
     def flush() -> None:
         for column, cells in zip(columns, zip(*block, strict=False), strict=False):
-            column.extend(_shared(cells))
+            column.extend(_without_copies(cells))
         block.clear()
 
     for row in reader:
@@ -243,11 +245,13 @@ def _body(
         if len(cells) != width:
             # Only optional cells may be left off the end of a row.
             if any(cells[width:]) or any(name not in optional for name in names[len(cells) :]):
-                hint = "is the file cut short?" if len(cells) < width else "is a decimal comma outside quotes?"
-                raise InputError(
-                    f"{path}, line {above + reader.line_num}: found {len(cells)} cells, and the header has {width}"
-                    + f"; {hint}" * (len(cells) < width or reader.dialect.delimiter == ",")
-                )
+                hint = ""
+                if len(cells) < width:
+                    hint = "; is the file cut short?"
+                elif reader.dialect.delimiter == ",":
+                    hint = "; is a decimal comma outside quotes?"
+                line = above + reader.line_num
+                raise InputError(f"{path}, line {line}: found {len(cells)} cells, and the header has {width}{hint}")
             cells += [""] * (width - len(cells))
         block.append(cells)
         numbers.append(above + reader.line_num)

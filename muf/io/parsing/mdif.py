@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import Array, InputError, Real, as_pairs
+from ...engine import Array, InputError, as_pairs
 from ..files.limits import COLUMNS, POINTS
-from .text import number, split_numbers
+from .numbers import floats, split_numbers
 
 _TYPES = {"int": "int", "integer": "int", "0": "int", "real": "real", "1": "real", "": "real"}
 _TYPES |= {"string": "string", "2": "string", "complex": "complex", "3": "complex"}
-_OWN = "! muf "
+_NOTE = "! muf "
 _KEYWORD = re.compile(r"(VAR|BEGIN|END|REM)(<>)?(?:[\s;]+|$)", re.IGNORECASE)
 
 Lines = Iterator[tuple[int, str]]
@@ -22,7 +22,11 @@ Lines = Iterator[tuple[int, str]]
 
 @dataclass(eq=False)
 class Block:
-    """`types` holds each column's type by its title, `notes` what muf wrote in comments before the block."""
+    """The columns between one BEGIN and its END, and the variables that stand before them.
+
+    `types` holds each column's type by its title, `notes` what muf wrote in comments before the block, and `options`
+    the number and the text of its option line, if it has one.
+    """
 
     path: Path
     name: str
@@ -37,6 +41,7 @@ class Block:
         return InputError(f"{self.path}, line {self.line}: the block {self.name[:40]} {problem}")
 
     def title(self, name: str) -> str | None:
+        """The column's title as the file spells it, in whatever case."""
         return next((title for title in self.columns if title.lower() == name.lower()), None)
 
     def numbers(self, name: str, real: bool = False) -> Array:
@@ -44,47 +49,35 @@ class Block:
         if title is None:
             raise self.error(f"has no column '{name}'; it has {', '.join(list(self.columns)[:12])}")
         if self.types[title] == "string" or (real and self.types[title] == "complex"):
-            raise self.error(f"has '{title}' as {self.types[title]}; expected {'real ' * real}numbers")
+            expected = "real numbers" if real else "numbers"
+            raise self.error(f"has '{title}' as {self.types[title]}; expected {expected}")
         return self.columns[title]
 
 
-def floats(tokens: Sequence[str], lines: Sequence[int], path: Path) -> Real:
-    """Finite numbers, from tokens that stand on these lines."""
-    try:
-        values = np.array(tokens, float) if "_" not in "".join(tokens) else None
-    except ValueError:
-        values = None
-    if values is None:
-        values = np.array([number(token, path, line) for token, line in zip(tokens, lines, strict=True)])
-    if (bad := ~(np.abs(values) < 1e150)).any():
-        at = int(bad.argmax())
-        raise InputError(f"{path}, line {lines[at]}: found '{tokens[at][:40]}'; expected a finite number")
-    return values
-
-
 def _tokens(content: str) -> list[str]:
+    """The values of a line, in which text in quotes is one value."""
     if '"' not in content:
         return split_numbers(content)
     parts = content.split('"')
-    return [one for at, part in enumerate(parts) for one in ([part] if at % 2 else _beside_text(part))]
+    return [token for at, part in enumerate(parts) for token in ([part] if at % 2 else _beside_text(part))]
 
 
 def _beside_text(part: str) -> list[str]:
-    return [one.strip(",").replace(",", ".") for one in part.replace(";", " ").split() if one.strip(",")]
+    return [token.strip(",").replace(",", ".") for token in part.replace(";", " ").split() if token.strip(",")]
 
 
 def _titles(content: str, path: Path, line: int) -> list[tuple[str, str]]:
-    found = []
-    for word in (
-        re.sub(r"\( ?(\w+) ?\)", r"(\1)", " ".join(content.split()).replace(" (", "(")).replace(";", " ").split()
-    ):
+    """The name and type of each word such as freq(real)."""
+    titles = []
+    tight = re.sub(r"\( ?(\w+) ?\)", r"(\1)", " ".join(content.split()).replace(" (", "("))
+    for word in tight.replace(";", " ").split():
         title, _, kind = word.rstrip(",").partition("(")
         if not title or kind.rstrip(")").lower() not in _TYPES:
             raise InputError(
                 f"{path}, line {line}: found '{word[:40]}'; expected a name with the type int, real, complex or string"
             )
-        found.append((title, _TYPES[kind.rstrip(")").lower()]))
-    return found
+        titles.append((title, _TYPES[kind.rstrip(")").lower()]))
+    return titles
 
 
 def _value(kind: str, content: str, path: Path, line: int) -> Any:
@@ -94,8 +87,10 @@ def _value(kind: str, content: str, path: Path, line: int) -> Any:
     if len(tokens) != 1 + (kind == "complex"):
         raise InputError(f"{path}, line {line}: found '{content[:40]}'; expected one {kind} number")
     values = floats(tokens, [line] * len(tokens), path).tolist()
+    if kind == "complex":
+        return complex(*values)
     whole = kind == "int" and values[0].is_integer() and abs(values[0]) < 2**53
-    return complex(*values) if kind == "complex" else int(values[0]) if whole else values[0]
+    return int(values[0]) if whole else values[0]
 
 
 def _variable(content: str, path: Path, line: int) -> tuple[str, Any]:
@@ -110,10 +105,11 @@ def _variable(content: str, path: Path, line: int) -> tuple[str, Any]:
 
 
 def _lines(text: str, notes: dict[str, str]) -> Lines:
+    """The number and content of each line, without comments. Those that muf wrote are added to `notes`."""
     for line, whole in enumerate(text.split("\n"), 1):
         if "!" in whole:
-            if whole.lstrip().startswith(_OWN):
-                key, _, value = whole.strip().removeprefix(_OWN).partition(" ")
+            if whole.lstrip().startswith(_NOTE):
+                key, _, value = whole.strip().removeprefix(_NOTE).partition(" ")
                 notes[key] = notes.get(key, "") + value.strip()
             quoted = re.match(r'(?:[^"!]|"[^"]*")*', whole) if '"' in whole.partition("!")[0] else None
             whole = quoted[0] if quoted else whole.partition("!")[0]
@@ -148,14 +144,15 @@ def _body(block: Block, lines: Lines) -> list[tuple[int, list[str]]]:
 
 
 def _fill(block: Block, rows: Sequence[tuple[int, list[str]]]) -> Block:
-    """Rows may wrap, but each starts on a line of its own."""
+    """Give the block its columns. A row may run over several lines, but each starts on a new one."""
     widths = [1 + (kind == "complex") for kind in block.types.values()]
     width, tokens, lines = sum(widths), [], []
     start = filled = 0
     for line, row in rows:
         start, filled = start if filled else line, filled + len(row)
         if filled > width:
-            filled -= len(row) * (start != line)
+            if start != line:  # this line starts the next row, so the row before it is short
+                filled -= len(row)
             break
         filled %= width
         tokens += row
@@ -193,7 +190,10 @@ def _records(template: Block, declared: Sequence[tuple[str, str]], lines: Lines)
     if not all(counts):
         raise template.error("has a row of the template with no V")
     for first in lines:
-        record = [first, *(one for _, one in zip(range(len(declared) + len(counts) - 1), lines, strict=False))]
+        record = [
+            first,
+            *(following for _, following in zip(range(len(declared) + len(counts) - 1), lines, strict=False)),
+        ]
         if len(record) < len(declared) + len(counts):
             raise InputError(f"{path}, line {first[0]}: the last record is not whole; is the file cut short?")
         variables = {
@@ -231,10 +231,10 @@ def read_blocks(text: str, path: Path) -> list[Block]:
         elif keyword and word == "BEGIN":
             block = Block(path, rest, line, variables, dict(notes))
             notes.clear()
-            found = list(_records(block, declared, lines)) if keyword[2] else [_fill(block, _body(block, lines))]
-            if not found:
+            new_blocks = list(_records(block, declared, lines)) if keyword[2] else [_fill(block, _body(block, lines))]
+            if not new_blocks:
                 raise block.error("is a template with no records below it; is the file cut short?")
-            blocks += found
+            blocks += new_blocks
             variables, declared = {}, []
         elif content[0] != "#" and (blocks or variables or declared):  # a title may stand above everything
             raise InputError(f"{path}, line {line}: found '{content[:40]}' outside a block; expected VAR or BEGIN")
@@ -244,13 +244,13 @@ def read_blocks(text: str, path: Path) -> list[Block]:
 
 
 def check_alike(blocks: Sequence[Block]) -> None:
-    """The blocks of one sweep have the same variables and columns."""
+    """Refuse the blocks of a sweep unless all have the same variables and columns."""
     head = blocks[0]
     for block in blocks[1:]:
         if block.types != head.types:
             raise block.error(f"has other columns than the one on line {head.line}")
-        if {key: isinstance(one, str) for key, one in block.variables.items()} != {
-            key: isinstance(one, str) for key, one in head.variables.items()
+        if {key: isinstance(value, str) for key, value in block.variables.items()} != {
+            key: isinstance(value, str) for key, value in head.variables.items()
         }:
             raise block.error(f"has other variables than the one on line {head.line}")
 
@@ -264,14 +264,14 @@ def _type_of(value: Any) -> str:
 
 def _texts(values: Array) -> list[str]:
     if _type_of(values) == "string":
-        return ['"' + " ".join(str(one).replace('"', "'").split()) + '"' for one in values]
-    return [" ".join(map(repr, one)) for one in as_pairs(values).tolist()]
+        return ['"' + " ".join(str(label).replace('"', "'").split()) + '"' for label in values]
+    return [" ".join(map(repr, parts)) for parts in as_pairs(values).tolist()]
 
 
 def note_lines(key: str, text: str) -> list[str]:
     """Comments that `read_blocks` hands to the next block. They are short, since simulators limit their lines."""
     text = text.replace(" ", "\\u0020")  # the text is JSON, whose strings alone hold spaces
-    return [f"{_OWN}{key} {text[start : start + 200]}" for start in range(0, len(text), 200)]
+    return [f"{_NOTE}{key} {text[start : start + 200]}" for start in range(0, len(text), 200)]
 
 
 def block_lines(name: str, columns: Mapping[str, Any], variables: Mapping[str, Any] | None = None) -> Iterable[str]:

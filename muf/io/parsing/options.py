@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -21,20 +21,33 @@ SCALES = {"rms": 1.0, "peak": math.sqrt(0.5), "rms-volts": math.sqrt(1 / 50), "p
 
 
 def wave_scale(given: Any) -> float:
+    """The factor that turns waves into RMS sqrt(W), from its name or as a number."""
     if isinstance(given, str) and given.lower() in SCALES:
         return SCALES[given.lower()]
-    if not _positive(given):
+    if not _is_positive(given):
         raise InputError(f"scale is {given!r}; expected {', '.join(SCALES)}, or the factor that gives RMS sqrt(W)")
     return float(given)
 
 
-def _positive(given: Any) -> bool:
+def _is_positive(given: Any) -> bool:
     return isinstance(given, Real) and not isinstance(given, bool) and 0 < float(given) < math.inf
+
+
+class ReadOptions(TypedDict, total=False):
+    """The options as a user gives them to `muf.load`, which describes each. None is the same as leaving one out."""
+
+    at: Mapping[str, complex | str] | None
+    columns: Mapping[str, str | Sequence[str]] | None
+    scale: float | str | None
+    fundamental: float | str | None
+    unit: str | None
+    outside: str | PathLike[str] | Sequence[str | PathLike[str]] | None
+    draw: bool | None
 
 
 @dataclass(frozen=True)
 class Options:
-    """They are described at `muf.load`."""
+    """The `ReadOptions` once they are checked: `scale` is a factor, `fundamental` in Hz and `unit` in small letters."""
 
     at: Mapping[str, Any] = field(default_factory=dict)
     columns: Mapping[str, str | Sequence[str]] = field(default_factory=dict)
@@ -46,56 +59,60 @@ class Options:
 
     @staticmethod
     def from_keywords(given: Mapping[str, Any]) -> "Options":
-        found = _known({key: value for key, value in given.items() if value is not None})
+        options = _check_names({key: value for key, value in given.items() if value is not None})
         for key in ("at", "columns"):
-            if not (isinstance(table := found.get(key, {}), Mapping) and all(isinstance(one, str) for one in table)):
+            if not (
+                isinstance(table := options.get(key, {}), Mapping) and all(isinstance(name, str) for name in table)
+            ):
                 raise InputError(f"{key} is {table!r}; expected a table of names")
-        for key, titles in found.get("columns", {}).items():
-            pair = isinstance(titles, list | tuple) and [type(one) for one in titles] == [str, str]
+        for key, titles in options.get("columns", {}).items():
+            pair = isinstance(titles, list | tuple) and [type(title) for title in titles] == [str, str]
             if not (pair or isinstance(titles, str)):
                 raise InputError(f"columns.{key} is {titles!r}; expected a title, or those of Re and Im")
-        if "scale" in found:
-            found["scale"] = wave_scale(found["scale"])
-        if isinstance(found.get("fundamental"), str):
+        if "scale" in options:
+            options["scale"] = wave_scale(options["scale"])
+        if isinstance(options.get("fundamental"), str):
             with located("fundamental"):
-                found["fundamental"] = values.exact(found["fundamental"], "Hz")
-        if not _positive(found.get("fundamental", 1)):
-            raise InputError(f"fundamental is {found['fundamental']!r}; expected a frequency in Hz")
-        if "unit" in found:
-            if str(found["unit"]).lower() not in UNITS:
-                raise InputError(f"unit is {found['unit']!r}; expected Hz, kHz, MHz or GHz")
-            found["unit"] = found["unit"].lower()
-        folders = found.get("outside", ())
+                options["fundamental"] = values.exact(options["fundamental"], "Hz")
+        if not _is_positive(options.get("fundamental", 1)):
+            raise InputError(f"fundamental is {options['fundamental']!r}; expected a frequency in Hz")
+        if "unit" in options:
+            if str(options["unit"]).lower() not in UNITS:
+                raise InputError(f"unit is {options['unit']!r}; expected Hz, kHz, MHz or GHz")
+            options["unit"] = options["unit"].lower()
+        folders = options.get("outside", ())
         folders = folders if isinstance(folders, list | tuple) else [folders]
-        if not all(isinstance(one, str | PathLike) and "\0" not in str(one) for one in folders):
-            raise InputError(f"outside is {found['outside']!r}; expected a folder, or a list of folders")
-        if not isinstance(found.get("draw", False), bool):
-            raise InputError(f"draw is {found['draw']!r}; expected true or false")
-        found["outside"] = tuple(map(Path, folders))
-        return Options(**found)
+        if not all(isinstance(folder, str | PathLike) and "\0" not in str(folder) for folder in folders):
+            raise InputError(f"outside is {options['outside']!r}; expected a folder, or a list of folders")
+        if not isinstance(options.get("draw", False), bool):
+            raise InputError(f"draw is {options['draw']!r}; expected true or false")
+        options["outside"] = tuple(map(Path, folders))
+        return Options(**options)
 
     def only(self, allowed: Collection[str], path: Path, what: str) -> None:
+        """Refuse any option but the `allowed` ones, for a file that is `what`."""
         for key, value in vars(self).items():
             if value and key not in allowed:
                 raise InputError(f"{path} is {what}, for which the option `{key}` has no meaning")
 
     def hertz(self, stated: str) -> float:
-        """The factor on frequencies that the file states in this unit."""
+        """The factor that gives Hz, for frequencies that the file states in this unit, unless `unit` overrides it."""
         return UNITS[self.unit or stated]
 
 
-def _known(given: dict[str, Any], also: Collection[str] = ()) -> dict[str, Any]:
-    known = [*(one.name for one in fields(Options)), *also]
-    found = with_known_keys(given, known)
-    for key in found:
+def _check_names(given: dict[str, Any], also: Collection[str] = ()) -> dict[str, Any]:
+    """The keywords in their usual spelling. One that is neither an option nor among `also` is refused."""
+    known = [*(option.name for option in fields(Options)), *also]
+    keywords = with_known_keys(given, known)
+    for key in keywords:
         if key not in known:
             raise InputError(f"unknown option '{key}'; {suggestion(key, known)}")
-    return found
+    return keywords
 
 
 def from_words(words: Iterable[str], also: Collection[str] = ()) -> dict[str, Any]:
     """The keywords that a command line gives as KEY=VALUE: these options, and `also` those named."""
-    return _known(assignments(words), also)
+    return _check_names(assignments(words), also)
 
 
 def describe(variables: Mapping[str, Any]) -> str:
@@ -105,25 +122,26 @@ def describe(variables: Mapping[str, Any]) -> str:
     )
 
 
-def chosen(each: Sequence[Mapping[str, Any]], at: Mapping[str, Any], path: Path) -> list[int]:
+def positions_at(data_sets: Sequence[Mapping[str, Any]], at: Mapping[str, Any], path: Path) -> list[int]:
     """The positions of the data sets whose variables have the values that `at` asks for."""
-    places = list(range(len(each)))
+    places = list(range(len(data_sets)))
     for name, wanted in at.items():
         number = _as_number(wanted)
-        held = [{key.lower(): value for key, value in each[place].items()}.get(name.lower()) for place in places]
-        if all(value is None for value in held):
-            raise InputError(f"{path} has no variable '{name}'; {suggestion(name, each[0])}")
-        places = [place for place, value in zip(places, held, strict=True) if _equal(value, wanted, number)]
+        available = [
+            {key.lower(): value for key, value in data_sets[place].items()}.get(name.lower()) for place in places
+        ]
+        if all(value is None for value in available):
+            raise InputError(f"{path} has no variable '{name}'; {suggestion(name, data_sets[0])}")
+        places = [place for place, value in zip(places, available, strict=True) if _equal(value, wanted, number)]
         if not places:
-            known = [str(value) for value in dict.fromkeys(held)]
-            raise InputError(
-                f"{path} has nothing at {name} = {wanted}; it has {', '.join(known[:12])}{', ...' * (len(known) > 12)}"
-            )
+            known = [str(value) for value in dict.fromkeys(available)]
+            more = ", ..." if len(known) > 12 else ""
+            raise InputError(f"{path} has nothing at {name} = {wanted}; it has {', '.join(known[:12])}{more}")
     return places
 
 
 def _as_number(wanted: Any) -> complex:
-    """Text may have a unit, as "2 GHz" has. What is no number gives NaN."""
+    """The number that `at` asks for, or NaN if it is none. Text may have a unit, as "2 GHz" has."""
     with suppress(TypeError, ValueError, OverflowError):
         return complex(wanted)
     for unit in ("", "Hz", "V", "A") if isinstance(wanted, str) else ():

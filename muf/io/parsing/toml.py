@@ -30,17 +30,18 @@ def parse_toml(text: str) -> dict[str, Any]:
     if _DEEP_KEY.search(text):
         raise too_deep
     try:
-        found = tomllib.loads(text)
+        document = tomllib.loads(text)
     except RecursionError:
         raise too_deep from None
     except ValueError as error:
-        raise InputError(f"not valid TOML: {_explained(str(error), text)}") from None
-    if nesting_depth(found) > NESTING.most:
+        raise InputError(f"not valid TOML: {_with_hint(str(error), text)}") from None
+    if nesting_depth(document) > NESTING.most:
         raise too_deep
-    return found
+    return document
 
 
-def _explained(cause: str, text: str) -> str:
+def _with_hint(cause: str, text: str) -> str:
+    """The parser's message, with the faulty line and the likely slip."""
     lines = text.rstrip("\n").split("\n")
     if "at end of document" in cause:
         return cause.replace("at end of document", f"at line {len(lines)}, the last") + "; is the file cut short?"
@@ -73,13 +74,15 @@ def assignments(given: Iterable[str]) -> dict[str, Any]:
 
 def known_spelling(word: str, known: Iterable[Any]) -> str:
     """The known word that differs from this one only in case; or else the word, without spaces around it."""
-    word, words = word.strip(), [one for one in known if isinstance(one, str)]
-    return word if word in words else next((one for one in words if one.lower() == word.lower()), word)
+    word, words = word.strip(), [candidate for candidate in known if isinstance(candidate, str)]
+    return (
+        word if word in words else next((candidate for candidate in words if candidate.lower() == word.lower()), word)
+    )
 
 
 def with_known_keys(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
     """The table, with each key in its known spelling."""
-    spellings = {one.lower(): one for one in known}
+    spellings = {name.lower(): name for name in known}
     exact, given = set(known), dict[str, str]()
     for key in table:
         usual = key if key in exact else spellings.get(key.strip().lower(), key)

@@ -48,7 +48,7 @@ _EXAMPLES = {"m": '"13.004(3) mm" or "200 ± 20 um"', "Hz": '"1.5 GHz"', "": '"1
 
 @dataclass(frozen=True)
 class Value:
-    """In SI units. `u` is the standard uncertainty."""
+    """A value as a user wrote it, in SI units. `u` is its standard uncertainty."""
 
     value: Any
     u: float = 0.0
@@ -58,7 +58,10 @@ class Value:
     id: str | None = None
 
     def quantity(self, name: str, origin: str, key: str, content: str) -> Quantity:
-        """With no `id`, it is identified by its key and by the content of the measurement that it describes."""
+        """Make the quantity.
+
+        With no `id`, its error is identified by its key and by the content of the measurement that it describes.
+        """
         if not self.u:
             return Quantity(self.value)
         identity = self.id or f"{key}:{content}"
@@ -74,33 +77,36 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
-def _scale(found: str | None, unit: str) -> float:
-    if not found or found.lower() == unit.lower():
+def _scale(written: str | None, unit: str) -> float:
+    """The factor from the unit as it was written to the SI `unit`."""
+    if not written or written.lower() == unit.lower():
         return 1.0
-    if not unit and found.lower() in _FRACTIONS:
-        return _FRACTIONS[found.lower()]
-    if unit and found[1:].lower() == unit.lower():
-        if found in _MILLI_OR_MEGA:
+    if not unit and written.lower() in _FRACTIONS:
+        return _FRACTIONS[written.lower()]
+    if unit and written[1:].lower() == unit.lower():
+        if written in _MILLI_OR_MEGA:
             raise InputError(
-                f"found the unit '{found}', which could mean milli or mega; correct its case, or use {unit}"
+                f"found the unit '{written}', which could mean milli or mega; correct its case, or use {unit}"
             )
-        if (prefix := known_spelling(found[0].replace("\u039c", "u"), _USUAL_PREFIXES.get(unit, "fpnu"))) in _PREFIXES:
+        if (
+            prefix := known_spelling(written[0].replace("\u039c", "u"), _USUAL_PREFIXES.get(unit, "fpnu"))
+        ) in _PREFIXES:
             return _PREFIXES[prefix]
     # To pint a mil is an angle, and a radian per second is one hertz.
-    if unit and found.replace("/", "").isalpha() and (unit != "Hz" or found.lower().endswith(("hz", "hertz"))):
+    if unit and written.replace("/", "").isalpha() and (unit != "Hz" or written.lower().endswith(("hz", "hertz"))):
         import pint
 
         with suppress(pint.PintError, ValueError, AttributeError, TypeError):
             return float(
-                _registry().Quantity(1.0, "thou" if found.lower() in ("mil", "mils") else found).to(unit).magnitude
+                _registry().Quantity(1.0, "thou" if written.lower() in ("mil", "mils") else written).to(unit).magnitude
             )
     raise InputError(
-        f"found the unit '{found}'; expected " + (f"one that converts to {unit}" if unit else "none, or %")
+        f"found the unit '{written}'; expected " + (f"one that converts to {unit}" if unit else "none, or %")
     )
 
 
 def _with_points(text: str) -> str:
-    """With points for decimal commas. One comma that cannot mark thousands shows that none does."""
+    """The text with points for its decimal commas. One comma that cannot mark thousands shows that none does."""
     numbers = re.findall(r"\d+(?:,\d+)+", text[:200])
     if not numbers or "." in text or any(number.count(",") > 1 for number in numbers):
         return text
@@ -111,31 +117,31 @@ def _with_points(text: str) -> str:
 
 def _from_text(text: str, unit: str) -> Value:
     cleaned = re.sub(r"^\(([^()±]*\d[jJ])\)", r"\1", _with_points(text.strip()))  # as Python prints a complex number
-    found = _TEXT.fullmatch(cleaned) if len(cleaned) < 200 else None
-    if not found or (found["concise"] and found["u"]) or cleaned.startswith("(") != bool(found["close"]):
+    match = _TEXT.fullmatch(cleaned) if len(cleaned) < 200 else None
+    if not match or (match["concise"] and match["u"]) or cleaned.startswith("(") != bool(match["close"]):
         raise InputError(f"cannot read '{text[:60]}'; expected a value such as {_EXAMPLES.get(unit, _EXAMPLES[''])}")
     value: Any
-    u = float(found["u"] or 0)
-    if found["concise"]:
+    u = float(match["u"] or 0)
+    if match["concise"]:
         from uncertainties import ufloat_fromstr
 
-        zero = not float(re.split(r"[()]", found["concise"])[1])
-        parsed = None if zero else ufloat_fromstr(found["concise"].lower())
-        value, u = (parsed.n, parsed.s) if parsed else (float(re.sub(r"\(.*\)", "", found["concise"])), 0.0)
-    elif found["size"]:
-        turn = float(found["angle"])
-        value = cmath.rect(float(found["size"]), turn if found["angle_unit"].lower() == "rad" else math.radians(turn))
+        zero = not float(re.split(r"[()]", match["concise"])[1])
+        parsed = None if zero else ufloat_fromstr(match["concise"].lower())
+        value, u = (parsed.n, parsed.s) if parsed else (float(re.sub(r"\(.*\)", "", match["concise"])), 0.0)
+    elif match["size"]:
+        turn = float(match["angle"])
+        value = cmath.rect(float(match["size"]), turn if match["angle_unit"].lower() == "rad" else math.radians(turn))
     else:
-        value = complex("".join(found["complex"].split())) if found["complex"] else float(found["real"])
+        value = complex("".join(match["complex"].split())) if match["complex"] else float(match["real"])
     if (
-        (found["u_unit"] or "").lower() in _FRACTIONS
-        and not found["close"]
-        and (found["unit"] or "").lower() not in _FRACTIONS
+        (match["u_unit"] or "").lower() in _FRACTIONS
+        and not match["close"]
+        and (match["unit"] or "").lower() not in _FRACTIONS
     ):
-        value *= _scale(found["unit"], unit)
-        return Value(value, abs(value) * u * _FRACTIONS[found["u_unit"].lower()])
+        value *= _scale(match["unit"], unit)
+        return Value(value, abs(value) * u * _FRACTIONS[match["u_unit"].lower()])
     return Value(
-        value * _scale(found["unit"] or found["u_unit"], unit), u * _scale(found["u_unit"] or found["unit"], unit)
+        value * _scale(match["unit"] or match["u_unit"], unit), u * _scale(match["u_unit"] or match["unit"], unit)
     )
 
 
@@ -148,7 +154,8 @@ def _from_table(table: dict[str, Any], unit: str) -> Value:
         raise InputError("the table form needs a `value`")
     base = parse(table["value"], unit, allow_complex=True)
     widths = [key for key in ("u", "half_width") if key in table]
-    if len(widths) + bool(base.u) != 1 and (widths or set(table) != {"value"}):
+    uncertainties = len(widths) + (1 if base.u else 0)
+    if uncertainties != 1 and set(table) != {"value"}:
         raise InputError("expected exactly one of `u`, `half_width` or an uncertainty in the value's text")
     distribution = table.get("distribution", "rectangular" if "half_width" in table else "normal")
     distribution = known_spelling(str(distribution), DISTRIBUTIONS)
@@ -169,41 +176,43 @@ def _from_table(table: dict[str, Any], unit: str) -> Value:
     for key in ("origin", "id"):
         if not (isinstance(table.get(key, "text"), str) and table.get(key, "text")):
             raise InputError(f"{key} is {table[key]!r}; expected text")
-    u /= HALF_WIDTHS[distribution] if "half_width" in table else 1
+    if "half_width" in table:
+        u /= HALF_WIDTHS[distribution]
     return Value(base.value, u, distribution, float(dof), table.get("origin"), table.get("id"))
 
 
 def parse(given: Any, unit: str, allow_complex: bool = False) -> Value:
-    """`unit` is the SI unit that the key has, or "" for none."""
+    """Read a number, a text or a table. `unit` is the SI unit that the key has, or "" for none."""
     try:
         if isinstance(given, dict):
-            found = _from_table(given, unit)
+            parsed = _from_table(given, unit)
         elif isinstance(given, str):
-            found = _from_text(given, unit)
+            parsed = _from_text(given, unit)
         elif isinstance(given, int | float) and not isinstance(given, bool):
-            found = Value(float(given))
+            parsed = Value(float(given))
         else:
             example = _EXAMPLES.get(unit, _EXAMPLES[""])
             raise InputError(f"found {given!r}; expected a number, or text such as {example}")
     except InputError:
         raise
     except (OverflowError, ValueError):  # a number beyond the range of floats
-        found = Value(math.inf)
-    if not (cmath.isfinite(found.value) and math.isfinite(found.u)):
+        parsed = Value(math.inf)
+    if not (cmath.isfinite(parsed.value) and math.isfinite(parsed.u)):
         raise InputError(f"found {given!r}; expected a finite value")
-    if isinstance(found.value, complex) and not allow_complex:
+    if isinstance(parsed.value, complex) and not allow_complex:
         raise InputError(f"found {given!r}; expected a real value")
-    return found
+    return parsed
 
 
 def parse_complex(given: Any, unit: str = "") -> Value:
-    """The uncertainty then applies to the real and to the imaginary part, even if the value is written as real."""
-    found = parse(given, unit, allow_complex=True)
-    return replace(found, value=complex(found.value))
+    """Read a complex value. Its uncertainty applies to both parts, even if it is written as real."""
+    parsed = parse(given, unit, allow_complex=True)
+    return replace(parsed, value=complex(parsed.value))
 
 
 def exact(given: Any, unit: str) -> float:
-    found = parse(given, unit)
-    if found.u:
+    """Read a real value that may have no uncertainty."""
+    parsed = parse(given, unit)
+    if parsed.u:
         raise InputError(f"found {given!r}; this value takes no uncertainty")
-    return float(found.value)
+    return float(parsed.value)

@@ -1,7 +1,7 @@
 """Wave tables: one row for each state, harmonic and port."""
 
 import re
-from pathlib import Path
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ import xarray as xr
 from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, Array, Index, InputError, Quantity, printable, warn
 from ...rf import grids
 from ...rf.waves import DIMS, Waves
+from ..backend import Format, Source, Target, Writer, by_titles
+from ..files import atomic
 from ..files.limits import HARMONICS, PORTS
 from ..parsing.delimited import Table, as_cell, read_table
 
@@ -18,7 +20,8 @@ SUPPLIES = ("v_dc", "i_dc")
 _RESERVED = (*COLUMNS, *DETAILS, "supply", "wave", "term", "output")  # the last four are dimensions of results
 
 
-def read_wave_table(path: Path) -> Waves:
+def _read(source: Source) -> Waves:
+    path, scale = source.path, source.options.scale
     table = read_table(path, REQUIRED, SUPPLIES)
     keys = _states(table), table.counts("harmonic", HARMONICS), table.counts("port", PORTS)
     axes, places = zip(*(np.unique(key, return_inverse=True) for key in keys), strict=True)
@@ -41,18 +44,20 @@ def read_wave_table(path: Path) -> Waves:
     coords = along | {"harmonic": axes[1], "port": axes[2]}
     a, b = (Quantity(xr.DataArray(table.complex_numbers(wave)[rows], coords, DIMS)) for wave in "ab")
     v_dc, i_dc = _supplies(table, rows, axes[2], along)
-    return Waves(a, b, v_dc, i_dc, source=str(path))
+    waves = Waves(a, b, v_dc, i_dc, source=str(path))
+    return replace(waves, a=waves.a * scale, b=waves.b * scale) if scale else waves
 
 
 def _states(table: Table) -> Array:
+    """Each row's state: as a number if all are numbers that lose nothing by it, and else as text."""
     names = table.columns["state"]
     if "" in names:
         raise table.error(names.index(""), "the state has no name; every row needs one")
     values = table.labels("state")
-    found = np.unique(values)
+    distinct = np.unique(values)
     # 1.1 is not 1.10, and a time stamp may have more than the 14 figures that result files give a number.
-    exact = found.dtype.kind != "f" or all(float(f"{one:.14g}") == one for one in found.tolist())
-    return values if exact and len(found) == len(set(names)) else np.array(names)
+    exact = distinct.dtype.kind != "f" or all(float(f"{state:.14g}") == state for state in distinct.tolist())
+    return values if exact and len(distinct) == len(set(names)) else np.array(names)
 
 
 def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -> Index:
@@ -71,9 +76,9 @@ def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -
         raise table.error(second, f"{describe(flat[second])} is also on line {table.lines[first]}")
     if len(flat) < np.prod(shape, dtype=float):
         missing = int(np.append(flat[order] != np.arange(len(flat)), True).argmax())
-        states = [str(one) for one in axes[0][:1000]] if axes[0].dtype.kind == "U" else []
-        spellings = {re.sub(r"[\s.]+$", "", one).casefold(): one for one in states}
-        twin = next((one for one in states if one not in spellings.values()), None)
+        states = [str(state) for state in axes[0][:1000]] if axes[0].dtype.kind == "U" else []
+        spellings = {re.sub(r"[\s.]+$", "", state).casefold(): state for state in states}
+        twin = next((state for state in states if state not in spellings.values()), None)
         raise InputError(
             f"{table.path}: there is no row for {describe(missing)}; every state needs the same harmonics and ports. "
             + (f"Is the state '{twin}' spelt in two ways?" if twin else "Is the file cut short?")
@@ -82,6 +87,7 @@ def _arrange(table: Table, axes: tuple[Array, ...], places: tuple[Index, ...]) -
 
 
 def _label(table: Table, name: str, rows: Index) -> Array:
+    """The value of a further column in each state."""
     if name in _RESERVED or name.startswith((BUDGET_PREFIX, "muf_")):
         raise InputError(f"{table.path}: the column '{name}' has a name that results use; rename this label")
     if name.lower().replace("_", "").replace(" ", "") in ("vdc", "idc"):
@@ -91,13 +97,15 @@ def _label(table: Table, name: str, rows: Index) -> Array:
     if differs.any():
         row = rows[differs][0]
         raise table.error(
-            row, f"'{name}' changes within state {table.columns['state'][row]}; a column of another name than "
+            row,
+            f"'{name}' changes within state {table.columns['state'][row]}; a column of another name than "
             f"{', '.join((*REQUIRED, *SUPPLIES))} is a label, with one value for each state",
-        )  # fmt: skip
+        )
     return values[:, 0, 0]
 
 
 def _supplies(table: Table, rows: Index, ports: Array, along: dict[str, object]) -> list[Quantity | None]:
+    """v_dc and i_dc as (state, supply), or None for both if no port has DC readings."""
     absent = np.full(len(table.lines), np.nan)
     values = np.array([table.numbers(name, optional=True) if name in table.columns else absent for name in SUPPLIES])
     values = values[:, rows]
@@ -116,7 +124,7 @@ def _supplies(table: Table, rows: Index, ports: Array, along: dict[str, object])
     if not supplied.any():
         return [None, None]
     coords = along | {"supply": ports[supplied]}
-    return [Quantity(xr.DataArray(one[:, 0, supplied], coords, ("state", "supply"))) for one in values]
+    return [Quantity(xr.DataArray(readings[:, 0, supplied], coords, ("state", "supply"))) for readings in values]
 
 
 def wave_table_text(waves: Waves, title: str = "") -> str:
@@ -128,10 +136,25 @@ def wave_table_text(waves: Waves, title: str = "") -> str:
     for name in SUPPLIES if waves.v_dc is not None else ():
         readings = getattr(waves, name).nominal.rename(supply="port").reindex(port=a["port"])
         columns[name] = readings.where(a["harmonic"] == a["harmonic"][0].item())
-    frame = pd.DataFrame({name: one.variable.set_dims(a.sizes).values.ravel() for name, one in columns.items()})
+    frame = pd.DataFrame({name: column.variable.set_dims(a.sizes).values.ravel() for name, column in columns.items()})
     for name in ("state", *waves.labels):
         if frame[name].dtype.kind not in "iufb":
             frame[name] = frame[name].astype(str).map(as_cell)
     frame.columns = pd.Index([as_cell(str(name)) for name in frame.columns])
     title = as_cell(printable(title), separators=",;\t")
     return (f"# {title}\n" if title else "") + frame.to_csv(index=False, float_format="%.12g", lineterminator="\n")
+
+
+def _write(waves: Waves, target: Target) -> None:
+    atomic.write_text(target.file, wave_table_text(waves))
+
+
+FORMAT = Format(
+    name="a wave table",
+    description="a wave table",
+    suffixes=(".csv", ".tsv", ".txt"),
+    sniff=by_titles(r"\b[ab]_re\b|\ba re\b.*\ba im\b"),
+    read=_read,
+    write=Writer(_write, Waves, "waves", uncertainty="dropped", suffixes=(".csv",)),
+    options=("scale",),
+)

@@ -3,7 +3,6 @@
 .wNp: for each driven port and each port, a and b. .switch: the reverse term, then the forward one.
 """
 
-import math
 import re
 import struct
 from collections.abc import Sequence
@@ -17,26 +16,18 @@ from ...rf.readings import WaveSweep
 from ...rf.reference import Reference
 from ...rf.sparameters import SParameters
 from ...rf.waves import Waves
+from ..backend import Clue, Evidence, Format, Source
 from ..files.limits import HARMONICS, POINTS, PORTS
+from ..parsing.numbers import NumberLine, check_last_number, is_title, number, ports_in_width, split_numbers
 from ..parsing.options import Options
-from ..parsing.text import NumberLine, check_last_number, number, split_numbers
+from ..parsing.text import read_bytes
+
+_TWO_PORT_WIDTH = 17  # the frequency, and Re and Im of a and b at two ports, for each of two driven ports
 
 
 def ports_in_name(path: Path) -> int | None:
-    found = re.fullmatch(r"\.w([1-9]\d{0,2})p(_binary)?", path.suffix.lower())
-    return PORTS.check(int(found[1]), path) if found else None
-
-
-def ports_in_width(width: int, numbers: int) -> int | None:
-    """The ports of rows of this width, if each element of the matrix takes so many numbers."""
-    ports = math.isqrt(max(width - 1, 0) // numbers)
-    return ports if ports and 1 + numbers * ports**2 == width else None
-
-
-def is_title(content: str) -> bool:
-    """Whether a line above the data is words. A row with one damaged number is not."""
-    words = content.replace(";", " ").replace(",", " ").split()
-    return 2 * sum(bool(re.match(r"[-+.\d]|nan$|inf$", word.lower())) for word in words) < len(words)
+    suffix = re.fullmatch(r"\.w([1-9]\d{0,2})p(_binary)?", path.suffix.lower())
+    return PORTS.check(int(suffix[1]), path) if suffix else None
 
 
 def _rows(text: str, path: Path) -> list[NumberLine]:
@@ -57,11 +48,11 @@ def _rows(text: str, path: Path) -> list[NumberLine]:
 
 
 def _table(rows: Sequence[NumberLine], width: int, text: str, path: Path) -> tuple[Real, list[str]]:
-    """The numbers, and where each row of them stands."""
+    """The numbers (frequency, column), and the line of each frequency in the words of a message."""
     joined: list[NumberLine] = []
     for row in rows:
         # Beyond two ports a frequency takes several lines, of which only the first has an odd count.
-        if width > 17 and joined and len(joined[-1].tokens) < width and len(row.tokens) % 2 == 0:
+        if width > _TWO_PORT_WIDTH and joined and len(joined[-1].tokens) < width and len(row.tokens) % 2 == 0:
             joined[-1].tokens.extend(row.tokens)
         else:
             joined.append(row)
@@ -75,8 +66,8 @@ def _table(rows: Sequence[NumberLine], width: int, text: str, path: Path) -> tup
     return np.array(values), [f"line {row.line}" for row in joined]
 
 
-def _checked(values: Real, places: Sequence[str], path: Path, options: Options) -> tuple[Real, Array]:
-    """The frequencies, and the complex numbers beside each."""
+def _frequencies_and_readings(values: Real, places: Sequence[str], path: Path, options: Options) -> tuple[Real, Array]:
+    """The frequencies in Hz, and the complex readings (frequency, column). One that is not finite becomes NaN."""
     ghz = values[:, 0]
     with np.errstate(invalid="ignore"):
         wrong = ~((ghz >= 0) & (ghz < 1e200) & (np.diff(ghz, prepend=-1) > 0))
@@ -91,7 +82,8 @@ def _checked(values: Real, places: Sequence[str], path: Path, options: Options) 
 
 
 def _waves(values: Real, places: Sequence[str], ports: int, path: Path, options: Options) -> WaveSweep | Waves:
-    freq_hz, numbers = _checked(values, places, path, options)
+    """The raw waves of a sweep; or absolute waves, if the options give a scale or a fundamental."""
+    freq_hz, numbers = _frequencies_and_readings(values, places, path, options)
     waves = numbers.reshape(len(values), ports, ports, 2)  # frequency, driven port, port, wave
     if options.scale or options.fundamental:
         return _absolute(freq_hz, waves, path, options)
@@ -130,11 +122,23 @@ def ratios(a: Array, b: Array) -> Array:
 
 
 def ratios_of(sweep: WaveSweep) -> SParameters:
+    """The S-parameters of a sweep. They need no switch terms, as all the incident waves were measured."""
     with np.errstate(all="ignore"):
         return SParameters.from_arrays(sweep.freq_hz, ratios(sweep.a, sweep.b), source=sweep.source, switch_free=True)
 
 
-def read_wnp(text: str, path: Path, options: Options) -> WaveSweep | Waves:
+def _sniff_wnp(source: Source) -> Clue | None:
+    if "rea1_d1" in source.head:
+        return Clue(Evidence.TITLES)
+    if ports_in_name(source.path):
+        return Clue(Evidence.HEADER_OR_NAME)
+    if source.bare_width == _TWO_PORT_WIDTH and source.lines[0][0] != "#":
+        return Clue(Evidence.ROWS)
+    return None
+
+
+def _read_wnp(source: Source) -> WaveSweep | Waves:
+    text, path, options = source.unquoted_text, source.path, source.options
     rows = _rows(text, path)
     ports = ports_in_name(path) or ports_in_width(len(rows[0].tokens), 4)
     if not ports:
@@ -143,14 +147,19 @@ def read_wnp(text: str, path: Path, options: Options) -> WaveSweep | Waves:
 
 
 def _switch(values: Real, places: Sequence[str], path: Path, options: Options) -> SParameters:
-    """As a two-port file of switch terms has them: the forward one as S21, and the reverse one as S12."""
-    freq_hz, numbers = _checked(values[:, :5], places, path, options)
+    """Switch terms as a two-port, with the forward term as S21 and the reverse term as S12."""
+    freq_hz, numbers = _frequencies_and_readings(values[:, :5], places, path, options)
     s = np.zeros((len(freq_hz), 2, 2), complex)
     s[:, 0, 1], s[:, 1, 0] = numbers.T
     return SParameters.from_arrays(freq_hz, s, source=str(path))
 
 
-def read_switch(text: str, path: Path, options: Options) -> SParameters:
+def _sniff_switch(source: Source) -> Clue | None:
+    return Clue(Evidence.HEADER_OR_NAME) if source.suffix == ".switch" else None
+
+
+def _read_switch(source: Source) -> SParameters:
+    text, path, options = source.unquoted_text, source.path, source.options
     rows = _rows(text, path)
     if len(rows[0].tokens) == 9 and re.search(r"(?im)^\s*#.*\bri\b", text):
         warn(
@@ -160,14 +169,23 @@ def read_switch(text: str, path: Path, options: Options) -> SParameters:
     return _switch(*_table(rows, max(len(rows[0].tokens), 5), text, path), path, options)
 
 
-def is_binary(head: bytes, size: int) -> bool:
+def _fits_its_header(head: bytes, size: int) -> bool:
+    """A binary table starts with its counts of rows and columns, and then has eight bytes for each number."""
     rows, columns = struct.unpack("<ii", head[:8].ljust(8, b"\0"))
     return rows > 0 and columns > 2 and size == 8 + 8 * rows * columns
 
 
-def read_binary(data: bytes, path: Path, options: Options) -> SParameters | WaveSweep | Waves:
+def _sniff_binary(source: Source) -> Clue | None:
+    head, size = source.signature_and_size
+    # A binary table's count of columns ends in two zero bytes, which text does not have there.
+    cut_short = size > 0 and source.suffix.endswith("_binary") and (size < 8 or head[6:] == b"\0\0")
+    return Clue(Evidence.SIGNATURE) if cut_short or _fits_its_header(head, size) else None
+
+
+def _read_binary(source: Source) -> SParameters | WaveSweep | Waves:
+    data, path, options = read_bytes(source.path), source.path, source.options
     rows, width = struct.unpack("<ii", data[:8].ljust(8, b"\0"))
-    if not is_binary(data, len(data)):
+    if not _fits_its_header(data, len(data)):
         raise InputError(
             f"{path}: its header gives {rows} rows of {width} numbers, which do not fit its {len(data)} bytes; "
             "is it cut short?"
@@ -177,17 +195,46 @@ def read_binary(data: bytes, path: Path, options: Options) -> SParameters | Wave
     if path.suffix.lower().startswith(".switch") and width >= 5:
         options.only(["unit"], path, "a file of switch terms")
         return _switch(values, places, path, options)
-    of_waves, of_ratios = ports_in_width(width, 4), ports_in_width(width, 2)
-    ports = PORTS.check(of_waves or of_ratios or 0, path)
+    wave_ports, ratio_ports = ports_in_width(width, 4), ports_in_width(width, 2)
+    ports = PORTS.check(wave_ports or ratio_ports or 0, path)
     named = re.fullmatch(r"\.([sw]\d+p|switch)_binary", path.suffix.lower())
-    if not ports or (named and named[1] != f"{'w' if of_waves else 's'}{ports}p"):
+    if not ports or (named and named[1] != f"{'w' if wave_ports else 's'}{ports}p"):
         raise InputError(f"{path}: its rows have {width} numbers, which is not the count for such a file")
-    if of_waves:
+    if wave_ports:
         return _waves(values, places, ports, path, options)
     options.only(["unit"], path, "a file of S-parameters")
-    freq_hz, numbers = _checked(values, places, path, options)
+    freq_hz, numbers = _frequencies_and_readings(values, places, path, options)
     s = numbers.reshape(rows, ports, ports)
     reference = Reference("50 ohm, as the file says", ohms=(50.0,))
     return SParameters.from_arrays(
         freq_hz, s.swapaxes(1, 2) if ports == 2 else s, reference=reference, source=str(path)
     )
+
+
+WNP = Format(
+    name=".wNp",
+    description="a sweep of waves",
+    suffixes=(".wNp",),
+    sniff=_sniff_wnp,
+    read=_read_wnp,
+    options=("unit", "scale", "fundamental"),
+    bare_rows={5: ".w1p"},
+)
+SWITCH = Format(
+    name=".switch",
+    description="a file of switch terms",
+    suffixes=(".switch",),
+    sniff=_sniff_switch,
+    read=_read_switch,
+    options=("unit",),
+    bare_rows={5: ".switch", 9: ".switch"},
+)
+BINARY = Format(
+    name="_binary",
+    description="a binary table",
+    suffixes=(".sNp_binary", ".wNp_binary", ".switch_binary"),
+    sniff=_sniff_binary,
+    read=_read_binary,
+    options=("unit", "scale", "fundamental"),
+    binary=True,
+)

@@ -52,16 +52,16 @@ def test_any_wave_definition_is_the_same_device(definition):
     given = network(1, z0=[40 + 20j, 60 - 10j], s_def=definition)
     np.testing.assert_allclose(muf.to_skrf(muf.from_skrf(given)).z, given.z, rtol=1e-10)
     given.renormalize(50)
-    found = muf.renormalise(muf.from_skrf(network(1, z0=[40 + 20j, 60 - 10j], s_def=definition)), 50)
-    np.testing.assert_allclose(found.s.nominal, given.s, atol=1e-10)
+    at_50_ohm = muf.renormalise(muf.from_skrf(network(1, z0=[40 + 20j, 60 - 10j], s_def=definition)), 50)
+    np.testing.assert_allclose(at_50_ohm.s.nominal, given.s, atol=1e-10)
 
 
 def test_a_set_is_repeats():
     repeats = NetworkSet([network(seed) for seed in range(5)])
-    found, s = muf.from_skrf(repeats).s, np.array([one.s for one in repeats])
-    np.testing.assert_allclose(found.nominal, repeats.mean_s.s)
-    np.testing.assert_allclose(found.u().sel(part="im"), s.imag.std(axis=0, ddof=1) / 5**0.5)
-    np.testing.assert_allclose(found.dof(), 4)
+    mean, s = muf.from_skrf(repeats).s, np.array([repeat.s for repeat in repeats])
+    np.testing.assert_allclose(mean.nominal, repeats.mean_s.s)
+    np.testing.assert_allclose(mean.u().sel(part="im"), s.imag.std(axis=0, ddof=1) / 5**0.5)
+    np.testing.assert_allclose(mean.dof(), 4)
 
 
 def test_a_network_has_the_noise_of_its_file(tmp_path):
@@ -71,12 +71,12 @@ def test_a_network_has_the_noise_of_its_file(tmp_path):
 
 
 def test_sets_of_samples_combine_member_by_member():
-    one = muf.from_skrf(network(3), noise=0.01)
-    both = muf.cascade(one, one)
-    for member, expected in zip(muf.to_skrf(one, samples=5), muf.to_skrf(both, samples=5), strict=True):
+    noisy = muf.from_skrf(network(3), noise=0.01)
+    both = muf.cascade(noisy, noisy)
+    for member, expected in zip(muf.to_skrf(noisy, samples=5), muf.to_skrf(both, samples=5), strict=True):
         np.testing.assert_allclose((member**member).s, expected.s, atol=1e-12)
     with pytest.raises(muf.InputError, match="far too small"):
-        muf.from_skrf(muf.to_skrf(one, samples=5))
+        muf.from_skrf(muf.to_skrf(noisy, samples=5))
 
 
 @pytest.mark.parametrize(
@@ -109,13 +109,13 @@ def test_ufloats_keep_their_correlation_between_calls():
 
 def test_a_covariance_matrix_comes_in_whole():
     factor = np.random.default_rng(0).normal(size=(6, 6))
-    found = muf.from_uncertainties("v", uncertainties.correlated_values(np.arange(6.0), factor @ factor.T))
-    np.testing.assert_allclose(muf.covariance(found), factor @ factor.T, atol=1e-12)
+    imported = muf.from_uncertainties("v", uncertainties.correlated_values(np.arange(6.0), factor @ factor.T))
+    np.testing.assert_allclose(muf.covariance(imported), factor @ factor.T, atol=1e-12)
 
 
 def test_independent_ufloats_of_equal_values_stay_independent():
-    one, other = (muf.from_uncertainties("v", unumpy.uarray([1, 2, 3] * 3, 0.1)) for _ in range(2))
-    assert (one - other).sum().u().item() == pytest.approx(0.1 * 18**0.5)
+    first, other = (muf.from_uncertainties("v", unumpy.uarray([1, 2, 3] * 3, 0.1)) for _ in range(2))
+    assert (first - other).sum().u().item() == pytest.approx(0.1 * 18**0.5)
 
 
 def test_quantities_go_out_with_their_correlation():
@@ -169,7 +169,7 @@ def test_a_plot_shows_the_value_and_its_interval(ax):
 def test_budget_plots_show_the_contributions(ax):
     value = sweep("a", 0.3) + muf.normal("b", 0, 0.4)
     value[0].budget().plot(ax)
-    assert [one.get_text() for one in ax.get_yticklabels()] == ["b", "a", "combined"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["b", "a", "combined"]
     np.testing.assert_allclose([bar.get_width() for bar in ax.patches], [0.4, 0.3, 0.5], rtol=1e-6)
     curves = value.budget().plot(ax=Figure().subplots()).lines
     np.testing.assert_allclose([line.get_ydata() for line in curves], np.outer([0.4, 0.3, 0.5], [1, 1, 1]), rtol=1e-6)

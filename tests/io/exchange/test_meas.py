@@ -21,29 +21,31 @@ def changed(path, old, new):
 def test_nists_own_file(data, tmp_path):
     moved = shutil.copytree(data / "nist_files" / "meas_wr15", tmp_path / "elsewhere é")
     (path,) = moved.glob("*.meas")
-    found = muf.read(path)
-    nominal, *each = (skrf.Network(one).s for one in sorted(moved.glob("*/Covariance/*.s2p")))
-    steps = np.array(each) - nominal
+    network = muf.read(path)
+    nominal, *copies = (skrf.Network(file).s for file in sorted(moved.glob("*/Covariance/*.s2p")))
+    steps = np.array(copies) - nominal
     rss = np.sqrt(np.stack([steps.real**2, steps.imag**2], -1).sum(axis=0))
-    measured(".meas: u against the root sum of squares", np.abs(found.s.u().values - rss).max(), 1e-15)
-    assert [one.name for one in found.s.mechanisms][:2] == ["WR15_Width", "WR15_Height"]
-    assert found.s.sample_count == 100
-    np.testing.assert_array_equal(found.s.samples[9], skrf.Network(next(moved.glob("*/Monte*/*_10.s2p"))).s)
+    measured(".meas: u against the root sum of squares", np.abs(network.s.u().values - rss).max(), 1e-15)
+    assert [mechanism.name for mechanism in network.s.mechanisms][:2] == ["WR15_Width", "WR15_Height"]
+    assert network.s.sample_count == 100
+    np.testing.assert_array_equal(network.s.samples[9], skrf.Network(next(moved.glob("*/Monte*/*_10.s2p"))).s)
 
-    muf.save(found, tmp_path / "again.meas", samples=10)
+    muf.save(network, tmp_path / "again.meas", samples=10)
     again = muf.load(tmp_path / "again.meas")
-    assert again.s.mechanisms == found.s.mechanisms
-    measured(".meas: u of the difference after a write and reread", (again.s - found.s).u().max().item(), 1e-15)
-    np.testing.assert_array_equal(again.s.samples, found.s.samples[:10])
+    assert again.s.mechanisms == network.s.mechanisms
+    measured(".meas: u of the difference after a write and reread", (again.s - network.s).u().max().item(), 1e-15)
+    np.testing.assert_array_equal(again.s.samples, network.s.samples[:10])
 
 
 @pytest.mark.parametrize("sampled", [True, False])
 def test_files_of_one_kit_are_correlated(tmp_path, sampled):
-    one, two = (muf.read(nist(tmp_path / name, name, gain, sampled=sampled)) for name, gain in (("a", 1), ("b", 2)))
-    np.testing.assert_allclose(one.s.real.u(), np.hypot(WIDTH.real, LENGTH.real), rtol=1e-9)
+    first, second = (
+        muf.read(nist(tmp_path / name, name, gain, sampled=sampled)) for name, gain in (("a", 1), ("b", 2))
+    )
+    np.testing.assert_allclose(first.s.real.u(), np.hypot(WIDTH.real, LENGTH.real), rtol=1e-9)
     for method in ("linear", "monte-carlo"):
-        assert one.s.u(method).min() > 1e-4
-        assert (2 * one.s - two.s).u(method).max() < 1e-12
+        assert first.s.u(method).min() > 1e-4
+        assert (2 * first.s - second.s).u(method).max() < 1e-12
 
 
 def test_our_draws_are_never_paired_with_nists(tmp_path):
@@ -55,25 +57,27 @@ def test_our_draws_are_never_paired_with_nists(tmp_path):
 
 def test_samples_alone_give_the_first_order_uncertainty(tmp_path):
     with pytest.warns(muf.MufWarning, match="no perturbed values"):
-        found = muf.read(nist(tmp_path, perturbed=False))
-    np.testing.assert_allclose(found.s.u(), found.s.u("monte-carlo"), rtol=1e-9)
+        network = muf.read(nist(tmp_path, perturbed=False))
+    np.testing.assert_allclose(network.s.u(), network.s.u("monte-carlo"), rtol=1e-9)
     assert not muf.read(nist(tmp_path, "b", perturbed=False, sampled=False)).s.mechanisms
 
 
 def test_noise_and_scatter_add_to_the_files_own_uncertainty(tmp_path):
-    paths, own = [nist(tmp_path, "a"), nist(tmp_path, "b", 1.1)], np.hypot(WIDTH.real, LENGTH.real)
+    paths, u_of_file = [nist(tmp_path, "a"), nist(tmp_path, "b", 1.1)], np.hypot(WIDTH.real, LENGTH.real)
     with muf.settings(samples=12):
         noisy, repeated = muf.read(paths[0], noise=0.02), muf.read(paths)
-    np.testing.assert_allclose(noisy.s.real.u(), np.hypot(own, 0.02), rtol=1e-6)
-    np.testing.assert_allclose(repeated.s.real.u(), np.hypot(1.05 * own, 0.05 * S.real), rtol=1e-6)
+    np.testing.assert_allclose(noisy.s.real.u(), np.hypot(u_of_file, 0.02), rtol=1e-6)
+    np.testing.assert_allclose(repeated.s.real.u(), np.hypot(1.05 * u_of_file, 0.05 * S.real), rtol=1e-6)
 
 
 def test_files_of_waves(tmp_path):
     a = np.broadcast_to(2 * np.eye(2) + 0j, S.shape)
     path = nist(tmp_path, put=lambda file, s: write_w2p(file, a, s @ a), suffix="w2p")
-    own = np.hypot(WIDTH.real, LENGTH.real)
-    np.testing.assert_allclose(muf.read(path)["S21"].real.u(), own[:, 1, 0], rtol=1e-9)
-    np.testing.assert_allclose(muf.read(path, scale="peak-volts")["B21"].real.u()[::2], 0.2 * own[:, 1, 0], rtol=1e-9)
+    u_of_file = np.hypot(WIDTH.real, LENGTH.real)
+    np.testing.assert_allclose(muf.read(path)["S21"].real.u(), u_of_file[:, 1, 0], rtol=1e-9)
+    np.testing.assert_allclose(
+        muf.read(path, scale="peak-volts")["B21"].real.u()[::2], 0.2 * u_of_file[:, 1, 0], rtol=1e-9
+    )
 
 
 @pytest.mark.parametrize("shared", [False, True])
@@ -84,15 +88,15 @@ def test_a_result_of_ours_keeps_everything(tmp_path, monkeypatch, shared):
     ours = muf.SParameters.from_arrays(GHZ * 1e9, s, impedance=[50, 30 + 5j])
     if shared:
         monkeypatch.setattr("muf.io.exchange.perturbed._MOST_COPIES", 10)
-    with warnings.catch_warnings(record=True, action="always") as told:
+    with warnings.catch_warnings(record=True, action="always") as caught:
         muf.save(ours, tmp_path / "out" / "a.meas")
-    assert ["share copies" in str(one.message) for one in told] == [True] * shared
+    assert ["share copies" in str(warning.message) for warning in caught] == [True] * shared
     moved = (tmp_path / "out").rename(tmp_path / "moved")
-    found = muf.load(moved / "a.meas")
-    assert (found.reference, set(found.s.mechanisms)) == (ours.reference, set(ours.s.mechanisms))
-    assert (found.s - ours.s).u().max() < 1e-12
-    assert (found.s - ours.s).u("monte-carlo").max() == 0
-    steps = np.array([skrf.Network(one).s for one in moved.glob("*/Covariance/*")]) - ours.s.nominal.values
+    reloaded = muf.load(moved / "a.meas")
+    assert (reloaded.reference, set(reloaded.s.mechanisms)) == (ours.reference, set(ours.s.mechanisms))
+    assert (reloaded.s - ours.s).u().max() < 1e-12
+    assert (reloaded.s - ours.s).u("monte-carlo").max() == 0
+    steps = np.array([skrf.Network(file).s for file in moved.glob("*/Covariance/*")]) - ours.s.nominal.values
     assert len(steps) == 3 + (2 if shared else 2 * S.size)
     np.testing.assert_allclose(np.sqrt((steps.imag**2).sum(axis=0)), ours.s.imag.u(), rtol=1e-9)
 
@@ -141,8 +145,8 @@ def test_faults_are_named(tmp_path, old, new, message):
 
 
 def test_an_identity_is_a_windows_path(tmp_path):
-    one, two = nist(tmp_path, "a"), changed(nist(tmp_path, "b", 2), r"C:\Kit\Width", r"c:/kit\Models\..\WIDTH")
-    assert (2 * muf.read(one).s - muf.read(two).s).u().max() < 1e-12
-    muf.save(muf.read(one), tmp_path / "a.nc")
+    first, second = nist(tmp_path, "a"), changed(nist(tmp_path, "b", 2), r"C:\Kit\Width", r"c:/kit\Models\..\WIDTH")
+    assert (2 * muf.read(first).s - muf.read(second).s).u().max() < 1e-12
+    muf.save(muf.read(first), tmp_path / "a.nc")
     muf.save(muf.load(tmp_path / "a.nc"), tmp_path / "again.meas")
     assert r'"C:\Kit\Width.parameter"' in (tmp_path / "again.meas").read_text()

@@ -16,7 +16,7 @@ def ids(quantity):
 
 def write_repeats(folder, scatter, count=3):
     values = S + scatter * random_complex(2, count, *S.shape)
-    return values, [write_s2p(folder / f"r{number}.s2p", one) for number, one in enumerate(values)]
+    return values, [write_s2p(folder / f"r{number}.s2p", s) for number, s in enumerate(values)]
 
 
 def test_repeats_give_the_mean_and_its_type_a_uncertainty(tmp_path):
@@ -30,10 +30,10 @@ def test_repeats_give_the_mean_and_its_type_a_uncertainty(tmp_path):
 @pytest.mark.parametrize("noise", [0, 0.1])
 def test_identity_is_not_in_names_or_order(tmp_path, noise):
     _, paths = write_repeats(tmp_path, 0.01)
-    one = muf.read(paths, noise=noise).s
+    original = muf.read(paths, noise=noise).s
     other = muf.read([path.rename(tmp_path / f"{9 - n}.s2p") for n, path in enumerate(paths)][::-1], noise=noise).s
-    assert ids(one) == ids(other)
-    np.testing.assert_allclose(one.samples, other.samples)
+    assert ids(original) == ids(other)
+    np.testing.assert_allclose(original.samples, other.samples)
 
 
 def test_noise_is_added_only_as_far_as_the_scatter_falls_short(tmp_path):
@@ -72,13 +72,13 @@ def write_shifted(folder, a, **options):
 def test_wave_tables_are_shifted_in_time_before_averaging(tmp_path, a11):
     a = A.copy()
     a[1, 0, 0] = a11
-    found = muf.read(write_shifted(tmp_path, a, repeat=[1, 2, 3]))
-    np.testing.assert_allclose([found.a.nominal, found.b.nominal], [a, B], atol=1e-13)
-    assert found.b.u().max() < 1e-13
-    assert found.labels == ["repeat"]
-    np.testing.assert_allclose(found["v2_dc"].nominal, 6)
-    np.testing.assert_allclose(found["v2_dc"].u(), 1 / np.sqrt(3))
-    np.testing.assert_allclose(muf.correlation(found["v2_dc"], found["i1_dc"]), 1)
+    mean = muf.read(write_shifted(tmp_path, a, repeat=[1, 2, 3]))
+    np.testing.assert_allclose([mean.a.nominal, mean.b.nominal], [a, B], atol=1e-13)
+    assert mean.b.u().max() < 1e-13
+    assert mean.labels == ["repeat"]
+    np.testing.assert_allclose(mean["v2_dc"].nominal, 6)
+    np.testing.assert_allclose(mean["v2_dc"].u(), 1 / np.sqrt(3))
+    np.testing.assert_allclose(muf.correlation(mean["v2_dc"], mean["i1_dc"]), 1)
 
 
 def test_shifted_wave_tables_with_noise(tmp_path):

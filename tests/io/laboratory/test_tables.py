@@ -11,27 +11,29 @@ COMB, LOADS = "freq_hz,phase_deg,u_deg,gamma_re,gamma_im", "load,harmonic,gamma_
 
 
 def test_power_readings_are_sorted(tmp_path):
-    found = muf.read_power_readings(write(tmp_path / "a.csv", "power_dbm;Freq_Hz;who", "-2,125;2e9;a", "-1,250;1e9;b"))
-    assert found.to_series().to_dict() == {1e9: -1.25, 2e9: -2.125}
+    readings = muf.read_power_readings(
+        write(tmp_path / "a.csv", "power_dbm;Freq_Hz;who", "-2,125;2e9;a", "-1,250;1e9;b")
+    )
+    assert readings.to_series().to_dict() == {1e9: -1.25, 2e9: -2.125}
 
 
 def test_a_comb_is_identified_by_its_content(tmp_path):
     rows = ["1e9,10,0.5,0.1,0.2", "2e9,20,0.25,0,0"]
-    one, same, other = (
+    comb, same, other = (
         muf.read_comb(write(tmp_path / f"{name}.csv", COMB, *lines))
         for name, lines in {"a": rows, "b": rows[::-1], "c": [rows[0], "2e9,21,0.25,0,0"]}.items()
     )
     assert same.phase_deg.nominal.values.tolist() == [10, 20]
     assert same.gamma.nominal.values.tolist() == [0.1 + 0.2j, 0]
-    np.testing.assert_allclose(muf.covariance(one.phase_deg), np.diag([0.5, 0.25]) ** 2)
-    np.testing.assert_allclose(muf.correlation(one.phase_deg, same.phase_deg), 1)
-    np.testing.assert_allclose(muf.correlation(one.phase_deg, other.phase_deg), 0)
+    np.testing.assert_allclose(muf.covariance(comb.phase_deg), np.diag([0.5, 0.25]) ** 2)
+    np.testing.assert_allclose(muf.correlation(comb.phase_deg, same.phase_deg), 1)
+    np.testing.assert_allclose(muf.correlation(comb.phase_deg, other.phase_deg), 0)
 
 
 def test_loads_keep_their_order_and_names(tmp_path):
     rows = ["z,2,0,0.5", "01,1,0.1,0", "z,1,0.2,0", "e\u0301,1,0,0", "\xe9,2,0,0"]
-    found = muf.read_loads(write(tmp_path / "a.csv", LOADS, *rows))
-    assert list(found.items()) == [("z", [0.2, 0.5j]), ("01", [0.1]), ("\xe9", [0, 0])]
+    loads = muf.read_loads(write(tmp_path / "a.csv", LOADS, *rows))
+    assert list(loads.items()) == [("z", [0.2, 0.5j]), ("01", [0.1]), ("\xe9", [0, 0])]
 
 
 @pytest.mark.parametrize(

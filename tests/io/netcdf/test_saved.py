@@ -14,9 +14,9 @@ def contents(folder):
 def test_nested_values_keep_their_correlation(tmp_path):
     x = muf.normal("x", 1.0, 0.1)
     muf.save({"pair": (x, [2 * x]), "note": "text", "count": np.int64(3)}, tmp_path / "new" / "a.nc")
-    found = muf.load(tmp_path / "new" / "a.nc")
-    assert (found["note"], found["count"]) == ("text", 3)
-    assert muf.correlation(found["pair"][1][0], x).item() == pytest.approx(1)
+    reloaded = muf.load(tmp_path / "new" / "a.nc")
+    assert (reloaded["note"], reloaded["count"]) == ("text", 3)
+    assert muf.correlation(reloaded["pair"][1][0], x).item() == pytest.approx(1)
 
 
 def test_a_failed_save_leaves_nothing(tmp_path):

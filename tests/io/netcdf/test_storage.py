@@ -27,8 +27,10 @@ def test_x_minus_x_is_certain_across_processes(tmp_path):
         assert not difference.u().any()
         assert not difference.samples.any()
     for method in ("linear", "monte-carlo"):
-        found, expected = (muf.correlation(one, made["noise"], method, across="f") for one in (loaded, made["x"]))
-        assert_allclose(found, expected)
+        actual, expected = (
+            muf.correlation(quantity, made["noise"], method, across="f") for quantity in (loaded, made["x"])
+        )
+        assert_allclose(actual, expected)
     assert loaded.mechanisms == made["x"].mechanisms
 
 
@@ -109,7 +111,7 @@ def test_a_damaged_file_is_refused_or_reads_the_same(tmp_path):
     muf.save(x, tmp_path / "x.nc")
     whole, refused = (tmp_path / "x.nc").read_bytes(), 0
     text = whole.index(b'"count": 400') + 9
-    parts = [one.tobytes()[80:120] for one in (x.nominal.values, x.coords["f"].values, x.samples.values)]
+    parts = [array.tobytes()[80:120] for array in (x.nominal.values, x.coords["f"].values, x.samples.values)]
     for place in [text, *(whole.index(part) + 6 for part in parts), *range(len(whole) - 1, 20_000, -9973)]:
         (tmp_path / "bad.nc").write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
         try:

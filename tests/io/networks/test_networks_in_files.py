@@ -23,16 +23,16 @@ def test_citi_and_mdif_read_as_scikit_rf_reads_them(data):
     for path in paths:
         with warnings.catch_warnings(action="ignore"):
             theirs = (Citi if path.suffix == ".cti" else Mdif)(str(path)).networks
-        found = muf.load(path)
-        ours = list(found.values()) if isinstance(found, dict) else [found]
+        contents = muf.load(path)
+        ours = list(contents.values()) if isinstance(contents, dict) else [contents]
         assert len(ours) == len(theirs), path.name
-        for one, other in zip(ours, theirs, strict=True):
-            np.testing.assert_array_equal(one.freq_hz, other.f, err_msg=path.name)
+        for our_network, other in zip(ours, theirs, strict=True):
+            np.testing.assert_array_equal(our_network.freq_hz, other.f, err_msg=path.name)
             constant = (other.z0 == other.z0[0]).all()
-            assert bool(one.reference.ohms) == constant, path.name
+            assert bool(our_network.reference.ohms) == constant, path.name
             if constant:
-                np.testing.assert_allclose(one.ohms, other.z0[0], rtol=1e-12, err_msg=path.name)
-            worst = max(worst, np.abs(one.s.nominal.values - other.s).max())
+                np.testing.assert_allclose(our_network.ohms, other.z0[0], rtol=1e-12, err_msg=path.name)
+            worst = max(worst, np.abs(our_network.s.nominal.values - other.s).max())
     assert len(paths) == 16
     measured("CITI and MDIF against scikit-rf", worst, 1e-13)
 
@@ -44,8 +44,8 @@ def test_receivers_in_an_analysers_csv(data):
 
 def test_s_parameters_in_an_analysers_csv(tmp_path):
     path = write(tmp_path / "a.csv", "!CSV A.01.01", "BEGIN CH1_DATA", "Freq(GHz),S11(DB),S11(DEG)", "2,-20,90", "END")
-    found = muf.read(path)
-    assert (found.freq_hz.item(), found["S11"].nominal.item()) == (2e9, pytest.approx(0.1j))
+    network = muf.read(path)
+    assert (network.freq_hz.item(), network["S11"].nominal.item()) == (2e9, pytest.approx(0.1j))
 
 
 @pytest.mark.filterwarnings("ignore:.*9 Hz, which is implausible")
@@ -62,9 +62,9 @@ def test_the_last_variable_of_citi_runs_fastest(tmp_path):
 
 
 def test_segments_of_citi(tmp_path):
-    found = muf.read(write(tmp_path / "a.cti", *CITI))
-    assert found.freq_hz.tolist() == [1e9, 2e9, 3e9]
-    assert found["S11"].nominal.values.tolist() == [1 + 2j, 3 + 4j, 5 + 6j]
+    network = muf.read(write(tmp_path / "a.cti", *CITI))
+    assert network.freq_hz.tolist() == [1e9, 2e9, 3e9]
+    assert network["S11"].nominal.values.tolist() == [1 + 2j, 3 + 4j, 5 + 6j]
 
 
 @pytest.mark.parametrize(
@@ -100,28 +100,28 @@ def covariances(s):
     parts = [
         getattr(s.isel(to_port=to, from_port=by), key) for by in (0, 1) for to in (0, 1) for key in ("real", "imag")
     ]
-    return np.array([[muf.covariance(one, other).values for one in parts] for other in parts]).transpose(2, 0, 1)
+    return np.array([[muf.covariance(part, other).values for part in parts] for other in parts]).transpose(2, 0, 1)
 
 
 def test_sdatcv_from_scikit_rf(tmp_path):
     frequency = skrf.Frequency.from_f(GHZ, unit="GHz")
     repeats = NetworkSet(
-        [skrf.Network(frequency=frequency, s=S + 0.01 * one, z0=[50, 75]) for one in random_complex(1, 5, *S.shape)]
+        [skrf.Network(frequency=frequency, s=S + 0.01 * error, z0=[50, 75]) for error in random_complex(1, 5, *S.shape)]
     )
     ns_2_sdatcv(repeats, str(tmp_path / "a.txt"))
-    found = muf.read(tmp_path / "a.txt")
-    assert found.reference.ohms == (50, 75)
-    np.testing.assert_allclose(found.s.nominal, repeats.mean_s.s, atol=1e-15)
-    np.testing.assert_allclose(covariances(found.s), repeats.cov(), atol=1e-15)
+    network = muf.read(tmp_path / "a.txt")
+    assert network.reference.ohms == (50, 75)
+    np.testing.assert_allclose(network.s.nominal, repeats.mean_s.s, atol=1e-15)
+    np.testing.assert_allclose(covariances(network.s), repeats.cov(), atol=1e-15)
 
     with pytest.warns(muf.MufWarning, match="no correlation across frequency"):
-        muf.save(found, tmp_path / "b.sdatcv")
+        muf.save(network, tmp_path / "b.sdatcv")
     ours, theirs = ((tmp_path / name).read_text().split("\n") for name in ("b.sdatcv", "a.txt"))
     assert ours[:6] == theirs[:6]
     np.testing.assert_allclose(np.loadtxt(ours[6:]), np.loadtxt(theirs[6:]), atol=1e-15)
 
     np.savetxt(tmp_path / "c.sdatcv", np.loadtxt(theirs[6:]), "%.5e", "\t", header="\n".join(theirs[:6]), comments="")
-    np.testing.assert_allclose(muf.read(tmp_path / "c.sdatcv").s.u(), found.s.u(), rtol=1e-4)
+    np.testing.assert_allclose(muf.read(tmp_path / "c.sdatcv").s.u(), network.s.u(), rtol=1e-4)
 
 
 def test_sdatcv_keeps_the_correlation_within_a_frequency(tmp_path):
@@ -133,8 +133,8 @@ def test_sdatcv_keeps_the_correlation_within_a_frequency(tmp_path):
 
 
 def test_a_certificate_as_a_measurement(data):
-    found = muf.read(data / "solt_coax" / "definitions" / "mismatch_female.csv")
-    assert found["S11"].real.u()[1].item() ** 2 == pytest.approx(2.025004e-05)
+    certificate = muf.read(data / "solt_coax" / "definitions" / "mismatch_female.csv")
+    assert certificate["S11"].real.u()[1].item() ** 2 == pytest.approx(2.025004e-05)
 
 
 @pytest.mark.parametrize("suffix", [".s2p", ".ts", ".meas", ".sdatcv", ".nc"])

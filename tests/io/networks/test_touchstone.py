@@ -40,6 +40,37 @@ def test_reads_what_scikit_rf_reads(data, folder):
             assert theirs.has_hfss_port_impedances, path.name
 
 
+@pytest.mark.filterwarnings("ignore:.*mixed-mode")
+@pytest.mark.parametrize("form", ["RI", "MA", "DB"])
+@pytest.mark.parametrize(
+    ("ports", "keyword"),
+    [
+        (1, "[Reference] 75"),
+        (2, "[Two-Port Data Order] 21_12"),
+        (2, "[Two-Port Data Order] 12_21"),
+        (2, "[Mixed-Mode Order] C1,2 D1,2"),
+        (3, "[Matrix Format] Lower"),
+        (4, "[Matrix Format] Upper"),
+        (5, "[Mixed-Mode Order] D2,5 S3 C4,1 D1,4 C2,5"),
+    ],
+)
+def test_every_bit_is_that_of_scikit_rf(tmp_path, form, ports, keyword):
+    count = ports * (ports + 1) if "Matrix" in keyword else 2 * ports**2
+    numbers = np.random.default_rng(ports).normal(0, 50, (37, count)).tolist()
+    rows = [" ".join(map(repr, [1.1 * step, *row])) for step, row in enumerate(numbers, 1)]
+    head = [V2[0], f"# MHz S {form} R 30", f"[Number of Ports] {ports}", keyword, "[Network Data]"]
+    path = write(tmp_path / "a.ts", *head, *rows)
+    ours, theirs = muf.load(path), Touchstone(path)
+    assert ours.freq_hz.tobytes() == theirs.f.tobytes()
+    assert ours.s.nominal.values.tobytes() == theirs.s.tobytes()
+    np.testing.assert_array_equal(ours.ohms, theirs.z0[0])
+
+
+def test_complex_impedances_under_the_keyword_reference(tmp_path):
+    network = muf.read(write(tmp_path / "a.s2p", *V2, "[Reference] 50+10j 75", "[Network Data]", ROW))
+    assert network.reference.ohms == (50 + 10j, 75)
+
+
 def test_the_upper_matrix_is_the_lower_one(data):
     upper, lower = (muf.read(data / "formats" / "spec_v2_0" / name) for name in ("upper_of_ex_6.ts", "ex_6.ts"))
     np.testing.assert_array_equal(upper.s.nominal, lower.s.nominal)
@@ -66,10 +97,10 @@ def test_a_file_that_says_ghz_and_holds_hz(data):
 @pytest.mark.parametrize("version", [1, 2])
 def test_other_parameters_become_s(tmp_path, letter, matrix, powers, version):
     values = np.array(matrix) / (50.0 ** np.array(powers) if version == 1 else 1)
-    row = "1 " + " ".join(f"{one} 0" for one in values.T.ravel())
+    row = "1 " + " ".join(f"{element} 0" for element in values.T.ravel())
     head = ["[Version] 2.1", f"# {letter} RI", V2[2], "[Network Data]"] if version == 2 else [f"# {letter} RI"]
-    found = muf.read(write(tmp_path / "a.s2p", *head, row))
-    np.testing.assert_allclose(found.s.nominal[0], np.array([[1, 8], [8, -1]]) / 13, atol=1e-14)
+    network = muf.read(write(tmp_path / "a.s2p", *head, row))
+    np.testing.assert_allclose(network.s.nominal[0], np.array([[1, 8], [8, -1]]) / 13, atol=1e-14)
 
 
 def test_an_impedance_for_each_port_in_the_option_line(tmp_path):
@@ -79,8 +110,8 @@ def test_an_impedance_for_each_port_in_the_option_line(tmp_path):
 @pytest.mark.parametrize("ports", [1, 2, 3, 5])
 def test_the_content_tells_the_ports(tmp_path, ports):
     network = muf.SParameters.from_arrays(GHZ * 1e9, random_complex(ports, len(GHZ), ports, ports), impedance=50)
-    found = muf.read(write(tmp_path / "a.dat", touchstone_text(network, ["a_re, var_re", "BEGIN here"])))
-    np.testing.assert_array_equal(found.s.nominal, network.s.nominal)
+    reloaded = muf.read(write(tmp_path / "a.dat", touchstone_text(network, ["a_re, var_re", "BEGIN here"])))
+    np.testing.assert_array_equal(reloaded.s.nominal, network.s.nominal)
 
 
 @pytest.mark.parametrize(
@@ -95,9 +126,9 @@ def test_the_content_tells_the_ports(tmp_path, ports):
     ],
 )
 def test_units_formats_and_separators(tmp_path, options, row):
-    found = muf.read(write(tmp_path / "a.S1P", options, row))
-    assert found.freq_hz.tolist() == [2e9]
-    assert found["S11"].nominal.item() == pytest.approx(0.1j)
+    network = muf.read(write(tmp_path / "a.S1P", options, row))
+    assert network.freq_hz.tolist() == [2e9]
+    assert network["S11"].nominal.item() == pytest.approx(0.1j)
 
 
 def test_without_an_option_line_it_is_real_and_imaginary(tmp_path):
@@ -131,6 +162,8 @@ def test_order_of_the_matrix(tmp_path, lines, expected):
         (["[Version] 3.0"], "line 1: the version is '3.0'"),
         (["# RI R 50 50 50", ROW], "one number for each port"),
         ([*V2[:2], "[Number of Ports] 9999", ROW], "9,999 ports; the limit"),
+        ([*V2, "[Mixed-Mode Order] D1,2 D1,2", ROW], "one mode for each port"),
+        ([*V2, "[Mixed-Mode Order] D1 C1,2", ROW], "the mode 'd1'"),
         (["# THz S RI"], "line 1: unknown option 'thz'"),
         (["# RI R nan", ROW], "line 1: the reference impedance is 'nan'"),
         (["# RI"], "only a header"),
@@ -141,6 +174,7 @@ def test_order_of_the_matrix(tmp_path, lines, expected):
         ([*V2, "[Number of Frequencies] 2", "[Network Data]", ROW], "found 1 frequencies.*cut short"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*mixed-mode")
 def test_faults_are_named(tmp_path, lines, message):
     with pytest.raises(muf.InputError, match=rf"a\.s2p.*{message}"):
         muf.read(write(tmp_path / "a.s2p", *lines))
@@ -154,7 +188,7 @@ def test_faults_are_named(tmp_path, lines, message):
         ([*V2, "[Mixed-Mode Order] D1,2 C1,2", "[Network Data]", ROW], "mixed-mode"),
     ],
 )
-def test_doubts_are_told(tmp_path, lines, message):
+def test_warnings(tmp_path, lines, message):
     with pytest.warns(muf.MufWarning, match=message):
         muf.read(write(tmp_path / "a.s2p", *lines))
 

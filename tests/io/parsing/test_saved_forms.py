@@ -108,12 +108,16 @@ CASES = [(name, form) for name in FILES for form in (*ANY_FORMS, *(TABLE_FORMS i
 def plain(value):
     """All the numbers, labels and uncertainties of what a reader gives, but not where it was read."""
     if isinstance(value, muf.Quantity):
-        return plain(value.nominal), value.u().values.tolist(), [(one.id, one.distribution) for one in value.mechanisms]
+        return (
+            plain(value.nominal),
+            value.u().values.tolist(),
+            [(mechanism.id, mechanism.distribution) for mechanism in value.mechanisms],
+        )
     if isinstance(value, xr.DataArray):
-        return value.values.tolist(), {name: one.values.tolist() for name, one in value.coords.items()}
+        return value.values.tolist(), {name: coordinate.values.tolist() for name, coordinate in value.coords.items()}
     if dataclasses.is_dataclass(value):
-        return {key: plain(one) for key, one in vars(value).items() if key not in ("source", "listing")}
-    return {key: plain(one) for key, one in value.items()} if isinstance(value, dict) else value
+        return {key: plain(member) for key, member in vars(value).items() if key not in ("source", "listing")}
+    return {key: plain(member) for key, member in value.items()} if isinstance(value, dict) else value
 
 
 def read_as(name, folder, content):
@@ -172,7 +176,7 @@ def test_accents_in_a_path_match_in_either_form(tmp_path, form):
 @pytest.mark.parametrize(("form", "unit"), [("%g", 1), ("%.5e", 1e6), ("%f", 1e9), ("%.0f", 1), ("%.9f", 1e9)])
 def test_rounded_frequencies_match(form, unit):
     for grid in (np.geomspace(1e7, 67e9, 201), np.linspace(1e9, 11e9 / 3, 1001)):
-        rounded = np.array([float(form % (one / unit)) * unit for one in grid])
+        rounded = np.array([float(form % (frequency / unit)) * unit for frequency in grid])
         assert grids.find(rounded, grid).tolist() == grids.find(grid, rounded).tolist() == list(range(len(grid)))
 
 
@@ -188,10 +192,10 @@ def test_files_in_other_units_give_the_same_study(tmp_path):
         write(tmp_path / name, in_gigahertz((tmp_path / name).read_text()))
     write_s2p(tmp_path / "pad.s2p", raw(two_port(0.1, 0.5j)), GHZ * 1e3 + 0.003)
     write(tmp_path / "pad.s2p", (tmp_path / "pad.s2p").read_text().replace("GHz", "MHz"))
-    found = muf.run_study(study, samples=0)
+    converted = muf.run_study(study, samples=0)
     for name in ("pad", "tickled"):
         np.testing.assert_allclose(
-            found.tables[name][["nominal", "u_linear"]], expected.tables[name][["nominal", "u_linear"]], rtol=1e-12
+            converted.tables[name][["nominal", "u_linear"]], expected.tables[name][["nominal", "u_linear"]], rtol=1e-12
         )
 
 
@@ -230,17 +234,17 @@ def one_port_study(folder, open_key):
 )
 def test_a_standard_with_gain_gets_a_warning(tmp_path, key, words):
     study = one_port_study(tmp_path, key)
-    for found in [muf.run_study(study, samples=0).warnings, *[check_study(study).warnings] * ("gamma" not in key)]:
-        found = [one for one in found if "passive" in one]
-        assert len(found) == len(words)
-        assert all(expected in one for expected, one in zip(words, found, strict=True))
+    for messages in [muf.run_study(study, samples=0).warnings, *[check_study(study).warnings] * ("gamma" not in key)]:
+        messages = [message for message in messages if "passive" in message]
+        assert len(messages) == len(words)
+        assert all(expected in message for expected, message in zip(words, messages, strict=True))
 
 
 @pytest.mark.parametrize("name", ["pad.s2p", "tickled.csv"])
 def test_identical_repeats_get_a_warning_in_any_saved_form(tmp_path, name):
     study = write_study(tmp_path, f'[dut.a]\nmeasured = ["{name}", "again-{name}"]')
     (tmp_path / f"again-{name}").write_bytes((tmp_path / name).read_text().encode("utf-16"))
-    assert ["two repeats are identical" in one for one in check_study(study).warnings] == [True]
+    assert ["two repeats are identical" in message for message in check_study(study).warnings] == [True]
 
 
 LABELS = st.text("ab =+-@;,\"'é\t", min_size=1, max_size=6).filter(
@@ -252,9 +256,9 @@ LABELS = st.text("ab =+-@;,\"'é\t", min_size=1, max_size=6).filter(
 def test_a_wave_table_reads_back(tmp_path_factory, states, seed):
     a, b = np.random.default_rng(seed).normal(size=(2, len(states), 2, 2)) * (1 - 2j)
     waves = muf.Waves.from_arrays(1e9, a, b, labels={"load": states})
-    found = read_as("waves.csv", tmp_path_factory.getbasetemp(), wave_table_text(waves, "a title,\nof two lines"))
-    np.testing.assert_allclose([found.a.nominal, found.b.nominal], [a, b], rtol=1e-11)
-    assert found.a.coords["load"].values.tolist() == states
+    reloaded = read_as("waves.csv", tmp_path_factory.getbasetemp(), wave_table_text(waves, "a title,\nof two lines"))
+    np.testing.assert_allclose([reloaded.a.nominal, reloaded.b.nominal], [a, b], rtol=1e-11)
+    assert reloaded.a.coords["load"].values.tolist() == states
 
 
 PIECES = [
@@ -282,8 +286,8 @@ PIECES = [
 def test_damaged_files_give_a_result_or_an_input_error(tmp_path_factory, name, place, piece, how):
     text, folder = FILES[name][1], tmp_path_factory.getbasetemp()
     spans = [
-        one.span()
-        for one in re.finditer(
+        match.span()
+        for match in re.finditer(
             r'(?<== )("[^"]*"|\[.*\]|[\w.-]+)' if how == "value" and "=" in text else r"[\w.-]+", text
         )
     ]

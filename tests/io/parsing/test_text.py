@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from support.synthetic import EVERYTHING, random_complex, write, write_study, write_w2p
 
 import muf
-from muf.io.parsing.text import check_last_number, read_text
+from muf.io.parsing.numbers import check_last_number
+from muf.io.parsing.text import read_text
 from muf.study.schema import read_study
 
 READERS = {
@@ -92,8 +93,8 @@ def write_one_port(path, form, values, cut=0):
 @pytest.mark.parametrize("form", ["%r", "%g", "%.10g", "%e", "%.8f"])
 def test_a_file_needs_no_last_line_end(tmp_path, form):
     values = random_complex(0, 40).real.tolist()
-    found = muf.read(write_one_port(tmp_path / "a.s1p", form, values))
-    assert found["S11"].imag.nominal.values.tolist() == [float(form % value) for value in values]
+    network = muf.read(write_one_port(tmp_path / "a.s1p", form, values))
+    assert network["S11"].imag.nominal.values.tolist() == [float(form % value) for value in values]
 
 
 @pytest.mark.parametrize("cut", [1, 2, 3, *range(5, 12)])  # 4 leaves a number that %#.7g could have written

@@ -59,8 +59,8 @@ from muf.io.parsing import values
     ],
 )
 def test_forms(text, unit, value, u):
-    found = values.parse(text, unit, allow_complex=True)
-    assert (found.value, found.u) == pytest.approx((value, u), rel=1e-12, abs=0)
+    parsed = values.parse(text, unit, allow_complex=True)
+    assert (parsed.value, parsed.u) == pytest.approx((value, u), rel=1e-12, abs=0)
 
 
 @pytest.mark.parametrize(
@@ -103,8 +103,13 @@ def test_faults_are_named(text, unit, message):
 
 def test_the_table_form_reaches_the_mechanism():
     table = {"value": 1, "half_width": 0.3, "dof": 4, "origin": "certificate", "id": "meter 7"}
-    (found,) = values.parse(table, "").quantity("name", "origin", "key", "content").mechanisms
-    assert (found.id, found.origin, found.distribution, found.dof) == ("meter 7", "certificate", "rectangular", 4)
+    (mechanism,) = values.parse(table, "").quantity("name", "origin", "key", "content").mechanisms
+    assert (mechanism.id, mechanism.origin, mechanism.distribution, mechanism.dof) == (
+        "meter 7",
+        "certificate",
+        "rectangular",
+        4,
+    )
 
 
 def test_a_complex_key_is_uncertain_in_both_parts_though_written_as_real():
@@ -119,5 +124,5 @@ WORDS = ["1", "0", ".5", "e999", "e-3", "-", "+", "j", " ", "\t", "(", ")", "(2)
 @given(st.lists(st.sampled_from(WORDS), max_size=6).map("".join) | st.text(max_size=4), st.sampled_from(["", "m"]))
 def test_any_text_gives_a_finite_value_or_an_input_error(text, unit):
     with contextlib.suppress(muf.InputError):
-        found = values.parse_complex(f"1{text}", unit)
-        assert np.isfinite([found.value, found.u]).all()
+        parsed = values.parse_complex(f"1{text}", unit)
+        assert np.isfinite([parsed.value, parsed.u]).all()

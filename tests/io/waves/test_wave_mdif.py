@@ -7,32 +7,32 @@ import muf
 
 
 def test_awr_load_pull(tmp_path):
-    found = muf.read(write(tmp_path / "a.dat", AWR))
-    assert found.freq_hz.tolist() == [2e9, 2e9]
-    assert found.reference.ohms == (25,)
-    np.testing.assert_allclose(abs(found["A11"].nominal) ** 2, [0.02, 0.08])
-    np.testing.assert_allclose(found["B22"].nominal * np.sqrt(2), [0.7 + 0.8j, 0.9 + 1j])
-    assert found["i2_dc"].nominal.values.tolist() == [0.036, 0.05]
-    assert found.labels == ["iPower", "GammaL1_re", "GammaL1_im"]
-    assert found.a.coords["GammaL1_im"].values.tolist() == [0.2, 0.4]
+    waves = muf.read(write(tmp_path / "a.dat", AWR))
+    assert waves.freq_hz.tolist() == [2e9, 2e9]
+    assert waves.reference.ohms == (25,)
+    np.testing.assert_allclose(abs(waves["A11"].nominal) ** 2, [0.02, 0.08])
+    np.testing.assert_allclose(waves["B22"].nominal * np.sqrt(2), [0.7 + 0.8j, 0.9 + 1j])
+    assert waves["i2_dc"].nominal.values.tolist() == [0.036, 0.05]
+    assert waves.labels == ["iPower", "GammaL1_re", "GammaL1_im"]
+    assert waves.a.coords["GammaL1_im"].values.tolist() == [0.2, 0.4]
 
-    muf.save(found, tmp_path / "a.csv")
-    np.testing.assert_allclose(muf.read(tmp_path / "a.csv").b.nominal, found.b.nominal, rtol=1e-11)
+    muf.save(waves, tmp_path / "a.csv")
+    np.testing.assert_allclose(muf.read(tmp_path / "a.csv").b.nominal, waves.b.nominal, rtol=1e-11)
 
 
 def test_awr_columns_are_read_by_name(tmp_path):
     text = AWR.replace("a1(3) b1(3) a2(3) b2(3)", "b2(3) b1(3) a2(3) a1(3)").replace("iPower(0)", "F1(1)")
-    found = muf.read(write(tmp_path / "a.mdf", text), unit="GHz")
-    assert found.freq_hz.tolist() == [1e9, 2e9]
-    np.testing.assert_allclose(found["A11"].nominal * np.sqrt(2), [5 + 6j, 7 + 8j])
+    waves = muf.read(write(tmp_path / "a.mdf", text), unit="GHz")
+    assert waves.freq_hz.tolist() == [1e9, 2e9]
+    np.testing.assert_allclose(waves["A11"].nominal * np.sqrt(2), [5 + 6j, 7 + 8j])
 
 
 def test_an_nvna_export_with_its_columns_mapped(tmp_path):
     path = write(tmp_path / "a.mdf", nvna("F(real) p(complex) q(complex) x(real) y(real) s(complex)"))
     columns = {"a1": "p", "b1": "q", "a2": ["x", "y"], "b2": "s"}
-    found = muf.read(path, columns=columns, scale=2)
-    assert (found["A21"].nominal[0], found["B22"].nominal[1]) == (6 + 8j, 14 + 16j)
-    assert found.a.coords["note"].values.tolist() == ["a ! b"] * 2
+    waves = muf.read(path, columns=columns, scale=2)
+    assert (waves["A21"].nominal[0], waves["B22"].nominal[1]) == (6 + 8j, 14 + 16j)
+    assert waves.a.coords["note"].values.tolist() == ["a ! b"] * 2
     assert len(muf.read(path, columns=columns, scale=2, at={"AN_1_1": 0}).freq_hz) == 1
     with pytest.raises(muf.InputError, match="name them as in columns"):
         muf.read(path)
@@ -40,16 +40,16 @@ def test_an_nvna_export_with_its_columns_mapped(tmp_path):
 
 def test_the_scale_is_never_assumed(tmp_path):
     with pytest.warns(muf.MufWarning, match='scale is "peak-volts"'):
-        found = muf.read(write(tmp_path / "a.mdf", nvna(TITLES, size=10)))
-    np.testing.assert_allclose(abs(found["A11"].nominal) ** 2, [1e-4, 1e-3])
+        waves = muf.read(write(tmp_path / "a.mdf", nvna(TITLES, size=10)))
+    np.testing.assert_allclose(abs(waves["A11"].nominal) ** 2, [1e-4, 1e-3])
     with pytest.raises(muf.InputError, match="set the option `scale`"):
         muf.read(write(tmp_path / "a.mdf", nvna(TITLES, size=3)))
 
 
 def test_unknown_titles_in_the_usual_order(tmp_path):
     with pytest.warns(muf.MufWarning, match="are taken as the frequency, A1, B1, A2 and B2"):
-        found = muf.read(write(tmp_path / "a.mdf", nvna("x(1) p(3) q(3) r(3) s(3)")), scale="rms")
-    assert found["B21"].nominal[0] == 5 + 6j
+        waves = muf.read(write(tmp_path / "a.mdf", nvna("x(1) p(3) q(3) r(3) s(3)")), scale="rms")
+    assert waves["B21"].nominal[0] == 5 + 6j
 
 
 @pytest.mark.parametrize(
@@ -79,14 +79,14 @@ def test_faults_are_named(tmp_path, text, message):
     ],
 )
 def test_titles_count_for_more_than_the_usual_order(tmp_path, titles):
-    found = muf.read(write(tmp_path / "a.mdf", nvna(f"freq {titles}")), scale="rms")
-    assert [found[name].nominal[0] for name in ("A21", "B11", "B21")] == [1 + 2j, 3 + 4j, 5 + 6j]
+    waves = muf.read(write(tmp_path / "a.mdf", nvna(f"freq {titles}")), scale="rms")
+    assert [waves[name].nominal[0] for name in ("A21", "B11", "B21")] == [1 + 2j, 3 + 4j, 5 + 6j]
 
 
 def test_the_unit_of_the_frequencies(tmp_path):
     text = nvna(TITLES).replace("e9 ", " ")
-    found = muf.read(write(tmp_path / "a.mdf", text.replace("freq", "Freq_GHz")), scale="rms")
-    assert found.freq_hz.tolist() == [1e9, 1e9]
+    waves = muf.read(write(tmp_path / "a.mdf", text.replace("freq", "Freq_GHz")), scale="rms")
+    assert waves.freq_hz.tolist() == [1e9, 1e9]
     with pytest.warns(muf.MufWarning, match='implausible.*unit = "GHz"'):
         muf.read(write(tmp_path / "a.mdf", text), scale="rms")
     assert muf.read(write(tmp_path / "a.mdf", AWR), fundamental="3 GHz", unit="GHz").freq_hz.tolist() == [3e9, 3e9]
@@ -94,16 +94,16 @@ def test_the_unit_of_the_frequencies(tmp_path):
 
 def test_a_scale_that_the_drive_contradicts(tmp_path):
     with pytest.warns(muf.MufWarning, match='is "rms"; check the `scale`'):
-        found = muf.read(write(tmp_path / "a.mdf", nvna(TITLES)), scale="peak-volts")
-    np.testing.assert_allclose(found["B21"].nominal, 0.5 + 0.6j)
+        waves = muf.read(write(tmp_path / "a.mdf", nvna(TITLES)), scale="peak-volts")
+    np.testing.assert_allclose(waves["B21"].nominal, 0.5 + 0.6j)
 
 
 def test_awr_with_one_supply_and_an_impedance_for_each_side(tmp_path):
     text = AWR.replace("V V V V V V V V V", "V V V V V M M V V").replace(" -0.3 0 3", " 3")
     text = text.replace("Z0(3) GammaS1(3)", "Z0SOURCE(3) Z0LOAD(3)").replace("25 0 0 0", "25 0 10 0")
-    found = muf.read(write(tmp_path / "a.mdf", text))
-    assert found.i_dc.nominal.sel(supply=[2]).values.tolist() == found.i_dc.nominal.values.tolist() == [[0.036], [0.05]]
-    assert found.reference.ohms == (25, 10)
+    waves = muf.read(write(tmp_path / "a.mdf", text))
+    assert waves.i_dc.nominal.sel(supply=[2]).values.tolist() == waves.i_dc.nominal.values.tolist() == [[0.036], [0.05]]
+    assert waves.reference.ohms == (25, 10)
 
 
 @pytest.mark.parametrize(

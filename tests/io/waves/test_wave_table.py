@@ -19,10 +19,10 @@ def write_full(path):
     return write_waves(path, A, B, [1e9, 1e9, 1.5e9], DC, ["cold", "hot", "warm"], level=[-3, 0, 2.5], load="xyz")
 
 
-def check_full(found):
-    np.testing.assert_allclose([found.a.nominal, found.b.nominal], [A, B], rtol=1e-11)
-    np.testing.assert_allclose(np.stack([found.v_dc.nominal, found.i_dc.nominal], -1), DC, rtol=1e-11)
-    coords = {name: found.a.coords[name].values.tolist() for name in ("state", "freq_hz", *found.labels)}
+def check_full(waves):
+    np.testing.assert_allclose([waves.a.nominal, waves.b.nominal], [A, B], rtol=1e-11)
+    np.testing.assert_allclose(np.stack([waves.v_dc.nominal, waves.i_dc.nominal], -1), DC, rtol=1e-11)
+    coords = {name: waves.a.coords[name].values.tolist() for name in ("state", "freq_hz", *waves.labels)}
     assert coords == {
         "state": ["cold", "hot", "warm"],
         "freq_hz": [1e9, 1e9, 1.5e9],
@@ -67,20 +67,20 @@ def test_what_is_written_reads_back(tmp_path):
 
 @pytest.mark.parametrize("states", [[2, 10], [0.5, 1.5], ["007", "08"], ["1.1", "1.10"], ["#1", "#2"], ["NA", "nan"]])
 def test_states_keep_their_own_values(tmp_path, states):
-    found = muf.read(write(tmp_path / "a.csv", WAVE_HEADER, *(f"{state},{ROW}" for state in states)))
-    assert found.a.coords["state"].values.tolist() == states
+    waves = muf.read(write(tmp_path / "a.csv", WAVE_HEADER, *(f"{state},{ROW}" for state in states)))
+    assert waves.a.coords["state"].values.tolist() == states
 
 
 def test_rows_that_are_commented_out_are_not_states(tmp_path):
     with pytest.warns(muf.MufWarning, match="line 3: 1 row.*skipped"):
-        found = muf.read(write(tmp_path / "a.csv", WAVE_HEADER, f"0,{ROW}", f"#1,{ROW}", f"2,{ROW}"))
-    assert found.a.coords["state"].values.tolist() == [0, 2]
+        waves = muf.read(write(tmp_path / "a.csv", WAVE_HEADER, f"0,{ROW}", f"#1,{ROW}", f"2,{ROW}"))
+    assert waves.a.coords["state"].values.tolist() == [0, 2]
 
 
 def test_dc_on_one_port(tmp_path):
-    found = muf.read(write(tmp_path / "a.csv", f"{WAVE_HEADER},v_dc,i_dc", f"0,{ROW},,", "0,1e9,1,2,0,0,1,0,5,0.1"))
-    assert found.names == ["A11", "A21", "B11", "B21", "v2_dc", "i2_dc"]
-    assert found["i2_dc"].nominal.item() == 0.1
+    waves = muf.read(write(tmp_path / "a.csv", f"{WAVE_HEADER},v_dc,i_dc", f"0,{ROW},,", "0,1e9,1,2,0,0,1,0,5,0.1"))
+    assert waves.names == ["A11", "A21", "B11", "B21", "v2_dc", "i2_dc"]
+    assert waves["i2_dc"].nominal.item() == 0.1
 
 
 @pytest.mark.parametrize(
@@ -115,10 +115,10 @@ def test_a_misspelt_column_is_pointed_out(tmp_path):
 
 
 def test_a_measured_load_pull(data):
-    found = muf.read(data / "loadpull_mmic" / "waves.csv")
-    assert found.a.sizes["state"] == 720
-    assert "level" in found.labels
-    assert found.v_dc is not None
+    waves = muf.read(data / "loadpull_mmic" / "waves.csv")
+    assert waves.a.sizes["state"] == 720
+    assert "level" in waves.labels
+    assert waves.v_dc is not None
 
 
 @given(
@@ -131,11 +131,11 @@ def test_plain_rows_are_split_as_the_csv_module_splits_them(rows, delimiter, end
     text = "\n".join(["x,y", " 1, a", *rows]).replace(",", delimiter) + end
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(delimited, "_PLAIN_BLOCK", block)
-        found = delimited._plain_body(text, 1, delimiter, 2)
-    assert found or rows
-    if found:
+        body = delimited._plain_body(text, 1, delimiter, 2)
+    assert body or rows
+    if body:
         reader = delimited._rows(text.split("\n")[1:], delimiter)
-        assert found == delimited._body(Path("a.csv"), reader, 1, ["x", "y"], ())
+        assert body == delimited._body(Path("a.csv"), reader, 1, ["x", "y"], ())
 
 
 def test_a_fault_far_down_a_plain_file_has_its_line(tmp_path):
@@ -155,8 +155,8 @@ def test_everyday_words_are_labels_that_mark_operating_points(tmp_path, name):
     model = ["[model.m]", 'kind = "x-parameters"', 'data = "w"', f'group_by = "{name}"', "inputs = []"]
     run = muf.run_study(write(tmp_path / "s.toml", "[dut.w]", 'measured = "a.csv"', *model), samples=0)
     assert run.tables["w"].query("quantity == 'B21' and part == 're'")[name].tolist() == [7, 3, 7, 3]
-    found = run.tables["m"].query("quantity == 'XF21' and part == 're'").set_index(["freq_hz", name])["nominal"]
-    assert found.to_dict() == pytest.approx({(1e9, 7): 0.3, (1e9, 3): 0.8, (2e9, 7): 0.5, (2e9, 3): 1.2})
+    coefficients = run.tables["m"].query("quantity == 'XF21' and part == 're'").set_index(["freq_hz", name])["nominal"]
+    assert coefficients.to_dict() == pytest.approx({(1e9, 7): 0.3, (1e9, 3): 0.8, (2e9, 7): 0.5, (2e9, 3): 1.2})
 
 
 def states_in_results(folder, states):

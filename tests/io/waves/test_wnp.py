@@ -8,20 +8,20 @@ import muf
 @pytest.mark.parametrize("ports", [1, 2])
 def test_ratios_are_b_times_the_inverse_of_a(tmp_path, ports):
     s, a = random_complex(0, 2, len(GHZ), ports, ports)
-    found = muf.read(write_w2p(tmp_path / f"a.w{ports}p", a, s @ a))
-    np.testing.assert_allclose(found.s.nominal, s, atol=1e-12)
-    assert found.freq_hz.tolist() == (GHZ * 1e9).tolist()
-    assert found.switch_free
+    network = muf.read(write_w2p(tmp_path / f"a.w{ports}p", a, s @ a))
+    np.testing.assert_allclose(network.s.nominal, s, atol=1e-12)
+    assert network.freq_hz.tolist() == (GHZ * 1e9).tolist()
+    assert network.switch_free
 
 
 def test_order_of_the_columns(tmp_path):
-    found = muf.read(write(tmp_path / "a.w2p", "1  2 0 22 0 0 0 42 0  0 0 0 12 0 1 0 22"))
-    assert found.s.nominal.values[0].tolist() == [[11, 12], [21, 22]]
+    network = muf.read(write(tmp_path / "a.w2p", "1  2 0 22 0 0 0 42 0  0 0 0 12 0 1 0 22"))
+    assert network.s.nominal.values[0].tolist() == [[11, 12], [21, 22]]
 
 
 def test_noise_is_on_the_waves(tmp_path):
-    found = muf.read(write(tmp_path / "a.w1p", "1 2 0 1 0"), noise=0.01)
-    assert found["S11"].real.u().item() == pytest.approx(0.01 * np.hypot(1 / 2, 1 / 4))
+    network = muf.read(write(tmp_path / "a.w1p", "1 2 0 1 0"), noise=0.01)
+    assert network["S11"].real.u().item() == pytest.approx(0.01 * np.hypot(1 / 2, 1 / 4))
 
 
 @pytest.mark.parametrize(
@@ -41,17 +41,17 @@ def test_faults_are_named(tmp_path, lines, message):
 @pytest.mark.parametrize("row", ["2 0 0 1 0", "2 nan 0 1 0"])
 def test_a_lost_frequency_is_told(tmp_path, row):
     with pytest.warns(muf.MufWarning, match="line 2.*1 frequencies are lost"):
-        found = muf.read(write(tmp_path / "a.w1p", "1 1 0 1 0", row))
-    assert np.isfinite(found["S11"].nominal).values.tolist() == [True, False]
+        network = muf.read(write(tmp_path / "a.w1p", "1 1 0 1 0", row))
+    assert np.isfinite(network["S11"].nominal).values.tolist() == [True, False]
 
 
 def test_a_file_of_nist(data):
     (path,) = (data / "nist_files" / "waves").glob("*.w2p")
     numbers = np.loadtxt(path, comments="!")
     a1f, b1f, a2f, b2f, a1r, b1r, a2r, b2r = (numbers[:, 1::2] + 1j * numbers[:, 2::2]).T
-    found, determinant = muf.read(path), a1f * a2r - a1r * a2f
-    np.testing.assert_allclose(found["S21"].nominal, (b2f * a2r - b2r * a2f) / determinant)
-    np.testing.assert_allclose(found["S12"].nominal, (b1r * a1f - b1f * a1r) / determinant)
+    network, determinant = muf.read(path), a1f * a2r - a1r * a2f
+    np.testing.assert_allclose(network["S21"].nominal, (b2f * a2r - b2r * a2f) / determinant)
+    np.testing.assert_allclose(network["S12"].nominal, (b1r * a1f - b1f * a1r) / determinant)
 
 
 def binary(path, table):
@@ -74,13 +74,13 @@ def test_three_ports_as_text_or_binary(tmp_path, name):
 
 def test_noise_is_on_the_waves_of_three_ports(tmp_path):
     a = np.broadcast_to(2 * np.eye(3) + 0j, (len(GHZ), 3, 3))
-    found = muf.read(binary(tmp_path / "a.w3p_binary", table_of(a, a / 2)), noise=0.01)
-    np.testing.assert_allclose(found["S33"].real.u(), 0.01 * np.hypot(1 / 2, 1 / 4), rtol=1e-6)
+    network = muf.read(binary(tmp_path / "a.w3p_binary", table_of(a, a / 2)), noise=0.01)
+    np.testing.assert_allclose(network["S33"].real.u(), 0.01 * np.hypot(1 / 2, 1 / 4), rtol=1e-6)
 
 
 def test_binary_s_parameters_are_in_touchstones_order(tmp_path):
-    found = muf.read(binary(tmp_path / "a.s2p_binary", np.array([[1, 11, 0, 21, 0, 12, 0, 22, 0]])))
-    assert found.s.nominal.values[0].tolist() == [[11, 12], [21, 22]]
+    network = muf.read(binary(tmp_path / "a.s2p_binary", np.array([[1, 11, 0, 21, 0, 12, 0, 22, 0]])))
+    assert network.s.nominal.values[0].tolist() == [[11, 12], [21, 22]]
 
 
 def test_a_binary_header_is_not_believed(tmp_path):
@@ -105,5 +105,5 @@ def test_calibrated_waves_in_peak_volts(tmp_path):
 
 
 def test_switch_terms_are_reverse_then_forward(tmp_path):
-    found = muf.read(write(tmp_path / "a.switch", "1 0.1 0.2 0.3 0.4 9 9 9 9"))
-    assert found.s.nominal.values[0].tolist() == [[0, 0.1 + 0.2j], [0.3 + 0.4j, 0]]
+    network = muf.read(write(tmp_path / "a.switch", "1 0.1 0.2 0.3 0.4 9 9 9 9"))
+    assert network.s.nominal.values[0].tolist() == [[0, 0.1 + 0.2j], [0.3 + 0.4j, 0]]

@@ -1,0 +1,39 @@
+"""A table of reflections, each with the 2 x 2 covariance of its parts. It says nothing of other frequencies."""
+
+import numpy as np
+
+from ...engine import digest, from_covariance, located
+from ...rf.sparameters import SParameters
+from ..backend import Format, Source, by_titles
+from ..parsing.delimited import read_table
+
+_COLUMNS = ("freq_hz", "gamma_re", "gamma_im", "var_re", "cov", "var_im")
+_METAS_COLUMNS = {"freq": 0, "s[1,1]re": 1, "s[1,1]im": 2, "cv[1,1]": 3, "cv[2,1]": 4, "cv[1,2]": 4, "cv[2,2]": 5}
+
+
+def _read(source: Source) -> SParameters:
+    text, path = source.text, source.path
+    header = next((line for line in text.split("\n")[:100] if "cv[1" in line.lower()), None)
+    if header:  # as METAS VNA Tools names them, with commas inside the names
+        squeezed = header.lower().replace(" ", "")
+        for old, place in _METAS_COLUMNS.items():
+            squeezed = squeezed.replace(old, "cov_again" if old == "cv[1,2]" else _COLUMNS[place], 1)
+        text = text.replace(header, squeezed, 1)
+    table = read_table(path, _COLUMNS, text=text)
+    freq_hz, order = table.by_frequency()
+    gamma = table.complex_numbers("gamma")[order]
+    var_re, cov, var_im = (table.numbers(column)[order] for column in _COLUMNS[3:])
+    matrices = np.moveaxis(np.array([[var_re, cov], [cov, var_im]]), -1, 0)
+    with located(str(path)):
+        identity = f"definition:{digest(np.rint(freq_hz), gamma, matrices)}"
+        value = from_covariance(source.name, gamma, matrices, origin=source.origin, id=identity)
+    return SParameters.from_arrays(freq_hz, value, source=str(path))
+
+
+FORMAT = Format(
+    name="a reflection with covariances",
+    description="a table with covariances",
+    suffixes=(".csv",),
+    sniff=by_titles(r"\bcv\[1|\b(var|gamma)[_ ]re\b(?!-)"),
+    read=_read,
+)
