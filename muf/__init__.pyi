@@ -16,9 +16,9 @@ from .calibration.methods.lrm import lrm as lrm
 from .calibration.methods.one_port import one_port as one_port
 from .calibration.methods.rtl import rtl as rtl
 from .calibration.methods.solt import solt as solt
-from .calibration.methods.trl.multiline import Line as Line
-from .calibration.methods.trl.multiline import Reflect as Reflect
 from .calibration.methods.trl.multiline import multiline_trl as multiline_trl
+from .calibration.methods.trl.standards import Line as Line
+from .calibration.methods.trl.standards import Reflect as Reflect
 from .calibration.methods.unknown_thru import unknown_thru as unknown_thru
 from .calibration.standards import Standard as Standard
 from .circuit.load_pull.active import active_load_pull as active_load_pull

@@ -6,7 +6,7 @@ drawn afresh for each, and alike wherever it is used. Nonlinearity and drift are
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Literal, TypeVar, get_args
 
 import numpy as np
 import xarray as xr
@@ -27,27 +27,54 @@ from ..engine import (
     suggestion,
     terms_of,
 )
-from ..rf import grids, readings, transforms
+from ..rf import readings, transforms
 from ..rf.matrices import Matrix
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.transforms import WAVE_AXES
 from ..rf.waves import Waves
-from .correction import Calibration, at_frequencies, transform_waves, wave_frequencies
+from .correction import Calibration
+from .error_models import ErrorModel, error_model_of, transform_waves, unchanged_waves
+from .frequencies import CALIBRATION, at_frequencies, frequencies_used, wave_frequencies
 from .kit import along_frequency
+from .planes import nominal_at_connectors
 
-REPEATS = ("connections", "sweeps")
-_NEPERS, _RADIANS = np.log(10) / 20, np.pi / 180
+Repeats = Literal["connections", "sweeps"]
+REPEATS = get_args(Repeats)
+_NEPERS_PER_DB = np.log(10) / 20
+_RADIANS_PER_DEG = np.pi / 180
 Raw = TypeVar("Raw", SParameters, Waves)
 
 
 @dataclass(frozen=True, eq=False)
 class Joint:
-    """A random near-thru at each of `ports`, the same at all frequencies but for its scale.
+    """The errors of a connection, a cable or drift, as a random two-port that is nearly a thru.
 
-    reflection: the standard uncertainty of each part of each of its two reflections.
-    gain_db, phase_deg: those of its reciprocal transmission.
-    at_hz: the frequency at which they hold, if they grow in proportion to frequency.
-    measured: instead of those, raw repeats of a thru that was reconnected, or its cable moved, between sweeps.
+    It is the same at all frequencies, but for the scale that `at_hz` gives it.
+
+    Attributes
+    ----------
+    reflection : float
+        The standard uncertainty of the real and of the imaginary part of each of its two reflections.
+    gain_db : float
+        The standard uncertainty of the size of its reciprocal transmission, in dB.
+    phase_deg : float
+        The standard uncertainty of the phase of that transmission, in degrees.
+    at_hz : float or None
+        The frequency in Hz at which those three hold, if they grow in proportion to frequency.
+    ports : sequence of int
+        The ports that have such a joint. Each has its own errors.
+    measured : SParameters or None
+        In place of those figures, raw repeats of a thru that was reconnected, or whose cable was moved, between sweeps.
+
+    Examples
+    --------
+    A reflection passes through the joint twice, so its phase feels twice the error.
+
+    >>> ideal = muf.error_network(muf.SParameters.from_arrays([1e9], [[[0, 1], [1, 0]]]))
+    >>> bench = muf.Bench(cable=muf.Joint(phase_deg=0.2, at_hz=2e9))
+    >>> short = bench.apply(muf.SParameters.from_arrays([1e9], [-1.0]), ideal)
+    >>> np.angle(short["S11"], deg=True).u().values.round(3)
+    array([0.2])
     """
 
     reflection: float = 0.0
@@ -60,11 +87,34 @@ class Joint:
 
 @dataclass(frozen=True, eq=False)
 class Receivers:
-    """Standard uncertainties of the receivers, in the units of the raw readings.
+    """The noise and nonlinearity of the analyser's receivers, as standard uncertainties.
 
-    noise_floor: added to each part of each reading. trace_noise_db, trace_noise_deg: of each reading's size and phase.
-    compression_db, compression_deg: each receiver's error at a reading of `full_scale`, proportional to its power.
-    linearity_db: each receiver's error for each 10 dB below `full_scale`.
+    Attributes
+    ----------
+    noise_floor : float
+        Noise that is added to the real and to the imaginary part of each reading, in the units of the raw readings.
+    trace_noise_db : float
+        The noise of each reading's size, in dB.
+    trace_noise_deg : float
+        The noise of each reading's phase, in degrees.
+    compression_db : float
+        Each receiver's error in dB at a reading of `full_scale`. It is proportional to the reading's power.
+    compression_deg : float
+        The same for the phase, in degrees.
+    linearity_db : float
+        Each receiver's error in dB for each 10 dB below `full_scale`.
+    full_scale : float
+        The size of the reading at which those hold, in the units of the raw readings.
+
+    Examples
+    --------
+    At 20 dB below full scale, the error of linearity has doubled.
+
+    >>> ideal = muf.error_network(muf.SParameters.from_arrays([1e9], [[[0, 1], [1, 0]]]))
+    >>> bench = muf.Bench(receivers=muf.Receivers(linearity_db=0.01))
+    >>> raw = bench.apply(muf.SParameters.from_arrays([1e9], [0.1]), ideal)
+    >>> (20 * np.log10(abs(raw["S11"]))).u().values.round(4)
+    array([0.02])
     """
 
     noise_floor: float = 0.0
@@ -78,19 +128,40 @@ class Receivers:
 
 @dataclass(frozen=True, eq=False)
 class Bench:
-    """The errors of a bench. Calibrate once, `apply` them to every raw measurement, and calibrate again.
+    """The errors of a bench that no calibration removes.
 
-    connector, cable: drawn afresh for each connection. drift: the change in one hour since the calibration.
-    repeats: what a measurement's repeats are: "connections", whose scatter holds the connector's and the cable's
-        errors already, or "sweeps". Either kind holds the noise.
-    serial: the analyser's, which correlates its nonlinearity between calibrations.
+    Calibrate once, `apply` the bench to every raw measurement, and then calibrate again.
+
+    Attributes
+    ----------
+    connector : Joint or None
+        The repeatability of a connection, which is drawn afresh for each.
+    cable : Joint or None
+        The flexure of a cable, which is drawn afresh for each connection.
+    drift : Joint or None
+        The change in one hour since the calibration.
+    receivers : Receivers or None
+        The receivers' noise and nonlinearity.
+    repeats : {"connections", "sweeps"}
+        What a measurement's repeats are. The scatter of repeated connections already holds the errors of the connector
+        and the cable, so they are not added again. Either kind holds the noise.
+    serial : str or None
+        The analyser's serial number, which correlates its nonlinearity between calibrations.
+
+    Examples
+    --------
+    >>> ideal = muf.error_network(muf.SParameters.from_arrays([1e9], [[[0, 1], [1, 0]]]))
+    >>> bench = muf.Bench(connector=muf.Joint(reflection=0.003), drift=muf.Joint(reflection=0.002))
+    >>> load = bench.apply(muf.SParameters.from_arrays([1e9], [0.0]), ideal, hours=2)
+    >>> ideal.correct(load)["S11"].real.u().values.round(4)
+    array([0.005])
     """
 
     connector: Joint | None = None
     cable: Joint | None = None
     drift: Joint | None = None
     receivers: Receivers | None = None
-    repeats: str = "connections"
+    repeats: Repeats = "connections"
     serial: str | None = None
 
     def apply(
@@ -102,155 +173,205 @@ class Bench:
         port: int | None = None,
         name: str | None = None,
     ) -> Raw:
-        """`raw` with the bench's uncertainties, and the same nominal value.
+        """Add the bench's uncertainties to a raw measurement.
 
-        calibration: only its nominal error boxes are used. hours: since the calibration; 0 for its own standards.
-        port: where a one-port was measured. name: what budgets call the measurement.
+        Parameters
+        ----------
+        raw : SParameters or Waves
+            The analyser's readings.
+        calibration : Calibration
+            It carries errors at the connectors back to the readings. Only its nominal error boxes are used.
+        hours : float
+            The time since the calibration, in hours. It is 0 for the calibration's own standards.
+        port : int, optional
+            The port at which a one-port was measured.
+        name : str, optional
+            What budgets call the measurement. By default, its source.
+
+        Returns
+        -------
+        SParameters or Waves
+            The readings with the same nominal value, and the added uncertainties.
         """
         if self.repeats not in REPEATS:
             raise InputError(f"repeats is '{self.repeats}'; {suggestion(self.repeats, REPEATS)}")
-        exact = calibration._at_connectors()
-        content, name = readings.content_digest(raw), name or raw.source
-        repeated = any(
-            one.origin == readings.REPEATABILITY for value in fields_of(raw).values() for one in value.mechanisms
-        )
-        ports = raw.ports if isinstance(raw, Waves) else [port or exact.ports[0]] if raw.ports == 1 else [1, 2]
-        uses = [(self.drift, "drift", "drift", calibration.identity, hours)] if hours else []
-        if not (repeated and self.repeats == "connections"):
-            uses.append((self.connector, f"{name} connection", "connection repeatability", content, 1.0))
-            uses.append((self.cable, f"{name} cable", "cable flexure", content, 1.0))
-        wanted = wave_frequencies(raw).values if isinstance(raw, Waves) else raw.freq_hz
-        grid = exact.freq_hz[np.unique(grids.locate(wanted, exact.freq_hz, raw.source, "the calibration"))]
-        changes: list[Any] = [[] for _ in ports]
-        for joint, label, origin, identity, scale in uses:
-            for at, found in zip(ports, changes, strict=True):
-                if joint and at in joint.ports and at in exact.ports:
-                    naming = f"{label} {at}", origin, f"{origin} {at}:{identity}"
-                    found.append(scale * _deviation(joint, exact, grid, at, *naming))
-        if any(changes):
-            raw = _through_joints(raw, exact, grid, ports, changes)
+        nominal = nominal_at_connectors(calibration)
+        content = readings.content_digest(raw)
+        name = name or raw.source
+        has_repeats = any(_repeats_id(value) for value in fields_of(raw).values())
+        if isinstance(raw, Waves):
+            ports, freq_hz = raw.ports, wave_frequencies(raw).values
+        else:
+            ports = [port or nominal.ports[0]] if raw.ports == 1 else [1, 2]
+            freq_hz = raw.freq_hz
+        grid = frequencies_used(nominal.freq_hz, freq_hz, raw.source)
+
+        # Each joint, with its name and origin in budgets, what identifies its draw, and its scale.
+        joints = []
+        if hours:
+            joints.append((self.drift, "drift", "drift", calibration.identity, hours))
+        if not (has_repeats and self.repeats == "connections"):
+            joints.append((self.connector, f"{name} connection", "connection repeatability", content, 1.0))
+            joints.append((self.cable, f"{name} cable", "cable flexure", content, 1.0))
+        deviations: dict[int, list[Quantity]] = {number: [] for number in ports}
+        for joint, label, origin, identity, scale in joints:
+            for number in ports:
+                if joint and number in joint.ports and number in nominal.ports:
+                    naming = _Naming(f"{label} {number}", origin, f"{origin} {number}:{identity}")
+                    if joint.measured is None:
+                        deviation = _specified_deviation(joint, grid, naming)
+                    else:
+                        deviation = _measured_deviation(joint.measured, nominal, grid, number, naming)
+                    deviations[number].append(scale * deviation)
+        if any(deviations.values()):
+            raw = _through_joints(raw, error_model_of(nominal), grid, deviations)
+
         if self.receivers:
-            noise = None if repeated else (name, content)
             analyser = self.serial or calibration.analyser or calibration.identity
-            raw = _through_receivers(raw, self.receivers, ports, noise, analyser)
+            raw = _through_receivers(raw, self.receivers, ports, analyser, name, None if has_repeats else content)
         return raw
 
 
-def _deviation(
-    joint: Joint, exact: Calibration, grid: Real, port: int, name: str, origin: str, identity: str
-) -> Quantity:
-    """(freq_hz, part): the near-thru's two reflections, and its transmission less 1."""
-    if joint.measured is not None:
-        return _like_repeats(joint.measured, exact, grid, port, name, origin, identity)
+@dataclass(frozen=True)
+class _Naming:
+    """The name, origin and id of the mechanisms of one joint at one port."""
+
+    name: str
+    origin: str
+    id: str
+
+
+def _repeats_id(value: Quantity) -> str | None:
+    """The id of the mechanism that stands for the scatter of a measurement's repeats, if it has any."""
+    return next((mechanism.id for mechanism in value.mechanisms if mechanism.origin == readings.REPEATABILITY), None)
+
+
+def _specified_deviation(joint: Joint, grid: Real, naming: _Naming) -> Quantity:
+    """How a joint deviates from a thru, as (freq_hz, joint): its two reflections, and its transmission less 1."""
+    name, origin = naming.name, naming.origin
     reflections = normal(
-        f"{name} reflection", np.zeros(2, complex), joint.reflection, origin=origin, id=f"{identity}:r"
+        f"{name} reflection", np.zeros(2, complex), joint.reflection, origin=origin, id=f"{naming.id}:r"
     )
-    sizes = np.array([joint.gain_db * _NEPERS, joint.phase_deg * _RADIANS])
-    passing = normal(f"{name} transmission", np.zeros(2), sizes, origin=origin, id=f"{identity}:t")
-    parts = [*(reflections if joint.reflection else (0j, 0j)), passing[0] + 1j * passing[1] if sizes.any() else 0j]
+    u = np.array([joint.gain_db * _NEPERS_PER_DB, joint.phase_deg * _RADIANS_PER_DEG])
+    gain_and_phase = normal(f"{name} transmission", np.zeros(2), u, origin=origin, id=f"{naming.id}:t")
+    near, far = reflections if joint.reflection else (0j, 0j)
+    transmission = gain_and_phase[0] + 1j * gain_and_phase[1] if u.any() else 0j
     frequency = along_frequency(grid)
-    return stack(parts, "joint") * (frequency / joint.at_hz if joint.at_hz else xr.ones_like(frequency))
+    scale = frequency / joint.at_hz if joint.at_hz else xr.ones_like(frequency)
+    return stack([near, far, transmission], "joint") * scale
 
 
-def _like_repeats(
-    measured: SParameters, exact: Calibration, grid: Real, port: int, name: str, origin: str, identity: str
+def _measured_deviation(
+    measured: SParameters, nominal: Calibration, grid: Real, port: int, naming: _Naming
 ) -> Quantity:
-    """One more draw from the scatter that the repeats of a thru show, with its correlation across frequency."""
-    key = next((one.id for one in measured.s.mechanisms if one.origin == readings.REPEATABILITY), None)
-    if key is None or measured.ports != 2:
+    """As `_specified_deviation`, but drawn from the scatter of a thru's repeats, and as correlated across frequency."""
+    repeats_id = _repeats_id(measured.s)
+    if repeats_id is None or measured.ports != 2:
         raise InputError(f"{measured.source}: expected two or more repeats of a two-port thru")
-    if exact.method.startswith("rtl") or len(exact.ports) < 2:
-        raise InputError(f"{measured.source} cannot be corrected by a {exact.method} calibration; give a specification")
-    thru = exact.correct(measured)
+    if not error_model_of(nominal).corrects_networks or len(nominal.ports) < 2:
+        raise InputError(
+            f"{measured.source} cannot be corrected by a {nominal.method} calibration; give a specification"
+        )
+    thru = nominal.correct(measured)
     near, far = (thru["S11"], thru["S22"]) if port == 1 else (thru["S22"], thru["S11"])
     forward, reverse = thru["S21"].nominal, thru["S12"].nominal  # the far reflection is seen through the thru
     parts = stack([near, far / (forward * reverse), thru["S21"] / forward], "joint")
     parts = at_frequencies(parts, grid, "the measurement", measured.source)
-    term = terms_of(parts)[key]
-    single = np.sqrt(term.mechanism.count + 1)  # one connection, and not the mean of all
+    term = terms_of(parts)[repeats_id]
+    to_single = np.sqrt(term.mechanism.count + 1)  # from the scatter of the mean to that of a single connection
     mechanism = replace(
-        term.mechanism, id=identity, name=name, origin=origin, size=term.mechanism.size * single, definition=digest(key)
+        term.mechanism,
+        id=naming.id,
+        name=naming.name,
+        origin=naming.origin,
+        size=term.mechanism.size * to_single,
+        definition=digest(repeats_id),
     )
-    return from_term(xr.zeros_like(parts.nominal), Term(mechanism, term.variables, term.vectors * single))
+    return from_term(xr.zeros_like(parts.nominal), Term(mechanism, term.variables, term.vectors * to_single))
 
 
-def _as_read(box: Complex, deviation: Complex) -> Complex:
-    """The near-thru's action on the waves at the device, as a matrix on the waves that were read."""
-    passing = np.exp(deviation[..., 2])
-    joint = Matrix(deviation[..., 0], passing, passing, deviation[..., 1]).array()
+def _joint_on_readings(box: Complex, deviation: Complex) -> Complex:
+    """The matrix that changes the waves as read in the way that a joint behind the error `box` does."""
+    transmission = np.exp(deviation[..., 2])
+    joint = Matrix(deviation[..., 0], transmission, transmission, deviation[..., 1]).array()
     return transforms.product(transforms.inverse(box), transforms.through_fixture(joint), box)
 
 
 def _changed_ratios(raw: Complex, matrices: Complex, switch: Array) -> Complex:
-    """Change the waves behind raw ratios, and leave the switch terms in them."""
+    """Apply each port's matrix to the waves behind raw ratios. The switch terms are taken out, and then put back."""
     if raw.shape[-1] == 1:
         return transforms.transform_network(raw, matrices)
-    s, forward, reverse = Matrix.from_array(raw), switch[..., 0], switch[..., 1]
-    free = s.over(Matrix(np.ones(()), reverse * s.m12, forward * s.m21, np.ones(())))
-    s = Matrix.from_array(transforms.transform_network(free.array(), matrices))
+    s = Matrix.from_array(raw)
+    forward, reverse = switch[..., 0], switch[..., 1]
+    switch_free = s.over(Matrix(np.ones(()), reverse * s.m12, forward * s.m21, np.ones(())))
+    s = Matrix.from_array(transforms.transform_network(switch_free.array(), matrices))
     s21, s12 = s.m21 / (1 - s.m22 * forward), s.m12 / (1 - s.m11 * reverse)
     return Matrix(s.m11 + s.m12 * forward * s21, s12, s21, s.m22 + s.m21 * reverse * s12).array()
 
 
-def _through_joints(raw: Raw, exact: Calibration, grid: Real, ports: list[int], changes: list[list[Quantity]]) -> Raw:
-    boxes, unchanged = exact._boxes(grid), Quantity(xr.DataArray(np.eye(2) + 0j, dims=WAVE_AXES))
-    each = [
-        apply(
-            _as_read,
-            boxes.sel(port=port).drop_vars("port"),
-            sum(found[1:], found[0]),
-            mixes=[*WAVE_AXES, "joint"],
-            returns=WAVE_AXES,
-        )
-        if found
-        else unchanged
-        for port, found in zip(ports, changes, strict=True)
-    ]
-    matrices = stack(each, "port", ports)
+def _through_joints(raw: Raw, model: ErrorModel, grid: Real, deviations: dict[int, list[Quantity]]) -> Raw:
+    """The readings with a joint at each port, which deviates from a thru by the sum of that port's `deviations`."""
+    boxes = model.wave_matrices(grid)
+    by_port = dict.fromkeys(deviations, unchanged_waves())
+    for port, parts in deviations.items():
+        if parts:
+            box, deviation = boxes.sel(port=port).drop_vars("port"), sum(parts[1:], parts[0])
+            by_port[port] = apply(_joint_on_readings, box, deviation, mixes=[*WAVE_AXES, "joint"], returns=WAVE_AXES)
+    matrices = stack(list(by_port.values()), "port", list(by_port))
     if isinstance(raw, Waves):
         return transform_waves(raw, matrices)
-    switch = None if raw.switch_free else exact.switch_terms
-    if exact.twelve is not None:
-        switch = exact.twelve.isel(term=slice(2, 4)).drop_vars("term").rename(term="direction")
-    terms = np.zeros(2) if switch is None else at_frequencies(switch, raw.freq_hz, raw.source, "the calibration")
+    switch_terms = model.switch_terms_in(raw)
+    switch = np.zeros(2) if switch_terms is None else at_frequencies(switch_terms, raw.freq_hz, raw.source, CALIBRATION)
     matrices = matrices.assign_coords(freq_hz=raw.freq_hz)
     mixes = [*PORTS, "port", *WAVE_AXES, "direction"]
-    return replace(raw, s=apply(_changed_ratios, raw.s, matrices, terms, mixes=mixes, returns=PORTS))
+    return replace(raw, s=apply(_changed_ratios, raw.s, matrices, switch, mixes=mixes, returns=PORTS))
 
 
 def _through_receivers(
-    raw: Raw, spec: Receivers, ports: list[int], noise: tuple[str, str] | None, analyser: str
+    raw: Raw, receivers: Receivers, ports: list[int], analyser: str, name: str, noise_id: str | None
 ) -> Raw:
-    """A ratio is taken as its test receiver's reading, since the reference receiver's level does not change."""
-    if not spec.full_scale > 0:
-        raise InputError(f"full_scale is {spec.full_scale}; expected the positive size of a reading")
-    changed = {}
+    """The readings with the receivers' nonlinearity, and with their noise unless `noise_id` is None.
+
+    A ratio is taken as its test receiver's reading, since the reference receiver's level does not change.
+    """
+    if not receivers.full_scale > 0:
+        raise InputError(f"full_scale is {receivers.full_scale}; expected the positive size of a reading")
+    # For each field of the measurement: the wave that its receivers read, and the dimension of their ports.
     fields = {"s": ("b", "to_port")} if isinstance(raw, SParameters) else {"a": ("a", "port"), "b": ("b", "port")}
+    changed = {}
     for field, (wave, dim) in fields.items():
-        value = getattr(raw, field)
-        zero = xr.zeros_like(value.nominal, dtype=float)
-        power = abs(value.nominal / spec.full_scale) ** 2
-        level = np.log10(power.where(power > 0, 1))
-        errors = []
-        for key, unit, shape in (
-            ("compression_db", _NEPERS, power),
-            ("compression_deg", 1j * _RADIANS, power),
-            ("linearity_db", _NEPERS, level),
-        ):
-            if u := getattr(spec, key):
-                names = [f"receiver {wave}{port} {key}" for port in ports]
-                each = [normal(one, 0, u, origin="receiver nonlinearity", id=f"{one}:{analyser}") for one in names]
-                errors.append(stack(each, dim) * (unit * shape))
-        for key, unit in (("trace_noise_db", _NEPERS), ("trace_noise_deg", 1j * _RADIANS)) if noise else ():
-            if noise and (u := getattr(spec, key)):
-                identity = f"{key} {field}:{noise[1]}"
-                errors.append(unit * normal(f"{noise[0]} {key} ({field})", zero, u, origin="trace noise", id=identity))
-        if errors:
-            value = value * np.exp(sum(errors[1:], errors[0]))
-        if noise and spec.noise_floor:
-            identity = f"noise floor {field}:{noise[1]}"
-            value = value + normal(
-                f"{noise[0]} noise floor ({field})", zero + 0j, spec.noise_floor, origin="noise floor", id=identity
+        reading = getattr(raw, field)
+        zero = xr.zeros_like(reading.nominal, dtype=float)
+        log_errors = _nonlinearity(reading, receivers, [f"{wave}{port}" for port in ports], dim, analyser)
+        for key, unit in (("trace_noise_db", _NEPERS_PER_DB), ("trace_noise_deg", 1j * _RADIANS_PER_DEG)):
+            if noise_id and (u := getattr(receivers, key)):
+                noise = normal(f"{name} {key} ({field})", zero, u, origin="trace noise", id=f"{key} {field}:{noise_id}")
+                log_errors.append(unit * noise)
+        if log_errors:
+            reading = reading * np.exp(sum(log_errors[1:], log_errors[0]))
+        if noise_id and receivers.noise_floor:
+            identity = f"noise floor {field}:{noise_id}"
+            reading = reading + normal(
+                f"{name} noise floor ({field})", zero + 0j, receivers.noise_floor, origin="noise floor", id=identity
             )
-        changed[field] = value
+        changed[field] = reading
     return replace(raw, **changed)
+
+
+def _nonlinearity(
+    reading: Quantity, receivers: Receivers, labels: list[str], dim: str, analyser: str
+) -> list[Quantity]:
+    """The errors of a reading's natural logarithm, from the receivers that `labels` names along `dim`."""
+    power = abs(reading.nominal / receivers.full_scale) ** 2
+    decades = np.log10(power.where(power > 0, 1))
+    log_errors = []
+    for key, unit, growth in (
+        ("compression_db", _NEPERS_PER_DB, power),
+        ("compression_deg", 1j * _RADIANS_PER_DEG, power),
+        ("linearity_db", _NEPERS_PER_DB, decades),
+    ):
+        if u := getattr(receivers, key):
+            names = [f"receiver {label} {key}" for label in labels]
+            by_port = [normal(name, 0, u, origin="receiver nonlinearity", id=f"{name}:{analyser}") for name in names]
+            log_errors.append(stack(by_port, dim) * (unit * growth))
+    return log_errors

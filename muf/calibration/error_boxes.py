@@ -7,17 +7,37 @@ the first three for a one-port calibration.
 
 import numpy as np
 
-from ..engine import Array, Complex, Real
+from ..engine import Array, Complex, Real, nearest_root
 from ..rf.matrices import Matrix, remove_switch_terms, stacked, unstacked
 
 # e00, e11, e10 e01, e33, e22, e23 e32, e10 e32
 TERMS = ("directivity_1", "match_1", "tracking_1", "directivity_2", "match_2", "tracking_2", "transmission")
 # What the twelve-term model has beyond those: see `from_twelve_terms`.
 TWELVE = ("isolation_forward", "isolation_reverse", "switch_forward", "switch_reverse", "imbalance")
+SWITCH_TERMS = slice(2, 4)  # of TWELVE
+
+
+def port_slice(index: int) -> slice:
+    """Where the three terms of a port lie among all. `index` is 0 for the first port that the terms cover."""
+    return slice(3 * index, 3 * index + 3)
+
+
+def port_terms(terms: Complex, index: int) -> Complex:
+    """The directivity, match and tracking of the port at this index, along the first axis."""
+    return unstacked(terms)[port_slice(index)]
+
+
+def reflection_at_plane(raw: Complex, directivity: Complex, match: Complex, tracking: Complex) -> Complex:
+    """Undo a one-port error box. All arguments broadcast; none has a unit."""
+    offset = raw - directivity
+    return offset / (tracking + match * offset)
 
 
 def correct_two_port(raw: Complex, terms: Complex) -> Complex:
-    """`raw` is (..., 2, 2), free of switch terms. Nothing divides by a reading, so isolating devices work."""
+    """Undo both error boxes. `raw` is (..., 2, 2), and free of switch terms.
+
+    Nothing is divided by a reading, so a device that transmits nothing can be corrected.
+    """
     directivity_1, match_1, tracking_1, directivity_2, match_2, tracking_2, forward = unstacked(terms)
     s = Matrix.from_array(raw)
     n11, n22 = (s.m11 - directivity_1) / tracking_1, (s.m22 - directivity_2) / tracking_2
@@ -27,18 +47,23 @@ def correct_two_port(raw: Complex, terms: Complex) -> Complex:
     return scaled.scaled(1 / (near_1 * near_2 - loop * match_1 * match_2)).array()
 
 
-def correct_one_port(raw: Complex, terms: Complex, place: int) -> Complex:
-    """`raw` is (..., 1, 1), read at the port whose terms are the first three (`place` 0) or the next (1)."""
-    directivity, match, tracking = unstacked(terms)[3 * place : 3 * place + 3]
-    offset = raw[..., 0, 0] - directivity
-    return (offset / (tracking + match * offset))[..., None, None]
+def correct_one_port(raw: Complex, terms: Complex, index: int) -> Complex:
+    """Undo the box of the port at this index. `raw` and the result are (..., 1, 1)."""
+    return reflection_at_plane(raw[..., 0, 0], *port_terms(terms, index))[..., None, None]
+
+
+def reciprocal_box(terms: Complex, index: int, nominal_s21: Complex) -> Complex:
+    """One port's box as a reciprocal two-port (..., 2, 2), whose S21 is the root nearest to `nominal_s21`."""
+    directivity, match, tracking = port_terms(terms, index)
+    s21 = nearest_root(tracking, nominal_s21)
+    return Matrix(directivity, s21, s21, match).array()
 
 
 def shift_planes(terms: Complex, gamma: Complex, distances: Real) -> Complex:
     """Move the planes towards the device, along the line, by `distances` (..., port) in metres."""
     directivity_1, match_1, tracking_1, directivity_2, match_2, tracking_2, forward = unstacked(terms)
-    one, two = np.exp(-gamma * distances[..., 0]), np.exp(-gamma * distances[..., 1])
-    there_and_back_1, there_and_back_2 = one * one, two * two
+    one_way_1, one_way_2 = np.exp(-gamma * distances[..., 0]), np.exp(-gamma * distances[..., 1])
+    there_and_back_1, there_and_back_2 = one_way_1 * one_way_1, one_way_2 * one_way_2
     return stacked(
         directivity_1,
         match_1 * there_and_back_1,
@@ -46,23 +71,23 @@ def shift_planes(terms: Complex, gamma: Complex, distances: Real) -> Complex:
         directivity_2,
         match_2 * there_and_back_2,
         tracking_2 * there_and_back_2,
-        forward * one * two,
+        forward * one_way_1 * one_way_2,
     )
 
 
 def from_twelve_terms(raw: Complex, extra: Complex) -> Complex:
-    """Ratios that the two error boxes alone explain.
+    """Remove the five terms of TWELVE, which `extra` holds, and leave ratios that two error boxes explain.
 
     The twelve-term model is those boxes with isolation, the switch terms that its load matches imply, and a reverse
     transmission that need not agree with the forward one: `imbalance` is the factor that makes it agree.
     """
     s = Matrix.from_array(raw)
     balanced = Matrix(s.m11, (s.m12 - extra[..., 1]) * extra[..., 4], s.m21 - extra[..., 0], s.m22)
-    return remove_switch_terms(balanced.array(), extra[..., 2:4])
+    return remove_switch_terms(balanced.array(), extra[..., SWITCH_TERMS])
 
 
-def _as_read(s: Matrix, terms: Complex) -> Complex:
-    """The inverse of `correct_two_port`."""
+def read_two_port(s: Matrix, terms: Complex) -> Complex:
+    """What the analyser reads of a device `s`. This is the inverse of `correct_two_port`."""
     directivity_1, match_1, tracking_1, directivity_2, match_2, tracking_2, forward = unstacked(terms)
     det = s.det()
     loop = 1 - match_1 * s.m11 - match_2 * s.m22 + match_1 * match_2 * det
@@ -75,44 +100,88 @@ def _as_read(s: Matrix, terms: Complex) -> Complex:
 
 
 def from_later_tiers(raw: Complex, tiers: Complex) -> Complex:
-    """As `from_twelve_terms`, for tiers that see corrected data. `tiers` is (..., tier, 12): the seven terms that lead
-    up to each, and its own five."""
+    """As `from_twelve_terms`, for twelve-term tiers that were solved from corrected data.
+
+    `tiers` is (..., tier, 12). Each row holds the seven terms that lead up to a tier, and then the tier's five. The
+    ratios are corrected up to the tier, freed of its five terms, and taken back to the analyser.
+    """
     for tier in np.moveaxis(tiers, -2, 0):
         before, extra = tier[..., :7], tier[..., 7:]
-        raw = _as_read(Matrix.from_array(from_twelve_terms(correct_two_port(raw, before), extra)), before)
+        raw = read_two_port(Matrix.from_array(from_twelve_terms(correct_two_port(raw, before), extra)), before)
     return raw
 
 
 def with_tier(tiers: Complex | None, before: Complex, extra: Complex) -> Complex:
-    """One more tier for `from_later_tiers`."""
+    """Add a row to the `tiers` of `from_later_tiers`, which are None before the first."""
     rows = [] if tiers is None else list(np.moveaxis(tiers, -2, 0))
     return np.stack(np.broadcast_arrays(*rows, stacked(*unstacked(before), *unstacked(extra))), axis=-2)
 
 
+def terms_from_network(e: Complex) -> Complex:
+    """The terms of an error network (..., 2n, 2n), whose first n ports face the analyser. n is 1 or 2."""
+    port_count = e.shape[-1] // 2
+    terms = []
+    for near in range(port_count):
+        far = near + port_count
+        terms += [e[..., near, near], e[..., far, far], e[..., near, far] * e[..., far, near]]
+    if port_count == 2:
+        terms.append(e[..., 2, 0] * e[..., 1, 3])
+    return stacked(*terms)
+
+
+def from_leaky_network(raw: Complex, e: Complex) -> Complex:
+    """The ratios that the two boxes of a four-port error network would have given without its leakage.
+
+    In 2 x 2 blocks, the analyser reads E11 + E12 S inv(I - E22 S) E21.
+    """
+    e11, e12, e21, e22 = (e[..., row : row + 2, column : column + 2] for row in (0, 2) for column in (0, 2))
+    inner = _inverse(e12) @ (raw - e11) @ _inverse(e21)
+    device = _inverse(np.eye(2) + inner @ e22) @ inner
+    return read_two_port(Matrix.from_array(device), terms_from_network(e))
+
+
+def _inverse(array: Complex) -> Complex:
+    matrix = Matrix.from_array(array)
+    return matrix.adjugate().scaled(1 / matrix.det()).array()
+
+
 def wave_matrices(terms: Complex, e10: Array) -> Complex:
-    """(..., port, 2, 2): at each port, (a, b) at the device is this matrix times the (a, b) that was read."""
-    each, ports = unstacked(terms), []
-    for place in range(len(each) // 3):
-        directivity, match, tracking = each[3 * place : 3 * place + 3]
+    """A matrix for each port, (..., port, 2, 2). The (a, b) at the device is it times the (a, b) that was read."""
+    port_count = (terms.shape[-1] + 1) // 4  # three terms for each port, and a transmission for each but the first
+    transmissions = unstacked(terms)[3 * port_count :]
+    matrices = []
+    for index in range(port_count):
+        directivity, match, tracking = port_terms(terms, index)
+        from_port_1 = transmissions[index - 1] if index else tracking  # e10 times the way back to the receivers
         matrix = Matrix(tracking - match * directivity, match, -directivity, np.ones(()))
-        ports.append(matrix.scaled(e10 / (each[6] if place else tracking)).array())
-    return np.stack(np.broadcast_arrays(*ports), axis=-3)
+        matrices.append(matrix.scaled(e10 / from_port_1).array())
+    return np.stack(np.broadcast_arrays(*matrices), axis=-3)
 
 
-def terms_of(*boxes: Matrix) -> tuple[Complex, Array]:
-    """The terms and e10 of each port's wave matrix: the inverse of `wave_matrices`."""
+def terms_from_matrices(*boxes: Matrix) -> tuple[Complex, Array]:
+    """The terms and e10, from each port's wave matrix. This is the inverse of `wave_matrices`."""
     terms = [term for box in boxes for term in (-box.m21 / box.m22, box.m12 / box.m22, box.det() / box.m22**2)]
     e10 = terms[2] * boxes[0].m22
     return stacked(*terms, *(e10 / box.m22 for box in boxes[1:])), e10
 
 
-def transformed(terms: Complex, matrices: Complex) -> tuple[Complex, Complex]:
+def transformed_terms(terms: Complex, matrices: Complex) -> tuple[Complex, Complex]:
     """The terms for new waves, which are `matrices` (..., port, 2, 2) times the old; and the factor on e10."""
     boxes = wave_matrices(terms, np.ones(()))
     pairs = zip(np.moveaxis(matrices, -3, 0), np.moveaxis(boxes, -3, 0), strict=True)
-    return terms_of(*(Matrix.from_array(change) @ Matrix.from_array(box) for change, box in pairs))
+    return terms_from_matrices(*(Matrix.from_array(change) @ Matrix.from_array(box) for change, box in pairs))
 
 
 def correct_waves(a: Complex, b: Complex, matrix: Complex) -> tuple[Complex, Complex]:
+    """Multiply the waves (a, b) by a matrix (..., 2, 2)."""
     box = Matrix.from_array(matrix)
     return box.m11 * a + box.m12 * b, box.m21 * a + box.m22 * b
+
+
+def remove_source_leakage(a: Complex, b: Complex, leakage: Complex) -> tuple[Complex, Complex]:
+    """Subtract what port 1's source leaks into port 2's receivers.
+
+    The waves are (..., port). `leakage` is (..., 2): port 2's a and b for each unit of port 1's a.
+    """
+    source = a[..., :1] * np.array([0, 1])
+    return a - leakage[..., :1] * source, b - leakage[..., 1:] * source

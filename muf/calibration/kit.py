@@ -14,15 +14,24 @@ from ..engine import Array, Complex, InputError, Quantity, Real, apply, suggesti
 from ..rf import grids
 from ..rf.reference import Reference
 from ..rf.sparameters import PORTS, SParameters
-from .correction import at_frequencies
+from .frequencies import at_frequencies
 
 _OFFSET = {"delay": "s", "loss": "ohm/s", "z0": "ohm"}
 _INDUCTANCE = {"l0": "H", "l1": "H/Hz", "l2": "H/Hz^2", "l3": "H/Hz^3"}
 _GUIDE = {"length": "m", "width": "m", "height": "m", "conductivity": "S/m", "permittivity": ""}
 _COAX = {"length": "m", "inner_diameter": "m", "outer_diameter": "m", "eccentricity": "m", "conductivity": "S/m"}
 _COAX |= {"permittivity": "", "loss_tangent": "", "pin_diameter": "m", "pin_gap": "m", "gap_share": ""}
+_GUIDE_CROSS_SECTION = ("width", "height", "conductivity", "permittivity")
+_COAX_CROSS_SECTION = (
+    "inner_diameter",
+    "outer_diameter",
+    "eccentricity",
+    "conductivity",
+    "permittivity",
+    "loss_tangent",
+)
 
-# Each model's parameters with their units, and how many of the first are required.
+# For each model: its parameters with their units, and how many of them, counted from the first, are required.
 MODELS: dict[str, tuple[dict[str, str], int]] = {
     "coaxial-line": (_COAX, 3),
     "waveguide-line": (_GUIDE, 1),
@@ -40,21 +49,27 @@ METER_TERMS = ("mismatch", "reference", "instrumentation", "zero_set", "carry_ov
 Parameters = Mapping[str, Quantity]
 
 
-def _by_name(function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Array]) -> Any:
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...], keywords: dict[str, Array]) -> Any:
     return function(*arguments, **keywords)
 
 
-def _lift(function: Callable[..., Any], *arguments: Any, keywords: Parameters, **options: Any) -> Any:
-    return apply(_by_name, function, arguments, dict(keywords), **options)
+def _apply_with_keywords(function: Callable[..., Any], *arguments: Any, keywords: Parameters, **options: Any) -> Any:
+    """As `apply`, for a function that takes some of its quantities by keyword."""
+    return apply(_call, function, arguments, dict(keywords), **options)
 
 
 def along_frequency(freq_hz: Real) -> xr.DataArray:
+    """The frequencies as an array along their own coordinate, `freq_hz`."""
     return xr.DataArray(freq_hz, {"freq_hz": freq_hz}, "freq_hz")
 
 
 @dataclass(frozen=True, eq=False)
 class Ports:
-    """What a kit's standards share: the kit's name for messages, its band, and its ports' impedance or aperture."""
+    """What all of a kit's standards share.
+
+    `kit` names the kit in messages, and `band` holds its lowest and highest frequency in Hz. Its test ports have the
+    impedance `ohms`, or are a waveguide with the dimensions in `guide`.
+    """
 
     kit: str
     band: tuple[float, float]
@@ -62,6 +77,7 @@ class Ports:
     guide: Parameters | None = None
 
     def check(self, freq_hz: Real, what: str) -> None:
+        """Refuse frequencies outside the band. `what` names the part of the kit that is used there."""
         low, high = self.band
         outside = (freq_hz < low * (1 - 1e-9)) | (freq_hz > high * (1 + 1e-9)) | (freq_hz <= 0)
         if outside.any():
@@ -73,7 +89,9 @@ class Ports:
     def impedance(self, freq_hz: Real) -> Quantity:
         if self.guide is None:
             return Quantity(self.ohms)
-        return _lift(calkits.rectangular_waveguide, along_frequency(freq_hz), keywords=self.guide).impedance
+        return _apply_with_keywords(
+            calkits.rectangular_waveguide, along_frequency(freq_hz), keywords=self.guide
+        ).impedance
 
     @property
     def reference(self) -> Reference:
@@ -85,12 +103,16 @@ class Ports:
 def _gap_impedances(
     freq_hz: Real, inner_diameter: Real, pin_diameter: Real, pin_gap: Real, gap_share: Array | float = 0.5
 ) -> tuple[Complex, Complex]:
-    """The two gaps of a line share one total, so they are anticorrelated."""
+    """The series impedance in ohms of the pin gap at each end of a line.
+
+    The two gaps share one total length, so they are anticorrelated.
+    """
     total = 2j * np.pi * freq_hz * calkits.pin_gap_inductance(pin_gap, inner_diameter, pin_diameter)
     return total * gap_share, total * (1 - gap_share)
 
 
 def line_section(gamma: Array, impedance: Array, length: Array, reference: Array, *series: Array) -> Complex:
+    """The S-parameters of a line in the `reference` impedance, with any `series` impedance at each of its ends."""
     return calkits.line_network(lines.Line(gamma, impedance), length, reference, series or (0, 0))  # type: ignore[arg-type]
 
 
@@ -108,30 +130,33 @@ class KitStandard:
     def title(self) -> str:
         return f"'{self.name}' of {self.ports.kit}"
 
-    def _only(self, *names: str) -> Parameters:
+    def _parameters_named(self, *names: str) -> Parameters:
         return {name: self.parameters[name] for name in names if name in self.parameters}
 
-    def line(self, freq_hz: Real, measured_gamma: Any = None) -> tuple[Quantity | None, Quantity]:
-        """A line's gamma and impedance. A planar line has no gamma of its own, and needs the measured one."""
+    def line(self, freq_hz: Real, measured_gamma: Quantity | None = None) -> tuple[Quantity | None, Quantity]:
+        """A line's gamma in 1/m and its impedance in ohms.
+
+        A planar line's model gives no gamma, so that is None, and its impedance needs the measured gamma.
+        """
         self.ports.check(freq_hz, f"'{self.name}'")
         grid = along_frequency(freq_hz)
         if self.model == "coaxial-line":
-            shape = self._only(*list(_COAX)[1:7])
-            return tuple(_lift(calkits.coaxial_line, grid, keywords=shape))
+            shape = self._parameters_named(*_COAX_CROSS_SECTION)
+            return tuple(_apply_with_keywords(calkits.coaxial_line, grid, keywords=shape))
         if self.model.startswith("waveguide"):
-            shape = {**(self.ports.guide or {}), **self._only(*list(_GUIDE)[1:])}
-            return tuple(_lift(calkits.rectangular_waveguide, grid, keywords=shape))
+            shape = {**(self.ports.guide or {}), **self._parameters_named(*_GUIDE_CROSS_SECTION)}
+            return tuple(_apply_with_keywords(calkits.rectangular_waveguide, grid, keywords=shape))
         if measured_gamma is None:
             raise InputError(f"{self.title} is a planar line, whose gamma only TRL can find; it defines no standard")
-        shape = self._only("capacitance", "loss_tangent")
-        return None, _lift(calkits.planar_impedance, grid, measured_gamma, keywords=shape)
+        shape = self._parameters_named("capacitance", "loss_tangent")
+        return None, _apply_with_keywords(calkits.planar_impedance, grid, measured_gamma, keywords=shape)
 
     def gaps(self, freq_hz: Real) -> tuple[Quantity, ...]:
         """The series impedance at each end of a line, if it has pin gaps."""
         if "pin_gap" not in self.parameters:
             return ()
-        shape = self._only("inner_diameter", "pin_diameter", "pin_gap", "gap_share")
-        return _lift(_gap_impedances, along_frequency(freq_hz), keywords=shape)
+        shape = self._parameters_named("inner_diameter", "pin_diameter", "pin_gap", "gap_share")
+        return _apply_with_keywords(_gap_impedances, along_frequency(freq_hz), keywords=shape)
 
     def network(self, freq_hz: Any) -> SParameters:
         """Its S-parameters, referred to the kit's ports."""
@@ -145,7 +170,7 @@ class KitStandard:
         elif self.model.startswith("offset"):
             function = getattr(calkits, self.model.replace("-", "_"))
             returns = PORTS if self.model == "offset-thru" else ()
-            s = _lift(function, grid, self.ports.ohms, keywords=self.parameters, returns=returns)
+            s = _apply_with_keywords(function, grid, self.ports.ohms, keywords=self.parameters, returns=returns)
         else:
             section = *self.line(freq_hz), self.parameters["length"], self.ports.impedance(freq_hz)
             s = apply(line_section, *section, *self.gaps(freq_hz), returns=PORTS)
@@ -158,6 +183,7 @@ Adapter = SParameters | KitStandard
 
 
 def adapter_at(adapter: Adapter, freq_hz: Real, wanted_by: str) -> Quantity:
+    """An adapter's S-parameters at these frequencies."""
     network = adapter.network(freq_hz) if isinstance(adapter, KitStandard) else adapter
     network.require_ports(2, "an adapter")
     return at_frequencies(network.s, freq_hz, wanted_by, network.source)
@@ -165,11 +191,29 @@ def adapter_at(adapter: Adapter, freq_hz: Real, wanted_by: str) -> Quantity:
 
 @dataclass(frozen=True, eq=False)
 class Meter:
-    """A power meter and its sensor.
+    """A power meter and its sensor. A kit's is `kit.meter`.
 
-    terms: errors common to all frequencies, named as in `calkits.meter_power`. ranges: their full scales in watts.
-    table: true power over reading along `freq_hz`. gamma: the sensor's reflection, which only an adapter needs.
-    adapter: a two-port in front of the sensor, with its port 1 towards the analyser.
+    Attributes
+    ----------
+    terms : mapping of str to Quantity
+        The errors that are common to all frequencies, named as in `calkits.meter_power`.
+    ranges : tuple of float
+        The full scale of each of the meter's ranges, in watts.
+    table : Quantity or None
+        The true power over the reading, along `freq_hz`.
+    gamma : Quantity or None
+        The sensor's reflection, which is needed only behind an adapter.
+    adapter : SParameters, a kit's standard or None
+        A two-port in front of the sensor, with its port 1 towards the analyser.
+    ports : Ports or None
+        The name and band of the kit that the meter belongs to.
+
+    Examples
+    --------
+    >>> meter = muf.Meter({"factor": muf.normal("factor", 1.02, 0.01)})
+    >>> milliwatts = 1e3 * meter.watts(muf.Quantity(xr.DataArray([10.0], {"freq_hz": [1e9]})))
+    >>> print(f"{milliwatts.nominal.item():.1f} mW, u = {milliwatts.u().item():.1f} mW")
+    10.2 mW, u = 0.1 mW
     """
 
     terms: Parameters = field(default_factory=dict)
@@ -180,8 +224,9 @@ class Meter:
     ports: Ports | None = None
 
     def watts(self, power_dbm: Quantity) -> Quantity:
-        """The true power for readings along `freq_hz`."""
-        grid, reading = power_dbm.coords["freq_hz"].values, 1e-3 * 10 ** (power_dbm / 10)
+        """The true power in watts, for readings in dBm along `freq_hz`."""
+        grid = power_dbm.coords["freq_hz"].values
+        reading = 1e-3 * 10 ** (power_dbm / 10)
         if self.ports:
             self.ports.check(grid, "the power meter")
         if not self.ranges and {"instrumentation", "zero_set", "carry_over"} & set(self.terms):
@@ -194,7 +239,9 @@ class Meter:
                 f"the reading at {grids.bands(grid, np.isnan(scales))} is above the meter's highest range, "
                 f"{max(self.ranges) * 1e3:g} mW"
             )
-        power = _lift(calkits.meter_power, reading, scales, min(self.ranges, default=0), keywords=self.terms)
+        power = _apply_with_keywords(
+            calkits.meter_power, reading, scales, min(self.ranges, default=0), keywords=self.terms
+        )
         if self.table is not None:
             power = power * at_frequencies(self.table, grid, "the power step", "the meter's factor table")
         return power
@@ -202,9 +249,25 @@ class Meter:
 
 @dataclass(frozen=True, eq=False)
 class Comb:
-    """A comb generator: the phase of the wave that it sends into a match along `freq_hz`, and its reflection.
+    """A comb generator, which is the reference of a phase calibration. `read_comb` reads one from a table.
 
-    adapter: an adapter or probe in front of it, with its port 1 towards the analyser.
+    Attributes
+    ----------
+    phase_deg : Quantity
+        The phase in degrees of the wave that it sends into a match, along `freq_hz`.
+    gamma : Quantity
+        Its reflection, as one value or along `freq_hz`.
+    source : str
+        What messages call it.
+    adapter : SParameters, a kit's standard or None
+        An adapter or probe in front of it, with its port 1 towards the analyser.
+
+    Examples
+    --------
+    >>> phase_deg = xr.DataArray([0.0, -35.0], {"freq_hz": [25e9, 50e9]})
+    >>> comb = muf.Comb(muf.normal("comb phase", phase_deg, 0.5), gamma=muf.Quantity(0.1j))
+    >>> comb.phase_deg.u().values.round(2)
+    array([0.5, 0.5])
     """
 
     phase_deg: Quantity
@@ -215,7 +278,34 @@ class Comb:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Kit:
-    """`kit["name"]` is one of its standards. `listing` holds each value's key, text and source."""
+    """A calibration kit, as `read_kit` gives it. `kit["name"]` is one of its standards.
+
+    Attributes
+    ----------
+    title : str
+        The kit's description.
+    serial : str
+        Its serial number. Results that use kits of one serial are correlated.
+    ports : Ports
+        Its band, and the impedance or waveguide of its test ports.
+    standards : mapping of str to KitStandard
+        Its standards by name. Each serves as the `definition` of a `Standard`, or as the `length` of a `Line`.
+    meter : Meter or None
+        Its power meter.
+    comb : Comb or None
+        Its comb generator.
+    listing : tuple of (str, str, str)
+        The key, text and source of each value in the kit's file.
+
+    Examples
+    --------
+    >>> kit = muf.read_kit("coax-1.85mm")
+    >>> list(kit.standards)
+    ['line_13', 'line_15']
+    >>> length = kit["line_13"].parameters["length"]
+    >>> print(f"{1e3 * length.nominal.item():.3f} mm")
+    13.004 mm
+    """
 
     title: str
     serial: str

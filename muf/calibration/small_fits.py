@@ -8,19 +8,23 @@ from ..engine import Array
 
 
 def fit_columns(columns: Sequence[Array], observed: Array) -> list[Array]:
-    """The coefficients of the columns, all (reading, ...), by modified Gram-Schmidt."""
-    rest = [*columns, observed]
-    shares: list[list[Array]] = []
+    """The coefficients of the sum of `columns` that best fits `observed`, by modified Gram-Schmidt.
+
+    All arrays are (reading, ...), and each position along the other axes is a fit of its own.
+    """
+    remaining = [*columns, observed]
+    triangle: list[list[Array]] = []  # each row holds the projections of the later columns onto one column
     for _ in columns:
-        head, *rest = rest
-        weights = head.conj() / (head.real**2 + head.imag**2).sum(axis=0)
-        shares.append([(weights * other).sum(axis=0) for other in rest])
-        if len(rest) > 1:
-            rest = [other - head * share for other, share in zip(rest, shares[-1], strict=True)]
-    found: list[Array] = []
-    for row in reversed(shares):
-        found.insert(0, row[-1] - sum(share * later for share, later in zip(row, found, strict=False)))
-    return found
+        pivot, *remaining = remaining
+        weights = pivot.conj() / (pivot.real**2 + pivot.imag**2).sum(axis=0)
+        projections = [(weights * column).sum(axis=0) for column in remaining]
+        triangle.append(projections)
+        if len(remaining) > 1:
+            remaining = [column - pivot * share for column, share in zip(remaining, projections, strict=True)]
+    coefficients: list[Array] = []
+    for row in reversed(triangle):  # back substitution
+        coefficients.insert(0, row[-1] - sum(share * later for share, later in zip(row, coefficients, strict=False)))
+    return coefficients
 
 
 def fit_moebius(inputs: Array, outputs: Array) -> list[Array]:
@@ -34,13 +38,16 @@ def fit_moebius(inputs: Array, outputs: Array) -> list[Array]:
 
 
 def readings_first(values: Sequence[Array], others: Sequence[Array] = ()) -> Array:
-    """Stack along a new first axis, with the rank that they have together with `others`."""
+    """Stack `values` along a new first axis, and add axes until each has as many as any of `values` and `others`."""
     rank = max(np.ndim(value) for value in (*values, *others))
     stacked = np.stack(np.broadcast_arrays(*values))
     return stacked.reshape(len(stacked), *[1] * (rank + 1 - stacked.ndim), *stacked.shape[1:])
 
 
 def spread_of_three(values: Array) -> Array:
-    """For values (reading, ...): how far apart the three most distinct are, as the least distance among them."""
+    """How far apart the three most distinct of `values` (reading, ...) are.
+
+    That is the shortest side of the triangle whose shortest side is longest.
+    """
     distance = np.abs(values[:, None] - values[None, :])
     return np.minimum(np.minimum(distance[:, :, None], distance[:, None, :]), distance[None]).max(axis=(0, 1, 2))

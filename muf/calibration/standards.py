@@ -1,4 +1,4 @@
-"""Measured standards and their definitions, as the methods other than TRL take them."""
+"""Measured standards, their definitions and the switch terms, as the methods take them."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -12,28 +12,47 @@ from ..rf import grids, readings
 from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
-from .correction import at_frequencies, one_port_of
+from .error_models import one_port_of
+from .frequencies import CALIBRATION, at_frequencies
 from .kit import KitStandard, along_frequency
 
 Measured = SParameters | Waves | tuple[SParameters, SParameters]
+Definition = KitStandard | SParameters | Quantity | xr.DataArray | complex
 SwitchTerms = SParameters | tuple[SParameters, SParameters]
 _GAIN_MARGIN = 0.01  # a measured definition of a lossless standard strays this far above 1
 
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """A raw measurement, and what the standard really is.
+    """A raw measurement of a standard, and what the standard really is.
 
-    measured: a one-port; a two-port, whose S11 and S22 are the standard on each port; or (on port 1, on port 2).
-    definition: a kit's standard, S-parameters, or a reflection as a number or quantity. A thru is flush by default.
-        A pair of them, (on port 1, on port 2), is two standards, as for ports of different sex.
+    Attributes
+    ----------
+    measured : SParameters, Waves or a pair of SParameters
+        The raw reading. For a reflection it is a one-port, a two-port whose S11 and S22 are the standard on each port,
+        or the pair (on port 1, on port 2).
+    definition : a kit's standard, SParameters, Quantity, complex or a pair of those, optional
+        A number or a quantity is a reflection. A thru with no definition is flush. The pair (on port 1, on port 2)
+        describes two standards, as for ports of different sex.
+
+    Examples
+    --------
+    A load that is known to 0.01 limits how well any small reflection can be measured.
+
+    >>> def read(gamma):
+    ...     return muf.SParameters.from_arrays([1e9], [0.05 + 0.9 * gamma])
+    >>> load = muf.Standard(read(0), muf.normal("load", 0j, 0.01))
+    >>> calibration = muf.one_port([muf.Standard(read(-1), -1), muf.Standard(read(1), 1), load])
+    >>> calibration.correct(read(0.1))["S11"].real.u().values.round(4)
+    array([0.0099])
     """
 
     measured: Measured
-    definition: Any = None
+    definition: Definition | tuple[Definition, Definition] | None = None
 
     @property
     def parts(self) -> tuple[Any, ...]:
+        """The measurement, or each of a pair."""
         return self.measured if isinstance(self.measured, tuple) else (self.measured,)
 
     @property
@@ -42,27 +61,31 @@ class Standard:
 
 
 def identity_of(measurements: Iterable[SParameters | Waves]) -> str:
-    return digest(*sorted(readings.content_digest(one) for one in measurements))
+    """A digest of the measurements' content, whatever their order."""
+    return digest(*sorted(readings.content_digest(measured) for measured in measurements))
 
 
 def by_frequency(waves: Waves, wave: Quantity, grid: Real | None = None) -> Quantity:
-    """One port's wave (state, harmonic) along frequency, which must come once each; on `grid`'s values, if given."""
-    found = np.outer(waves.freq_hz, wave.coords["harmonic"].values).ravel()
-    found = grids.cluster(found) if grid is None else grid[grids.locate(found, grid, waves.source, "the calibration")]
-    order = np.argsort(found)
-    twice = np.flatnonzero(np.diff(found[order]) == 0)
+    """Rearrange one port's wave from (state, harmonic) to (freq_hz). No frequency may occur twice.
+
+    If a `grid` is given, the frequencies take exactly its values.
+    """
+    freq_hz = np.outer(waves.freq_hz, wave.coords["harmonic"].values).ravel()
+    freq_hz = grids.cluster(freq_hz) if grid is None else grid[grids.locate(freq_hz, grid, waves.source, CALIBRATION)]
+    order = np.argsort(freq_hz)
+    twice = np.flatnonzero(np.diff(freq_hz[order]) == 0)
     if len(twice):
         raise InputError(
-            f"{waves.source} holds {grids.hertz(found[order][twice[0]])} more than once; "
+            f"{waves.source} holds {grids.hertz(freq_hz[order][twice[0]])} more than once; "
             "expected one state for each frequency, with any repeats in files of their own"
         )
-    return rearranged(wave, lambda array: xr.DataArray(array.values.ravel()[order], {"freq_hz": found[order]}))
+    return rearranged(wave, lambda array: xr.DataArray(array.values.ravel()[order], {"freq_hz": freq_hz[order]}))
 
 
-def reflection(measured: Measured, port: int, both: bool = False) -> SParameters:
-    """The raw reflection at a port. With `both`, the other port has its own, so a single one-port will not do."""
+def raw_reflection(measured: Measured, port: int, both: bool = False) -> SParameters:
+    """The raw reflection at a port. With `both`, the standard is needed on both ports, so a one-port is refused."""
     if isinstance(measured, tuple):
-        return reflection(measured[port - 1], port)
+        return raw_reflection(measured[port - 1], port)
     if isinstance(measured, Waves):
         if port not in measured.ports:
             raise InputError(f"{measured.source} has no rows for port {port}")
@@ -75,20 +98,38 @@ def reflection(measured: Measured, port: int, both: bool = False) -> SParameters
 
 
 def on_grid(measured: SParameters, first: SParameters) -> Quantity:
-    """Its S-parameters, with exactly the frequencies of the first standard."""
+    """A measurement's S-parameters, labelled with the frequencies of the first standard, which it must share."""
     if not isinstance(measured, SParameters):
         raise InputError(f"{measured.source} is a wave table; this standard needs a Touchstone or .w2p file")
     grids.check_same(first.freq_hz, measured.freq_hz, first.source, measured.source)
     return measured.s.assign_coords(freq_hz=first.freq_hz)
 
 
-def scalar(s: Quantity) -> Quantity:
+def s11_of(s: Quantity) -> Quantity:
+    """The reflection of a one-port, without the dimensions of its ports."""
     return s.isel(to_port=0, from_port=0).drop_vars(["to_port", "from_port"])
 
 
-def defined(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParameters:
-    """The standard's definition at these frequencies; that on `port`, if each has its own."""
-    definition, name = standard.definition, f"the definition of {standard.source}"
+def reflection_on_grid(measured: Measured, port: int, first: SParameters, both: bool) -> Quantity:
+    """The `raw_reflection` at a port, along the frequencies of the first standard."""
+    return s11_of(on_grid(raw_reflection(measured, port, both), first))
+
+
+def check_thru(thru: Standard) -> SParameters:
+    """The thru's measurement, which must be one two-port that transmits in both directions."""
+    if not isinstance(thru.measured, SParameters):
+        raise InputError(f"{thru.source}: the thru needs one two-port measurement, a Touchstone or .w2p file")
+    thru.measured.require_ports(2, "a thru")
+    s = np.abs(thru.measured.s.nominal.values)
+    if not (np.minimum(s[:, 1, 0], s[:, 0, 1]) > 0).any():
+        raise InputError(f"{thru.source} transmits nothing in one direction, so it is no thru")
+    return thru.measured
+
+
+def definition_of(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParameters:
+    """A standard's definition at these frequencies, as a network of so many `ports`. Of a pair, `port` picks one."""
+    definition = standard.definition
+    name = f"the definition of {standard.source}"
     if standard.source == SParameters.source:  # made from arrays, with no name
         name = "the thru's definition" if ports == 2 else "a reflection standard's definition"
     if isinstance(definition, tuple):
@@ -96,11 +137,11 @@ def defined(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParam
             raise InputError(f"{name} has {len(definition)} values; only a reflection may have two, one for each port")
         definition = definition[port - 1]
     if isinstance(definition, KitStandard):
-        found = definition.network(grid)
+        network = definition.network(grid)
     elif isinstance(definition, SParameters):
-        found = replace(definition, s=at_frequencies(definition.s, grid, standard.source, definition.source))
+        network = replace(definition, s=at_frequencies(definition.s, grid, standard.source, definition.source))
     elif ports == 2 and definition is None:
-        found = SParameters.from_arrays(grid, np.broadcast_to(1 - np.eye(2), (len(grid), 2, 2)), source=name)
+        network = SParameters.from_arrays(grid, np.broadcast_to(1 - np.eye(2), (len(grid), 2, 2)), source=name)
     elif definition is None:
         raise InputError(
             f"{standard.source} has no definition; expected a reflection, S-parameters or a kit's standard"
@@ -111,15 +152,18 @@ def defined(standard: Standard, grid: Real, ports: int, port: int = 1) -> SParam
             value = at_frequencies(value, grid, standard.source, name)
         elif not value.ndim:
             value = value + xr.zeros_like(along_frequency(grid))
-        found = SParameters.from_arrays(grid, value, source=name)
-    found.require_ports(ports, name)
+        network = SParameters.from_arrays(grid, value, source=name)
+    network.require_ports(ports, name)
     if not (isinstance(definition, KitStandard) and definition.model == "data"):  # reading its kit has warned
-        warn_of_gain(replace(found, source=name) if found.source == SParameters.source else found)
-    return found
+        warn_of_gain(replace(network, source=name) if network.source == SParameters.source else network)
+    return network
 
 
 def warn_of_gain(definition: SParameters) -> None:
-    """A passive network gives back no more than it gets, from any mix of incident waves. Not for raw readings."""
+    """Warn if a definition gives back more power than it gets, for any mix of incident waves.
+
+    Raw readings may well have gain, so this is not for them.
+    """
     s = np.nan_to_num(definition.s.nominal.values)
     gain = np.linalg.norm(s, 2, axis=(1, 2))
     if gain.max() <= 1 + _GAIN_MARGIN:
@@ -133,30 +177,36 @@ def warn_of_gain(definition: SParameters) -> None:
 
 
 def reference_of(definitions: Sequence[SParameters], ohms: float | None) -> Reference:
-    """The one impedance that the definitions are referred to. Plain numbers take the others', or else `ohms` or 50."""
-    stated = {one.source: one.reference for one in definitions if one.reference.ohms}
+    """The impedance that all the definitions refer to.
+
+    A definition that is a plain number takes the impedance of the others, or else `ohms`, or else 50 ohm.
+    """
+    stated = {definition.source: definition.reference for definition in definitions if definition.reference.ohms}
     if ohms is not None:
         stated["`impedance`"] = Reference().at(ohms)
     plane = "where the standards are defined"
-    if len({frozenset(one.ohms) for one in stated.values()}) > 1:
+    if len({frozenset(reference.ohms) for reference in stated.values()}) > 1:
         listed = "; ".join(f"{source}: {reference.impedance}" for source, reference in stated.items())
         raise InputError(f"the standards are defined in different impedances ({listed}); expected one for all")
-    guides = [one.reference for one in definitions if "waveguide" in one.reference.impedance]
+    guides = [definition.reference for definition in definitions if "waveguide" in definition.reference.impedance]
     if guides and ohms is None:
         return replace(guides[0], plane=plane)
     return Reference(plane=plane).at(next(iter(stated.values())).ohms if stated else 50)
 
 
 def usual_switch_terms(given: SParameters) -> SParameters:
-    """NIST's analysers save the reverse term in the place of S11, where other files have it as S12."""
+    """A file of both switch terms, with the forward term as S21 and the reverse one as S12.
+
+    NIST's analysers save the reverse term in the place of S11, from where it is moved.
+    """
     given.require_ports(2, "a file of both switch terms")
-    (s11, s12), (s21, s22) = np.nan_to_num(given.s.nominal.values).any(axis=0)
-    if (s12 and s21) or not (s11 or s22):
+    (has_s11, has_s12), (has_s21, has_s22) = np.nan_to_num(given.s.nominal.values).any(axis=0)
+    if (has_s12 and has_s21) or not (has_s11 or has_s22):
         return given
-    if s12 or s22:
+    if has_s12 or has_s22:
         raise InputError(
-            f"{given.source} has reflections, but its {'S21' if s12 else 'S12'} is zero; expected the forward switch "
-            "term as S21 and the reverse one as S12, or a one-port file for each"
+            f"{given.source} has reflections, but its {'S21' if has_s12 else 'S12'} is zero; expected the forward "
+            "switch term as S21 and the reverse one as S12, or a one-port file for each"
         )
     warn(f"{given.source} has only S11 and S21, which are read as NIST saves them: the reverse and the forward term")
     return SParameters.from_arrays(given.freq_hz, rearranged(given.s, _first_row_reversed), source=given.source)
@@ -167,21 +217,22 @@ def _first_row_reversed(array: xr.DataArray) -> xr.DataArray:
 
 
 def switch_terms_on(given: SwitchTerms | None, thru: SParameters) -> Quantity | None:
-    """(freq_hz, direction), at the thru's frequencies."""
+    """The switch terms as (freq_hz, direction), at the thru's frequencies."""
     if given is None:
         return None
     if isinstance(given, SParameters):
         given = usual_switch_terms(given)
         terms = [(given["S21"], given.source), (given["S12"], given.source)]
     else:
-        for one in given:
-            one.require_ports(1, "a file of one switch term")
-        terms = [(one["S11"], one.source) for one in given]
-    found = [at_frequencies(term, thru.freq_hz, thru.source, source) for term, source in terms]
-    return stack(found, "direction", ["forward", "reverse"])
+        for direction in given:
+            direction.require_ports(1, "a file of one switch term")
+        terms = [(direction["S11"], direction.source) for direction in given]
+    on_thru_grid = [at_frequencies(term, thru.freq_hz, thru.source, source) for term, source in terms]
+    return stack(on_thru_grid, "direction", ["forward", "reverse"])
 
 
 def required_switch_terms(given: SwitchTerms | None, thru: SParameters, method: str) -> Quantity | None:
+    """As `switch_terms_on`, for a method that cannot do without them unless the thru is free of them."""
     if given is None and not thru.switch_free:
         raise InputError(
             f"{method} needs switch terms, and none are given for {thru.source}: add `switch_terms`, or measure all "

@@ -46,21 +46,21 @@ def device_waves(analyser):
 def test_waves_with_a_lossy_thru_of_nonzero_length(reading_is, options, inset):
     analyser = Analyser(GRID, 4 - 0.3j)
     a, b, raw = device_waves(analyser)
-    found = calibrated(analyser, reading_is, **options).correct(raw)
+    waves = calibrated(analyser, reading_is, **options).correct(raw)
     travel = np.exp(-np.outer(analyser.gamma[USED], inset))
-    np.testing.assert_allclose(found.a.nominal, a * travel, atol=1e-13)
-    np.testing.assert_allclose(found.b.nominal, b / travel, atol=1e-13)
+    np.testing.assert_allclose(waves.a.nominal, a * travel, atol=1e-13)
+    np.testing.assert_allclose(waves.b.nominal, b / travel, atol=1e-13)
 
 
 def test_the_meter_and_the_comb_reach_every_wave():
     analyser = Analyser(GRID)
-    found = calibrated(analyser, factor=muf.normal("meter", 1, 0.024)).correct(device_waves(analyser)[2])
-    for wave in (found.a, found.b):
+    waves = calibrated(analyser, factor=muf.normal("meter", 1, 0.024)).correct(device_waves(analyser)[2])
+    for wave in (waves.a, waves.b):
         np.testing.assert_allclose((20 * np.log10(abs(wave))).u(), 10 / np.log(10) * 0.024, rtol=1e-6)
         np.testing.assert_allclose(np.angle(wave, deg=True).u(), 0.5, rtol=1e-6)
-    assert (found["B21"] / found["A11"]).u().max() < 1e-9
-    assert abs(muf.correlation(np.angle(found["B21"]), np.angle(found["B22"]))).max() < 1e-6
-    np.testing.assert_allclose(muf.correlation(abs(found["B21"]), abs(found["B22"])), 1)
+    assert (waves["B21"] / waves["A11"]).u().max() < 1e-9
+    assert abs(muf.correlation(np.angle(waves["B21"]), np.angle(waves["B22"]))).max() < 1e-6
+    np.testing.assert_allclose(muf.correlation(abs(waves["B21"]), abs(waves["B22"])), 1)
 
 
 def test_an_uncertain_thru_leaves_the_incident_wave_at_the_connector_consistent():
@@ -69,8 +69,8 @@ def test_an_uncertain_thru_leaves_the_incident_wave_at_the_connector_consistent(
     lengths = [muf.normal("thru", LENGTHS[0], 2e-5), *LENGTHS[1:]]
     calibration = calibrated(analyser, lengths=lengths, phase=False, plane="thru-ends")
     incident = np.array([0.03, 0.02j, -0.01])[:, None, None]
-    found = calibration.correct(analyser.read_waves(incident, 0.3j * incident, USED[:, None]))
-    assert abs(found["A11"]).u().max() < 1e-12 < 1e-6 < found["B11"].u().max()
+    waves = calibration.correct(analyser.read_waves(incident, 0.3j * incident, USED[:, None]))
+    assert abs(waves["A11"]).u().max() < 1e-12 < 1e-6 < waves["B11"].u().max()
 
 
 def test_missing_steps_are_named():

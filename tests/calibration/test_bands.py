@@ -23,5 +23,5 @@ def test_a_reflect_that_turns_far_across_a_gap_is_named():
     analyser = Analyser(BANDS)
     reflect = analyser.reflect(-np.exp(-2j * np.pi * (BANDS - BANDS[0]) * 30e-12))
     with pytest.warns(muf.MufWarning, match="across the gap below 20 GHz"):
-        found = analyser.calibrate(analyser.lines([0, 2e-3]), [muf.Reflect(reflect)])
-    np.testing.assert_allclose(found.correct(analyser.raw(analyser.device)).s.nominal, analyser.device, atol=1e-9)
+        calibration = analyser.calibrate(analyser.lines([0, 2e-3]), [muf.Reflect(reflect)])
+    np.testing.assert_allclose(calibration.correct(analyser.raw(analyser.device)).s.nominal, analyser.device, atol=1e-9)

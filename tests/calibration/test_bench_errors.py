@@ -22,26 +22,26 @@ def test_a_connection_is_a_near_thru_at_the_device():
     """Against scikit-rf's cascade of each small change in turn."""
     bench = muf.Bench(connector=muf.Joint(reflection=1e-3, gain_db=0.01, phase_deg=0.2, at_hz=20e9))
     device, variance = network(GRID, ANALYSER.device), 0
-    reflections = [np.diag(one) * 1e-3 * unit for one in np.eye(2) for unit in (1, 1j)]
-    for change in (*reflections, *((1 - np.eye(2)) * one for one in (0.01 * np.log(10) / 20, 0.2j * np.pi / 180))):
+    reflections = [np.diag(pattern) * 1e-3 * unit for pattern in np.eye(2) for unit in (1, 1j)]
+    for change in (*reflections, *((1 - np.eye(2)) * size for size in (0.01 * np.log(10) / 20, 0.2j * np.pi / 180))):
         joint = network(GRID, 1 - np.eye(2) + 1e-4 * change * (GRID / 20e9)[:, None, None])
         for moved in (joint**device, device**joint):
             error = (moved.s - device.s) / 1e-4
             variance += np.stack([error.real, error.imag], -1) ** 2
-    found = corrected(bench, ANALYSER.device)
-    np.testing.assert_allclose(found.s.nominal, ANALYSER.device, atol=1e-12)
-    np.testing.assert_allclose(found.s.u(), np.sqrt(variance), rtol=1e-4)
-    np.testing.assert_allclose(found.s.u("monte-carlo"), np.sqrt(variance), rtol=0.1)
+    measured = corrected(bench, ANALYSER.device)
+    np.testing.assert_allclose(measured.s.nominal, ANALYSER.device, atol=1e-12)
+    np.testing.assert_allclose(measured.s.u(), np.sqrt(variance), rtol=1e-4)
+    np.testing.assert_allclose(measured.s.u("monte-carlo"), np.sqrt(variance), rtol=0.1)
 
 
 def test_connections_are_independent_but_drift_is_common():
     for key, expected in (("cable", 0), ("drift", 1)):
         bench = muf.Bench(**{key: muf.Joint(phase_deg=0.3, ports=[2])})
-        one, two = (np.angle(corrected(bench, ATTENUATOR * size, hours=size)["S21"], deg=True) for size in (1, 2))
-        np.testing.assert_allclose(one.u(), 0.3, rtol=1e-6)
-        np.testing.assert_allclose(two.u(), 0.6 if key == "drift" else 0.3, rtol=1e-6)
-        np.testing.assert_allclose(muf.correlation(one, two), expected, atol=1e-9)
-        assert muf.correlation(one[0], one[2]).item() == pytest.approx(1)
+        first, second = (np.angle(corrected(bench, ATTENUATOR * size, hours=size)["S21"], deg=True) for size in (1, 2))
+        np.testing.assert_allclose(first.u(), 0.3, rtol=1e-6)
+        np.testing.assert_allclose(second.u(), 0.6 if key == "drift" else 0.3, rtol=1e-6)
+        np.testing.assert_allclose(muf.correlation(first, second), expected, atol=1e-9)
+        assert muf.correlation(first[0], first[2]).item() == pytest.approx(1)
 
 
 def test_a_standard_used_as_a_device_has_the_same_errors():
@@ -66,16 +66,16 @@ def test_receivers_against_closed_forms():
 
 
 def repeats_of_a_thru(phases_deg):
-    raws = [ANALYSER.raw(ANALYSER.line(0) * np.exp(1j * np.deg2rad(one))).s.nominal for one in phases_deg]
+    raws = [ANALYSER.raw(ANALYSER.line(0) * np.exp(1j * np.deg2rad(phase))).s.nominal for phase in phases_deg]
     return muf.SParameters(muf.from_repeats("thru", raws, origin="repeatability"))
 
 
 def test_repeats_of_a_thru_give_one_connections_scatter():
     phases = [0.1, -0.2, 0.05, 0.3, -0.15]
     bench = muf.Bench(cable=muf.Joint(measured=repeats_of_a_thru(phases), ports=[1]))
-    found = np.angle(corrected(bench, ATTENUATOR)["S21"], deg=True)
-    np.testing.assert_allclose(found.u(), np.std(phases, ddof=1), rtol=1e-3)
-    np.testing.assert_allclose(found.dof(), 4)
+    phase_deg = np.angle(corrected(bench, ATTENUATOR)["S21"], deg=True)
+    np.testing.assert_allclose(phase_deg.u(), np.std(phases, ddof=1), rtol=1e-3)
+    np.testing.assert_allclose(phase_deg.dof(), 4)
 
 
 def test_repeats_hold_their_own_connections_and_noise():
@@ -88,6 +88,6 @@ def test_repeats_hold_their_own_connections_and_noise():
 def test_waves_feel_the_same_joint():
     a = np.ones((3, 1, 2)) * [1, 0.0]
     raw = ANALYSER.read_waves(a, a @ ATTENUATOR, np.arange(3)[:, None])
-    found = CALIBRATION.correct(muf.Bench(muf.Joint(2e-3, phase_deg=0.3)).apply(raw, CALIBRATION), relative=True)
-    np.testing.assert_allclose((found["B11"] / found["A11"]).u(), 2e-3, rtol=1e-3)
-    np.testing.assert_allclose(np.angle(found["B21"] / found["A11"], deg=True).u(), 0.3 * np.sqrt(2), rtol=1e-6)
+    waves = CALIBRATION.correct(muf.Bench(muf.Joint(2e-3, phase_deg=0.3)).apply(raw, CALIBRATION), relative=True)
+    np.testing.assert_allclose((waves["B11"] / waves["A11"]).u(), 2e-3, rtol=1e-3)
+    np.testing.assert_allclose(np.angle(waves["B21"] / waves["A11"], deg=True).u(), 0.3 * np.sqrt(2), rtol=1e-6)

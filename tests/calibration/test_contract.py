@@ -8,6 +8,7 @@ import skrf
 from support.virtual import Analyser, network
 
 import muf
+from muf.calibration.error_models import OnePortBox, OneWayBoxes, TwelveTerms, TwoPortBoxes, error_model_of
 
 GRID = np.linspace(10e9, 40e9, 7)
 ADAPTER = np.array([[0.05 + 0.02j, 0.9], [0.9, -0.03j]])
@@ -35,8 +36,8 @@ class Lab:
         return muf.normal(f"noise {self.count}", value.nominal, self.noise) if self.noise else value
 
     def raw(self, s):
-        found = self.analyser.raw(s)
-        return replace(found, s=self.noisy(found.s))
+        raw = self.analyser.raw(s)
+        return replace(raw, s=self.noisy(raw.s))
 
     def standards(self):
         return [muf.Standard(self.raw(gamma * np.eye(2)), gamma) for gamma in self.reflections.values()]
@@ -51,7 +52,7 @@ class Lab:
         source = read.a.nominal.values[..., :1] * [0, 1]
         a, b = (self.noisy(wave + leak * source) for wave, leak in ((read.a, 0.003j), (read.b, -0.002)))
         return muf.Waves.from_arrays(
-            read.freq_hz, a, b, labels={"load": np.repeat([f"z{one}" for one in loads], len(GRID))}
+            read.freq_hz, a, b, labels={"load": np.repeat([f"z{load}" for load in loads], len(GRID))}
         )
 
     def trl(self):
@@ -126,9 +127,9 @@ def test_other_reference_impedances(method):
 def test_first_order_agrees_with_monte_carlo(method):
     with muf.settings(samples=4000):
         lab = Lab(noise=2e-4)
-        found = lab.corrected(getattr(lab, method)())
-    assert found.u().min() > 5e-5
-    np.testing.assert_allclose(found.u("monte-carlo"), found.u(), rtol=0.05)
+        device = lab.corrected(getattr(lab, method)())
+    assert device.u().min() > 5e-5
+    np.testing.assert_allclose(device.u("monte-carlo"), device.u(), rtol=0.05)
 
 
 def test_absolute_waves_on_top(method):
@@ -152,8 +153,8 @@ def test_absolute_waves_on_top(method):
     if method == "rtl":
         source = raw.a.nominal.values[..., :1] * [0, 1]
         raw = replace(raw, a=raw.a + 0.003j * source, b=raw.b - 0.002 * source)
-    found = calibration.correct(raw)
-    np.testing.assert_allclose([found.a.nominal, found.b.nominal], [a, b], atol=1e-10)
+    waves = calibration.correct(raw)
+    np.testing.assert_allclose([waves.a.nominal, waves.b.nominal], [a, b], atol=1e-10)
 
 
 def test_a_saved_calibration_stays_correlated(method, tmp_path):
@@ -162,7 +163,7 @@ def test_a_saved_calibration_stays_correlated(method, tmp_path):
         calibration = getattr(lab, method)().renormalise(40 + 5j)
         muf.save(calibration, tmp_path / "calibration.nc")
         lab.noise = 0
-        before, after = (lab.corrected(one) for one in (calibration, muf.load(tmp_path / "calibration.nc")))
+        before, after = (lab.corrected(version) for version in (calibration, muf.load(tmp_path / "calibration.nc")))
     assert (after - before).u().max() < 1e-12 < 1e-4 < before.u().min()
     np.testing.assert_allclose(after.samples, before.samples, atol=1e-13)
     assert set(calibration.table()["quantity"]) == set(calibration.names)
@@ -179,3 +180,10 @@ def test_fixtures_are_removed(method):
     inner = device * np.eye(2) if method == "one_port" else device
     lab.analyser.device = (left ** network(GRID, inner) ** right.flipped()).s
     np.testing.assert_allclose(lab.corrected(calibration.deembed(**fixtures)).nominal, expected, atol=1e-10)
+
+
+def test_a_saved_calibration_keeps_its_error_model(method, tmp_path):
+    """Files do not name the model, so it must follow from their fields."""
+    expected = {"one_port": OnePortBox, "solt": TwelveTerms, "rtl": OneWayBoxes}.get(method, TwoPortBoxes)
+    muf.save(getattr(Lab(), method)(), tmp_path / "calibration.nc")
+    assert type(error_model_of(muf.load(tmp_path / "calibration.nc"))) is expected

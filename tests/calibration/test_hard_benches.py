@@ -40,17 +40,17 @@ def test_trl_keeps_the_source_match_below_one(ereff):
 def test_a_wrong_turn_of_gamma_is_named(ereff):
     analyser = Analyser(np.linspace(40e9, 70e9, 61))
     with pytest.warns(muf.MufWarning) as caught:
-        found = analyser.calibrate(analyser.lines([0, 6e-3]), ereff=ereff)
-    assert np.abs(found.gamma.nominal.values / analyser.gamma - 1).max() > 0.1
-    assert any("gamma may be wrong by whole turns" in str(one.message) for one in caught)
+        calibration = analyser.calibrate(analyser.lines([0, 6e-3]), ereff=ereff)
+    assert np.abs(calibration.gamma.nominal.values / analyser.gamma - 1).max() > 0.1
+    assert any("gamma may be wrong by whole turns" in str(warning.message) for warning in caught)
 
 
 def test_millimetres_given_as_metres_are_named():
     analyser = Analyser(np.linspace(40e9, 70e9, 61))
-    lines = [muf.Line(one.measured, 1e3 * one.length) for one in analyser.lines([0, 6e-3])]
+    lines = [muf.Line(line.measured, 1e3 * line.length) for line in analyser.lines([0, 6e-3])]
     with pytest.warns(muf.MufWarning) as caught:
         analyser.calibrate(lines)
-    assert any("differ by 6 m" in str(one.message) and "unit" in str(one.message) for one in caught)
+    assert any("differ by 6 m" in str(warning.message) and "unit" in str(warning.message) for warning in caught)
 
 
 def test_lines_that_are_not_the_kits_are_named():
@@ -118,8 +118,8 @@ def test_later_solt_tiers_keep_their_twelve_terms(tmp_path):
             f"thru {tier}", network(GRID, (1 - 0.05 * tier) * FLUSH + 0.02 * tier).s + 0j, 0.01, common=True
         )
         thru = muf.Standard(seen(ANALYSER.raw(FLUSH)), muf.SParameters.from_arrays(GRID, definition))
-        own = muf.solt(standards(seen=seen), thru)
-        both, stepwise = both.then(own) if both else own, own.correct(stepwise)
+        tier = muf.solt(standards(seen=seen), thru)
+        both, stepwise = both.then(tier) if both else tier, tier.correct(stepwise)
     muf.save(both, tmp_path / "tiers.nc")
     difference = muf.load(tmp_path / "tiers.nc").correct(device).s - stepwise.s
     assert abs(difference.nominal).max() < 1e-12
@@ -139,7 +139,9 @@ def tiers(probe):
     behind = [
         (gamma, (network(GRID, probe) ** network(GRID, gamma * np.eye(2)).s11).s[:, 0, 0]) for gamma in (1, 0, -1)
     ]
-    return first, muf.one_port([muf.Standard(first.correct(ANALYSER.reflect(seen), 1), one) for one, seen in behind])
+    return first, muf.one_port(
+        [muf.Standard(first.correct(ANALYSER.reflect(seen), 1), gamma) for gamma, seen in behind]
+    )
 
 
 def test_a_doubtful_sign_between_tiers_is_named_in_either_order():
@@ -194,8 +196,8 @@ def test_a_measured_joint_faces_its_own_port_through_a_lossy_thru():
     raws = [ANALYSER.raw((network(GRID, 0.5 * FLUSH) ** joint).s).s.nominal for joint in joints]
     joint = muf.Joint(measured=muf.SParameters(muf.from_repeats("thru", raws, origin="repeatability")), ports=[2])
     for gamma, expected in ((0, 3e-4), (1j, 2e-4)):  # the outer reflection, plus the inner one times gamma squared
-        found = calibration.correct(muf.Bench(joint).apply(ANALYSER.reflect(gamma), calibration))["S22"]
-        np.testing.assert_allclose(found.real.u(), expected, rtol=1e-3)
+        s22 = calibration.correct(muf.Bench(joint).apply(ANALYSER.reflect(gamma), calibration))["S22"]
+        np.testing.assert_allclose(s22.real.u(), expected, rtol=1e-3)
 
 
 def test_a_second_tier_takes_no_switch_terms():

@@ -42,10 +42,10 @@ def test_known_dimensions_are_corrected_for(tmp_path):
     kit = coaxial(tmp_path, ("0.84 mm", "0.78 mm"), 'pin_diameter = "0.511 mm"\npin_gap = "30 um"\ngap_share = 0.2')
     truths = [coax_of_scikit_rf(*line, (6e-6, 24e-6)) for line in ((0.84e-3, 13.004e-3), (0.78e-3, 14.913e-3))]
     analyser = Analyser(GRID)
-    found = calibrate(analyser, kit, truths).correct(analyser.raw(analyser.device))
-    assert found.reference.ohms == (50,)
+    device = calibrate(analyser, kit, truths).correct(analyser.raw(analyser.device))
+    assert device.reference.ohms == (50,)
     # scikit-rf has the exact skin effect, which differs from the thin-skin form by a part in a thousand of the loss.
-    np.testing.assert_allclose(found.s.nominal, analyser.device, atol=2e-5)
+    np.testing.assert_allclose(device.s.nominal, analyser.device, atol=2e-5)
 
 
 @pytest.mark.parametrize("key", ["inner", "gap", "share"])
@@ -64,8 +64,8 @@ def test_an_uncertain_dimension_has_the_effect_of_a_wrong_one(tmp_path, key):
 
     with muf.settings(samples=0):
         error = (device(1).nominal - device(-1).nominal).values / 2
-        expected, found = np.abs(np.stack([error.real, error.imag], -1)), device(0).u()
-    np.testing.assert_allclose(found, expected, atol=0.02 * expected.max())
+        expected, u = np.abs(np.stack([error.real, error.imag], -1)), device(0).u()
+    np.testing.assert_allclose(u, expected, atol=0.02 * expected.max())
     assert expected.max() > 1e-4
 
 
@@ -86,7 +86,7 @@ def test_planar_lines_of_complex_impedance_with_a_sensor_in_fifty_ohm(tmp_path, 
     analyser, lengths = Analyser(GRID, 6 - 0.8j), [0.5e-3, 1.1e-3, 2.9e-3, 6e-3]
     z0 = analyser.gamma / (2j * np.pi * GRID * 200e-12)
     medium = skrf.media.DefinedGammaZ0(skrf.Frequency.from_f(GRID, unit="hz"), gamma=analyser.gamma, z0=z0, z0_port=50)
-    text = "".join(f'[standards.l{n}]\nmodel = "planar-line"\nlength = {one}\n' for n, one in enumerate(lengths))
+    text = "".join(f'[standards.l{n}]\nmodel = "planar-line"\nlength = {length}\n' for n, length in enumerate(lengths))
     kit = kit_of(tmp_path, '[common]\ncapacitance = "200 pF/m"\n' + text)
     stated = list(kit.standards.values()) if how == "kit" else lengths
     lines = [muf.Line(analyser.raw(medium.line(true, "m").s), said) for true, said in zip(lengths, stated, strict=True)]
@@ -99,9 +99,9 @@ def test_planar_lines_of_complex_impedance_with_a_sensor_in_fifty_ohm(tmp_path, 
 
     ones, readings = np.ones((4, 1, 1)), xr.DataArray(np.full(4, 30.0), {"freq_hz": GRID})
     sensor = analyser.read_waves(ones, 0.2 * ones, np.arange(4)[:, None])
-    found = muf.calibrate_power(calibration, sensor, readings, reading_is="incident").correct(sensor)
+    waves = muf.calibrate_power(calibration, sensor, readings, reading_is="incident").correct(sensor)
     (s11, s12), (s21, s22) = half.s.transpose(1, 2, 0)
-    np.testing.assert_allclose(abs(found["A11"].nominal), abs(s21 + s22 * (0.2 - s11) / s12), rtol=1e-9)
+    np.testing.assert_allclose(abs(waves["A11"].nominal), abs(s21 + s22 * (0.2 - s11) / s12), rtol=1e-9)
 
 
 def test_the_shipped_waveguide_kit():
@@ -116,9 +116,9 @@ def test_the_shipped_waveguide_kit():
     one_port = muf.one_port([muf.Standard(analyser.reflect(gamma), kit[name]) for name, gamma in reflections.items()])
     trl = calibrate(analyser, kit, [shim[:, None, None] * (1 - np.eye(2))])
     for calibration in (one_port, trl):
-        found = calibration.correct(raw, 1)
-        np.testing.assert_allclose(found["S11"].nominal, analyser.device[:, 0, 0], atol=1e-3)
-        assert "waveguide" in found.reference.impedance
+        device = calibration.correct(raw, 1)
+        np.testing.assert_allclose(device["S11"].nominal, analyser.device[:, 0, 0], atol=1e-3)
+        assert "waveguide" in device.reference.impedance
     # A step in height reflects db/(2 b).
     step = trl.correct(analyser.raw(np.zeros((2, 2))))["S11"].real.budget()["shim height"]
     np.testing.assert_allclose(step, 5e-6 / np.sqrt(3) / (2 * 1.27e-3), rtol=0.01)
@@ -126,21 +126,21 @@ def test_the_shipped_waveguide_kit():
 
 def test_the_meter_has_every_term(tmp_path):
     meter = muf.read_kit("coax-1.85mm").meter
-    found = meter.watts(muf.Quantity(xr.DataArray([-3.0, -23.0], {"freq_hz": [25e9, 50e9]})))
+    watts = meter.watts(muf.Quantity(xr.DataArray([-3.0, -23.0], {"freq_hz": [25e9, 50e9]})))
     reading, full_scale = 1e-3 * 10 ** (np.array([-3, -23]) / 10), np.array([1e-3, 1e-5])
     expected = {"mismatch": 0.002 * reading, "reference": 0.006 * reading, "instrumentation": 0.005 * full_scale}
     expected |= {"zero_set": 0.005 * 1e-5, "carry_over": 0.002 * full_scale, "factor": 0.024 * reading}
-    assert len(found.budget()) == 6
+    assert len(watts.budget()) == 6
     for name, u in expected.items():
-        np.testing.assert_allclose(found.budget()[f"meter {name}"], u, rtol=1e-6)
+        np.testing.assert_allclose(watts.budget()[f"meter {name}"], u, rtol=1e-6)
     with pytest.raises(muf.InputError, match="above the meter's highest range"):
         meter.watts(muf.Quantity(xr.DataArray([21.0], {"freq_hz": [25e9]})))
     table = '[meter]\nlinearity = "0 ± 0.001"\n'
     table += 'freq = ["25 GHz", "50 GHz"]\nfactors = ["1.02(1)", "1.05(2)"]\ncorrelation = 0.5'
-    found = kit_of(tmp_path, table).meter.watts(muf.Quantity(xr.DataArray([0.0, -20], {"freq_hz": [25e9, 50e9]})))
-    np.testing.assert_allclose(found.nominal, [1.02e-3, 1.05e-5])
-    np.testing.assert_allclose(found.budget()["meter linearity"], [0, 2e-3 * 1.05e-5], atol=1e-15)
-    assert muf.covariance(found[0], found[1]).item() == pytest.approx(0.5 * 0.01e-3 * 0.02e-5)
+    watts = kit_of(tmp_path, table).meter.watts(muf.Quantity(xr.DataArray([0.0, -20], {"freq_hz": [25e9, 50e9]})))
+    np.testing.assert_allclose(watts.nominal, [1.02e-3, 1.05e-5])
+    np.testing.assert_allclose(watts.budget()["meter linearity"], [0, 2e-3 * 1.05e-5], atol=1e-15)
+    assert muf.covariance(watts[0], watts[1]).item() == pytest.approx(0.5 * 0.01e-3 * 0.02e-5)
 
 
 def test_a_comb_error_that_is_a_time_shift_leaves_the_harmonic_phase_certain(tmp_path):
@@ -156,12 +156,12 @@ def test_data_standards_and_identity(tmp_path):
     )
     text = '[standards.load]\nmodel = "data"\nfile = "load.csv"\n'
     text += '[standards.open]\nmodel = "offset-open"\nc0 = "49(1) fF"\nc1 = "-310e-27 F/Hz"'
-    one, again = (kit_of(tmp_path, text) for _ in range(2))
+    first, again = (kit_of(tmp_path, text) for _ in range(2))
     np.testing.assert_allclose(
-        muf.covariance(one["load"].network(5e9)["S11"])[0], [[4e-6, 1e-6], [1e-6, 1e-6]], atol=1e-15
+        muf.covariance(first["load"].network(5e9)["S11"])[0], [[4e-6, 1e-6], [1e-6, 1e-6]], atol=1e-15
     )
     other = kit_of(tmp_path, text, HEAD.replace("test", "another"))
-    opens = [kit["open"].network(GRID)["S11"].imag for kit in (one, again, other)]
+    opens = [kit["open"].network(GRID)["S11"].imag for kit in (first, again, other)]
     assert (opens[0] - opens[1]).u().max() == 0
     np.testing.assert_allclose((opens[0] - opens[2]).u(), np.sqrt(2) * opens[0].u())
 
@@ -208,19 +208,21 @@ def test_unequal_lines_of_a_kit_with_the_longer_as_the_thru(tmp_path):
 
     def device(inner):
         true = coaxial(tmp_path, (f"{inner} mm", "0.78 mm"))
-        lines = [muf.Line(analyser.raw(true[one].network(GRID[1:]).s.nominal.values), kit[one]) for one in ("l1", "l0")]
+        lines = [
+            muf.Line(analyser.raw(true[name].network(GRID[1:]).s.nominal.values), kit[name]) for name in ("l1", "l0")
+        ]
         reflects = [muf.Reflect(analyser.reflect(-1), -1, -7.46e-3)]
         return analyser.calibrate(lines, reflects, None, plane="thru-ends").correct(analyser.raw(analyser.device)).s
 
-    found = device(0.84)
-    np.testing.assert_allclose(found.nominal, analyser.device, atol=1e-9)
-    expected = 10 * abs(device(0.8401).nominal - found.nominal)
-    np.testing.assert_allclose(np.linalg.norm(found.u(), axis=-1), expected, rtol=0.01)
+    corrected = device(0.84)
+    np.testing.assert_allclose(corrected.nominal, analyser.device, atol=1e-9)
+    expected = 10 * abs(device(0.8401).nominal - corrected.nominal)
+    np.testing.assert_allclose(np.linalg.norm(corrected.u(), axis=-1), expected, rtol=0.01)
 
 
 def test_data_standards_have_their_kits_impedance_and_serial(tmp_path):
     (tmp_path / "load.csv").write_text("freq_hz,gamma_re,gamma_im,var_re,cov,var_im\n5e9,0,0,0,0,0\n")
     text = 'impedance = 75\n[standards.load]\nmodel = "data"\nfile = "load.csv"\nu = 0.003\n'
-    one, other = (kit_of(tmp_path, text, HEAD.replace("test", serial))["load"].network(5e9) for serial in "ab")
-    assert one.reference.ohms == (75,)
-    np.testing.assert_allclose((one.s - other.s).u(), 0.003 * np.sqrt(2))
+    load, other_load = (kit_of(tmp_path, text, HEAD.replace("test", serial))["load"].network(5e9) for serial in "ab")
+    assert load.reference.ohms == (75,)
+    np.testing.assert_allclose((load.s - other_load.s).u(), 0.003 * np.sqrt(2))

@@ -40,9 +40,9 @@ def solt_coax(method):
     return text + "[dut.adapter]\nmeasured = @mean/thru.s2p@\n"
 
 
-def worst_reflection(found, name, path):
+def worst_reflection(results, name, path):
     return max(
-        np.abs(found[f"{name}_{at + 1}"]["S11"].nominal - expected(path)[:, at, at]).max().item() for at in (0, 1)
+        np.abs(results[f"{name}_{at + 1}"]["S11"].nominal - expected(path)[:, at, at]).max().item() for at in (0, 1)
     )
 
 
@@ -53,21 +53,21 @@ def test_unknown_thru_on_coax(data, tmp_path):
         for name in ("mismatch", "offsetshort")
         for port in (1, 2)
     )
-    found = run(tmp_path, folder, solt_coax("unknown-thru") + checks, tmp_path / "out")
+    results = run(tmp_path, folder, solt_coax("unknown-thru") + checks, tmp_path / "out")
     for name in ("mismatch", "offsetshort"):
         measured(
-            f"unknown thru, {name}", worst_reflection(found, name, folder / f"expected_skrf_solr_{name}.s2p"), 1e-12
+            f"unknown thru, {name}", worst_reflection(results, name, folder / f"expected_skrf_solr_{name}.s2p"), 1e-12
         )
-    errors = np.abs(found["adapter"].s.nominal.values - expected(folder / "expected_skrf_solr_thru.s2p"))
+    errors = np.abs(results["adapter"].s.nominal.values - expected(folder / "expected_skrf_solr_thru.s2p"))
     measured("unknown thru, adapter", errors.max(), 1e-12)
-    assert not [one for one in found.warnings if "fail" in one or one.startswith("calibration")]
+    assert not [warning for warning in results.warnings if "fail" in warning or warning.startswith("calibration")]
 
     distances = []
     for name in ("mismatch", "offsetshort"):
         rows = np.loadtxt(folder / f"definitions/{name}_female.csv", delimiter=",", skiprows=1)
-        _, ours, theirs = np.intersect1d(found["adapter"].freq_hz, rows[:, 0], return_indices=True)
+        _, ours, theirs = np.intersect1d(results["adapter"].freq_hz, rows[:, 0], return_indices=True)
         for port in (1, 2):
-            error = found[f"{name}_{port}"]["S11"].nominal.values[ours, None].view(float) - rows[theirs, 1:3]
+            error = results[f"{name}_{port}"]["S11"].nominal.values[ours, None].view(float) - rows[theirs, 1:3]
             distances += np.einsum(
                 "fi,fij,fj->f", error, np.linalg.inv(rows[theirs, 3:].reshape(-1, 2, 2)), error
             ).tolist()
@@ -77,10 +77,10 @@ def test_unknown_thru_on_coax(data, tmp_path):
 
 def test_solt_on_coax(data, tmp_path):
     folder = data / "solt_coax"
-    found = run(tmp_path, folder, solt_coax("solt"))
-    measured("solt", worst_reflection(found, "thru_short", folder / "expected_skrf_solt_thru_short.s2p"), 1e-12)
+    results = run(tmp_path, folder, solt_coax("solt"))
+    measured("solt", worst_reflection(results, "thru_short", folder / "expected_skrf_solt_thru_short.s2p"), 1e-12)
     np.testing.assert_allclose(
-        found["adapter"].s.nominal, expected(folder / "definitions/Thru(ff)_101504.s2p")[1:], atol=1e-12
+        results["adapter"].s.nominal, expected(folder / "definitions/Thru(ff)_101504.s2p")[1:], atol=1e-12
     )
 
 
@@ -114,12 +114,14 @@ def test_one_port_in_two_tiers_and_saved(data, tmp_path):
     def load(path):
         return skrf.Network(frequency=skrf.Frequency.from_f(first["ds1"].freq_hz, unit="hz"), s=expected(folder / path))
 
-    one = skrf.calibration.OnePort(
+    first_tier = skrf.calibration.OnePort(
         *([load(f"tier1/{kind}/{name}.s1p") for name in names] for kind in ("measured", "ideals"))
     )
-    seen = [one.apply_cal(load(f"tier2/measured/{name},0.s1p")) for name in shorts]
-    two = skrf.calibration.OnePort(seen, [load(f"tier2/ideals/{name}.s1p") for name in shorts])
-    measured("two tiers", np.abs(inline["ds1"].s.nominal.values - two.apply_cal(seen[0]).s).max(), 1e-11)
+    seen = [first_tier.apply_cal(load(f"tier2/measured/{name},0.s1p")) for name in shorts]
+    second_tier = skrf.calibration.OnePort(seen, [load(f"tier2/ideals/{name}.s1p") for name in shorts])
+    measured(
+        "second_tier tiers", np.abs(inline["ds1"].s.nominal.values - second_tier.apply_cal(seen[0]).s).max(), 1e-11
+    )
 
 
 WR10 = """
@@ -137,9 +139,9 @@ measured = @mismatched line.s2p@
 
 def test_waveguide_trl(data, tmp_path):
     folder = data / "trl_wr10"
-    found = run(tmp_path, folder, WR10)
-    errors = np.abs(found["device"].s.nominal.values - expected(folder / "expected_skrf_trl.s2p"))
-    assert not found.warnings
+    results = run(tmp_path, folder, WR10)
+    errors = np.abs(results["device"].s.nominal.values - expected(folder / "expected_skrf_trl.s2p"))
+    assert not results.warnings
 
     def load(name):
         parsed = skrf.io.Touchstone(str(folder / name))
@@ -149,11 +151,13 @@ def test_waveguide_trl(data, tmp_path):
     peer = skrf.calibration.TUGMultilineTRL(
         [load("thru.s2p"), load("line.s2p")], [0, 0.877e-3], 0.5, [load("reflect.s2p")], [-1], switch_terms=switch
     ).apply_cal(load("mismatched line.s2p"))
-    own = np.abs(peer.s - expected(folder / "expected_skrf_trl.s2p"))
-    measured("waveguide TRL from scikit-rf's multiline", np.abs(found["device"].s.nominal.values - peer.s).max(), 1e-9)
+    peer_errors = np.abs(peer.s - expected(folder / "expected_skrf_trl.s2p"))
+    measured(
+        "waveguide TRL from scikit-rf's multiline", np.abs(results["device"].s.nominal.values - peer.s).max(), 1e-9
+    )
     # The expected file is a least-squares fit of all standards, which spreads their misfit in another way.
-    measured("waveguide TRL from the expected file, median", np.median(errors), np.median(own) + 1e-9)
-    measured("waveguide TRL from the expected file, most", errors.max(), own.max() + 1e-9)
+    measured("waveguide TRL from the expected file, median", np.median(errors), np.median(peer_errors) + 1e-9)
+    measured("waveguide TRL from the expected file, most", errors.max(), peer_errors.max() + 1e-9)
 
 
 @pytest.mark.parametrize("source", ["reflect_asymmetry", "line_mismatch"])
@@ -183,10 +187,10 @@ def test_rtl_measures_constant_loads(data, tmp_path):
     folder = data / "rtl_transistor"
     text = (folder / "study.toml").read_text("utf-8").split("[model")[0]
     text = text.replace('"raw/', "@raw/").replace('"power_', "@power_").replace('.csv"', ".csv@")
-    found = run(tmp_path, folder, text)
-    waves = found["sweeps"]
+    results = run(tmp_path, folder, text)
+    waves = results["sweeps"]
     loads = (waves["A21"] / waves["B21"]).nominal
     for name in ("first", "second"):
-        own = loads.values[loads["load"] == name]
-        measured(f"rtl load '{name}', spread", np.abs(own - own.mean()).max(), 1e-6)
-    assert not found.warnings
+        reflections = loads.values[loads["load"] == name]
+        measured(f"rtl load '{name}', spread", np.abs(reflections - reflections.mean()).max(), 1e-6)
+    assert not results.warnings

@@ -1,1 +1,1 @@
-"""Calibration methods, one to a module. Each solves for the error terms from its standards."""
+"""Calibration methods, one to a module. Each solves for an error model from its standards."""

@@ -4,21 +4,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...engine import Array, Complex, InputError, apply
+from ...engine import Array, Complex, apply
 from ...rf.matrices import Matrix, stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters
-from .. import standards as common
-from ..correction import Calibration
-from ..error_boxes import TERMS, TWELVE
-from ..standards import Standard
-from .one_port import port_terms
+from ..correction import Calibration, calibration_from
+from ..error_boxes import TERMS, TWELVE, reflection_at_plane
+from ..error_models import TwelveTerms
+from ..standards import Standard, check_thru, definition_of, identity_of, on_grid, reference_of
+from .one_port import solve_port
 
 
 def _one_direction(near: Complex, far: Complex, raw: Matrix, thru: Matrix, isolation: Array) -> tuple[Array, Array]:
-    """The switch term and the transmission term, with the port of the terms `near` driven."""
+    """The switch term and the transmission term of one direction.
+
+    `near` holds the three terms of the driven port, and `far` those of the other. `raw` and `thru` are the thru's
+    reading and definition, with the driven port first.
+    """
     directivity, match, tracking = unstacked(near)
-    offset = raw.m11 - directivity
-    excess = offset / (tracking + match * offset) - thru.m11
+    excess = reflection_at_plane(raw.m11, directivity, match, tracking) - thru.m11  # what the load match adds
     load = excess / (thru.m12 * thru.m21 + thru.m22 * excess)
     tracked = (raw.m21 - isolation) * (1 - match * thru.m11 - load * thru.m22 + match * load * thru.det()) / thru.m21
     # The load match is the far box, ended in the switch term.
@@ -27,25 +30,27 @@ def _one_direction(near: Complex, far: Complex, raw: Matrix, thru: Matrix, isola
     return switch, tracked * (1 - directivity * switch)
 
 
-def solve(one: Complex, two: Complex, raw: Complex, thru: Complex, apart: Array) -> tuple[Complex, Complex]:
-    """The seven terms of the boxes, and the five of `error_boxes.TWELVE`."""
-    leak = Matrix.from_array(apart)
-    switch_forward, forward = _one_direction(one, two, Matrix.from_array(raw), Matrix.from_array(thru), leak.m21)
-    flipped = (Matrix(*reversed(Matrix.from_array(s))) for s in (raw, thru))
-    switch_reverse, reverse = _one_direction(two, one, next(flipped), next(flipped), leak.m12)
-    imbalance = one[..., 2] * two[..., 2] / (forward * reverse)
-    terms = stacked(*unstacked(one), *unstacked(two), forward)
+def _turned_round(s: Complex) -> Matrix:
+    return Matrix(*reversed(Matrix.from_array(s)))
+
+
+def solve(
+    port_1_terms: Complex, port_2_terms: Complex, raw: Complex, thru: Complex, isolation: Array
+) -> tuple[Complex, Complex]:
+    """The seven terms of the boxes, and the five of `error_boxes.TWELVE`.
+
+    `raw` and `thru` are the thru's reading and definition, and `isolation` is the reading with loads on both ports.
+    """
+    leak = Matrix.from_array(isolation)
+    switch_forward, forward = _one_direction(
+        port_1_terms, port_2_terms, Matrix.from_array(raw), Matrix.from_array(thru), leak.m21
+    )
+    switch_reverse, reverse = _one_direction(
+        port_2_terms, port_1_terms, _turned_round(raw), _turned_round(thru), leak.m12
+    )
+    imbalance = port_1_terms[..., 2] * port_2_terms[..., 2] / (forward * reverse)
+    terms = stacked(*unstacked(port_1_terms), *unstacked(port_2_terms), forward)
     return terms, stacked(leak.m21, leak.m12, switch_forward, switch_reverse, imbalance)
-
-
-def checked_thru(thru: Standard) -> SParameters:
-    if not isinstance(thru.measured, SParameters):
-        raise InputError(f"{thru.source}: the thru needs one two-port measurement, a Touchstone or .w2p file")
-    thru.measured.require_ports(2, "a thru")
-    s = np.abs(thru.measured.s.nominal.values)
-    if not (np.minimum(s[:, 1, 0], s[:, 0, 1]) > 0).any():
-        raise InputError(f"{thru.source} transmits nothing in one direction, so it is no thru")
-    return thru.measured
 
 
 def solt(
@@ -55,27 +60,58 @@ def solt(
     isolation: SParameters | None = None,
     impedance: float | None = None,
 ) -> Calibration:
-    """Calibrate from three or more reflection standards on both ports, in any order, and a known thru.
+    """Calibrate two ports from known reflections and a known thru. No switch terms are needed.
 
-    isolation: a raw measurement with loads on both ports, whose transmission is leakage.
-    impedance: the ohms that definitions given as plain reflections refer to (50).
+    Parameters
+    ----------
+    reflections : sequence of Standard
+        Three or more known reflections, each on both ports, in any order.
+    thru : Standard
+        A known two-port between the ports. With no definition it is flush.
+    isolation : SParameters, optional
+        A raw measurement with loads on both ports, whose transmission is leakage.
+    impedance : float, optional
+        The impedance in ohms that definitions given as plain reflections refer to. By default it is that of the other
+        definitions, or 50.
+
+    Returns
+    -------
+    Calibration
+        The twelve-term model.
+
+    Examples
+    --------
+    This analyser has a directivity of 0.05 and a tracking of 0.9.
+
+    >>> def read(s):
+    ...     return muf.SParameters.from_arrays([1e9], [0.05 * np.eye(2) + 0.9 * np.array(s)], switch_free=True)
+    >>> reflections = [muf.Standard(read(gamma * np.eye(2)), gamma) for gamma in (-1, 1, 0)]
+    >>> calibration = muf.solt(reflections, muf.Standard(read([[0, 1], [1, 0]])))
+    >>> amplifier = calibration.correct(read([[0.2, 0.01], [3, 0.1]]))
+    >>> amplifier["S21"].nominal.values.real.round(6)
+    array([3.])
     """
-    measured = checked_thru(thru)
-    (one, definitions), (two, others) = (port_terms(reflections, port, measured, both=True) for port in (1, 2))
-    known = common.defined(thru, measured.freq_hz, 2)
+    measured = check_thru(thru)
+    port_1_terms, port_1_definitions = solve_port(reflections, 1, measured, both=True)
+    port_2_terms, port_2_definitions = solve_port(reflections, 2, measured, both=True)
+    thru_definition = definition_of(thru, measured.freq_hz, 2)
     if isolation is not None:
         isolation.require_ports(2, "an isolation measurement")
-    apart = np.zeros((2, 2)) if isolation is None else common.on_grid(isolation, measured)
     terms, twelve = apply(
-        solve, one.drop_vars("term"), two.drop_vars("term"), measured.s, known.s, apart,
-        mixes=[*PORTS, "term"], returns=[("term",), ("extra",)], coords={"term": list(TERMS), "extra": list(TWELVE)},
-    )  # fmt: skip
-    return Calibration(
+        solve,
+        port_1_terms.drop_vars("term"),
+        port_2_terms.drop_vars("term"),
+        measured.s,
+        thru_definition.s,
+        np.zeros((2, 2)) if isolation is None else on_grid(isolation, measured),
+        mixes=[*PORTS, "term"],
+        returns=[("term",), ("extra",)],
+        coords={"term": list(TERMS), "extra": list(TWELVE)},
+    )
+    return calibration_from(
         "solt",
-        terms,
-        common.identity_of(part for standard in (*reflections, thru) for part in standard.parts),
-        common.reference_of([*definitions, *others, known], impedance),
-        switch_free=measured.switch_free,
+        TwelveTerms(terms=terms, twelve=twelve.rename(extra="term"), switch_free=measured.switch_free),
+        identity_of(part for standard in (*reflections, thru) for part in standard.parts),
+        reference_of([*port_1_definitions, *port_2_definitions, thru_definition], impedance),
         read_ohms=measured.reference.ohms,
-        twelve=twelve.rename(extra="term"),
     )

@@ -7,19 +7,18 @@ import numpy as np
 from ...engine import Complex, apply, nearest_root
 from ...rf.matrices import stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters
-from .. import standards as common
-from ..correction import Calibration, without_switch_terms
+from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, correct_two_port
+from ..error_models import TwoPortBoxes, without_switch_terms
 from ..signs import transmission_root
-from ..standards import Standard, SwitchTerms
-from .one_port import port_terms
-from .solt import checked_thru
+from ..standards import Standard, SwitchTerms, check_thru, identity_of, reference_of, required_switch_terms
+from .one_port import solve_port
 
 
-def solve(one: Complex, two: Complex, thru: Complex, nominal: Complex) -> Complex:
-    """Reciprocity gives the square of the transmission term."""
-    squared = one[..., 2] * two[..., 2] * thru[..., 1, 0] / thru[..., 0, 1]
-    return stacked(*unstacked(one), *unstacked(two), nearest_root(squared, nominal))
+def solve(port_1_terms: Complex, port_2_terms: Complex, thru: Complex, nominal_transmission: Complex) -> Complex:
+    """The seven terms. The raw thru's reciprocity gives the square of the transmission term."""
+    squared = port_1_terms[..., 2] * port_2_terms[..., 2] * thru[..., 1, 0] / thru[..., 0, 1]
+    return stacked(*unstacked(port_1_terms), *unstacked(port_2_terms), nearest_root(squared, nominal_transmission))
 
 
 def unknown_thru(
@@ -30,28 +29,60 @@ def unknown_thru(
     delay: float | None = None,
     impedance: float | None = None,
 ) -> Calibration:
-    """Calibrate from three or more reflection standards on both ports, in any order, and a reciprocal thru.
+    """Calibrate two ports from known reflections and any reciprocal thru (SOLR).
 
-    switch_terms: as for `multiline_trl`; required, unless the thru is `switch_free`.
-    delay: the thru's, in seconds, within an eighth of a period at the lowest frequency. With none, the sign of its
-        transmission is the one whose phase extrapolates to zero at DC, which does not hold for a waveguide.
+    Parameters
+    ----------
+    reflections : sequence of Standard
+        Three or more known reflections, each on both ports, in any order.
+    thru : SParameters
+        The raw measurement of a reciprocal two-port between the ports.
+    switch_terms : SParameters or a pair of them, optional
+        A two-port with the forward term as S21 and the reverse one as S12, or the one-ports (forward, reverse).
+        They are required, unless the thru is `switch_free`.
+    delay : float, optional
+        The thru's delay in seconds, to within an eighth of a period at the lowest frequency. With none, the sign of
+        its transmission is the one whose phase extrapolates to zero at DC, which does not hold for a waveguide.
+    impedance : float, optional
+        The impedance in ohms that definitions given as plain reflections refer to. By default it is that of the other
+        definitions, or 50.
+
+    Returns
+    -------
+    Calibration
+        The two error boxes.
+
+    Examples
+    --------
+    This analyser has a directivity of 0.05 and a tracking of 0.9.
+
+    >>> def read(s):
+    ...     return muf.SParameters.from_arrays([1e9], [0.05 * np.eye(2) + 0.9 * np.array(s)], switch_free=True)
+    >>> reflections = [muf.Standard(read(gamma * np.eye(2)), gamma) for gamma in (-1, 1, 0)]
+    >>> calibration = muf.unknown_thru(reflections, read([[0.1, 0.7], [0.7, -0.1]]), delay=0)
+    >>> amplifier = calibration.correct(read([[0.2, 0.01], [3, 0.1]]))
+    >>> amplifier["S21"].nominal.values.real.round(6)
+    array([3.])
     """
-    checked_thru(Standard(thru))
-    switch = common.required_switch_terms(switch_terms, thru, "the unknown-thru method")
-    (one, definitions), (two, others) = (port_terms(reflections, port, thru, both=True) for port in (1, 2))
-    operands = one.drop_vars("term"), two.drop_vars("term"), without_switch_terms(thru, switch)
+    check_thru(Standard(thru))
+    switch = required_switch_terms(switch_terms, thru, "the unknown-thru method")
+    port_1_terms, port_1_definitions = solve_port(reflections, 1, thru, both=True)
+    port_2_terms, port_2_definitions = solve_port(reflections, 2, thru, both=True)
+    raw = without_switch_terms(thru, switch)
+    operands = port_1_terms.drop_vars("term"), port_2_terms.drop_vars("term"), raw
     with np.errstate(all="ignore"):
-        first, second, raw = (operand.nominal.values for operand in operands)
-        trial = solve(first, second, raw, np.ones((), complex))
-        s21 = correct_two_port(raw, trial)[:, 1, 0]
-        nominal = trial[:, 6] * transmission_root(thru.freq_hz, s21**2, delay, thru.source) / s21
-    terms = apply(solve, *operands, nominal, mixes=[*PORTS, "term"], returns=["term"], coords={"term": list(TERMS)})
-    return Calibration(
+        # Solve with either sign, and then flip it wherever the corrected thru's S21 has the wrong one.
+        nominal_1, nominal_2, nominal_raw = (operand.nominal.values for operand in operands)
+        trial = solve(nominal_1, nominal_2, nominal_raw, np.ones((), complex))
+        s21 = correct_two_port(nominal_raw, trial)[:, 1, 0]
+        transmission = trial[:, 6] * transmission_root(thru.freq_hz, s21**2, delay, thru.source) / s21
+    terms = apply(
+        solve, *operands, transmission, mixes=[*PORTS, "term"], returns=["term"], coords={"term": list(TERMS)}
+    )
+    return calibration_from(
         "unknown-thru",
-        terms,
-        common.identity_of([thru, *(part for standard in reflections for part in standard.parts)]),
-        common.reference_of([*definitions, *others], impedance),
-        switch_terms=switch,
-        switch_free=thru.switch_free,
+        TwoPortBoxes(terms=terms, switch_terms=switch, switch_free=thru.switch_free),
+        identity_of([thru, *(part for standard in reflections for part in standard.parts)]),
+        reference_of([*port_1_definitions, *port_2_definitions], impedance),
         read_ohms=thru.reference.ohms,
     )

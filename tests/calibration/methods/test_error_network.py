@@ -26,8 +26,8 @@ def test_nists_own_correction(data, tmp_path):
         f"[calibration]\nmethod = 'error-network'\nnetwork = '{folder / 'Solution_0.s4p'}'\n"
         f"switch_terms = '{folder / 'SwitchTerms_0.switch'}'\n[dut.dut]\nmeasured = '{folder / 'DUT.s2p'}'\n"
     )
-    found = muf.run_study(study, samples=0).results["dut"].s.nominal.values
-    measured("error network against NIST's result", np.abs(found - skrf.Network(folder / "DUT_0.s2p").s).max(), 1e-12)
+    device = muf.run_study(study, samples=0).results["dut"].s.nominal.values
+    measured("error network against NIST's result", np.abs(device - skrf.Network(folder / "DUT_0.s2p").s).max(), 1e-12)
 
 
 def test_nists_layout_of_switch_terms(data):
@@ -46,10 +46,10 @@ def test_the_device_comes_back_with_the_networks_uncertainty(tmp_path, e):
         gain = muf.normal("gain", 1.0, 0.01)
     muf.save(muf.error_network(network(network(e).s * gain)), tmp_path / "a.nc")
     calibration, raw = muf.load(tmp_path / "a.nc"), network(read_through(e))
-    found = calibration.correct(raw)
-    np.testing.assert_allclose(found.s.nominal, S, atol=1e-13)
+    device = calibration.correct(raw)
+    np.testing.assert_allclose(device.s.nominal, S, atol=1e-13)
     moved = muf.error_network(network(e * (1 + 1e-7))).correct(raw).s.nominal.values
-    np.testing.assert_allclose(found.s.real.u(), np.abs((moved - S).real) * 1e5, rtol=1e-4, atol=1e-8)
+    np.testing.assert_allclose(device.s.real.u(), np.abs((moved - S).real) * 1e5, rtol=1e-4, atol=1e-8)
     expected = skrf.network.renormalize_s(S, 50, 75)
     np.testing.assert_allclose(calibration.renormalise(75).correct(raw).s.nominal, expected, atol=1e-13)
 
@@ -66,9 +66,9 @@ def test_absolute_waves():
     read_a = random_complex(2, len(GHZ), 2, 1)
     a = np.linalg.solve(np.eye(2) - APART[:, 2:, 2:] @ S, APART[:, 2:, :2] @ read_a)
     raw = muf.Waves.from_arrays(GHZ * 1e9, read_a.swapaxes(1, 2), (read_through(APART) @ read_a).swapaxes(1, 2))
-    found = muf.error_network(network(APART), scale=0.1).correct(raw)
-    np.testing.assert_allclose(found.a.nominal, 0.1 * a.swapaxes(1, 2), atol=1e-14)
-    np.testing.assert_allclose(found.b.nominal, 0.1 * (S @ a).swapaxes(1, 2), atol=1e-14)
+    waves = muf.error_network(network(APART), scale=0.1).correct(raw)
+    np.testing.assert_allclose(waves.a.nominal, 0.1 * a.swapaxes(1, 2), atol=1e-14)
+    np.testing.assert_allclose(waves.b.nominal, 0.1 * (S @ a).swapaxes(1, 2), atol=1e-14)
 
 
 def test_one_ports_box():

@@ -47,27 +47,29 @@ def test_solt_is_the_twelve_term_model_of_scikit_rf_on_data_that_fit_no_boxes():
 
     gammas, flush = (-1, 1, 0), ANALYSER.line(0)
     *reflects, thru, device = (
-        spoilt(ANALYSER.raw(s)) for s in (*(one * np.eye(2) for one in gammas), flush, ANALYSER.device)
+        spoilt(ANALYSER.raw(s)) for s in (*(gamma * np.eye(2) for gamma in gammas), flush, ANALYSER.device)
     )
     ours = muf.solt(
         [muf.Standard(*pair) for pair in zip(reflects, gammas, strict=True)], muf.Standard(thru), isolation=reflects[2]
     )
-    raws = [network(GRID, one.s.nominal.values) for one in (*reflects, thru)]
-    ideals = [network(GRID, s) for s in (*(one * np.eye(2) for one in gammas), flush)]
+    raws = [network(GRID, raw.s.nominal.values) for raw in (*reflects, thru)]
+    ideals = [network(GRID, s) for s in (*(gamma * np.eye(2) for gamma in gammas), flush)]
     theirs = skrf.calibration.SOLT(raws, ideals, isolation=raws[2]).apply_cal(network(GRID, device.s.nominal.values))
     np.testing.assert_allclose(ours.correct(device).s.nominal, theirs.s, atol=1e-9)
 
 
 def test_standards_count_by_role_and_not_by_position():
-    one, other = (muf.one_port(standards(*gammas)).terms.nominal for gammas in ((-1, 1, 0, 0.5j), (0.5j, 0, -1, 1)))
-    np.testing.assert_allclose(one, other, atol=1e-13)
+    terms, reordered = (
+        muf.one_port(standards(*gammas)).terms.nominal for gammas in ((-1, 1, 0, 0.5j), (0.5j, 0, -1, 1))
+    )
+    np.testing.assert_allclose(terms, reordered, atol=1e-13)
 
 
 def test_an_uncertain_definition_is_what_its_own_measurement_corrects_to():
     gamma = muf.normal("load", 0.01j, 0.003)
     load = muf.Standard(ANALYSER.reflect(0.01j), gamma)
-    found = muf.one_port([*standards(-1, 1), load]).correct(load.measured, 1)["S11"]
-    assert (found - gamma).u().max() < 1e-9 < found.u().min()
+    s11 = muf.one_port([*standards(-1, 1), load]).correct(load.measured, 1)["S11"]
+    assert (s11 - gamma).u().max() < 1e-9 < s11.u().min()
 
 
 def test_two_tiers_give_the_device_and_the_probes():
@@ -113,17 +115,19 @@ def test_a_sensor_and_a_comb_behind_a_path(reading_is, known):
     def seen(gamma):
         return (path ** network(GRID, gamma * np.eye(2)).s11).s[:, 0, 0]
 
-    found = muf.find_path(calibration, [muf.Standard(ANALYSER.reflect(seen(one)), one) for one in (1, -1, 0)])
-    np.testing.assert_allclose(found.s.nominal, path.s, atol=1e-10)
+    adapter = muf.find_path(calibration, [muf.Standard(ANALYSER.reflect(seen(gamma)), gamma) for gamma in (1, -1, 0)])
+    np.testing.assert_allclose(adapter.s.nominal, path.s, atol=1e-10)
     gamma, ones = 0.3j, np.ones((191, 1, 1))
     passed = path.s[:, 1, 0] / (1 - path.s[:, 1, 1] * gamma)
     watts = abs(passed) ** 2 * (1 - abs(gamma) ** 2 * (reading_is == "absorbed"))
     readings = xr.DataArray(10 * np.log10(watts) + 30, {"freq_hz": GRID})
     sensor = ANALYSER.read_waves(ones, seen(gamma)[:, None, None], places)
     meter = muf.Meter(gamma=muf.Quantity(gamma) if known else None)
-    calibration = muf.calibrate_power(calibration, sensor, readings, reading_is=reading_is, meter=meter, adapter=found)
+    calibration = muf.calibrate_power(
+        calibration, sensor, readings, reading_is=reading_is, meter=meter, adapter=adapter
+    )
     comb = ANALYSER.read_waves(0.1 * ones, (passed + 0.1 * seen(gamma))[:, None, None], places)
-    calibration = muf.calibrate_phase(calibration, comb, muf.Comb(readings * 0, gamma), adapter=found)
+    calibration = muf.calibrate_phase(calibration, comb, muf.Comb(readings * 0, gamma), adapter=adapter)
     np.testing.assert_allclose(
         calibration.correct(sensor).a.nominal[:, 0, 0], np.exp(-ANALYSER.gamma * 1e-3), atol=1e-10
     )

@@ -14,8 +14,8 @@ LENGTHS = [0.0, 0.7e-3, 1.9e-3, 5.3e-3]
 
 
 def error(calibration, analyser, expected=None):
-    found = calibration.correct(analyser.raw(analyser.device)).s.nominal.values
-    return np.abs(found - (analyser.device if expected is None else expected)).max(axis=(1, 2))
+    corrected = calibration.correct(analyser.raw(analyser.device)).s.nominal.values
+    return np.abs(corrected - (analyser.device if expected is None else expected)).max(axis=(1, 2))
 
 
 def noisy(measured, name, level=1e-3):
@@ -74,12 +74,12 @@ def test_a_turning_reflect_is_followed_and_several_agree():
 
 def test_two_reflects_halve_their_share_of_the_variance():
     analyser = Analyser(GRID[:3], ideal=True)
-    reflects = [muf.Reflect(noisy(analyser.reflect(one), f"reflect {one}"), one) for one in (-1, 1)]
-    one, two = (
+    reflects = [muf.Reflect(noisy(analyser.reflect(gamma), f"reflect {gamma}"), gamma) for gamma in (-1, 1)]
+    u_single, u_both = (
         analyser.calibrate(analyser.lines(LENGTHS), used).correct(analyser.raw(analyser.device))["S11"].u()
         for used in (reflects[:1], reflects)
     )
-    np.testing.assert_allclose(one / two, np.sqrt(2), rtol=1e-6)
+    np.testing.assert_allclose(u_single / u_both, np.sqrt(2), rtol=1e-6)
 
 
 def test_noise_in_gamma_is_that_of_a_straight_line_fit():
@@ -118,7 +118,7 @@ def test_reference_planes(plane, shift, inset):
     analyser = Analyser(GRID)
     reflect = muf.Reflect(analyser.reflect(-1), -1, offset=-0.5e-3)
     calibration = analyser.calibrate(analyser.lines(np.add(LENGTHS, 1e-3)), [reflect], plane=plane, shift=shift)
-    left, right = (network(GRID, analyser.line(one)).inv for one in inset)
+    left, right = (network(GRID, analyser.line(length)).inv for length in inset)
     assert error(calibration, analyser, (left ** network(GRID, analyser.device) ** right).s).max() < 1e-11
 
 
@@ -135,7 +135,7 @@ def test_an_uncertain_thru_moves_both_planes():
 def test_a_thru_of_exact_length_corrects_to_one_in_every_sample():
     analyser = Analyser(GRID)
     with muf.settings(samples=50):
-        stated = [1e-3, *(muf.normal(f"length {one}", one + 1e-3, 1e-5) for one in LENGTHS[1:])]
+        stated = [1e-3, *(muf.normal(f"length {length}", length + 1e-3, 1e-5) for length in LENGTHS[1:])]
         lines = analyser.lines(np.add(LENGTHS, 1e-3), stated)
         lines = [muf.Line(noisy(line.measured, line.measured.source), line.length) for line in lines]
         thru = analyser.calibrate(lines, [muf.Reflect(noisy(analyser.reflect(-1), "short"))]).correct(lines[0].measured)
@@ -147,7 +147,7 @@ def test_first_order_agrees_with_monte_carlo_where_a_root_changes_sign():
     analyser = Analyser(GRID[::4], ideal=True)
     analyser.left = network(GRID[::4], [[0, 1j], [1, 0]])  # a^2 = -1, on the square root's cut
     with muf.settings(samples=3000):
-        lines = [muf.Line(noisy(one.measured, one.measured.source), one.length) for one in analyser.lines(LENGTHS)]
+        lines = [muf.Line(noisy(line.measured, line.measured.source), line.length) for line in analyser.lines(LENGTHS)]
         device = analyser.calibrate(lines).correct(analyser.raw(analyser.device)).s
     np.testing.assert_allclose(device.u("monte-carlo"), device.u(), rtol=0.06)
 
@@ -171,8 +171,8 @@ def test_subsets_are_corrected_and_other_grids_refused():
     analyser = Analyser(GRID)
     calibration, raw = analyser.calibrate(analyser.lines(LENGTHS)), analyser.raw(analyser.device).s.nominal.values
     for chosen in ([7], [0, 5, 38]):
-        found = calibration.correct(muf.SParameters.from_arrays(GRID[chosen], raw[chosen]))
-        np.testing.assert_allclose(found.s.nominal, analyser.device[chosen], atol=1e-11)
+        corrected = calibration.correct(muf.SParameters.from_arrays(GRID[chosen], raw[chosen]))
+        np.testing.assert_allclose(corrected.s.nominal, analyser.device[chosen], atol=1e-11)
     with pytest.raises(muf.InputError, match=r"39 points from 3.001 GHz to 60.001 GHz.*39 points from 3 GHz to 60 GHz"):
         calibration.correct(muf.SParameters.from_arrays(GRID + 1e6, raw))
 

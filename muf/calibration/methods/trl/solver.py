@@ -6,6 +6,7 @@ After Marks (doi:10.1109/22.85388), and Hatab, Gadringer and Bösch (arXiv:2206.
 
 with z_i = exp(-gamma (l_i - l_thru)). Any two weighted sums U and V of the M_i have that form too, so the columns of
 A0 are the eigenvectors of U adj(V), and the rows of B0 those of adj(V) U. The best weights span z and 1/z.
+N = adj(A0) M adj(B0) is a measurement with A0 and B0 stripped off. For a line it is diagonal, with N11/N22 = a b z^2.
 """
 
 from collections.abc import Sequence
@@ -26,7 +27,7 @@ class Branches:
     root: half the difference of the eigenvalues, whose sign says which of them belongs to z.
     ratios, logs: (line), N11/N22 and its unwrapped logarithm.
     reflects: (reflect), b times each reflection, by which several reflects are weighted.
-    a: for its sign.
+    a: the nominal a, which settles the sign of its square root.
     """
 
     weights: Complex
@@ -39,19 +40,22 @@ class Branches:
 
 @dataclass(frozen=True, eq=False)
 class Boxes:
+    """The elements of A0 and B0, which the lines alone determine."""
+
     p: Complex
     q: Complex
     r: Complex
     s: Complex
 
     def strip(self, m: Matrix) -> Matrix:
-        """adj(A0) m adj(B0)"""
+        """N = adj(A0) m adj(B0)."""
         n11, n22 = self.diagonal(m)
         n12 = m.m12 - self.p * m.m22 - self.s * (m.m11 - self.p * m.m21)
         n21 = m.m21 - self.q * m.m11 - self.r * (m.m22 - self.q * m.m12)
         return Matrix(n11, n12, n21, n22)
 
     def diagonal(self, m: Matrix) -> tuple[Complex, Complex]:
+        """N11 and N22 alone."""
         p, q, r, s = self.p, self.q, self.r, self.s
         return m.m11 - p * m.m21 - r * (m.m12 - p * m.m22), m.m22 - q * m.m12 - s * (m.m21 - q * m.m11)
 
@@ -60,20 +64,23 @@ class Pencil:
     """The two eigenproblems of the weighted lines."""
 
     def __init__(self, lines: Sequence[Matrix], weights: Complex) -> None:
-        u, v = (Matrix(*(_weighted(row, element) for element in zip(*lines, strict=True))) for row in weights)
+        u, v = (Matrix(*(_weighted_sum(row, element) for element in zip(*lines, strict=True))) for row in weights)
         adjugate = v.adjugate()
         self.left, self.right = u @ adjugate, adjugate @ u
         self.half_difference = (self.left.m11 - self.left.m22) * 0.5
         self.discriminant = self.half_difference**2 + self.left.m12 * self.left.m21
 
     def boxes(self, root: Complex) -> Boxes:
-        """Nothing cancels in these denominators when the error boxes vanish, so ideal data solve exactly."""
+        """The eigenvectors, for this square root of the discriminant.
+
+        Nothing cancels in these denominators when the error boxes vanish, so ideal data are solved exactly.
+        """
         left = np.reciprocal(self.half_difference + root)
         right = np.reciprocal((self.right.m11 - self.right.m22) * 0.5 + root)
         return Boxes(-self.left.m12 * left, self.left.m21 * left, -self.right.m21 * right, self.right.m12 * right)
 
 
-def _weighted(weights: Any, values: Any) -> Complex:
+def _weighted_sum(weights: Any, values: Any) -> Complex:
     products = (weight * value for weight, value in zip(weights, values, strict=True))
     return sum(products, next(products))
 
@@ -91,9 +98,10 @@ def thru_factors(boxes: Boxes, thru: Matrix) -> tuple[Complex, Complex]:
     return n22 / determinants, thru.det() * determinants / n22**2
 
 
-def a_squared(product: Complex, seen: Sequence[tuple[Complex, Complex]], weights: Complex) -> Complex:
-    at_port_1, at_port_2 = zip(*seen, strict=True)
-    return product * _weighted(weights.conj(), at_port_1) / _weighted(weights.conj(), at_port_2)
+def a_squared(product: Complex, scaled_reflects: Sequence[tuple[Complex, Complex]], weights: Complex) -> Complex:
+    """a^2, from the `product` a b and each reflect's (a G, b G), whose ratio is a/b."""
+    at_port_1, at_port_2 = zip(*scaled_reflects, strict=True)
+    return product * _weighted_sum(weights.conj(), at_port_1) / _weighted_sum(weights.conj(), at_port_2)
 
 
 def fit_gamma(logs: Sequence[Complex], lengths: Sequence[Real]) -> Complex:
@@ -101,7 +109,7 @@ def fit_gamma(logs: Sequence[Complex], lengths: Sequence[Real]) -> Complex:
     mean = sum(lengths) / len(lengths)
     centred = [length - mean for length in lengths]
     spread = -2 * sum(length**2 for length in centred)
-    return _weighted([length / spread for length in centred], logs)
+    return _weighted_sum([length / spread for length in centred], logs)
 
 
 def solve(
@@ -124,8 +132,12 @@ def solve(
         n11, n22 = boxes.diagonal(cascade)
         logs.append(log + log_of_ratio(n11, n22 * ratio))
     k, product = thru_factors(boxes, cascades[0])
-    seen = [reflections(boxes, reflect) for reflect in reflects]
-    seen = [(one if ratio is None else one * ratio, two) for (one, two), ratio in zip(seen, asymmetries, strict=True)]
-    a = nearest_root(a_squared(product, seen, branches.reflects), branches.a)
-    b, p, q, r, s = product / a, boxes.p, boxes.q, boxes.r, boxes.s
+    scaled_reflects = [reflections(boxes, reflect) for reflect in reflects]
+    scaled_reflects = [
+        (at_port_1 if ratio is None else at_port_1 * ratio, at_port_2)
+        for (at_port_1, at_port_2), ratio in zip(scaled_reflects, asymmetries, strict=True)
+    ]
+    a = nearest_root(a_squared(product, scaled_reflects, branches.reflects), branches.a)
+    b = product / a
+    p, q, r, s = boxes.p, boxes.q, boxes.r, boxes.s
     return stacked(p, -q * a, a * (1 - p * q), -r, s * b, b * (1 - r * s), 1 / k), fit_gamma(logs, lengths)
