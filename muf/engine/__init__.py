@@ -83,6 +83,7 @@ from .result import (
     stored_as,
     verdict_of,
 )
+from .roots import EquationSystem, iterate
 from .ufloats import from_uncertainties, to_uncertainties
 
 __all__ = [  # noqa: RUF022
@@ -150,6 +151,9 @@ __all__ = [  # noqa: RUF022
     "real_size",
     "solve",
     "rms_uncertainty",
+    # Roots of a batch of equations
+    "EquationSystem",
+    "iterate",
     # Fits, and their own error
     "least_squares",
     "whitener",

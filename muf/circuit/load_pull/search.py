@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...engine import Array, Complex, Real
+from ...engine import Array, Complex, Real, iterate
 
 _REACH = 2e-3  # of the stencil; the best reflection is off by about its square
 _TURNS = np.exp(2j * np.pi * np.arange(6) / 6)
 STENCIL = np.r_[0, _REACH * _TURNS]
-_SETTLED = 1e-6  # the step after one this small is below the rounding
+_TOLERANCE = 1e-6  # the step after one this small is below the rounding
 _MOST_STEPS = 40
 
 
@@ -59,10 +59,8 @@ def _step(disc: Disc, gamma: Complex, values: Real) -> Complex:
 
 def climb(disc: Disc, gamma: Complex, score: Callable[[Complex], Real]) -> Complex:
     """The nearest maximum of `score`, which maps reflections (..., stencil) to values; NaN where none is found."""
-    active = np.isfinite(gamma)
-    for _ in range(_MOST_STEPS):
-        step = np.where(active, _step(disc, gamma, score(gamma[..., None] + STENCIL)), 0)
-        gamma, active = gamma + step, np.abs(step) > _SETTLED
-        if not active.any():
-            break
-    return np.where(active, np.nan, gamma)
+
+    def step_at(reflections: Complex, moving: Array) -> Complex:
+        return -_step(disc, reflections[..., 0], score(reflections + STENCIL))[..., None]
+
+    return iterate(step_at, gamma[..., None], tolerance=_TOLERANCE, most_steps=_MOST_STEPS).roots[..., 0]

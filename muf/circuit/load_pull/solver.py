@@ -5,28 +5,31 @@ source's amplitude, and then the available power in nepers. Their last equation 
 fixed compression costs no more iterations than a fixed drive. A case that does not converge is NaN.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from ...engine import Array, Complex, Real, as_pairs, from_pairs, solve
+from ...engine import Array, Complex, EquationSystem, Real, as_pairs, from_pairs
 from ...models.protocol import Respond
-from ..harmonic_balance import loop_gains_of, near_oscillation, oscillating
+from ..harmonic_balance import loop_gains_of, near_oscillation, oscillating, respond_to_trials
 from ..metrics import dbm
 
 NEPER_DB = 20 / np.log(10)
 _TOLERANCE = 1e-11
-_CHORD_STEPS, _NEWTON_STEPS = 16, 25
-_MARCH_DB, _BELOW_DB, _MOST_MARCHES = 3.0, 24.0, 30
+_LONGEST_DRIVE_STEP = 0.5  # in nepers, so that a flat compression curve does not throw the drive far off
+_MARCH_DB, _MOST_MARCHES = 3.0, 30  # the steps in which the nominal drive is raised
+_BELOW_DB = 24.0  # how far below its target it starts
 _BLOCK = 2048  # samples times cases at once, which keeps a model's arrays in the cache
 
 
 class Bound(NamedTuple):
-    """The devices, and the linear network around them, (batch or 1, harmonic, port, port).
+    """A circuit with its parameters filled in: the devices, and the linear network `s` around them.
 
-    It takes the devices' scattered waves and then the two outer incident ones, to the waves that go the other way.
+    `s` is (batch or 1, harmonic, port, port). It takes the devices' scattered waves, followed by the two outer
+    incident waves, to the waves that go the other way.
     """
 
     devices: Respond
@@ -52,7 +55,8 @@ class State(NamedTuple):
         return np.abs(self.b[..., 0, 1]) ** 2 - np.abs(self.a[..., 0, 1]) ** 2
 
 
-# Each rises with the drive. A compression is held as the loss, less that at small signal.
+# The metrics that can be held at a target, each of which rises with the drive. For a compression it is the
+# transducer loss, whose target is the loss at small signal plus the depth.
 HOLDS: dict[str, Callable[[State], Real]] = {
     "drive_dbm": lambda state: state.drive_dbm,
     "pin_dbm": lambda state: dbm(state.pin),
@@ -81,13 +85,17 @@ class Start:
 
 
 def _loop_gains(jacobian: Real) -> Complex:
-    """At a fixed drive."""
+    """The loop gains at a fixed drive, whose unknown and equation are therefore left out."""
     return loop_gains_of(jacobian[..., :-1, :-1])
 
 
 @dataclass(frozen=True, eq=False)
 class Equations:
-    """`gamma` is (batch or 1, case, harmonic, 2): the source's and the load's. `target` is (batch or 1, case)."""
+    """The balance of the waves, and one more equation that keeps the metric named by `hold` at its `target`.
+
+    `gamma` (batch or 1, case, harmonic, 2) holds the source's and the load's reflection. `target` is (batch or 1,
+    case).
+    """
 
     bound: Bound
     gamma: Complex
@@ -98,128 +106,99 @@ class Equations:
         return replace(self, gamma=self.gamma[:, cases], target=self.target[:, cases])
 
     def __call__(self, unknowns: Real) -> tuple[Real, State]:
-        """The imbalance. `unknowns` may have one more axis in front, for trial values."""
-        harmonics, count = self.gamma.shape[-2], self.bound.s.shape[-1] - 2
+        """The imbalance, and the waves. `unknowns` may have one more axis in front, for trial values."""
+        harmonics, ports = self.gamma.shape[-2], self.bound.s.shape[-1] - 2
         drive_dbm = NEPER_DB * unknowns[..., -1] + 30
         amplitude = np.exp(unknowns[..., -1:, None])
-        waves = amplitude * from_pairs(unknowns[..., :-1].reshape(*unknowns.shape[:-1], harmonics, count, 2))
-        b, pdc = self._devices(waves)
+        waves = amplitude * from_pairs(unknowns[..., :-1].reshape(*unknowns.shape[:-1], harmonics, ports, 2))
+        b, v_dc, i_dc = respond_to_trials(self.bound.devices, waves)
+        pdc = (v_dc * i_dc).sum(axis=-1)
         s = self.bound.s[:, None]
-        passed = (s[..., :count] * b[..., None, :]).sum(axis=-1)
-        sent = self.gamma * passed[..., count:]
+        passed = (s[..., :ports] * b[..., None, :]).sum(axis=-1)
+        # The outer incident waves solve (1 - gamma S) a = sent, which is 2 by 2 at each harmonic.
+        sent = self.gamma * passed[..., ports:]
         sent[..., 0, 0] += amplitude[..., 0, 0] * np.sqrt(1 - np.abs(self.gamma[..., 0, 0]) ** 2)
-        loop = np.eye(2) - self.gamma[..., None] * s[..., count:, count:]
+        loop = np.eye(2) - self.gamma[..., None] * s[..., ports:, ports:]
         determinant = loop[..., 0, 0] * loop[..., 1, 1] - loop[..., 0, 1] * loop[..., 1, 0]
         source = (loop[..., 1, 1] * sent[..., 0] - loop[..., 0, 1] * sent[..., 1]) / determinant
         load = (loop[..., 0, 0] * sent[..., 1] - loop[..., 1, 0] * sent[..., 0]) / determinant
-        passed = passed + s[..., count] * source[..., None] + s[..., count + 1] * load[..., None]
-        state = State(np.stack([source, load], axis=-1), passed[..., count:], waves, b, pdc, drive_dbm)
-        imbalance = as_pairs((waves - passed[..., :count]) / amplitude).reshape(*unknowns.shape[:-1], -1)
-        held = (HOLDS[self.hold](state) - self.target) / NEPER_DB
-        return np.concatenate([imbalance, held[..., None]], axis=-1), state
+        passed = passed + s[..., ports] * source[..., None] + s[..., ports + 1] * load[..., None]
+        state = State(np.stack([source, load], axis=-1), passed[..., ports:], waves, b, pdc, drive_dbm)
+        imbalance = as_pairs((waves - passed[..., :ports]) / amplitude).reshape(*unknowns.shape[:-1], -1)
+        off_target = (HOLDS[self.hold](state) - self.target) / NEPER_DB
+        return np.concatenate([imbalance, off_target[..., None]], axis=-1), state
 
-    def _devices(self, waves: Complex) -> tuple[Complex, Real]:
-        trials = waves.reshape(-1, *waves.shape[-4:]).swapaxes(0, 1)
-        found = self.bound.devices(trials.reshape(len(trials), -1, *waves.shape[-2:]))
-        pdc = (found.v_dc * found.i_dc).sum(axis=-1).reshape(trials.shape[:3]).swapaxes(0, 1)
-        return found.b.reshape(trials.shape).swapaxes(0, 1).reshape(waves.shape), pdc.reshape(waves.shape[:-2])
-
-    def jacobian(self, unknowns: Real) -> Real:
-        count = unknowns.shape[-1]
-        step = 1e-6 * np.where(np.arange(count) < count - 1, _size(unknowns)[..., None], 1)
-        moves = np.concatenate([np.eye(count), -np.eye(count)])[:, None, None] * step
-        found = self(unknowns + moves)[0]
-        return np.moveaxis(found[:count] - found[count:], 0, -1) / (2 * step[..., None, :])
+    def system(self, tolerance: float = _TOLERANCE) -> EquationSystem[State]:
+        """These equations, for the root finder."""
+        wave_reals = 2 * self.gamma.shape[-2] * (self.bound.s.shape[-1] - 2)
+        return EquationSystem(
+            self,
+            _scale,
+            tolerance,
+            halvings=6,
+            longest_step=np.append(np.full(wave_reals, np.inf), _LONGEST_DRIVE_STEP),
+            for_cases=lambda cases: self.at(cases).system(tolerance),
+        )
 
     def start(self, unknowns: Real) -> Start:
-        """From a nominal solution (1, case, unknown)."""
-        jacobian = self.jacobian(unknowns)[0]
-        inverse = solve(jacobian, np.broadcast_to(np.eye(jacobian.shape[-1]), jacobian.shape))
+        """What perturbed circuits start from, given a nominal solution (1, case, unknown)."""
+        jacobian, inverse = self.system().linearise(unknowns)
         return Start(unknowns, inverse, _loop_gains(jacobian))
 
 
-def _size(unknowns: Real) -> Real:
-    return np.maximum(np.abs(unknowns[..., :-1]).max(axis=-1), 1)
-
-
-def newton(equations: Equations, unknowns: Real, chosen: Array | bool = True, tolerance: float = _TOLERANCE) -> Real:
-    """Solve the chosen cases, halving a step that makes the imbalance worse."""
-    unknowns = unknowns.copy()
-    active = np.asarray(np.isfinite(unknowns).all(axis=-1) & chosen)
-    for _ in range(_NEWTON_STEPS):
-        if not len(cases := np.flatnonzero(active.any(axis=0))):
-            break
-        some, old, moving = equations.at(cases), unknowns[:, cases], active[:, cases]
-        imbalance = some(old)[0]
-        step = np.where(moving[..., None], solve(some.jacobian(old), imbalance[..., None])[..., 0], 0)
-        step = step / np.maximum(2 * np.abs(step[..., -1:]), 1)  # a flat compression curve must not throw the drive
-        active[:, cases] = moving = np.abs(step).max(axis=-1) > tolerance * _size(old)
-        for _ in range(6):
-            worse = moving & ~(np.linalg.norm(some(old - step)[0], axis=-1) < np.linalg.norm(imbalance, axis=-1))
-            if not worse.any():
-                break
-            step = np.where(worse[..., None], step / 2, step)
-        unknowns[:, cases] = old - step
-    return np.where(active[..., None], np.nan, unknowns)
+def _scale(unknowns: Real) -> Real:
+    """For the waves, the largest of them or else the source's. For the drive, one neper."""
+    scale = np.ones(unknowns.shape)
+    scale[..., :-1] = np.abs(unknowns[..., :-1]).max(axis=-1, keepdims=True, initial=1)
+    return scale
 
 
 def solve_nominal(equations: Equations, from_dbm: float | None = None) -> Real:
     """Raise the drive until the held metric first passes its target, as a power sweep would, and settle there."""
     cases, harmonics = equations.gamma.shape[1:3]
-    count, fixed = equations.bound.s.shape[-1] - 2, equations.hold == "drive_dbm"
+    ports = equations.bound.s.shape[-1] - 2
+    slack = 1e-9 if equations.hold == "drive_dbm" else 0  # a step may meet a fixed drive, but for rounding
     if from_dbm is None:
         from_dbm = float(equations.target.min()) - _BELOW_DB * (2.5 if equations.hold == "pout_dbm" else 1)
-    unknowns = np.zeros((1, cases, 2 * harmonics * count + 1))
+    unknowns = np.zeros((1, cases, 2 * harmonics * ports + 1))
     unknowns[..., -1] = (from_dbm - 30) / NEPER_DB
-    for _ in range(count):  # let the signal reach every device
+    for _ in range(ports):  # let the signal reach every device
         unknowns[..., :-1] -= equations(unknowns)[0][..., :-1]
     rising = np.ones((1, cases), bool)
     for level in from_dbm + _MARCH_DB * np.arange(_MOST_MARCHES):
         driven = replace(equations, hold="drive_dbm", target=np.full((1, cases), level))
         unknowns[rising, -1] = (level - 30) / NEPER_DB
-        unknowns = newton(driven, unknowns, rising, tolerance=1e-2)
-        rising &= np.isfinite(unknowns[..., 0]) & ~(equations(unknowns)[0][..., -1] >= -1e-9 * fixed)
+        unknowns = driven.system(tolerance=1e-2).newton(unknowns, rising)
+        reached = equations(unknowns)[0][..., -1] >= -slack
+        rising &= np.isfinite(unknowns[..., 0]) & ~reached
         if not rising.any():
             break
-    return newton(equations, np.where(rising[..., None], np.nan, unknowns))
+    return equations.system().newton(np.where(rising[..., None], np.nan, unknowns))
 
 
-def solve_near(equations: Equations, start: Start, batch: int, least: int = 1) -> tuple[Real, State]:
-    """Solve perturbed circuits with the nominal Jacobian, or with their own where that is too slow.
+def solve_near(equations: Equations, start: Start, batch: int, least_steps: int = 1) -> tuple[Real, State]:
+    """Solve a batch of perturbed circuits from the nominal solution, a block of cases at a time.
 
-    Each takes at least `least` steps, however small: they may be the whole of a sensitivity.
+    Each takes at least `least_steps` steps, however small: they may be the whole of a sensitivity.
     """
     cases = len(start.inverse)
-    found = [
-        _chord(equations.at(block), start.at(block), batch, least)
-        for block in np.array_split(np.arange(cases), min(-(-batch * cases // _BLOCK), cases))
-    ]
-    states = zip(*(state for _, state in found), strict=True)
-    return np.concatenate([one for one, _ in found], axis=1), State(*(np.concatenate(one, axis=1) for one in states))
+    blocks = np.array_split(np.arange(cases), min(math.ceil(batch * cases / _BLOCK), cases))
+    solved = [_solve_block(equations.at(block), start.at(block), batch, least_steps) for block in blocks]
+    unknowns, states = zip(*solved, strict=True)
+    state = State(*(np.concatenate(pieces, axis=1) for pieces in zip(*states, strict=True)))
+    return np.concatenate(unknowns, axis=1), state
 
 
-def _chord(equations: Equations, start: Start, batch: int, least: int) -> tuple[Real, State]:
-    origin = np.broadcast_to(start.unknowns, (batch, *start.unknowns.shape[1:]))
-    unknowns, limit = origin, _TOLERANCE * _size(origin)
-    solvable = np.isfinite(limit)
-    active, settled = solvable, np.zeros_like(solvable)
-    for count in range(_CHORD_STEPS):
-        imbalance, state = equations(unknowns)
-        step = (imbalance.swapaxes(0, 1) @ start.inverse.swapaxes(-1, -2)).swapaxes(0, 1)
-        size = np.abs(step).max(axis=-1)
-        settled = settled | (active & (size <= limit) & (count >= least))
-        active = active & ~settled & np.isfinite(size)
-        if not active.any():
-            break
-        unknowns = unknowns - np.where(active[..., None], step, 0)
-    if (slow := solvable & ~settled).any():
-        astray = slow & ~(size < 1e-3 * _size(origin))
-        unknowns = newton(equations, np.where(astray[..., None], origin, unknowns), slow)
-    doubtful = (slow | near_oscillation(start.loop_gains)) & ~start.oscillates
-    if len(cases := np.flatnonzero(doubtful.any(axis=0))):
-        gains, lost = _loop_gains(equations.at(cases).jacobian(unknowns[:, cases])), np.zeros_like(doubtful)
-        lost[:, cases] = oscillating(gains)
-        unknowns = np.where((lost & doubtful)[..., None], np.nan, unknowns)
-    if (slow | doubtful).any():
-        state = equations(unknowns)[1]
+def _solve_block(equations: Equations, start: Start, batch: int, least_steps: int) -> tuple[Real, State]:
+    """A perturbed circuit that oscillates is NaN. Where the nominal one does, the caller marks the case."""
+    unknowns, state, needed_newton = equations.system().solve_near(start.unknowns, start.inverse, batch, least_steps)
+    may_oscillate = (needed_newton | near_oscillation(start.loop_gains)) & ~start.oscillates
+    cases = np.flatnonzero(may_oscillate.any(axis=0))
+    if len(cases):
+        jacobian = equations.at(cases).system().jacobian(unknowns[:, cases])
+        oscillates = np.zeros_like(may_oscillate)
+        oscillates[:, cases] = oscillating(_loop_gains(jacobian)) & may_oscillate[:, cases]
+        if oscillates.any():
+            unknowns = np.where(oscillates[..., None], np.nan, unknowns)
+            state = equations(unknowns)[1]
     return unknowns, state

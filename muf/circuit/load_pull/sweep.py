@@ -65,7 +65,7 @@ class Setup:
         fixed: Complex,
         gamma: Complex,
         starts: list[Start] | None = None,
-        least: int = 1,
+        least_steps: int = 1,
         afresh: bool = False,
         from_dbm: float | None = None,
     ) -> Solution:
@@ -86,8 +86,8 @@ class Setup:
             equations = Equations(bound, terminations, hold, target)
             start = starts[number] if starts else equations.start(solver.solve_nominal(equations, lowest))
             if afresh:
-                start = equations.start(solver.newton(equations, start.unknowns))
-            unknowns, state = solver.solve_near(equations, start, len(fixed), least)
+                start = equations.start(equations.system().newton(start.unknowns))
+            unknowns, state = solver.solve_near(equations, start, len(fixed), least_steps)
             states.append(state)
             solved.append(replace(start, unknowns=unknowns))
         found = self.metrics(states[-1], states[0] if holds else None)
@@ -110,7 +110,7 @@ class Search:
         def score(points: Complex) -> Real:
             nonlocal starts
             # Differences over the stencil magnify what a solution lacks, so none is left at its first step.
-            values, _, starts = setup.solve(bound, fixed, points.reshape(len(points), -1), starts, least=2)
+            values, _, starts = setup.solve(bound, fixed, points.reshape(len(points), -1), starts, least_steps=2)
             each = values.reshape(*points.shape, -1).swapaxes(-1, -2)
             return each[:, np.arange(len(self.columns)), self.columns] * self.senses[:, None]
 

@@ -18,6 +18,7 @@ from ...engine import (
     apply,
     from_pairs,
     independent_noise,
+    iterate,
     matrix_root,
     residual_error,
     solve,
@@ -60,23 +61,29 @@ class _Estimator:
         return found.reshape(*lead, -1)
 
     def _solve(self, waves: Complex, top: Real, newton: bool) -> Real:
-        """A row stops once it has converged, so it does not depend on the batch. One that never does is NaN."""
-        parameters, active = np.tile(self.start, (len(waves), 1)), np.arange(len(waves))
-        found = np.full(parameters.shape, np.nan)
-        for count in range(_NEWTON_STEPS if newton else _CHORD_STEPS):
-            now, own, unit = parameters[active], waves[active], top[active]
-            step = self.inverse @ _residuals(self.spline, now, unit, own).reshape(len(active), -1, 1)
+        """Step from the nominal parameters, with the nominal Jacobian or each row's own. A row that fails is NaN."""
+
+        def step_at(parameters: Real, moving: Array) -> Real:
+            rows, row_waves, row_top = parameters[moving], waves[moving], top[moving]
+            change = self.inverse @ _residuals(self.spline, rows, row_top, row_waves).reshape(len(rows), -1, 1)
             if newton:
-                slopes = equations.derivatives(self.spline, now, 1, own[..., :2] / unit[:, None, None])[0]
-                step = solve(self.inverse @ slopes.reshape(len(active), -1, len(self.start)), step)
-            parameters[active] += step[..., 0]
-            size = np.abs(step[..., 0] * self.reach).max(axis=1)
-            done = (size < _TOLERANCE) & (count > 0)  # always two steps: the first may be the whole of a sensitivity
-            found[active[done]] = parameters[active[done]]
-            active = active[~done & (size < 10)]
-            if not len(active):
-                break
-        return found
+                slopes = equations.derivatives(self.spline, rows, 1, row_waves[..., :2] / row_top[:, None, None])[0]
+                change = solve(self.inverse @ slopes.reshape(len(rows), -1, len(self.start)), change)
+            step = np.zeros(parameters.shape)
+            step[moving] = -change[..., 0]
+            return step
+
+        if not np.isfinite(self.start).all():
+            return np.full((len(waves), len(self.start)), np.nan)
+        return iterate(
+            step_at,
+            np.tile(self.start, (len(waves), 1)),
+            tolerance=_TOLERANCE,
+            most_steps=_NEWTON_STEPS if newton else _CHORD_STEPS,
+            least_steps=1,
+            weights=self.reach,
+            diverged=10,
+        ).roots
 
     def jacobian(self, arguments: Sequence[Array], results: Sequence[Array]) -> list[Real]:
         """First order in closed form: by differences, every reading's noise would cost a fit."""
