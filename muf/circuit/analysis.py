@@ -12,9 +12,9 @@ from ..rf.matrices import stacked
 from . import metrics
 from .compression import Compression
 from .harmonic_balance import Start
-from .steady_state import Circuits, State, Uses
+from .steady_state import Circuits, ModelInstances, State
 
-_PROBE = 0.02 * np.array([1, 1j])  # of the output wave
+_PROBE = 0.02 * np.array([1, 1j])  # the waves that the load sends to find the output's match, over the output wave
 
 _WAVES = ("drive_dbm", "harmonic", "port")
 DIMS = {
@@ -31,13 +31,18 @@ DIMS = {
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Its arguments are the passive network, the source's and load's reflections, the active blocks and the models'
-    parameters. Each has batch axes, then one axis for each of `points` (of length 1 if it does not vary), then its own.
+    """The function that the engine runs on nominal values, perturbations and samples.
+
+    Its arguments are the passive network, the source's and load's reflections, the active blocks and the models'
+    parameters. Each has batch axes, then one axis for each of `points` (of length 1 if it does not vary), then its
+    own. `blocks` holds the active blocks' ports, and `ranks` the number of each parameter's own axes.
+
+    The fields from `start` on describe the nominal circuit, and `with_nominal_solutions` fills them in.
     """
 
     points: tuple[int, ...]
     blocks: list[slice]
-    models: list[Uses]
+    models: list[ModelInstances]
     ranks: list[int]
     drive_dbm: Real
     has_dc: bool
@@ -48,38 +53,43 @@ class Analysis:
     compression: Compression | None = None
 
     def circuits(self, arguments: Sequence[Array]) -> tuple[tuple[int, ...], Circuits]:
-        count, own = len(self.points), 3 + len(self.blocks)
+        """The arguments' common batch shape, and the circuits with one batch axis and one axis of points."""
+        point_axes, first_parameter = len(self.points), 3 + len(self.blocks)
         ranks = [3, 1, 1, *[3] * len(self.blocks), *self.ranks]
-        lead, flat = with_one_batch_axis(arguments, [count + rank for rank in ranks])
+        lead, flat = with_one_batch_axis(arguments, [point_axes + rank for rank in ranks])
 
         def by_point(array: Array) -> Array:
-            array, core = array if array.strides[0] else array[:1], array.shape[1 + count :]
+            if not array.strides[0]:  # it was broadcast, so all circuits of the batch share it
+                array = array[:1]
+            core = array.shape[1 + point_axes :]
             return np.broadcast_to(array, (len(array), *self.points, *core)).reshape(len(array), -1, *core)
 
-        s, source, load, *blocks = map(by_point, flat[:own])
+        s, source, load, *blocks = map(by_point, flat[:first_parameter])
         gamma = np.stack(np.broadcast_arrays(source, load), axis=-1)
-        parameters = [one.reshape(len(one), *one.shape[1 + count :]) for one in flat[own:]]
+        parameters = [array.reshape(len(array), *array.shape[1 + point_axes :]) for array in flat[first_parameter:]]
         active = list(zip(blocks, self.blocks, strict=True))
-        return lead, Circuits.of(math.prod(lead), s, gamma, active, self.models, parameters)
+        return lead, Circuits.assemble(math.prod(lead), s, gamma, active, self.models, parameters)
 
-    def settled(self, circuit: Circuits, depths: Real) -> "Analysis":
-        """With the nominal solutions that all others start from."""
+    def with_nominal_solutions(self, circuit: Circuits, depths: Real) -> "Analysis":
+        """Solve the nominal circuit: over the sweep, with its output probed, and at these depths of compression."""
         start = circuit.start(self.drive_dbm)
         sweep = circuit.solve(start, self.drive_dbm)
-        found = replace(self, start=start, am_pm=metrics.phase_from_lowest_drive(sweep))
+        probe = None
         if self.details:
-            waves = sweep.b[..., self.drive_dbm.argmin(), 0, 1], sweep.a[..., self.drive_dbm.argmin(), 0, 0]
-            injected = np.maximum(*np.abs(waves))[..., None] * _PROBE
-            probed = circuit.start(lowest := self.drive_dbm.min(keepdims=True), injected)
-            linear = metrics.is_linear(sweep, circuit.solve(probed, lowest, injected))
-            found = replace(found, probe=(probed, injected, linear))
-        return replace(found, compression=Compression.of(circuit, sweep, depths)) if len(depths) else found
+            lowest, lowest_dbm = self.drive_dbm.argmin(), self.drive_dbm.min(keepdims=True)
+            larger_wave = np.maximum(np.abs(sweep.b[..., lowest, 0, 1]), np.abs(sweep.a[..., lowest, 0, 0]))
+            injected = larger_wave[..., None] * _PROBE
+            probed = circuit.start(lowest_dbm, injected)
+            probe = probed, injected, metrics.is_linear(sweep, circuit.solve(probed, lowest_dbm, injected))
+        compression = Compression.of_nominal(circuit, sweep, depths) if len(depths) else None
+        am_pm = metrics.phase_from_lowest_drive(sweep)
+        return replace(self, start=start, am_pm=am_pm, probe=probe, compression=compression)
 
     def sweep(self, circuits: Circuits) -> State:
         assert self.start is not None
         return circuits.solve(self.start, self.drive_dbm)
 
-    def named(self, circuits: Circuits, sweep: State) -> tuple[dict[str, Real], dict[str, Real]]:
+    def metrics_and_figures(self, circuits: Circuits, sweep: State) -> tuple[dict[str, Real], dict[str, Real]]:
         """The metrics at each drive, and the figures of the whole sweep."""
         swept, figures = metrics.over_sweep(sweep, self.has_dc, self.am_pm), {}
         if self.probe:
@@ -93,16 +103,17 @@ class Analysis:
         return swept, figures
 
     def results(self, circuits: Circuits) -> dict[str, Array]:
-        """Those of `DIMS` that this circuit has, each (batch, point, ...)."""
+        """The arrays of `DIMS` that this circuit has, each (batch, point, ...)."""
         sweep = self.sweep(circuits)
-        swept, figures = self.named(circuits, sweep)
-        found = {"metrics": stacked(*swept.values()), "a": sweep.a, "b": sweep.b}
+        swept, figures = self.metrics_and_figures(circuits, sweep)
+        arrays = {"metrics": stacked(*swept.values()), "a": sweep.a, "b": sweep.b}
         if figures:
-            found["figures"] = stacked(*figures.values())
+            arrays["figures"] = stacked(*figures.values())
         if self.details:
-            found |= {name: one for name in list(DIMS)[4:] if (one := getattr(sweep, name)).size}
-        return found
+            at_devices = {name: getattr(sweep, name) for name in ("device_a", "device_b", "v_dc", "i_dc")}
+            arrays |= {name: array for name, array in at_devices.items() if array.size}
+        return arrays
 
     def __call__(self, *arguments: Array) -> tuple[Array, ...]:
         lead, circuits = self.circuits(arguments)
-        return tuple(one.reshape(*lead, *self.points, *one.shape[2:]) for one in self.results(circuits).values())
+        return tuple(array.reshape(*lead, *self.points, *array.shape[2:]) for array in self.results(circuits).values())

@@ -18,7 +18,11 @@ _LEAST_SECANT_DB = 1e-6
 
 
 def _brackets(gain_db: Real, drive_dbm: Real, depths: Real) -> tuple[Real, Real, Real, Array]:
-    """(batch, point, depth): the gain that is looked for, the drives round its first crossing, and if there is one."""
+    """Where the gain first falls by each depth.
+
+    Returns four arrays (batch, point, depth): the gain that is looked for, the drives below and above its first
+    crossing, and whether the sweep reaches it.
+    """
     order = np.argsort(drive_dbm)
     drives, gains = np.append(drive_dbm[order], drive_dbm.max() + _BEYOND_DB), gain_db[..., None, order]
     target = gains[..., 0] - depths
@@ -39,7 +43,8 @@ class Compression:
     start: Start
 
     @staticmethod
-    def of(circuit: Circuits, sweep: State, depths: Real) -> "Compression":
+    def of_nominal(circuit: Circuits, sweep: State, depths: Real) -> "Compression":
+        """Find the nominal circuit's compression points, from the middle of their brackets."""
         _, low, high, reached = _brackets(metrics.gain_db(sweep), sweep.drive_dbm, depths)
         middle = np.where(reached, (low + high) / 2, np.nan)
         drive = Compression(depths, middle, -np.ones(()), circuit.start(middle)).solve(circuit, sweep).drive_dbm
@@ -48,7 +53,11 @@ class Compression:
         return Compression(depths, drive, (above - below) / 2e-4, start)
 
     def solve(self, circuits: Circuits, sweep: State) -> State:
-        """By secants from the nominal point, kept inside each circuit's own bracket. NaN where there is none."""
+        """The steady state at each circuit's own compression points; NaN where there is none.
+
+        The secant method starts from the nominal drive. Where a step would leave the circuit's bracket, it bisects
+        instead.
+        """
         target, low, high, _ = _brackets(metrics.gain_db(sweep), sweep.drive_dbm, self.depths)
         drive, slope = np.clip(self.drive_dbm, low, high), self.slope
         excess = metrics.gain_db(circuits.solve(self.start, drive)) - target

@@ -20,7 +20,7 @@ _MOST_POINTS = 8
 
 
 def in_words(dim: str, value: Any, units: Mapping[str, str]) -> str:
-    """One coordinate of a point. `units` are those of the swept values."""
+    """One coordinate of a point, as text. `units` gives the unit of each swept value."""
     if dim == "freq_hz":
         return grids.hertz(float(value))
     if dim == "drive_dbm":
@@ -30,26 +30,33 @@ def in_words(dim: str, value: Any, units: Mapping[str, str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Places:
-    """The coordinates of the points that are worth naming, the load last, and the drives."""
+    """Puts the places at which something happens into words, for a warning.
+
+    `points` holds the coordinates that are worth naming, with the load last.
+    """
 
     points: Mapping[str, Array]
     drives: Real
     units: Mapping[str, str]
 
     def _point(self, place: int) -> str:
-        where = np.unravel_index(place, [len(one) for one in self.points.values()])
-        *others, (_, load) = [(dim, one[index]) for (dim, one), index in zip(self.points.items(), where, strict=True)]
-        words = [in_words(dim, one, self.units) for dim, one in others]
+        indices = np.unravel_index(place, [len(values) for values in self.points.values()])
+        coordinates = [(dim, self.points[dim][index]) for dim, index in zip(self.points, indices, strict=True)]
+        load = coordinates[-1][1]
+        words = [in_words(dim, value, self.units) for dim, value in coordinates[:-1]]
         return f"{load} ({', '.join(words)})" if words else str(load)
 
     def _listed(self, parts: list[str], count: int) -> str:
-        return f"into {'; '.join(parts)}" + f"; and {count - len(parts)} more" * (count > len(parts))
+        more = f"; and {count - len(parts)} more" if count > len(parts) else ""
+        return f"into {'; '.join(parts)}{more}"
 
-    def of_points(self, chosen: Array) -> str:
+    def describe_points(self, chosen: Array) -> str:
+        """Name the points that a mask chooses."""
         places = np.flatnonzero(chosen)
         return self._listed([self._point(place) for place in places[:_MOST_POINTS]], len(places))
 
     def __call__(self, chosen: Array) -> str:
+        """Name the points, and the drives at each, that a mask over (point, drive) chooses."""
         rows, parts = chosen.reshape(-1, len(self.drives)), []
         places = np.flatnonzero(rows.any(axis=1))
         for place in places[:_MOST_POINTS]:
@@ -60,13 +67,17 @@ class Places:
         return self._listed(parts, len(places))
 
 
-def of_model(words: str, device: Device, ports: slice, state: State, where: Places) -> None:
-    a, b = (one[0, ..., ports].reshape(-1, one.shape[-2], device.ports) for one in (state.device_a, state.device_b))
-    for cases, doubt in device.diagnostics(with_harmonics(a, device.harmonics), with_harmonics(b, device.harmonics)):
-        warn(f"{words}: {doubt}; {where(cases)}")
+def warn_about_model(model_name: str, device: Device, ports: slice, state: State, where: Places) -> None:
+    """Warn where the nominal waves at one instance are beyond what its model knows."""
+    a, b = (
+        waves[0, ..., ports].reshape(-1, waves.shape[-2], device.ports) for waves in (state.device_a, state.device_b)
+    )
+    for cases, reason in device.diagnostics(with_harmonics(a, device.harmonics), with_harmonics(b, device.harmonics)):
+        warn(f"{model_name}: {reason}; {where(cases)}")
     largest = np.maximum(np.abs(a), np.abs(b)).max(axis=(1, 2))
-    if (ignored := np.abs(a[:, device.harmonics :]).max(axis=(1, 2), initial=0) > _NOTICED * largest).any():
-        warn(f"{words} absorbs waves above harmonic {device.harmonics}, whose effect is missing; {where(ignored)}")
+    ignored = np.abs(a[:, device.harmonics :]).max(axis=(1, 2), initial=0) > _NOTICED * largest
+    if ignored.any():
+        warn(f"{model_name} absorbs waves above harmonic {device.harmonics}, whose effect is missing; {where(ignored)}")
 
 
 def _in_loop(start: Start, cases: Array, spans: Mapping[str, slice]) -> str:
@@ -81,15 +92,20 @@ def _in_loop(start: Start, cases: Array, spans: Mapping[str, slice]) -> str:
     return f"a loop through {' and '.join(names)} has a gain of {size:.3g} at harmonic {harmonic}"
 
 
-def of_samples(b: Quantity, units: Mapping[str, str]) -> None:
-    """`b` holds the outer waves. A point with no nominal solution was named when it was solved."""
+def warn_about_samples(b: Quantity, units: Mapping[str, str]) -> None:
+    """Warn where Monte Carlo samples have no solution. `b` holds the waves at the outer ports.
+
+    A point with no nominal solution is passed over: it was named when it was solved.
+    """
     solved = np.isfinite(b.nominal.values).all(axis=(-2, -1))
     counts = b.failures().values.max(axis=(-2, -1)) * solved
     if counts.any():
         points = {str(dim): b.coords[dim].values for dim in b.dims[:-3]}
         worst = b.isel(dict(zip(b.dims, np.unravel_index(counts.argmax(), counts.shape), strict=False)))
         lost = np.flatnonzero(~np.isfinite(worst.samples.values).all(axis=(-2, -1)))
-        numbers = ", ".join(map(str, lost[:_MOST_POINTS])) + ", ..." * (len(lost) > _MOST_POINTS)
+        numbers = ", ".join(map(str, lost[:_MOST_POINTS]))
+        if len(lost) > _MOST_POINTS:
+            numbers += ", ..."
         where = Places(points, b.coords["drive_dbm"].values, units)
         warn(
             f"some samples oscillate or do not converge {where(counts > 0)}. "
@@ -97,28 +113,28 @@ def of_samples(b: Quantity, units: Mapping[str, str]) -> None:
         )
 
 
-def of_nulls(metrics: Quantity, b: Quantity, where: Places) -> None:
-    """At the null of a wave, its level has no slope, and first order gives it next to no uncertainty."""
+def warn_about_nulls(metrics: Quantity, b: Quantity, where: Places) -> None:
+    """Warn at the null of a wave, where its level has no slope and first order gives it next to no uncertainty."""
     names = metrics.coords["quantity"].values.tolist()
     if "return_loss_db" not in names or not b.mechanisms:
         return
     dims = [dim for dim in where.points if dim in b.dims]
     b, metrics = b.transpose(*dims, ...), metrics.transpose(*dims, ...)
     size, spread, u_db = np.abs(b.nominal.values), np.linalg.norm(b.u().values, axis=-1), metrics.u().values
-    lost = (size < spread) & (spread > _ROUNDING * size.max(axis=(-2, -1), keepdims=True))
-    waves = {"return_loss_db": (..., 0, 0)} | {f"h{k + 1}_dbc": (..., k, 1) for k in range(1, lost.shape[-2])}
+    at_null = (size < spread) & (spread > _ROUNDING * size.max(axis=(-2, -1), keepdims=True))
+    waves = {"return_loss_db": (..., 0, 0)} | {f"h{k + 1}_dbc": (..., k, 1) for k in range(1, at_null.shape[-2])}
     for name, wave in waves.items():
         with np.errstate(all="ignore"):
             plainly_large = u_db[..., names.index(name)] > _SLOPE_DB * spread[wave] / size[wave]
-        if (cases := lost[wave] & ~plainly_large).any():
+        if (cases := at_null[wave] & ~plainly_large).any():
             warn(
                 f"{name} is at a null, where its wave is smaller than its uncertainty. Its first-order uncertainty, "
                 f"budget and probability are far too good: use the Monte Carlo interval; {where(cases)}"
             )
 
 
-def of_solution(start: Start, state: State, spans: Mapping[str, slice], where: Places) -> Array:
-    """Returns the cases that have no result."""
+def warn_about_solution(start: Start, state: State, spans: Mapping[str, slice], where: Places) -> Array:
+    """Warn where the nominal circuit oscillates or does not converge. Returns the cases that have no result."""
     unsolved = ~np.isfinite(state.b).all(axis=(-2, -1)).ravel()
     if (cases := start.oscillates).any():
         warn(f"the circuit oscillates: {_in_loop(start, cases, spans)}. There is no result {where(cases)}")

@@ -3,26 +3,23 @@
 import numpy as np
 
 from ..engine import Array, Complex, Real, nearest_angle
+from ..rf.power import dbm_from_watts
 from .steady_state import State
 
 LOSSLESS = 1e-12  # of the incident power; what a reflection of size 1 absorbs by rounding
-_MOST_MIRRORED = 0.02  # leaves T less than about 0.1 dB of the available power
+_MOST_MIRRORED = 0.02  # of |T|/(1 - |S|^2); below it, T changes the available power by less than about 0.1 dB
 
 
 def _delivered(towards: Complex, back: Complex) -> Real:
     return np.abs(towards) ** 2 - np.abs(back) ** 2
 
 
-def dbm(watts: Real) -> Real:
-    return 10 * np.log10(watts) + 30
-
-
 def gain_db(state: State) -> Real:
-    return dbm(_delivered(state.b[..., 0, 1], state.a[..., 0, 1])) - state.drive_dbm
+    return dbm_from_watts(_delivered(state.b[..., 0, 1], state.a[..., 0, 1])) - state.drive_dbm
 
 
 def phase_from_lowest_drive(state: State) -> Real:
-    """In radians, unwrapped along the drive, passing over drives that have no solution."""
+    """The phase of B21 in radians, from that at the lowest drive. Unwrapping passes over unsolved drives."""
     order = np.argsort(state.drive_dbm, kind="stable")
     b21 = state.b[..., order, 0, 1]
     last_solved = np.maximum.accumulate(np.where(np.isfinite(b21), np.arange(len(order)), 0), axis=-1)
@@ -31,52 +28,60 @@ def phase_from_lowest_drive(state: State) -> Real:
 
 
 def powers(state: State, has_dc: bool) -> dict[str, Real]:
+    """The powers and gains and, with DC readings, the efficiencies."""
     pin, pout = _delivered(state.a[..., 0, 0], state.b[..., 0, 0]), _delivered(state.b[..., 0, 1], state.a[..., 0, 1])
-    found = {"pout_dbm": dbm(pout), "pin_dbm": dbm(pin), "gain_db": gain_db(state)}
-    found["power_gain_db"] = found["pout_dbm"] - found["pin_dbm"]
+    metrics = {"pout_dbm": dbm_from_watts(pout), "pin_dbm": dbm_from_watts(pin), "gain_db": gain_db(state)}
+    metrics["power_gain_db"] = metrics["pout_dbm"] - metrics["pin_dbm"]
     if has_dc:
         pdc = (state.v_dc * state.i_dc).sum(axis=-1)
-        found |= {"pdc_w": pdc, "efficiency_pct": 100 * pout / pdc, "pae_pct": 100 * (pout - pin) / pdc}
-    return found
+        metrics |= {"pdc_w": pdc, "efficiency_pct": 100 * pout / pdc, "pae_pct": 100 * (pout - pin) / pdc}
+    return metrics
 
 
 def over_sweep(state: State, has_dc: bool, am_pm: Real) -> dict[str, Real]:
-    """`am_pm` is the nominal one in radians, for its branch."""
+    """The metrics that every circuit has. `am_pm` is the nominal AM-PM in radians, which sets the branch."""
     b21, lowest = state.b[..., 0, 1], np.arange(len(state.drive_dbm)) == state.drive_dbm.argmin()
     turn = np.where(lowest, 0 * np.abs(b21), nearest_angle(b21 / b21[..., lowest], am_pm))
-    found = list(powers(state, has_dc).items())
-    return dict([*found[:4], ("am_pm_deg", np.rad2deg(turn)), *found[4:]])
+    metrics = list(powers(state, has_dc).items())
+    # AM-PM comes after the four RF powers and gains, and before the DC metrics.
+    return dict([*metrics[:4], ("am_pm_deg", np.rad2deg(turn)), *metrics[4:]])
 
 
 def details(state: State) -> dict[str, Real]:
+    """AM-AM, the return loss, and the level of each harmonic at the load."""
     gain = gain_db(state)
-    found = {
+    metrics = {
         "am_am_db": gain - gain[..., [state.drive_dbm.argmin()]],
         "return_loss_db": -20 * np.log10(np.abs(state.b[..., 0, 0] / state.a[..., 0, 0])),
     }
     watts = _delivered(state.b[..., 1], state.a[..., 1])
     watts = np.where(np.abs(watts) <= LOSSLESS * np.abs(state.b[..., 1]) ** 2, 0, watts)
-    return found | {f"h{k + 1}_dbc": 10 * np.log10(watts[..., k] / watts[..., 0]) for k in range(1, watts.shape[-1])}
+    return metrics | {f"h{k + 1}_dbc": 10 * np.log10(watts[..., k] / watts[..., 0]) for k in range(1, watts.shape[-1])}
 
 
 def at_compression(state: State, has_dc: bool, depths: Real) -> dict[str, Real]:
-    """(batch, point), from a state whose drives are the compression points."""
-    found = powers(state, has_dc)
-    kept = {"in_dbm": state.drive_dbm, "out_dbm": found["pout_dbm"]}
-    kept |= {name: found[name] for name in ("efficiency_pct", "pae_pct") if has_dc}
-    return {f"p{depth:g}db_{name}": one[..., place] for place, depth in enumerate(depths) for name, one in kept.items()}
+    """The figures (batch, point) at each depth, from a state whose drives are the compression points."""
+    metrics = powers(state, has_dc)
+    kept = {"in_dbm": state.drive_dbm, "out_dbm": metrics["pout_dbm"]}
+    kept |= {name: metrics[name] for name in ("efficiency_pct", "pae_pct") if has_dc}
+    return {
+        f"p{depth:g}db_{name}": values[..., place]
+        for place, depth in enumerate(depths)
+        for name, values in kept.items()
+    }
 
 
 def _output(sweep: State, probed: State) -> tuple[Complex, Complex, Complex]:
-    """(batch, point), at the lowest drive: B - S A, and S and T in dB = S dA + T conj(dA).
+    """The output port as a source, at the lowest drive: B - S A, and S and T in dB = S dA + T conj(dA).
 
-    In `probed`, the load also sends a small wave, at two phases.
+    Each is (batch, point). In `probed`, the load also sends a small wave, at two phases.
     """
-    a, b = (one[..., sweep.drive_dbm.argmin(), 0, 1] for one in (sweep.a, sweep.b))
-    (a1, a2), (b1, b2) = (np.moveaxis(new[..., 0, 1], -1, 0) - old for new, old in ((probed.a, a), (probed.b, b)))
-    area = a1 * a2.conj() - a2 * a1.conj()
-    s = (b1 * a2.conj() - b2 * a1.conj()) / area
-    return b - s * a, s, (a1 * b2 - a2 * b1) / area
+    a, b = (waves[..., sweep.drive_dbm.argmin(), 0, 1] for waves in (sweep.a, sweep.b))
+    da_1, da_2 = np.moveaxis(probed.a[..., 0, 1], -1, 0) - a
+    db_1, db_2 = np.moveaxis(probed.b[..., 0, 1], -1, 0) - b
+    area = da_1 * da_2.conj() - da_2 * da_1.conj()
+    s = (db_1 * da_2.conj() - db_2 * da_1.conj()) / area
+    return b - s * a, s, (da_1 * db_2 - da_2 * db_1) / area
 
 
 def is_linear(sweep: State, probed: State) -> Array:
@@ -87,7 +92,7 @@ def is_linear(sweep: State, probed: State) -> Array:
 
 def available_gain_db(sweep: State, probed: State) -> Real:
     emitted, s, _ = _output(sweep, probed)
-    return dbm(np.abs(emitted) ** 2 / (1 - np.abs(s) ** 2)) - sweep.drive_dbm.min()
+    return dbm_from_watts(np.abs(emitted) ** 2 / (1 - np.abs(s) ** 2)) - sweep.drive_dbm.min()
 
 
 def impedance(a: Complex, b: Complex, ohms: complex) -> Complex:

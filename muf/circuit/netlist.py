@@ -25,12 +25,14 @@ Netlist = Mapping[str, Part] | Sequence[Model]
 
 
 def as_parts(netlist: Netlist) -> dict[str, Part]:
-    """A list of models is a chain, whose parts are named "stage 1", "stage 2", ..."""
+    """The checked parts by name. A list of models is a chain, whose parts are named "stage 1", "stage 2", ..."""
     if isinstance(netlist, list | tuple):
         if not netlist:
             raise InputError("the chain is empty; expected one or more models")
         nodes = [INPUT, *(f"node {number}" for number in range(1, len(netlist))), OUTPUT]
-        return {f"stage {number}": Part(one, *nodes[number - 1 : number + 1]) for number, one in enumerate(netlist, 1)}
+        return {
+            f"stage {number}": Part(model, nodes[number - 1], nodes[number]) for number, model in enumerate(netlist, 1)
+        }
     if not isinstance(netlist, Mapping) or not netlist:
         raise InputError(f"the netlist is {netlist!r}; expected a dict of named parts, or a list of models")
     for name, part in netlist.items():
@@ -40,7 +42,7 @@ def as_parts(netlist: Netlist) -> dict[str, Part]:
 
 
 def check_nodes(parts: Mapping[str, Part]) -> None:
-    """Every port is joined to another, and every part to the source."""
+    """Refuse a netlist with a port that is joined to nothing, or a part that has no path to the source."""
     counts = Counter([INPUT, OUTPUT, *(node for part in parts.values() for node in part.nodes)])
     for node, role in ((INPUT, "source"), (OUTPUT, "load")):
         if counts[node] == 1:
@@ -48,7 +50,7 @@ def check_nodes(parts: Mapping[str, Part]) -> None:
     for name, part in parts.items():
         for port, node in enumerate(part.nodes, 1):
             if counts[node] == 1 and node not in (GROUND, OPEN):
-                others = suggestion(node, [one for one in counts if one not in part.nodes])
+                others = suggestion(node, [other for other in counts if other not in part.nodes])
                 raise InputError(
                     f"port {port} of '{name}' floats: nothing else has its node '{node}'. "
                     f"For an open circuit write '{OPEN}'; or else {others}"
@@ -61,47 +63,48 @@ def check_nodes(parts: Mapping[str, Part]) -> None:
 
 
 def reference_of(parts: Mapping[str, Part], ohms: float | None) -> Reference:
-    """That of the source and the load. A block whose impedance is no known number is taken to share it."""
+    """The reference of the source and the load. A block whose impedance is no known number is taken to share it."""
     blocks = {name: part.what.reference for name, part in parts.items() if not isinstance(part.what, str)}
-    unknown = {name: one for name, one in blocks.items() if not one.ohms}
-    models = [one for name, one in blocks.items() if parts[name].is_model]
+    unknown = {name: reference for name, reference in blocks.items() if not reference.ohms}
+    models = [reference for name, reference in blocks.items() if parts[name].is_model]
     base = Reference(waves=models[0].waves if models else POWER_WAVES, plane=_PLANE)
     if ohms is not None:
         if isinstance(ohms, complex) or np.ndim(ohms):
             raise InputError(f"impedance is {ohms}; expected one real, positive impedance")
         return base.at(ohms)
-    known = [complex(one.ohms[0]) for one in (*models, *blocks.values()) if one.ohms]
+    known = [complex(reference.ohms[0]) for reference in (*models, *blocks.values()) if reference.ohms]
     in_ohms = any("impedance" in part.values or "value" in part.values for part in parts.values())
     if unknown and not known and not in_ohms:
-        (first, head), *_ = unknown.items()
+        first, first_reference = next(iter(unknown.items()))
         for name, other in unknown.items():
-            if other.impedance != head.impedance:
+            if other.impedance != first_reference.impedance:
                 warn(
                     f"'{first}' and '{name}' are joined as if their reference impedances were equal: "
-                    f"{head.impedance}, and {other.impedance}"
+                    f"{first_reference.impedance}, and {other.impedance}"
                 )
-        return Reference(head.impedance, base.waves, _PLANE)
-    found = base.at(known[0].real if known and not known[0].imag else 50.0)
+        return Reference(first_reference.impedance, base.waves, _PLANE)
+    assumed = base.at(known[0].real if known and not known[0].imag else 50.0)
     for name, other in unknown.items():
         warn(
-            f"the reference impedance of '{name}' is {other.impedance}. It is taken as {found.impedance}, and any "
+            f"the reference impedance of '{name}' is {other.impedance}. It is taken as {assumed.impedance}, and any "
             "difference is not in the uncertainty; state it as `impedance`"
         )
-    return found
+    return assumed
 
 
-def _swept(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def _values_with_sweeps(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Each part's values, a swept one along a dimension of its own. Its tolerance keeps its share of the value."""
     values = {name: dict(part.values) for name, part in parts.items()}
-    known = [f"{name}.{key}" for name, own in values.items() for key in own if key != "gamma"]
+    known = [f"{name}.{key}" for name, keys in values.items() for key in keys if key != "gamma"]
     for dim, given in sweep.items():
         if dim not in known:
             raise InputError(f"sweep: no part has the value '{dim}'; {suggestion(str(dim), known)}")
         name, key = dim.split(".")
         with located(f"sweep of {dim}"):
-            steps = [checked_value(key, one) for one in (given if isinstance(given, list | tuple) else np.ravel(given))]
-            numbers = [one.nominal.item() for one in steps]
-            if not steps or len(set(numbers)) < len(steps) or any(one.mechanisms for one in steps):
+            listed = given if isinstance(given, list | tuple) else np.ravel(given)
+            steps = [checked_value(key, step) for step in listed]
+            numbers = [step.nominal.item() for step in steps]
+            if not steps or len(set(numbers)) < len(steps) or any(step.mechanisms for step in steps):
                 raise InputError(f"found {given}; expected exact values, none twice. Give the tolerance in the part")
         along, base = xr.DataArray(numbers, {dim: numbers}, [dim]), values[name][key]
         values[name][key] = base / base.nominal.item() * along if base.nominal.item() else base + along
@@ -109,11 +112,12 @@ def _swept(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> dict[str, dic
 
 
 def swept_units(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> dict[str, str]:
-    """Of each value of a sweep that `wire` has accepted."""
+    """The unit of each value of a sweep that `wire` has accepted."""
     return {dim: KINDS[parts[dim.split(".")[0]].what].units[dim.split(".")[1]] for dim in sweep}
 
 
 def _at_harmonics(block: SParameters, hertz: xr.DataArray) -> Quantity:
+    """The block's S-parameters at the frequencies `hertz` (freq_hz, harmonic), which it must have."""
     places = grids.find(hertz.values, block.freq_hz)
     if (places < 0).any():
         fundamental, harmonic = np.argwhere(places < 0)[0]
@@ -125,7 +129,7 @@ def _at_harmonics(block: SParameters, hertz: xr.DataArray) -> Quantity:
     return rearranged(block.s, lambda array: xr.DataArray(array.values[places], hertz.coords, (*hertz.dims, *PORTS)))
 
 
-def _ideal(name: str, part: Part, values: dict[str, Any], hertz: xr.DataArray, z0: float) -> Quantity:
+def _ideal_s(name: str, part: Part, values: dict[str, Any], hertz: xr.DataArray, z0: float) -> Quantity:
     if "gamma" in values:
         values["gamma"] = reflections.by_harmonic(values["gamma"], f"'{name}'", hertz.sizes["harmonic"])
     if part.what == "line" and "degrees" in values and "freq_hz" not in values:
@@ -138,15 +142,17 @@ def _ideal(name: str, part: Part, values: dict[str, Any], hertz: xr.DataArray, z
 
 
 def _by_position(function: Any, keys: list[str], fixed: dict[str, Any], hertz: Real, *values: Real) -> Any:
+    """Call a part's function with its values by key, since `apply` passes them by position."""
     return function(hertz, **fixed, **dict(zip(keys, values, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
 class Wiring:
-    """`s` (freq_hz, swept values, harmonic, to_port, from_port) is the passive network.
+    """A netlist's linear parts, as S-matrices.
 
-    Its ports face the models', then those of the `active` blocks, the source and the load. `spans` gives the ports of
-    each model and active block.
+    `s` (freq_hz, swept values, harmonic, to_port, from_port) is the passive network. Its ports face the models'
+    ports, then those of the `active` blocks, then the source and the load. `spans` gives the ports of each model and
+    active block.
     """
 
     s: Quantity
@@ -162,15 +168,16 @@ def _port_ohms(part: Part, z0: float) -> list[complex]:
 def wire(
     parts: Mapping[str, Part], sweep: Mapping[str, Any], freq_hz: Real, harmonics: int, reference: Reference
 ) -> Wiring:
+    """Join the passive parts into one uncertain S-matrix, at each harmonic of each fundamental."""
     z0 = complex(reference.ohms[0]).real if reference.ohms else 50.0
     orders = np.arange(1, harmonics + 1)
     hertz = xr.DataArray(np.outer(freq_hz, orders), {"freq_hz": freq_hz, "harmonic": orders}, ("freq_hz", "harmonic"))
-    values, passive = _swept(parts, sweep), {}
+    values, passive = _values_with_sweeps(parts, sweep), {}
     active: dict[str, Quantity] = {}
     for name, part in parts.items():
         with located(f"part '{name}'"):
             if isinstance(part.what, str):
-                passive[name] = _ideal(name, part, values[name], hertz, z0)
+                passive[name] = _ideal_s(name, part, values[name], hertz, z0)
             elif isinstance(part.what, SParameters):
                 if part.what.ports != len(part.nodes):
                     raise InputError(f"{part.what.source} has {part.what.ports} port(s), and {len(part.nodes)} node(s)")
@@ -178,13 +185,16 @@ def wire(
                 if not np.isfinite(s.nominal.values).all():
                     raise InputError(f"{part.what.source} is not finite at some of {grids.describe(hertz.values)}")
                 # A block with gain is solved like a model, so that a loop through it is tested for oscillation.
-                (active if np.linalg.norm(s.nominal.values, 2, (-2, -1)).max() > _ACTIVE else passive)[name] = s
+                if np.linalg.norm(s.nominal.values, 2, (-2, -1)).max() > _ACTIVE:
+                    active[name] = s
+                else:
+                    passive[name] = s
     devices = [*(name for name, part in parts.items() if part.is_model), *active]
     ends = np.cumsum([0, *(len(parts[name].nodes) for name in devices)]).tolist()
     source_and_load = [Part("termination", node) for node in (INPUT, OUTPUT)]
     ordered = [*(parts[name] for name in devices), *source_and_load, *(parts[name] for name in passive)]
     nodes = [node for part in ordered for node in part.nodes]
-    ohms = [one for part in ordered for one in _port_ohms(part, z0)]
+    ohms = [impedance for part in ordered for impedance in _port_ohms(part, z0)]
     joins = network.junctions(nodes, np.array(ohms) / z0)
     s = apply(partial(network.reduced, joins), hertz, *passive.values(), mixes=PORTS, returns=PORTS)
     spans = {name: slice(start, stop) for name, start, stop in zip(devices, ends, ends[1:], strict=False)}

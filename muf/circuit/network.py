@@ -23,7 +23,10 @@ def junctions(nodes: Sequence[str], ohms: Complex) -> Complex:
 
 
 def reduced(joins: Complex, hertz: object, *blocks: Complex) -> Complex:
-    """The S-matrix that the ports outside the blocks see. Those come first in `joins`, then each block's in turn."""
+    """The S-matrix that the ports outside the blocks see. Those come first in `joins`, then each block's in turn.
+
+    `hertz` is not used here. It is an argument so that the uncertain result has the frequencies' dimensions.
+    """
     inner = sum(block.shape[-1] for block in blocks)
     outer = len(joins) - inner
     if not inner:
@@ -32,14 +35,16 @@ def reduced(joins: Complex, hertz: object, *blocks: Complex) -> Complex:
     start = 0
     for block in blocks:
         span = slice(start, start + block.shape[-1])
-        s[..., span, span], start = block, span.stop
+        s[..., span, span] = block
+        start = span.stop
     entering = np.broadcast_to(joins[outer:, :outer], (*s.shape[:-1], outer))
     loops = np.eye(inner) - joins[outer:, outer:] @ s
-    found = solve(loops, entering)
-    if (stuck := np.isfinite(loops).all(axis=(-2, -1)) & ~np.isfinite(found).all(axis=(-2, -1))).any():
-        # Two shorts in parallel leave the current round them open, and no port can see it.
-        found[stuck] = np.linalg.pinv(loops[stuck], 1e-13) @ entering[stuck]
-    return joins[:outer, :outer] + joins[:outer, outer:] @ s @ found
+    into_blocks = solve(loops, entering)
+    singular = np.isfinite(loops).all(axis=(-2, -1)) & ~np.isfinite(into_blocks).all(axis=(-2, -1))
+    if singular.any():
+        # Two shorts in parallel leave the current round them undetermined, and no port can see it.
+        into_blocks[singular] = np.linalg.pinv(loops[singular], 1e-13) @ entering[singular]
+    return joins[:outer, :outer] + joins[:outer, outer:] @ s @ into_blocks
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,7 @@ class Embedding:
         return np.einsum("...pd,...d->...p", self.coupling, scattered) + self.drive
 
     def of_devices(self) -> "Embedding":
+        """The same, for the devices' ports alone."""
         count = self.coupling.shape[-1]
         return Embedding(self.coupling[..., :count, :], self.drive[..., :count])
 
@@ -64,7 +70,8 @@ class Embedding:
 def terminated(s: Complex, gamma: Complex) -> tuple[Complex, Complex]:
     """End the last two ports of `s` (..., port, port) in the reflections `gamma` (..., 2).
 
-    Gives the waves that leave all ports for those that enter the others, and for those that the two ends emit.
+    Returns two matrices that give the waves leaving every port: the first from the waves that enter the other ports,
+    and the second from the waves that the two ends emit.
     """
     loop = Matrix.from_array(np.eye(2) - gamma[..., None] * s[..., -2:, -2:])
     by_ends = s[..., -2:] @ loop.adjugate().scaled(1 / loop.det()).array()

@@ -15,16 +15,17 @@ from ..rf.sparameters import SParameters
 
 GROUND, OPEN = "gnd", "open"
 _LIGHT = 299_792_458.0
-_POSITIVE, _NOT_NEGATIVE = ("q", "impedance", "freq_hz", "ereff"), ("value", "db", "loss_db")
+_POSITIVE = ("q", "impedance", "freq_hz", "ereff")
+_NOT_NEGATIVE = ("value", "db", "loss_db")
 
 
 def _symmetric(reflection: Array, transmission: Array) -> Complex:
     return Matrix(reflection + 0j, transmission, transmission, reflection).array()
 
 
-def _in_series(above: Array, below: Array) -> Complex:
-    """An impedance of above/below times z0: as a fraction, it may be infinite."""
-    return _symmetric(above / (above + 2 * below), 2 * below / (above + 2 * below))
+def _in_series(numerator: Array, denominator: Array) -> Complex:
+    """A series impedance of z0 numerator/denominator. It is given as a fraction so that it may be infinite."""
+    return _symmetric(numerator / (numerator + 2 * denominator), 2 * denominator / (numerator + 2 * denominator))
 
 
 def _resistor(hertz: Real, z0: float, value: Real) -> Complex:
@@ -61,20 +62,20 @@ def _transformer(hertz: Real, z0: float, ratio: Real) -> Complex:
 
 def _reciprocal(ports: int, paths: Mapping[tuple[int, int], Array]) -> Complex:
     s = np.zeros((*np.broadcast_shapes(*map(np.shape, paths.values())), ports, ports), complex)
-    for (one, other), value in paths.items():
-        s[..., one, other] = s[..., other, one] = value
+    for (port, other), value in paths.items():
+        s[..., port, other] = s[..., other, port] = value
     return s
 
 
 def _shares(outputs: int, balance_db: Any, loss_db: Any) -> list[Array]:
-    """The first output is `balance_db` above each of the others."""
+    """The wave gain to each output of a divider. The first is `balance_db` above each of the others."""
     first = 10 ** (balance_db / 20)
     other = 10 ** (-loss_db / 20) / np.sqrt(first**2 + outputs - 1)
     return [first * other, *[other] * (outputs - 1)]
 
 
 def _splitter(hertz: Real, z0: float, ports: int, balance_db: Any = 0.0, loss_db: Any = 0.0) -> Complex:
-    return _reciprocal(ports, {(0, to): one for to, one in enumerate(_shares(ports - 1, balance_db, loss_db), 1)})
+    return _reciprocal(ports, {(0, to): share for to, share in enumerate(_shares(ports - 1, balance_db, loss_db), 1)})
 
 
 def _hybrid(hertz: Real, z0: float, degrees: Any = 90.0, balance_db: Any = 0.0, loss_db: Any = 0.0) -> Complex:
@@ -88,7 +89,11 @@ def _termination(hertz: Real, z0: float, gamma: Any = 0.0) -> Complex:
 
 @dataclass(frozen=True)
 class Kind:
-    """`units` has the SI unit of each key, and `nodes` the least and most nodes. One of `needs` has to be given."""
+    """A kind of ideal part.
+
+    `nodes` is the least and the most nodes, and `units` has the SI unit of each key. Exactly one of the keys in
+    `needs` has to be given.
+    """
 
     scattering: Callable[..., Complex]
     nodes: tuple[int, int]
@@ -129,12 +134,23 @@ def checked_value(key: str, given: Any) -> Quantity:
 
 
 class Part:
-    """One part of a netlist, with the node at each of its ports. Ports that name one node are joined.
+    """One part of a netlist, with the node at each of its ports. Ports that name the same node are joined.
 
-    what: a model, S-parameters, or one of "resistor", "inductor", "capacitor", "line", "attenuator", "transformer",
-        "splitter", "hybrid" and "termination".
-    nodes: "gnd" is a short and "open" an open circuit. A resistor, inductor or capacitor with one node goes to ground.
-    values: numbers in SI units or quantities, such as `Part("capacitor", "a", value=muf.normal("C1", 2e-12, 1e-13))`.
+    Parameters
+    ----------
+    what : model, SParameters or str
+        A model, measured S-parameters, or one of "resistor", "inductor", "capacitor", "line", "attenuator",
+        "transformer", "splitter", "hybrid" and "termination".
+    *nodes : str
+        The node at each port. "gnd" is a short and "open" an open circuit. A resistor, inductor or capacitor with one
+        node goes to ground.
+    **values : float or Quantity
+        The values of an ideal part, in SI units.
+
+    Examples
+    --------
+    >>> muf.Part("capacitor", "drain", value=2e-12, q=80)
+    <Part capacitor, value 2 pF, q 80, at drain, gnd>
     """
 
     def __init__(self, what: Any, *nodes: str, **values: Any) -> None:
@@ -157,12 +173,16 @@ class Part:
             if key not in kind.units:
                 raise InputError(f"unknown key '{key}' for this {self.what}; {suggestion(key, kind.units)}")
         if kind.needs and sum(key in self.values for key in kind.needs) != 1:
-            choice = "exactly one of " * (len(kind.needs) > 1) + ", ".join(f"`{key}`" for key in kind.needs)
+            choice = ", ".join(f"`{key}`" for key in kind.needs)
+            if len(kind.needs) > 1:
+                choice = f"exactly one of {choice}"
             raise InputError(f"this {self.what} needs {choice}")
         for key, partner in (("ereff", "length"), ("freq_hz", "degrees")):
             if key in self.values and partner not in self.values:
                 raise InputError(f"`{key}` goes with `{partner}`, which is not given")
-        self.values = {key: one if key == "gamma" else checked_value(key, one) for key, one in self.values.items()}
+        self.values = {
+            key: value if key == "gamma" else checked_value(key, value) for key, value in self.values.items()
+        }
         if most == 2 and len(self.nodes) == 1:
             self.nodes = (*self.nodes, GROUND)
 
@@ -174,19 +194,20 @@ class Part:
         return f"<Part {self.describe()}, at {', '.join(self.nodes)}>"
 
     def describe(self) -> str:
+        """What the part is, with its values, as text."""
         if not isinstance(self.what, str):
             return f"model {self.what.name}" if self.is_model else self.what.source
         units = KINDS[self.what].units
-        values = [f"{key} {with_unit(one, units[key])}" for key, one in self.values.items()]
+        values = [f"{key} {with_unit(value, units[key])}" for key, value in self.values.items()]
         return ", ".join([self.what, *values])
 
 
 def with_unit(value: Any, unit: str) -> str:
-    """A number or quantity, under the prefix that suits it."""
+    """A number or quantity as text, with its unit under the prefix that suits it."""
     if not unit:
-        return _shown(value)
+        return _as_text(value)
     scale, prefix = prefix_of(abs(as_quantity(value).nominal.item()))
-    return f"{_shown(value / scale)} {prefix}{unit}"
+    return f"{_as_text(value / scale)} {prefix}{unit}"
 
 
 def prefix_of(size: float) -> tuple[float, str]:
@@ -195,8 +216,8 @@ def prefix_of(size: float) -> tuple[float, str]:
     return 1e3**power, "fpnum kMGT"[power + 5].strip()
 
 
-def _shown(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, list | tuple | np.ndarray):
-        return " ".join(map(_shown, value))
+        return " ".join(map(_as_text, value))
     value = as_quantity(value)
     return format(value, "" if value.mechanisms else ".6g")

@@ -21,12 +21,15 @@ def select(value: Quantity, at: dict[str, Any]) -> Quantity:
         if dim not in value.dims:
             raise InputError(f"there is no coordinate '{dim}'; {suggestion(dim, map(str, value.dims))}")
         known, places = value.coords[dim].values, []
-        for one in wanted if isinstance(wanted, list | tuple | np.ndarray) and len(wanted) else [wanted]:
-            numeric = known.dtype.kind in "fiu" and isinstance(one, int | float | np.number)
-            matches = np.isclose(known, one, rtol=1e-9, atol=0) if numeric else known.astype(str) == str(one)
+        several = isinstance(wanted, list | tuple | np.ndarray) and len(wanted)
+        for label in wanted if several else [wanted]:
+            numeric = known.dtype.kind in "fiu" and isinstance(label, int | float | np.number)
+            matches = np.isclose(known, label, rtol=1e-9, atol=0) if numeric else known.astype(str) == str(label)
             if not matches.any():
-                listed = ", ".join(map(str, known[:12].tolist())) + ", ..." * (len(known) > 12)
-                raise InputError(f"no point has {dim} = {one!r}; expected one of: {listed}")
+                listed = ", ".join(map(str, known[:12].tolist()))
+                if len(known) > 12:
+                    listed += ", ..."
+                raise InputError(f"no point has {dim} = {label!r}; expected one of: {listed}")
             places.append(int(matches.argmax()))
         value = value.isel({dim: list(dict.fromkeys(places))})
     return value
@@ -37,10 +40,40 @@ def select(value: Quantity, at: dict[str, Any]) -> Quantity:
 class Simulation(Result):
     """A circuit's steady state for each `load` and `drive_dbm`, and any `generator`, `freq_hz` and swept value.
 
-    `names` lists the metrics, such as `result["gain_db"]`, and the waves at the outer ports, whose source has phase
-    zero. `a` and `b` hold those waves along `harmonic` and `port`, and `waves(name)` gives a device's own.
-    `freq_hz` is None where it is swept. `parts` holds each part's name, its description and its nodes, and `units`
-    the unit of each swept value.
+    `names` lists the metrics, such as ``result["gain_db"]``, and the waves at the outer ports, such as
+    ``result["B21"]``. The source has phase zero. `simulate` and `simulate_chain` make it.
+
+    Attributes
+    ----------
+    metrics : Quantity
+        The metrics at each drive, along `quantity`.
+    a, b : Quantity
+        The incident and scattered waves at the outer ports in sqrt(W), along `harmonic` and `port`.
+    freq_hz : float or None
+        The fundamental in Hz, or None where it is swept.
+    blocks : tuple of str
+        The name of the model of each part that has one.
+    reference : Reference
+        The reference impedance and plane of the outer waves.
+    figures : Quantity or None
+        The figures of a whole sweep of drives, such as compression points.
+    device_a, device_b : Quantity or None
+        The waves at all devices, along `terminal`. `waves` gives those of one device.
+    v_dc, i_dc : Quantity or None
+        The supplies' voltages in V and currents in A, along `supply`.
+    devices : dict of str to Reference
+        The reference of each device's waves, by the name of its part.
+    parts : tuple
+        Each part's name, its description and its nodes.
+    units : dict of str to str
+        The unit of each swept value.
+
+    Examples
+    --------
+    >>> pad = muf.Part("attenuator", "in", "out", db=3)
+    >>> circuit = muf.simulate({"pad": pad}, [0, 10], freq_hz=1e9, loads={"poor": [0.5]})
+    >>> print(circuit["pout_dbm"].sel(load="poor").nominal.values.round(2))
+    [-4.25  5.75]
     """
 
     metrics: Quantity
@@ -66,63 +99,83 @@ class Simulation(Result):
         yield named_waves("A", self.a)
         yield named_waves("B", self.b)
         if "am_am_db" in self.metrics.coords["quantity"].values:
-            found = _seen("", "in", self.a, self.b, 0, self.reference)
+            terminations = _reflection_and_impedance("", "in", self.a, self.b, 0, self.reference)
             for name, reference in self.devices.items():
-                a, b = (_of_device(one, name, "port") for one in (self.device_a, self.device_b))
+                a, b = (_of_device(waves, name, "port") for waves in (self.device_a, self.device_b))
                 if a.sizes["port"] > 1:
-                    found |= _seen(f"{name}.", "load", a, b, 1, reference)
-            yield stack(list(found.values()), "quantity", list(found))
+                    terminations |= _reflection_and_impedance(f"{name}.", "load", a, b, 1, reference)
+            yield stack(list(terminations.values()), "quantity", list(terminations))
         if self.figures is not None:
             yield self.figures
 
     def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
-        """As `Result.table`. It also says which samples have no solution, and where."""
+        """The table of `Result.table`. It also warns of samples that have no solution, and says where.
+
+        Parameters
+        ----------
+        coverage : float, optional
+            The probability that each interval holds; that of the settings by default.
+        details : bool
+            Whether to add the columns of the budget files.
+        """
         frame = super().table(coverage, details)
         if self.b.sample_count:
-            diagnostics.of_samples(self.b, self.units)
+            diagnostics.warn_about_samples(self.b, self.units)
         return frame
 
     def waves(self, device: str, **at: Any) -> Waves:
         """The waves and DC at one device, for `muf.waveforms` or `muf.terminations`.
 
-        There is a state for each point, labelled by the circuit's coordinates. `at` picks some, as `drive_dbm=[0, 5]`.
+        Parameters
+        ----------
+        device : str
+            The name of the device's part.
+        **at
+            Coordinates that pick some points, such as ``drive_dbm=[0, 5]``.
+
+        Returns
+        -------
+        Waves
+            A state for each point, labelled by the circuit's coordinates.
         """
         if device not in self.devices:
             hint = suggestion(device, self.devices) if self.devices else "a chain keeps its devices only with `details`"
             raise InputError(f"the circuit has no device '{device}'; {hint}")
-        a, b = (select(_of_device(one, device, "port"), at) for one in (self.device_a, self.device_b))
+        a, b = (select(_of_device(waves, device, "port"), at) for waves in (self.device_a, self.device_b))
         dims = a.dims[:-2]
         grid = np.meshgrid(*(a.coords[dim].values for dim in dims), indexing="ij")
         coords: dict[Any, Any] = {"state": np.arange(grid[0].size)}
-        coords |= {dim: ("state", one.ravel()) for dim, one in zip(dims, grid, strict=True)}
+        coords |= {dim: ("state", labels.ravel()) for dim, labels in zip(dims, grid, strict=True)}
         coords.setdefault("freq_hz", ("state", np.full(grid[0].size, self.freq_hz)))
 
         def by_state(array: xr.DataArray) -> xr.DataArray:
-            own = {dim: array[dim].values for dim in array.dims[len(dims) :]}
+            inner_coords = {dim: array[dim].values for dim in array.dims[len(dims) :]}
             values = array.values.reshape(-1, *array.shape[len(dims) :])
-            return xr.DataArray(values, coords | own, ("state", *own))
+            return xr.DataArray(values, coords | inner_coords, ("state", *inner_coords))
 
-        dc = []
+        v_dc = i_dc = None
         if self.v_dc is not None and device in self.v_dc.coords["device"].values:
-            dc = [rearranged(select(_of_device(one, device, "supply"), at), by_state) for one in (self.v_dc, self.i_dc)]
-        v_dc, i_dc = dc or (None, None)
+            v_dc = rearranged(select(_of_device(self.v_dc, device, "supply"), at), by_state)
+            i_dc = rearranged(select(_of_device(self.i_dc, device, "supply"), at), by_state)
         a, b = rearranged(a, by_state), rearranged(b, by_state)
         return Waves(a, b, v_dc, i_dc, self.devices[device], f"the waves at '{device}'")
 
 
 def _of_device(value: Quantity | None, device: str, dim: str) -> Quantity:
-    """Its share of the last dimension, which becomes `dim` and is labelled by the device's port numbers."""
+    """One device's share of the last dimension, which becomes `dim` and is labelled by its port numbers."""
     assert value is not None
-    own = value.isel({value.dims[-1]: np.flatnonzero(value.coords["device"].values == device)})
-    numbers = own.coords["number"].values
-    return own.drop_vars(["device", "number"]).rename({own.dims[-1]: dim}).assign_coords({dim: numbers})
+    share = value.isel({value.dims[-1]: np.flatnonzero(value.coords["device"].values == device)})
+    numbers = share.coords["number"].values
+    return share.drop_vars(["device", "number"]).rename({share.dims[-1]: dim}).assign_coords({dim: numbers})
 
 
-def _seen(prefix: str, side: str, a: Quantity, b: Quantity, port: int, reference: Reference) -> dict[str, Quantity]:
+def _reflection_and_impedance(
+    prefix: str, side: str, a: Quantity, b: Quantity, port: int, reference: Reference
+) -> dict[str, Quantity]:
     """The reflection and impedance at the fundamental: looking into a port, or out of it at its load."""
-    a, b = (one.isel(harmonic=0, port=port).drop_vars(["harmonic", "port"]) for one in (a, b))
-    found = {f"{prefix}gamma_{side}": apply(np.divide, *((b, a) if side == "in" else (a, b)))}
+    a, b = (waves.isel(harmonic=0, port=port).drop_vars(["harmonic", "port"]) for waves in (a, b))
+    quantities = {f"{prefix}gamma_{side}": apply(np.divide, *((b, a) if side == "in" else (a, b)))}
     if reference.ohms:
         inwards = apply(impedance, a, b, complex(reference.ohms[min(port, len(reference.ohms) - 1)]))
-        found[f"{prefix}z_{side}"] = inwards if side == "in" else -inwards
-    return found
+        quantities[f"{prefix}z_{side}"] = inwards if side == "in" else -inwards
+    return quantities

@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import InputError, Quantity, Real, apply, located, stack, warn
+from ..engine import InputError, Quantity, Real, apply, stack, warn
 from ..models.protocol import Device, Model, fundamental
 from ..rf.sparameters import PORTS, SParameters
 from . import diagnostics, reflections
 from .analysis import DIMS, Analysis
+from .devices import all_have_dc, devices_at, group_instances, harmonic_count
 from .netlist import Netlist, Wiring, as_parts, check_nodes, reference_of, swept_units, wire
 from .parts import Part
-from .result import Simulation as Simulation
-from .steady_state import Circuits, Uses
+from .result import Simulation
+from .steady_state import Circuits
 
 _ALWAYS_DEFINED = ("pout_dbm", "pin_dbm", "pae_pct")
 
@@ -34,29 +35,56 @@ def simulate(
 ) -> Simulation:
     """Solve a circuit by harmonic balance, with the source at the node "in" and the load at the node "out".
 
-    netlist: named `Part`s, or a list of two-port models in signal order.
-    drive_dbm: the source's available powers.
-    loads, sources: each one's reflection at harmonic 1, 2, ..., as numbers or quantities; matched by default. Their
-        names label the result's dimensions `load` and `generator`.
-    freq_hz: the fundamental, if the models have several, or a list to sweep.
-    sweep: values that parts take in turn, such as {"C1.value": [1e-12, 2e-12]}. Each is a dimension of the result.
-    compression_db: the depths of the compression points that are wanted, such as [1, 3].
-    harmonics: how many the circuit has, if its models differ. A model with more is matched at the others, and one
-        with fewer absorbs what it lacks.
-    impedance: the reference impedance of the source and the load, and of any block that does not record its own.
-    details: whether to keep each device's waves, and give the metrics beyond those of `simulate_chain`.
+    Parameters
+    ----------
+    netlist : dict of str to Part, or list of models
+        Named parts, or two-port models in signal order.
+    drive_dbm : float or sequence of float
+        The source's available powers, in dBm.
+    loads, sources : dict of str to sequence, optional
+        Each one's reflection at harmonic 1, 2, ..., as numbers or quantities; matched by default. Their names label
+        the result's dimensions `load` and `generator`.
+    freq_hz : float or sequence of float, optional
+        The fundamental in Hz, if the models have several, or a list to sweep.
+    sweep : dict of str to sequence, optional
+        Values that parts take in turn, such as ``{"C1.value": [1e-12, 2e-12]}``. Each is a dimension of the result.
+    compression_db : float or sequence of float
+        The depths in dB of the compression points that are wanted, such as ``[1, 3]``.
+    harmonics : int, optional
+        How many the circuit has, if its models differ. A model with more is matched at the others, and one with fewer
+        absorbs what it lacks.
+    impedance : float, optional
+        The reference impedance in ohms of the source and the load, and of any block that does not record its own.
+    details : bool
+        Whether to keep each device's waves, and give the metrics beyond those of `simulate_chain`.
+
+    Returns
+    -------
+    Simulation
+        The metrics and waves at each drive, load and swept value.
+
+    Examples
+    --------
+    A series resistor of 50 ± 1 ohm between a source and a load of 50 ohm passes 4/9 of the power.
+
+    >>> resistor = muf.Part("resistor", "in", "out", value=muf.normal("R1", 50, 1))
+    >>> gain = muf.simulate({"R1": resistor}, drive_dbm=0, freq_hz=1e9)["gain_db"]
+    >>> print(f"{gain.nominal.item():.3f} dB, u = {gain.u().item():.3f} dB")
+    -3.522 dB, u = 0.058 dB
     """
     parts = as_parts(netlist)
     drives = _numbers("drive_dbm", drive_dbm)
     depths = _numbers("compression_db", compression_db, positive=True) if np.size(compression_db) else np.zeros(0)
     models = {name: part.what for name, part in parts.items() if part.is_model}
     fundamentals, swept = _fundamentals(parts, freq_hz)
-    devices = [_devices(parts, one) for one in fundamentals] if models else [{}]
+    devices = [devices_at(parts, hertz) for hertz in fundamentals] if models else [{}]
     check_nodes(parts)
     if len(depths) and (not models or len(drives) < 2):
         raise InputError("a compression point needs a model, and a sweep of drives from a small signal to beyond it")
-    count, reference = _harmonics(models, devices, harmonics), reference_of(parts, impedance)
-    source, load = (reflections.named_sets(*one, count) for one in ((sources, "source"), (loads, "load")))
+    harmonics = harmonic_count(models, devices, harmonics)
+    reference = reference_of(parts, impedance)
+    source = reflections.reflection_sets(sources, "source", harmonics)
+    load = reflections.reflection_sets(loads, "load", harmonics)
     if (sizes := np.abs(source.nominal.values[:, 0])).max() >= 1:
         raise InputError(
             f"source '{source.coords['generator'].values[sizes.argmax()]}' has a reflection of size {sizes.max():g}, "
@@ -64,29 +92,36 @@ def simulate(
         )
     if sources is None:
         source = source.squeeze("generator", drop=True)
-    wiring = wire(parts, sweep or {}, fundamentals, count, reference)
+    wiring = wire(parts, sweep or {}, fundamentals, harmonics, reference)
     units = swept_units(parts, sweep or {})
-    request = _Request(models, wiring, source, load, drives, depths, details, _has_dc(devices, wiring), swept, units)
+    request = _Request(
+        models, wiring, source, load, drives, depths, details, all_have_dc(devices, wiring), swept, units
+    )
 
-    if swept and not models:
-        found = request.solve({}, slice(None))
+    if not swept:
+        quantities = request.solve(devices[0], 0)
+    elif not models:
+        quantities = request.solve({}, slice(None))
     else:  # a model has other parameters at each fundamental
-        each = [request.solve(own, place) for place, own in enumerate(devices)]
-        found = each[0] if not swept else {
-            name: stack([one[name] for one in each], "freq_hz", fundamentals.tolist()).transpose("freq_hz", ...)
-            for name in each[0]
-        }  # fmt: skip
-    own = {name: parts[name].what.reference for name in wiring.spans if details}
+        solutions = [request.solve(by_part, place) for place, by_part in enumerate(devices)]
+        quantities = {}
+        for name in solutions[0]:
+            along_frequency = stack([solution[name] for solution in solutions], "freq_hz", fundamentals.tolist())
+            quantities[name] = along_frequency.transpose("freq_hz", ...)
+    device_references = {}
+    for name in wiring.spans if details else ():
+        stated = parts[name].what.reference
+        device_references[name] = stated.at(reference.ohms) if reference.ohms and not stated.ohms else stated
     return Simulation(
         freq_hz=None if swept else float(fundamentals[0]),
         blocks=tuple(model.name for model in models.values()),
         reference=reference,
-        devices={name: one if one.ohms or not reference.ohms else one.at(reference.ohms) for name, one in own.items()},
+        devices=device_references,
         parts=tuple(
             (name, part.describe(), part.nodes) for name, part in parts.items() if isinstance(netlist, Mapping)
         ),
         units=units,
-        **found,
+        **quantities,
     )
 
 
@@ -97,87 +132,61 @@ def simulate_chain(
     loads: Mapping[str, Sequence[Any]] | None = None,
     freq_hz: float | None = None,
 ) -> Simulation:
-    """The short form of `simulate`: two-port models in signal order, from a matched source. A model may repeat.
+    """Simulate two-port models in signal order, from a matched source. This is the short form of `simulate`.
 
-    drive_dbm: the source's available powers.
-    loads: each load's reflection at harmonic 1, 2, ..., as numbers or quantities; one matched load by default.
-    freq_hz: the fundamental, if the models have several.
+    Parameters
+    ----------
+    chain : sequence of models
+        The stages. A model may repeat.
+    drive_dbm : float or sequence of float
+        The source's available powers, in dBm.
+    loads : dict of str to sequence, optional
+        Each load's reflection at harmonic 1, 2, ..., as numbers or quantities; one matched load by default.
+    freq_hz : float, optional
+        The fundamental in Hz, if the models have several.
+
+    Returns
+    -------
+    Simulation
+        The powers, gains, AM-PM, efficiencies and outer waves at each drive and load.
+
+    Examples
+    --------
+    The model is fitted to the waves that ``muf example amplifier amplifier`` writes, left uncorrected for brevity.
+
+    >>> model = muf.fit_x_parameters(muf.load("amplifier/raw/amplifier.csv"), group_by="drive_dbm")
+    >>> stage = muf.simulate_chain([model], drive_dbm=[-2, 4])
+    >>> print(stage["gain_db"].nominal.values.round(1))
+    @@
     """
     return simulate(list(chain), drive_dbm, loads=loads, freq_hz=freq_hz, details=False)
 
 
 def _numbers(key: str, given: Any, positive: bool = False) -> Real:
+    """The argument `key` as a checked array of distinct numbers."""
     try:
-        found = np.atleast_1d(np.asarray(given, float))
+        numbers = np.atleast_1d(np.asarray(given, float))
     except (TypeError, ValueError):
-        found = np.zeros(0)
-    usable = np.isfinite(found) & ((found > 0) | (not positive))
-    if found.ndim != 1 or not len(found) or not usable.all() or len(set(found)) < len(found):
+        numbers = np.zeros(0)
+    usable = np.isfinite(numbers) & ((numbers > 0) | (not positive))
+    if numbers.ndim != 1 or not len(numbers) or not usable.all() or len(set(numbers)) < len(numbers):
         kind = "positive" if positive else "finite"
         raise InputError(f"{key} is {given}; expected one or more {kind} numbers, none twice")
-    return found
+    return numbers
 
 
 def _fundamentals(parts: Mapping[str, Part], freq_hz: Any) -> tuple[Real, bool]:
-    """And whether they are a dimension of the result."""
+    """The frequencies at which the circuit is driven, and whether they are a dimension of the result."""
     model = next((part.what for part in parts.values() if part.is_model), None)
     if freq_hz is not None:
         wanted = _numbers("freq_hz", freq_hz, positive=True)
-        return np.array([fundamental(model, one) for one in wanted]) if model else wanted, np.ndim(freq_hz) > 0
+        return np.array([fundamental(model, hertz) for hertz in wanted]) if model else wanted, np.ndim(freq_hz) > 0
     if model:
         return np.array([fundamental(model, None)]), False
     for part in parts.values():
         if isinstance(part.what, SParameters):
             return part.what.freq_hz, True
     raise InputError("the circuit has no model or S-parameters to take its frequency from: set freq_hz")
-
-
-def _devices(parts: Mapping[str, Part], freq_hz: float) -> dict[str, Device]:
-    """Instances of one model share one device."""
-    known: dict[int, Device] = {}
-    for name, part in parts.items():
-        if part.is_model and id(part.what) not in known:
-            known[id(part.what)] = part.what.device(fundamental(part.what, freq_hz))
-        if part.is_model and (ports := known[id(part.what)].ports) != len(part.nodes):
-            with located(f"part '{name}'"):
-                raise InputError(
-                    f"model '{part.what.name}' has {ports} port(s), but is given {len(part.nodes)} node(s)"
-                )
-    return {name: known[id(part.what)] for name, part in parts.items() if part.is_model}
-
-
-def _harmonics(models: Mapping[str, Model], devices: list[dict[str, Device]], stated: int | None) -> int:
-    counts = {device.harmonics: models[name].name for own in devices for name, device in own.items()}
-    most, least = max(counts, default=1), min(counts, default=1)
-    if stated is None and least < most:
-        raise InputError(
-            f"model '{counts[most]}' has {most} harmonics and '{counts[least]}' has {least}, so it lacks harmonic "
-            f"{least + 1}. Set `harmonics`: a model with more is then matched at the others, and one with fewer "
-            "absorbs what it lacks"
-        )
-    if stated is not None and stated not in range(1, most + 1):
-        raise InputError(f"harmonics is {stated}; expected 1 to {most}, the most that a model of the circuit has")
-    return int(stated or most)
-
-
-def uses_of(devices: Mapping[str, Device], spans: Mapping[str, slice]) -> tuple[list[Uses], list[Quantity]]:
-    """Each model once, and the parameters of them all."""
-    parameters: list[Quantity] = []
-    uses = []
-    for device in {id(one): one for one in devices.values()}.values():
-        share = slice(len(parameters), len(parameters) + len(device.parameters))
-        instances = [spans[name] for name, one in devices.items() if one is device]
-        uses.append(Uses(device.bind, share, device.harmonics, instances))
-        parameters += device.operands(len(uses))
-    return uses, parameters
-
-
-def _has_dc(devices: list[dict[str, Device]], wiring: Wiring) -> bool:
-    supplied = [bool(device.supplies) for own in devices for device in own.values()]
-    without = [*(name for name, device in devices[0].items() if not device.supplies), *wiring.active]
-    if without and any(supplied):
-        warn(f"there are no DC readings for {', '.join(map(repr, without))}, so there is no efficiency or PAE")
-    return bool(supplied) and all(supplied) and not without
 
 
 @dataclass(frozen=True, eq=False)
@@ -198,41 +207,52 @@ class _Request:
     def solve(self, devices: dict[str, Device], frequency: int | slice) -> dict[str, Any]:
         """The quantities of a `Simulation`, at one fundamental or, with no models, at all."""
         spans = self.wiring.spans
-        s, *blocks = (one.isel(freq_hz=frequency, drop=True) for one in (self.wiring.s, *self.wiring.active.values()))
-        uses, parameters = uses_of(devices, spans)
+        networks = self.wiring.s, *self.wiring.active.values()
+        s, *blocks = (network.isel(freq_hz=frequency, drop=True) for network in networks)
+        models, parameters = group_instances(devices, spans)
         arguments = [s, self.source, self.load, *blocks, *parameters]
-        mixes = ["harmonic", *PORTS, *(dim for one in parameters for dim in one.dims)]
-        points = {str(dim): one.coords[dim].values for one in arguments[:3] for dim in one.dims if dim not in mixes}
+        mixes = ["harmonic", *PORTS, *(dim for parameter in parameters for dim in parameter.dims)]
+        points = {
+            str(dim): argument.coords[dim].values
+            for argument in (s, self.source, self.load)
+            for dim in argument.dims
+            if dim not in mixes
+        }
         analysis = Analysis(
-            tuple(map(len, points.values())), [spans[name] for name in self.wiring.active], uses,
-            [one.ndim for one in parameters], self.drives, self.has_dc, self.details,
-        )  # fmt: skip
-        if self.swept and "freq_hz" not in points:
+            points=tuple(map(len, points.values())),
+            blocks=[spans[name] for name in self.wiring.active],
+            models=models,
+            ranks=[parameter.ndim for parameter in parameters],
+            drive_dbm=self.drives,
+            has_dc=self.has_dc,
+            details=self.details,
+        )
+        nominals = []
+        for argument in arguments:
+            missing = [dim for dim in points if dim not in argument.dims]
+            nominals.append(argument.nominal.expand_dims(missing).transpose(*points, ...).values)
+        if self.swept and "freq_hz" not in points:  # so that warnings name the frequency
             points = {"freq_hz": np.atleast_1d(self.wiring.s.coords["freq_hz"].values[frequency]), **points}
-            lined_up = list(points)[1:]
-        else:
-            lined_up = list(points)
-        nominals = [
-            one.nominal.expand_dims([dim for dim in lined_up if dim not in one.dims]).transpose(*lined_up, ...).values
-            for one in arguments
-        ]
         where = diagnostics.Places(points, self.drives, self.units)
         with np.errstate(all="ignore"):
             circuit = analysis.circuits(nominals)[1]
-            analysis = analysis.settled(circuit, self.depths)
-            names = self._review(analysis, circuit, devices, where)
+            analysis = analysis.with_nominal_solutions(circuit, self.depths)
+            names = self._check_nominal(analysis, circuit, devices, where)
             kept = list(analysis.results(circuit))
         coords = {"drive_dbm": self.drives, "port": [1, 2], **names}
         results = apply(analysis, *arguments, mixes=mixes, returns=[DIMS[name] for name in kept], coords=coords)
-        found = {name: self._labelled(one, devices) for name, one in zip(kept, results, strict=True)}
-        diagnostics.of_nulls(found["metrics"], found["b"], where)
-        return found
+        quantities = {name: self._label_devices(value, devices) for name, value in zip(kept, results, strict=True)}
+        diagnostics.warn_about_nulls(quantities["metrics"], quantities["b"], where)
+        return quantities
 
-    def _labelled(self, value: Quantity, devices: dict[str, Device]) -> Quantity:
+    def _label_devices(self, value: Quantity, devices: dict[str, Device]) -> Quantity:
+        """Label each terminal or supply with its device's name and its port number."""
         last = value.dims[-1]
         if last == "terminal":
             pairs = [
-                (name, port) for name, own in self.wiring.spans.items() for port in range(1, own.stop - own.start + 1)
+                (name, port)
+                for name, span in self.wiring.spans.items()
+                for port in range(1, span.stop - span.start + 1)
             ]
         elif last == "supply":
             pairs = [(name, port) for name, device in devices.items() for port in device.supplies]
@@ -241,30 +261,30 @@ class _Request:
         names, numbers = zip(*pairs, strict=True)
         return value.assign_coords(device=(last, list(names)), number=(last, list(numbers)))
 
-    def _review(
+    def _check_nominal(
         self, analysis: Analysis, circuit: Circuits, devices: dict[str, Device], where: diagnostics.Places
     ) -> dict[str, list[str]]:
         """Warn of what is amiss in the nominal circuit. Returns the names of its metrics and figures."""
         assert analysis.start is not None
         sweep = analysis.sweep(circuit)
-        swept, figures = analysis.named(circuit, sweep)
+        swept, figures = analysis.metrics_and_figures(circuit, sweep)
         for name, device in devices.items():
-            diagnostics.of_model(
+            diagnostics.warn_about_model(
                 f"model '{self.models[name].name}' ({name})", device, self.wiring.spans[name], sweep, where
             )
-        unsolved = diagnostics.of_solution(analysis.start, sweep, self.wiring.spans, where)
+        unsolved = diagnostics.warn_about_solution(analysis.start, sweep, self.wiring.spans, where)
         defined = np.all([np.isfinite(swept[name]) for name in _ALWAYS_DEFINED if name in swept], axis=0)
         if (undefined := ~defined.ravel() & ~unsolved).any():
             warn(f"the input, output or DC power is not positive, so some metrics have no value, {where(undefined)}")
         for depth in self.depths:
             if (missed := np.isnan(figures[f"p{depth:g}db_in_dbm"])).any():
-                warn(f"the sweep does not reach a point of {depth:g} dB compression {where.of_points(missed)}")
+                warn(f"the sweep does not reach a point of {depth:g} dB compression {where.describe_points(missed)}")
         if len(self.depths):
             lowest = np.argsort(self.drives)[:2]
             slope = np.diff(swept["gain_db"][..., lowest])[..., 0] / np.diff(10 ** (self.drives[lowest] / 10))
             if (early := np.abs(slope) * 10 ** (self.drives.min() / 10) > 0.1 * self.depths.min()).any():
                 warn(
                     "compression is counted from the lowest drive, where the gain is already off its small-signal "
-                    f"value by over a tenth of the depth, {where.of_points(early)}"
+                    f"value by over a tenth of the depth, {where.describe_points(early)}"
                 )
         return {"quantity": list(swept), "figure": list(figures)}

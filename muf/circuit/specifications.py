@@ -43,10 +43,25 @@ _THROUGHOUT = {"drive_dbm": "drive", "freq_hz": "frequency"}
 
 @dataclass(frozen=True)
 class Limit:
-    """`metric` has to be at least `min` and at most `max`, at every drive and frequency.
+    """A specification: bounds on one metric, which have to hold at every drive and frequency.
 
-    at: the points where it has to hold instead, such as {"drive_dbm": [0, 5]}.
-    part: of a complex metric: "re", "im", "db" or "deg". A phase is taken on the turn nearest its two limits.
+    Attributes
+    ----------
+    metric : str
+        The name of a quantity of the result, such as "gain_db".
+    min, max : float, optional
+        The least and the most that is allowed, in the metric's unit. At least one is needed.
+    at : dict
+        The points where the bounds have to hold instead, such as ``{"drive_dbm": [0, 5]}``.
+    part : str
+        For a complex metric, "re", "im", "db" or "deg". A phase is taken on the turn nearest its two bounds.
+
+    Examples
+    --------
+    >>> circuit = muf.simulate({"pad": muf.Part("attenuator", "in", "out", db=3)}, [0, 10], freq_hz=1e9)
+    >>> limit = muf.Limit("pout_dbm", min=6.5, at={"drive_dbm": 10})
+    >>> print(*muf.conformity(circuit, {"power": limit}).rules)
+    pout_dbm ≥ 6.5 at 10 dBm
     """
 
     metric: str
@@ -57,6 +72,7 @@ class Limit:
 
 
 def _first_order(margin: Real, u: Real, dof: Real) -> Real:
+    """The probability that a margin is not negative, by Student's t."""
     from scipy import special
 
     with np.errstate(all="ignore"):
@@ -64,7 +80,7 @@ def _first_order(margin: Real, u: Real, dof: Real) -> Real:
 
 
 def _binomial_interval(passed: Array, count: int, coverage: float) -> tuple[Real, Real]:
-    """Clopper and Pearson's, which also holds where every sample passes."""
+    """Clopper and Pearson's interval for a probability, which also holds where every sample passes."""
     from scipy import special
 
     tail = (1 - coverage) / 2
@@ -76,12 +92,34 @@ def _binomial_interval(passed: Array, count: int, coverage: float) -> tuple[Real
 @stored_as("conformity")
 @dataclass(frozen=True, eq=False, repr=False)
 class Conformity(Result):
-    """How a result stands against its limits, for each load, generator and swept value.
+    """How a result stands against its limits, for each load, generator and swept value. `conformity` makes it.
 
-    `result["gain.min"]` is the worst value of the metric that the limit "gain" bounds from below. `bounds` and `rules`
-    give each such bound as a number and in words. `riskiest` is the metric at the point that is the likeliest to
-    break the bound, to first order, and `elsewhere` the most probability that only other points break it. `widened`
-    is `worst` with its samples widened for degrees of freedom, if any are finite.
+    ``result["gain.min"]`` is the worst value of the metric that the limit "gain" bounds from below.
+
+    Attributes
+    ----------
+    worst : Quantity
+        For each bound, the metric at its worst point. Each sample has its own worst point.
+    bounds : tuple of float
+        Each bound, as a number.
+    rules : tuple of str
+        Each bound, in words.
+    riskiest : Quantity
+        The metric at the point that is the likeliest to break the bound, to first order.
+    elsewhere : xarray.DataArray
+        An upper limit on the probability that only other points break it.
+    widened : Quantity or None
+        `worst` with its samples widened for degrees of freedom, if any are finite.
+    units : dict of str to str
+        The unit of each swept value.
+
+    Examples
+    --------
+    >>> pad = muf.Part("attenuator", "in", "out", db=muf.normal("pad", 3, 0.1))
+    >>> circuit = muf.simulate({"pad": pad}, 0, freq_hz=1e9)
+    >>> verdict = muf.conformity(circuit, {"loss": muf.Limit("gain_db", min=-3.2)})
+    >>> print(verdict.rules[0], "| worst:", round(verdict["loss.min"].nominal.item(), 2))
+    gain_db ≥ -3.2 at every drive | worst: -3.0
     """
 
     worst: Quantity
@@ -98,6 +136,7 @@ class Conformity(Result):
         yield self.worst
 
     def _margin(self, values: Real) -> Real:
+        """How far values (..., bound) lie inside their bounds; negative outside."""
         return (values - np.array(self.bounds)) * np.array([1 if name.endswith(".min") else -1 for name in self.names])
 
     def _frame(self, inner: Mapping[str, Any], columns: Mapping[str, Array]) -> pd.DataFrame:
@@ -109,21 +148,30 @@ class Conformity(Result):
     def probabilities(self, coverage: float | None = None) -> pd.DataFrame:
         """The probability of meeting each limit, and "all" of them at once. It allows for degrees of freedom.
 
-        `u`, `low` and `high` are its sampling error and interval. The `failed` samples, which have no result, count as
-        not conforming. `first_order` takes the point most at risk alone, and is the probability if there are no
-        samples: that of every point at once, and of "all", is then only known to lie between `low` and `high`.
+        Parameters
+        ----------
+        coverage : float, optional
+            The probability that the interval from `low` to `high` holds; that of the settings by default.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `u`, `low` and `high` are the sampling error and interval of `probability`. The `failed` samples, which
+            have no result, count as not conforming. `first_order` takes the point most at risk alone, and is the
+            probability if there are no samples: that of every point at once, and of "all", is then only known to lie
+            between `low` and `high`.
         """
         coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
-        each = _first_order(
+        at_riskiest = _first_order(
             self._margin(self.riskiest.nominal.values), self.riskiest.u().values, self.riskiest.dof().values
         )
-        surely = np.maximum(each - self.elsewhere.values, 0)
-        least, most = np.maximum(1 - (1 - surely).sum(axis=-1), 0), each.min(axis=-1)
+        at_every_point = np.maximum(at_riskiest - self.elsewhere.values, 0)
+        least, most = np.maximum(1 - (1 - at_every_point).sum(axis=-1), 0), at_riskiest.min(axis=-1)
 
         def with_all(values: Array, joint: Any) -> Array:
             return np.concatenate([values, np.asarray(joint)[..., None]], axis=-1)
 
-        first_order = with_all(each, np.where(most - least < _NEGLIGIBLE, most, np.nan))
+        first_order = with_all(at_riskiest, np.where(most - least < _NEGLIGIBLE, most, np.nan))
         if count := self.worst.sample_count:
             lost = np.isnan(samples_of(self.worst)[:])
             passes = self._margin(samples_of(self.worst if self.widened is None else self.widened)[:]) >= 0
@@ -132,19 +180,27 @@ class Conformity(Result):
             probability, (low, high) = passed / count, _binomial_interval(passed, count, coverage)
             u = np.sqrt(probability * (1 - probability) / count)
         else:
-            probability, low, high = first_order, with_all(surely, least), with_all(each, most)
+            probability, low, high = first_order, with_all(at_every_point, least), with_all(at_riskiest, most)
             u, failed = np.full(low.shape, np.nan), np.zeros(low.shape, int)
         columns = {"probability": probability, "u": u, "low": low, "high": high, "failed": failed}
         return self._frame({"limit": [*self.names, ALL]}, columns | {"first_order": first_order})
 
     def origins(self) -> pd.DataFrame:
-        """What to improve: for each limit, each origin's `u` and `share` of the variance, and the first-order
-        probability of meeting the limit `without` that origin. The largest share comes first.
+        """What to improve: how much each origin of uncertainty matters to each limit, the largest first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Each origin's `u`, its `share` of the variance, and the first-order probability of meeting the limit
+            `without` that origin.
         """
         budget = self.riskiest.budget("origin")
         variances, mechanisms = variances_of(self.riskiest)[..., 0], self.riskiest.mechanisms
-        margin, origins = self._margin(self.riskiest.nominal.values), np.array([one.origin for one in mechanisms])
-        dofs, without = np.array([one.dof for one in mechanisms]), np.empty((*margin.shape, len(budget)))
+        margin, origins = (
+            self._margin(self.riskiest.nominal.values),
+            np.array([mechanism.origin for mechanism in mechanisms]),
+        )
+        dofs, without = np.array([mechanism.dof for mechanism in mechanisms]), np.empty((*margin.shape, len(budget)))
         for place, origin in enumerate(budget.sources):
             rest = variances[origins != origin]
             dof = effective_dof(rest, dofs[origins != origin].tolist())
@@ -168,13 +224,21 @@ class Conformity(Result):
         return self._frame({"sample": np.arange(values.shape[-2])}, columns)
 
     def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
-        """The worst values, then a row with the part "probability" for each limit and for "all"."""
-        found = self.probabilities(coverage)
+        """The worst values, then a row with the part "probability" for each limit and for "all".
+
+        Parameters
+        ----------
+        coverage : float, optional
+            The probability that each interval holds; that of the settings by default.
+        details : bool
+            Whether to add the columns of the budget files.
+        """
+        probabilities = self.probabilities(coverage)
         names = {"limit": "quantity", "probability": "nominal", "u": "u_mc"}
-        rows = found.rename(columns=names).assign(part="probability")
+        rows = probabilities.rename(columns=names).assign(part="probability")
         frame = super().table(coverage, details)
-        if found["failed"].any():
-            warn(f"up to {found['failed'].max()} samples have no result, and count as not conforming")
+        if probabilities["failed"].any():
+            warn(f"up to {probabilities['failed'].max()} samples have no result, and count as not conforming")
         return pd.concat([frame, rows[[name for name in rows if name in frame]]], ignore_index=True)
 
 
@@ -183,7 +247,9 @@ def _extreme(sign: int, axes: int, values: Real) -> Real:
 
 
 def _at(value: Quantity, places: Array) -> Quantity:
-    """`places` (...) are counted over the dimensions of `value` that follow those."""
+    """Pick one element at each of the leading positions. `places` (...) counts over the remaining dimensions,
+    flattened.
+    """
     kept = value.nominal.isel(dict.fromkeys(value.dims[places.ndim :], 0), drop=True)
 
     def pick(array: xr.DataArray) -> xr.DataArray:
@@ -194,16 +260,20 @@ def _at(value: Quantity, places: Array) -> Quantity:
 
 
 def _flat(values: Array, axes: int) -> Array:
+    """Merge the last `axes` axes into one."""
     return values.reshape(*values.shape[: values.ndim - axes], -1)
 
 
 def _worst(value: Quantity, dims: list[str], sign: int) -> Quantity:
-    """Each sample's own worst point, and to first order the nominal's. `dims` are the last ones."""
+    """The worst value over `dims`, which come last. Each sample has its own worst point; first order uses the
+    nominal's.
+    """
     picked = _at(value, _flat(sign * value.nominal.values, len(dims)).argmin(axis=-1))
     return apply(partial(_extreme, sign, len(dims)), value, mixes=dims, linear=lambda *_: [terms_of(picked)])
 
 
-def _stretched(nominal: Real, dof: Real, values: Real, share: Real) -> Real:
+def _stretch_deviations(nominal: Real, dof: Real, values: Real, share: Real) -> Real:
+    """Scale deviations from the nominal by sqrt(dof/chi-square), at the chi-square's upper quantile `share`."""
     from scipy import special
 
     # The quantile is slow, so it is found once for degrees of freedom that agree to 1%.
@@ -212,9 +282,11 @@ def _stretched(nominal: Real, dof: Real, values: Real, share: Real) -> Real:
     return np.where(np.isfinite(nominal), nominal + (values - nominal) * factors, values)
 
 
-def _widened(value: Quantity) -> Quantity:
-    """Normal draws ignore that a variance was estimated, so each sample's deviations are stretched by one draw of
-    what the effective degrees of freedom leave open: normal then becomes Student's t, at every point.
+def _widen_for_dof(value: Quantity) -> Quantity:
+    """The value with samples that follow Student's t at every point.
+
+    Normal draws ignore that a variance was estimated. So each sample's deviations are stretched by one draw of the
+    ratio of the true to the estimated standard deviation, at the effective degrees of freedom.
     """
     if not value.sample_count:
         return value
@@ -222,44 +294,46 @@ def _widened(value: Quantity) -> Quantity:
         return value
     with drawn_like(value):
         share = rectangular("degrees of freedom", 0.5, 0.5, id="conformity: degrees of freedom")
-    stretch = partial(_stretched, value.nominal.values, dof)
+    stretch = partial(_stretch_deviations, value.nominal.values, dof)
     return apply(stretch, value, share, mixes=value.dims, returns=value.dims, linear=lambda *_: [terms_of(value)])
 
 
-def _only_other(own: Real, other: Real, apart: Real) -> Real:
+def _only_other_fails(first: Real, other: Real, apart: Real) -> Real:
     """The probability that one normal variable passes and another fails, by Owen's T.
 
-    `own` and `other` are the probabilities of passing, and `apart` is 1 less their correlation.
+    `first` and `other` are the probabilities of passing, and `apart` is 1 less their correlation.
     """
     from scipy import special
 
-    h, k = (special.ndtri(np.clip(one, 1e-300, 1 - 1e-16)) for one in (own, other))
-    h, k = (np.where(one == 0, 1e-12, one) for one in (h, k))
+    h, k = (special.ndtri(np.clip(value, 1e-300, 1 - 1e-16)) for value in (first, other))
+    h, k = (np.where(value == 0, 1e-12, value) for value in (h, k))
     root = np.sqrt(np.maximum(apart * (2 - apart), 1e-30))
     owen = special.owens_t(h, (k - h + apart * h) / (h * root)) + special.owens_t(k, (h - k + apart * k) / (k * root))
-    return np.clip((own - other) / 2 + owen + (h * k < 0) / 2, 0, np.minimum(own, 1 - other))
+    return np.clip((first - other) / 2 + owen + (h * k < 0) / 2, 0, np.minimum(first, 1 - other))
 
 
 def _risks(value: Quantity, axes: int, sign: int, bound: float) -> tuple[Quantity, Quantity]:
-    """`riskiest` and `elsewhere`. A point with more margin than the worst may still be at more risk."""
+    """The `riskiest` and `elsewhere` of `Conformity`, over the last `axes` dimensions.
+
+    A point with more margin than the worst may still be at more risk, if it is less certain.
+    """
     u, margin = value.u(), sign * (value.nominal.values - bound)
-    each = _flat(_first_order(margin, u.values, value.dof().values), axes)
+    passing = _flat(_first_order(margin, u.values, value.dof().values), axes)
     with np.errstate(all="ignore"):  # where probabilities round to 0 or 1, the margin in standard uncertainties decides
-        ranks = (
-            _flat(np.nan_to_num(one, nan=-np.inf), axes)
-            for one in (margin, np.where(margin == 0, np.inf, margin / u.values))
-        )
-        places = np.lexsort([*ranks, each], axis=-1)[..., 0]
+        margin_in_u = np.where(margin == 0, np.inf, margin / u.values)
+    tie_breakers = [_flat(np.nan_to_num(key, nan=-np.inf), axes) for key in (margin, margin_in_u)]
+    places = np.lexsort([*tie_breakers, passing], axis=-1)[..., 0]
     scaled = value / u.where(u > 0, 1)
     apart = _flat((scaled - _at(scaled, places)).transpose(*value.dims).u().values, axes) ** 2 / 2
-    others = _only_other(np.take_along_axis(each, places[..., None], -1), each, np.nan_to_num(apart, nan=2))
+    others = _only_other_fails(np.take_along_axis(passing, places[..., None], -1), passing, np.nan_to_num(apart, nan=2))
     riskiest, total = _at(value, places), others.sum(axis=-1)
     return riskiest, Quantity(riskiest.nominal.copy(data=np.where(total < _NEGLIGIBLE, 0, total)))
 
 
-def _limited(result: Result, limit: Limit) -> Quantity:
-    given = [one for one in (limit.min, limit.max) if one is not None]
-    numbers = all(isinstance(one, int | float | np.integer | np.floating) and np.isfinite(one) for one in given)
+def _metric_of_limit(result: Result, limit: Limit) -> Quantity:
+    """Check a limit, and give the real values that it bounds."""
+    given = [bound for bound in (limit.min, limit.max) if bound is not None]
+    numbers = all(isinstance(bound, int | float | np.integer | np.floating) and np.isfinite(bound) for bound in given)
     if not given or not numbers or given != sorted(given):
         raise InputError(f"min is {limit.min!r} and max is {limit.max!r}; expected one or both, finite and in order")
     if limit.metric not in result:
@@ -279,7 +353,7 @@ def _in_words(dim: str, points: Array, chosen: bool) -> str:
         return f"every {_THROUGHOUT[dim]}"
     if dim == "freq_hz":
         return ", ".join(map(grids.hertz, points))
-    listed = ", ".join(f"{one:g}" if isinstance(one, float) else str(one) for one in points.tolist())
+    listed = ", ".join(f"{point:g}" if isinstance(point, float) else str(point) for point in points.tolist())
     return f"{listed} dBm" if dim == "drive_dbm" else f"{dim} {listed}"
 
 
@@ -288,33 +362,60 @@ def conformity(result: Result, limits: Mapping[str, Limit]) -> Conformity:
 
     A limit holds at every drive and frequency, or at all the points that its `at` names. Each other coordinate, such
     as `load`, has a probability of its own.
+
+    Parameters
+    ----------
+    result : Result
+        What is judged.
+    limits : dict of str to Limit
+        The specifications, by name.
+
+    Returns
+    -------
+    Conformity
+        The worst values, and the probability of meeting each limit and all of them.
+
+    Examples
+    --------
+    The limit lies two standard uncertainties from this attenuator's value.
+
+    >>> pad = muf.Part("attenuator", "in", "out", db=muf.normal("pad", 3, 0.1))
+    >>> circuit = muf.simulate({"pad": pad}, 0, freq_hz=1e9)
+    >>> verdict = muf.conformity(circuit, {"loss": muf.Limit("gain_db", min=-3.2)})
+    >>> print(verdict.probabilities()[["limit", "first_order"]].round(3))
+          limit  first_order
+    0  loss.min        0.977
+    1       all        0.977
     """
     if not limits:
         raise InputError("there are no limits; expected names, each with a muf.Limit")
-    found: dict[str, tuple[Quantity, ...]] = {}
-    bounds, rules, few = [], [], False
+    by_bound: dict[str, tuple[Quantity, ...]] = {}
+    bounds, rules, any_widened = [], [], False
     for name, limit in limits.items():
         with located(f"limit '{name}'"):
             if not isinstance(limit, Limit):
                 raise InputError(f"found {limit!r}; expected a muf.Limit")
-            value = _limited(result, limit)
+            value = _metric_of_limit(result, limit)
         dims = [str(dim) for dim in value.dims if dim in (*_THROUGHOUT, *limit.at)]
         if missing := int(np.isnan(value.nominal.values).sum()):
             warn(f"limit '{name}': {limit.metric} has no value at {missing} point(s), which do not conform")
         value = value.transpose(..., *dims)
-        wide = _widened(value)
-        few |= wide is not value
+        wide = _widen_for_dof(value)
+        any_widened |= wide is not value
         where = [_in_words(dim, value.coords[dim].values, dim in limit.at) for dim in dims]
-        metric = limit.metric + f" ({limit.part})" * (limit.part != "value")
+        metric = limit.metric if limit.part == "value" else f"{limit.metric} ({limit.part})"
+        scope = f" at {' and '.join(where)}" if where else ""
         for side, sign, symbol, bound in (("min", 1, "≥", limit.min), ("max", -1, "≤", limit.max)):
             if bound is not None:
                 worst = _worst(value, dims, sign)
                 widened = worst if wide is value else _worst(wide, dims, sign)
-                found[f"{name}.{side}"] = worst, widened, *_risks(value, len(dims), sign, bound)
+                by_bound[f"{name}.{side}"] = worst, widened, *_risks(value, len(dims), sign, bound)
                 bounds.append(float(bound))
-                rules.append(f"{metric} {symbol} {bound:g}" + f" at {' and '.join(where)}" * bool(where))
+                rules.append(f"{metric} {symbol} {bound:g}{scope}")
     worst, widened, riskiest, elsewhere = (
-        stack(list(column), "quantity", list(found)) for column in zip(*found.values(), strict=True)
+        stack(list(column), "quantity", list(by_bound)) for column in zip(*by_bound.values(), strict=True)
     )
     units = getattr(result, "units", {})
-    return Conformity(worst, tuple(bounds), tuple(rules), riskiest, elsewhere.nominal, widened if few else None, units)
+    return Conformity(
+        worst, tuple(bounds), tuple(rules), riskiest, elsewhere.nominal, widened if any_widened else None, units
+    )

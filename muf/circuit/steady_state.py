@@ -11,14 +11,15 @@ import numpy as np
 
 from ..engine import Array, Complex, Real
 from ..models.protocol import Respond, Response
+from ..rf.power import wave_from_dbm
 from . import harmonic_balance
 from .harmonic_balance import Start
 from .network import Embedding, terminated
 
 
 @dataclass(frozen=True, eq=False)
-class Uses:
-    """One model: its share of the circuit's parameters, its own harmonics, and the ports of each of its instances."""
+class ModelInstances:
+    """One model: its slice of the circuit's parameters, its harmonics, and the ports of each of its instances."""
 
     bind: Callable[..., Respond]
     parameters: slice
@@ -43,7 +44,7 @@ class State:
 
 
 def with_harmonics(waves: Complex, count: int) -> Complex:
-    """Cut short or padded with zeros."""
+    """The waves (..., harmonic, port), cut short or padded with zeros to have `count` harmonics."""
     if waves.shape[-2] >= count:
         return waves[..., :count, :]
     return np.concatenate([waves, np.zeros((*waves.shape[:-2], count - waves.shape[-2], waves.shape[-1]))], axis=-2)
@@ -51,53 +52,61 @@ def with_harmonics(waves: Complex, count: int) -> Complex:
 
 @dataclass(frozen=True, eq=False)
 class Circuits:
-    """`gamma` (batch, point, harmonic, 2) holds the source's and the load's reflection.
+    """A batch of circuits, ready to be solved.
 
-    `coupling` and `by_ends` are as `network.terminated` gives them. `blocks` are the active ones, with their ports.
+    `gamma` (batch, point, harmonic, 2) holds the source's and the load's reflection. `coupling` and `by_ends` are as
+    `network.terminated` gives them. `blocks` holds the S-matrix and the ports of each linear block that has gain.
     """
 
     batch: int
     gamma: Complex
     coupling: Complex
     by_ends: Complex
-    models: list[tuple[Respond, Uses]]
+    models: list[tuple[Respond, ModelInstances]]
     blocks: list[tuple[Complex, slice]]
 
     @staticmethod
-    def of(
+    def assemble(
         batch: int,
         s: Complex,
         gamma: Complex,
         blocks: list[tuple[Complex, slice]],
-        models: Sequence[Uses],
+        models: Sequence[ModelInstances],
         parameters: Sequence[Array],
     ) -> "Circuits":
+        """End the passive network `s` in the source and the load, and give each model its parameters."""
         bound = [(model.bind(*parameters[model.parameters]), model) for model in models]
         return Circuits(batch, gamma, *terminated(s, gamma), bound, blocks)
 
-    def _devices(self, drives: int) -> Respond:
-        def respond(waves: Complex) -> Response:
-            b, supplies = np.empty(waves.shape, complex), {-1: [np.zeros((*waves.shape[:2], 0))] * 2}
-            for function, model in self.models:  # all instances of a model in one call, as further cases
-                incident = np.concatenate([waves[..., ports] for ports in model.instances], axis=1)
-                found = [
-                    np.split(one, len(model.instances), 1)
-                    for one in function(with_harmonics(incident, model.harmonics))
-                ]
-                for ports, scattered, *dc in zip(model.instances, *found, strict=True):
-                    b[..., ports], supplies[ports.start] = with_harmonics(scattered, waves.shape[-2]), dc
-            for s, ports in self.blocks:
-                own = waves[..., ports]
-                by_point = own.reshape(len(own), -1, s.shape[1], drives, *own.shape[2:], 1)
-                b[..., ports] = (s[:, None, :, None] @ by_point).reshape(own.shape)
-            ordered = [supplies[start] for start in sorted(supplies)]
-            return Response(b, *(np.concatenate(parts, axis=-1) for parts in zip(*ordered, strict=True)))
+    def respond(self, drives: int) -> Respond:
+        """The response of all models and active blocks together, where each point has this many drives."""
 
-        return respond
+        def respond_to(waves: Complex) -> Response:
+            b = np.empty(waves.shape, complex)
+            no_supply = np.zeros((*waves.shape[:2], 0))
+            supplies = {-1: (no_supply, no_supply)}  # voltages and currents, by each instance's first port
+            for evaluate, model in self.models:  # all instances of a model in one call, as further cases
+                incident = np.concatenate([waves[..., ports] for ports in model.instances], axis=1)
+                response = evaluate(with_harmonics(incident, model.harmonics))
+                by_instance = [np.split(part, len(model.instances), 1) for part in response]
+                for ports, scattered, v_dc, i_dc in zip(model.instances, *by_instance, strict=True):
+                    b[..., ports] = with_harmonics(scattered, waves.shape[-2])
+                    supplies[ports.start] = v_dc, i_dc
+            for s, ports in self.blocks:
+                incident = waves[..., ports]
+                by_point = incident.reshape(len(incident), -1, s.shape[1], drives, *incident.shape[2:], 1)
+                b[..., ports] = (s[:, None, :, None] @ by_point).reshape(incident.shape)
+            voltages, currents = zip(*(supplies[port] for port in sorted(supplies)), strict=True)
+            return Response(b, np.concatenate(voltages, axis=-1), np.concatenate(currents, axis=-1))
+
+        return respond_to
 
     def _emitted(self, drive_dbm: Real, injected: Complex | float) -> Complex:
-        """(batch, point, drive, harmonic, 2). A source of reflection G that emits E has |E|^2/(1 - |G|^2) available."""
-        wave = 10 ** ((drive_dbm - 30) / 20) * np.sqrt(1 - np.abs(self.gamma[:, :, None, 0, 0]) ** 2)
+        """The waves that the source and the load emit, (batch, point, drive, harmonic, 2).
+
+        A source of reflection G that emits E has the available power |E|^2/(1 - |G|^2).
+        """
+        wave = wave_from_dbm(drive_dbm) * np.sqrt(1 - np.abs(self.gamma[:, :, None, 0, 0]) ** 2)
         both = np.stack(np.broadcast_arrays(wave + 0j, injected), axis=-1)
         return with_harmonics(both[..., None, :], self.gamma.shape[-2])
 
@@ -111,14 +120,14 @@ class Circuits:
     def start(self, drive_dbm: Real, injected: Complex | float = 0.0) -> Start:
         """Solve the nominal circuit. The drives, and a wave that the load sends, broadcast to (batch, point, drive)."""
         emitted = self._emitted(drive_dbm, injected)
-        return harmonic_balance.solve_nominal(self._devices(emitted.shape[2]), self._embedding(emitted).of_devices())
+        return harmonic_balance.solve_nominal(self.respond(emitted.shape[2]), self._embedding(emitted).of_devices())
 
     def solve(self, start: Start, drive_dbm: Real, injected: Complex | float = 0.0) -> State:
         """Solve each circuit of the batch from the nominal one."""
         emitted = self._emitted(drive_dbm, injected)
         embedding, cases = self._embedding(emitted), (self.batch, *emitted.shape[1:3])
-        response = harmonic_balance.solve_near(self._devices(cases[2]), embedding.of_devices(), start, self.batch)
-        found: list[Array] = [embedding.incident(response.b), *response]
-        incident, scattered, v_dc, i_dc = (one.reshape(*cases, *one.shape[2:]) for one in found)
+        response = harmonic_balance.solve_near(self.respond(cases[2]), embedding.of_devices(), start, self.batch)
+        by_case: list[Array] = [embedding.incident(response.b), *response]
+        incident, scattered, v_dc, i_dc = (array.reshape(*cases, *array.shape[2:]) for array in by_case)
         b = incident[..., -2:]
         return State(drive_dbm, emitted + self.gamma[:, :, None] * b, b, incident[..., :-2], scattered, v_dc, i_dc)

@@ -12,15 +12,35 @@ ORIGIN = "DC readings"
 def dc_errors(
     waves: Waves, *, v_noise: float = 0.0, i_noise: float = 0.0, v_gain: Any = 1.0, i_gain: Any = 1.0
 ) -> Waves:
-    """The waves, with uncertain DC readings.
+    """Give the DC readings of measured waves their uncertainty.
 
-    v_noise, i_noise: standard uncertainties in volts and amperes, independent from reading to reading.
-    v_gain, i_gain: the true value over the reading, as a number or quantity, common to all states and supplies.
+    Parameters
+    ----------
+    waves : Waves
+        Waves with DC readings.
+    v_noise, i_noise : float
+        Standard uncertainties in V and A, independent from reading to reading.
+    v_gain, i_gain : float or Quantity
+        The true value over the reading, common to all states and supplies.
+
+    Returns
+    -------
+    Waves
+        The same waves, with uncertain voltages and currents.
+
+    Examples
+    --------
+    This reads the waves that ``muf example amplifier amplifier`` writes.
+
+    >>> waves = muf.load("amplifier/raw/amplifier.csv")
+    >>> current = muf.dc_errors(waves, i_gain=muf.normal("ammeter", 1, 0.003))["i2_dc"][0]
+    >>> print(f"{1e3 * current.nominal.item():.3f} mA, u = {1e3 * current.u().item():.3f} mA")
+    6.015 mA, u = 0.018 mA
     """
     if waves.v_dc is None or waves.i_dc is None:
         raise InputError(f"{waves.source} has no DC readings to have errors")
     content = digest(waves.b.nominal.values, waves.v_dc.nominal.values, waves.i_dc.nominal.values)
-    found = []
+    uncertain = []
     for what, readings, noise, gain in (
         ("voltage", waves.v_dc, v_noise, v_gain),
         ("current", waves.i_dc, i_noise, i_gain),
@@ -33,5 +53,5 @@ def dc_errors(
             readings = readings + normal(
                 f"DC {what} noise", zero, noise, origin=ORIGIN, id=f"dc {what} noise:{content}"
             )
-        found.append(readings * gain)
-    return replace(waves, v_dc=found[0], i_dc=found[1])
+        uncertain.append(readings * gain)
+    return replace(waves, v_dc=uncertain[0], i_dc=uncertain[1])

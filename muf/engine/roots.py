@@ -6,7 +6,8 @@ converge is NaN, which the engine counts as a failed sample.
 
 `EquationSystem` solves imbalance(x) = 0. Its `newton` finds a nominal solution, and its `solve_near` finds perturbed
 ones from there by the chord method: Newton's steps with the nominal Jacobian. `iterate` is the loop alone, for a
-caller that has its own formula for the step.
+caller that has its own formula for the step. A row that diverges may overflow on its way, so call them under
+`np.errstate`, as the engine does for a stage.
 """
 
 from collections.abc import Callable

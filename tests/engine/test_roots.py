@@ -57,7 +57,8 @@ def near_nominal(loads):
     """Solve for `loads` (batch, 2) from the solution for the loads 1 and 2."""
     system = system_of(lambda x: coupled(x, np.array([[1.0, 2.0]])))
     nominal = system.newton(np.zeros((1, 2, 3)))
-    return system_of(lambda x: coupled(x, loads)).solve_near(nominal, system.linearise(nominal)[1], len(loads))
+    with np.errstate(all="ignore"):  # the chord method diverges for the largest loads
+        return system_of(lambda x: coupled(x, loads)).solve_near(nominal, system.linearise(nominal)[1], len(loads))
 
 
 LOADS = np.array([1.0, 2.0]) + np.array([0, 1e-7, 0.01, -0.2, 1, 6, 20, np.nan])[:, None]

@@ -23,7 +23,10 @@ _RIDGE = 1e-3
 
 
 def _local_fit(columns: Complex, values: Complex, distances: Real) -> Array:
-    """Least squares that favours the nearest states. What they leave open is zero. All are scaled to about 1."""
+    """Least squares that favours the nearest states. The arguments are scaled to about 1.
+
+    A small ridge sets to zero any coefficient that the states do not determine.
+    """
     weights = 1 / (distances**2 + _NEAR**2)
     weights = weights / weights.max()
     ridge = _RIDGE * _NEAR * np.eye(columns.shape[1])
@@ -39,8 +42,10 @@ class _History:
     b: list[complex] = field(default_factory=list)
 
     def setting_for(self, target: complex) -> complex:
+        """The setting that should give the reflection `target`, by the equations at the head of this module."""
         scale, largest = np.abs([self.a, self.b]).max(), np.abs(self.settings).max()
-        a, b, settings = np.array(self.a) / scale, np.array(self.b) / scale, np.array(self.settings) / largest
+        a, b = np.array(self.a) / scale, np.array(self.b) / scale
+        settings = np.array(self.settings) / largest
         nearest = np.abs(a / b - target).argmin()
         wanted = target * b[nearest]
         for _ in range(3):  # the fit is centred on its own answer
@@ -68,13 +73,36 @@ def active_load_pull(
 ) -> Waves:
     """Steer an injected wave until port 2 sees each target reflection, and return every state that was measured.
 
-    measure: sets the injection, as a complex amplitude in any unit, and returns the corrected waves of one state.
-    limit: the largest magnitude of a setting. It is never exceeded, and the first injection is a tenth of it.
-    tolerance: of |Gamma - target|, as a share of |target|, or of 0.2 where that is larger.
-    attempts: the most measurements spent on one target. Those that are not reached are named in a warning.
+    Parameters
+    ----------
+    measure : callable
+        Sets the injection, as a complex amplitude in any unit, and returns the corrected `Waves` of one state.
+    targets : complex or array of complex
+        The reflections A/B that port 2 should see.
+    limit : float
+        The largest magnitude of a setting. It is never exceeded, and the first injection is a tenth of it.
+    tolerance : float
+        The largest |Gamma - target|, as a share of |target|, or of 0.2 where that is larger.
+    harmonic : int
+        The harmonic at which the wave is injected.
+    attempts : int
+        The most measurements spent on one target. Targets that are not reached are named in a warning.
 
-    The states' labels are `target` (its position in `targets`; -1 for the first two, which find the bench),
-    `on_target` (1 for the one state that met it), `setting_re` and `setting_im`.
+    Returns
+    -------
+    Waves
+        Its labels are `target` (the position in `targets`; -1 for the first two states, which characterise the bench),
+        `on_target` (1 for the one state that met it), `setting_re` and `setting_im`.
+
+    Examples
+    --------
+    >>> def measure(setting):  # a linear device, on a bench whose injection has a gain of 0.5j
+    ...     a1, a2 = 0.01, 0.5j * setting
+    ...     return muf.Waves.from_arrays(1e9, [[[a1, a2]]], [[[0.1 * a1, 5 * a1 + 0.3 * a2]]])
+    >>> waves = muf.active_load_pull(measure, [0.3, 0.5j], limit=0.2)
+    >>> gamma = (waves["A21"] / waves["B21"]).nominal
+    >>> print(abs(gamma.values[gamma["on_target"] == 1]).round(1))
+    [0.3 0.5]
     """
     wanted = np.atleast_1d(np.asarray(targets, complex)).ravel()
     if not len(wanted) or not np.isfinite(wanted).all():
@@ -85,7 +113,7 @@ def active_load_pull(
             "expected a positive limit, a tolerance between 0 and 1, and one or more attempts"
         )
     history, states = _History(), list[Waves]()
-    aims: list[tuple[int, int]] = []
+    aims: list[tuple[int, int]] = []  # for each state, the number of its target, and 1 if it met that
 
     def reflection(setting: complex) -> complex:
         states.append(measure(setting))
@@ -102,7 +130,9 @@ def active_load_pull(
     pending, missed = list(range(len(wanted))), {}
     while pending:
         number = pending.pop(int(np.abs(wanted[pending] - present).argmin()))
-        target, errors, limited = complex(wanted[number]), list[float](), 0
+        target = complex(wanted[number])
+        errors: list[float] = []
+        limited = 0  # how often the setting would have exceeded the limit
         while len(errors) < attempts and limited < 2:
             with np.errstate(all="ignore"):
                 setting = history.setting_for(target)
@@ -112,8 +142,9 @@ def active_load_pull(
             most = min(limit * (1 - 1e-12), _GROWTH * float(np.abs(history.settings).max()))
             present = reflection(setting if abs(setting) <= most else setting * most / abs(setting))
             errors.append(abs(present - target))
-            aims.append((number, int(errors[-1] <= tolerance * max(abs(target), _SMALLEST_TARGET))))
-            if aims[-1][1]:
+            on_target = errors[-1] <= tolerance * max(abs(target), _SMALLEST_TARGET)
+            aims.append((number, int(on_target)))
+            if on_target:
                 break
         if aims[-1] != (number, 1):
             cause = "it needs more than the limit" if limited else f"after {len(errors)} attempts"
@@ -123,10 +154,11 @@ def active_load_pull(
         warn(f"the active load-pull did not reach {len(missed)} of {len(wanted)} targets: {named}")
     settings = np.array(history.settings)
     labels = dict(zip(("target", "on_target"), np.array(aims).T, strict=True))
-    return _joined(states, labels | {"setting_re": settings.real, "setting_im": settings.imag})
+    return _join_states(states, labels | {"setting_re": settings.real, "setting_im": settings.imag})
 
 
 def _pulled_waves(state: Waves, harmonic: int, setting: complex) -> tuple[complex, complex]:
+    """A and B at port 2 and the pulled harmonic, with the phase of A11 taken out."""
     if not isinstance(state, Waves) or len(state.freq_hz) != 1:
         raise InputError(f"the measurement gave {state!r}; expected Waves of one state")
     if state.ports[:2] != [1, 2] or state.harmonics[0] != 1 or harmonic not in state.harmonics:
@@ -141,14 +173,16 @@ def _pulled_waves(state: Waves, harmonic: int, setting: complex) -> tuple[comple
     return complex((a * back)[place]), complex((b * back)[place])
 
 
-def _joined(states: Sequence[Waves], labels: dict[str, Any]) -> Waves:
+def _join_states(states: Sequence[Waves], labels: dict[str, Any]) -> Waves:
     """One table, with each state's uncertainty and its own labels."""
     first = states[0]
-    own = {name: np.concatenate([one.a.coords[name].values for one in states]) for name in (*first.labels, "freq_hz")}
-    coords = {name: ("state", values) for name, values in (own | labels).items()}
+    measured_labels = {
+        name: np.concatenate([state.a.coords[name].values for state in states]) for name in (*first.labels, "freq_hz")
+    }
+    coords = {name: ("state", values) for name, values in (measured_labels | labels).items()}
 
     def join(name: str) -> Quantity:
-        rows = [getattr(one, name).drop_vars(["state", *own]).isel(state=0) for one in states]
+        rows = [getattr(state, name).drop_vars(["state", *measured_labels]).isel(state=0) for state in states]
         return stack(rows, "state", range(len(rows))).transpose("state", ...).assign_coords(coords)
 
     v_dc, i_dc = (None, None) if first.i_dc is None else (join("v_dc"), join("i_dc"))

@@ -12,18 +12,25 @@ import numpy as np
 from ...engine import Array, Complex, InputError, Real, apply, named_group, warn
 from ...models.protocol import HasLinearInputs, Model, Respond, fundamental, with_one_batch_axis
 from ...rf.derived import Derived
-from ..metrics import dbm
+from ...rf.power import dbm_from_watts, wave_from_dbm
 
 
 def best_incident(f: Complex, s: Complex, t: Complex) -> Complex:
     """A at the most power; NaN where the power has no bound."""
-    given, direct, mirrored = s.conj() * f + t * f.conj(), 1 - np.abs(s) ** 2 - np.abs(t) ** 2, 2 * s.conj() * t
-    found = (direct * given + mirrored * given.conj()) / (direct**2 - np.abs(mirrored) ** 2)
-    return np.where(np.abs(s) + np.abs(t) < 1, found, np.nan)
+    # The condition is: direct A - mirrored conj(A) = given.
+    given = s.conj() * f + t * f.conj()
+    direct = 1 - np.abs(s) ** 2 - np.abs(t) ** 2
+    mirrored = 2 * s.conj() * t
+    a = (direct * given + mirrored * given.conj()) / (direct**2 - np.abs(mirrored) ** 2)
+    return np.where(np.abs(s) + np.abs(t) < 1, a, np.nan)
 
 
 def _best_waves(respond: Respond, driven: Complex) -> tuple[Complex, Complex]:
-    """`driven` is (batch, drive, harmonic, port), and holds A11 alone. The model is linear in A21."""
+    """The incident and scattered waves at the best load.
+
+    `driven` is (batch, drive, harmonic, port), and holds A11 alone. The model is linear in A21, so three evaluations
+    give F, S and T.
+    """
     drive, unit = driven[..., 0, 0], np.zeros(driven.shape[-2:])
     unit[0, 1] = 1
     f, by_re, by_im = (respond(driven + turn * drive[..., None, None] * unit).b[..., 0, 1] for turn in (0, 1, 1j))
@@ -37,15 +44,38 @@ def _optimum(
 ) -> tuple[Complex, Real]:
     lead, flat = with_one_batch_axis(parameters, ranks)
     waves = _best_waves(bind(*flat), np.broadcast_to(driven, (len(flat[0]), *driven.shape)))
-    a, b = (one[..., 0, 1].reshape(*lead, -1) for one in waves)
-    return a / b, dbm(np.abs(b) ** 2 - np.abs(a) ** 2)
+    a, b = (wave[..., 0, 1].reshape(*lead, -1) for wave in waves)
+    return a / b, dbm_from_watts(np.abs(b) ** 2 - np.abs(a) ** 2)
 
 
 def optimum_load(model: Model, drive_dbm: Any, *, freq_hz: float | None = None) -> Derived:
-    """The load of most output power, `gamma`, and that `pout_dbm`, at each drive from a matched source.
+    """The load that draws the most power from X-parameters, in closed form, at each drive from a matched source.
 
     All other harmonics are matched, and every reflection is against the model's own reference impedance.
     `load_pull` finds the best load of any model and metric by search.
+
+    Parameters
+    ----------
+    model : XParameters
+        A model that has A21 among its inputs.
+    drive_dbm : float or sequence of float
+        The source's available powers, in dBm.
+    freq_hz : float, optional
+        The fundamental in Hz, if the model has several.
+
+    Returns
+    -------
+    Derived
+        The best reflection, `gamma`, and the output power there, `pout_dbm`.
+
+    Examples
+    --------
+    The model is fitted to the waves that ``muf example amplifier amplifier`` writes, left uncorrected for brevity.
+
+    >>> model = muf.fit_x_parameters(muf.load("amplifier/raw/amplifier.csv"), group_by="drive_dbm")
+    >>> best = muf.optimum_load(model, drive_dbm=0)
+    >>> print(f"{best['gamma'].nominal.item():.2f} gives {best['pout_dbm'].nominal.item():.1f} dBm")
+    @@
     """
     if not isinstance(model, HasLinearInputs):
         raise InputError(f"the closed form of the best load needs XParameters, but was given {type(model).__name__}")
@@ -57,17 +87,23 @@ def optimum_load(model: Model, drive_dbm: Any, *, freq_hz: float | None = None) 
     device = model.device(fundamental(model, freq_hz))
     parameters = device.operands(0)
     driven = np.zeros((len(drives), device.harmonics, device.ports), complex)
-    driven[:, 0, 0] = 10 ** ((drives - 30) / 20)
+    driven[:, 0, 0] = wave_from_dbm(drives)
     with np.errstate(all="ignore"):
-        a, b = _best_waves(device.bind(*(one.nominal.values[None] for one in parameters)), driven[None])
+        a, b = _best_waves(device.bind(*(parameter.nominal.values[None] for parameter in parameters)), driven[None])
         unbounded = ~np.isfinite(a[0, :, 0, 1]), "|XS21_21| + |XT21_21| is 1 or more, so no load is the best"
-        for cases, doubt in [unbounded, *device.diagnostics(a[0], b[0])]:
+        for cases, reason in [unbounded, *device.diagnostics(a[0], b[0])]:
             if cases.any():
-                warn(f"model '{model.name}': {doubt}; at {', '.join(f'{one:g}' for one in drives[cases])} dBm")
+                warn(f"model '{model.name}': {reason}; at {', '.join(f'{drive:g}' for drive in drives[cases])} dBm")
     gamma, pout_dbm = apply(
-        _optimum, device.bind, [one.ndim for one in parameters], driven, *parameters,
-        mixes=[dim for one in parameters for dim in one.dims], returns=["drive_dbm"], coords={"drive_dbm": drives},
-    )  # fmt: skip
+        _optimum,
+        device.bind,
+        [parameter.ndim for parameter in parameters],
+        driven,
+        *parameters,
+        mixes=[dim for parameter in parameters for dim in parameter.dims],
+        returns=["drive_dbm"],
+        coords={"drive_dbm": drives},
+    )
     values = named_group(gamma, [], ["gamma"]), named_group(pout_dbm, [], ["pout_dbm"])
     note = "The load of most output power, from a matched source and with the other harmonics matched."
     return Derived("optimum load", values, model.reference, (note,))

@@ -26,8 +26,11 @@ class Contour:
     band: tuple[Complex, ...]
 
 
-def _interpolated(places: Real, values: Real, wanted: Real) -> Real:
-    """By a polyharmonic spline. Its polynomial, of the highest degree that the places fix, serves their rim."""
+def _interpolate(places: Real, values: Real, wanted: Real) -> Real:
+    """Interpolate by a polyharmonic spline.
+
+    Its polynomial part has the highest degree that the places determine, which keeps it accurate at their rim.
+    """
     from scipy.interpolate import RBFInterpolator
 
     x, y = ((places - places.mean(axis=0)) / np.ptp(places)).T
@@ -49,7 +52,7 @@ class Surface:
         from scipy.spatial import Delaunay
 
         places = np.column_stack([gamma.real, gamma.imag])
-        self.x, self.y = (np.linspace(one.min(), one.max(), _RASTER) for one in places.T)
+        self.x, self.y = (np.linspace(axis.min(), axis.max(), _RASTER) for axis in places.T)
         raster = np.stack(np.meshgrid(self.x, self.y), axis=-1)
         known = np.isfinite(nominal)
         # A margin is small and has the samples' kinks, so it is interpolated linearly. NaN spreads to its triangles.
@@ -58,9 +61,9 @@ class Surface:
         covered, middle = np.isfinite(margins[..., 0]), np.full(raster.shape[:2], np.nan)
         if covered.any():
             values = 10 ** ((nominal[known] - nominal[known].max()) / 10) if decibels else nominal[known]
-            found = _interpolated(places[known], values, raster[covered])
+            smooth = _interpolate(places[known], values, raster[covered])
             with np.errstate(invalid="ignore", divide="ignore"):
-                middle[covered] = 10 * np.log10(found) + nominal[known].max() if decibels else found
+                middle[covered] = 10 * np.log10(smooth) + nominal[known].max() if decibels else smooth
         self.nominal, self.low, self.high = np.moveaxis(middle[..., None] + margins, -1, 0)
 
     def contour(self, metric: str, level: float) -> Contour:
@@ -70,8 +73,8 @@ class Surface:
     def _lines(self, values: Real, level: float) -> tuple[Complex, ...]:
         from contourpy import contour_generator
 
-        found = contour_generator(self.x, self.y, np.ma.masked_invalid(values), line_type="Separate").lines(level)
-        return tuple(np.asarray(line) @ np.array([1, 1j]) for line in found)
+        lines = contour_generator(self.x, self.y, np.ma.masked_invalid(values), line_type="Separate").lines(level)
+        return tuple(np.asarray(line) @ np.array([1, 1j]) for line in lines)
 
     def _band(self, level: float) -> tuple[Complex, ...]:
         from contourpy import contour_generator

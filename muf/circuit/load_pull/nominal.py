@@ -8,13 +8,16 @@ from ...engine import Array, Complex, Index, InputError, warn
 from .result import FITTED, FITTED_EDGE, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
 from .search import STENCIL, Disc
 from .solver import Bound, Start
-from .sweep import Search, Setup, Solution, sense, taken
+from .sweep import Search, Setup, Solution, sense, starts_at
 from .two_port import TwoPort
 
 
 @dataclass(frozen=True, eq=False)
 class Nominal:
-    """Which points have a result, and where each search starts."""
+    """Solves the nominal circuit, to choose which points have a result and where each search starts.
+
+    `fixed` (1, harmonic, side) holds the reflections that are not pulled.
+    """
 
     pulled: TwoPort
     setup: Setup
@@ -24,56 +27,62 @@ class Nominal:
     extrapolate: bool
 
     def solve_from(self, gamma: Complex, starts: list[Start]) -> Solution:
-        return self.setup.solve(self.bound, self.fixed, gamma[None], starts, afresh=True)
+        """Solve at these reflections, with solutions at others nearby as first guesses."""
+        return self.setup.solve(self.bound, self.fixed, gamma[None], starts, new_nominal=True)
 
     def solve_grid(self) -> Solution:
-        """On its way up, the drive may pass where a model means nothing. Points that it loses there, or leaves outside
-        the fitted region, get a second start from a fitted neighbour."""
+        """Solve at every point of the grid.
+
+        On its way up, the drive may pass where a model means nothing. Points that are lost there, or end outside the
+        fitted region, get a second start from a fitted neighbour, and then serve their own neighbours.
+        """
         grid = self.disc.grid
         solution = self.setup.solve(self.bound, self.fixed, grid[None])
-        fitted = fresh = self.regions(solution)[0] == FITTED
+        fitted = newly_fitted = self.regions(solution)[0] == FITTED
         if not fitted.any() and self.setup.hold == "drive_dbm":
             direct = self.setup.solve(self.bound, self.fixed, grid[None], from_dbm=self.setup.target)
-            if (fresh := self.regions(direct)[0] == FITTED).any():
-                solution, fitted = direct, fresh
+            if (newly_fitted := self.regions(direct)[0] == FITTED).any():
+                solution, fitted = direct, newly_fitted
         starts, mended = solution.starts, False
-        while fresh.any():
-            distances = np.where(fresh, np.abs(grid[:, None] - grid), np.inf)
+        while newly_fitted.any():
+            distances = np.where(newly_fitted, np.abs(grid[:, None] - grid), np.inf)
             tried = np.flatnonzero(~fitted & (distances.min(axis=1) < 1.5 * self.disc.spacing))
             if not len(tried):
                 break
-            again = self.solve_from(grid[tried], taken(starts, distances.argmin(axis=1)[tried]))
-            regions, fresh = self.regions(again)[0], np.zeros(len(grid), bool)
+            again = self.solve_from(grid[tried], starts_at(starts, distances.argmin(axis=1)[tried]))
+            regions, newly_fitted = self.regions(again)[0], np.zeros(len(grid), bool)
             better = (regions == FITTED) | ((regions == OUTSIDE) & np.isnan(starts[-1].unknowns[0, tried, 0]))
             for old, new in zip(starts, again.starts, strict=True):
                 old.unknowns[:, tried[better]] = new.unknowns[:, better]
-            fresh[tried] = regions == FITTED
-            fitted, mended = fitted | fresh, mended or better.any()
+            newly_fitted[tried] = regions == FITTED
+            fitted, mended = fitted | newly_fitted, mended or better.any()
         return self.solve_from(grid, starts) if mended else solution
 
     def names(self, solution: Solution) -> list[str]:
+        """The names of the metrics, after checking the custom ones."""
         weak = solution.states[0] if len(solution.states) > 1 else None
-        own = [self.setup.hold, "gamma", *replace(self.setup, custom={}).metrics(solution.states[-1], weak)]
+        built_in = list(replace(self.setup, custom={}).metrics(solution.states[-1], weak))
         for name in self.setup.custom:
-            if name in own or name.startswith("best_"):
+            if name in (self.setup.hold, "gamma", *built_in) or name.startswith("best_"):
                 raise InputError(f"custom: the name '{name}' is taken")
         if np.iscomplexobj(solution.values):
             raise InputError("custom: a metric is complex; expected real values")
-        return [*own[2:], *self.setup.custom]
+        return [*built_in, *self.setup.custom]
 
     def regions(self, solution: Solution) -> tuple[Array, list[str]]:
         """Each case's region, and why some are outside."""
-        solved = np.all([np.isfinite(one.unknowns[0]).all(axis=-1) for one in solution.starts], axis=0)
+        solved = np.all([np.isfinite(start.unknowns[0]).all(axis=-1) for start in solution.starts], axis=0)
         region, reasons = np.where(solved, FITTED, UNSOLVED).astype(object), []
         for state in solution.states if solved.any() else ():
             for cases, reason in self.pulled.diagnostics(state.device_a[0, solved], state.device_b[0, solved]):
                 region[np.flatnonzero(solved)[cases]] = OUTSIDE
                 reasons.append(reason)
-        swinging = np.any([one.oscillates for one in solution.starts], axis=0)
-        region[swinging & ((region == FITTED) | self.extrapolate)] = OSCILLATES
+        oscillates = np.any([start.oscillates for start in solution.starts], axis=0)
+        region[oscillates & ((region == FITTED) | self.extrapolate)] = OSCILLATES
         return region, list(dict.fromkeys(reasons))
 
     def mark_grid(self, solution: Solution) -> tuple[Array, Array]:
+        """Each grid point's region, and whether it has a result. Warns of those that have none, or a doubtful one."""
         region, reasons = self.regions(solution)
         kept = (region == FITTED) | ((region == OUTSIDE) & self.extrapolate)
         problems = []
@@ -83,7 +92,7 @@ class Nominal:
             problems.append(
                 f"harmonic balance did not converge{cause} at {lost} of {len(region)} points, such as {first:.2f}"
             )
-        gains = np.abs(np.concatenate([one.loop_gains for one in solution.starts], axis=-1)).max(axis=-1)
+        gains = np.abs(np.concatenate([start.loop_gains for start in solution.starts], axis=-1)).max(axis=-1)
         for cases, words in (
             (region == OSCILLATES, "oscillates, and there is no result,"),
             (kept & (gains > 1 + 1e-6), "may oscillate, since only a loop's phase keeps it stable,"),
@@ -106,7 +115,8 @@ class Nominal:
         return region, kept
 
     def _search(self, columns: Index, senses: Index, gamma: Complex, starts: list[Start]) -> Search:
-        around = taken(starts, np.arange(len(gamma)).repeat(len(STENCIL)))
+        """A search from these reflections, with the nominal circuit solved on the stencil round each."""
+        around = starts_at(starts, np.arange(len(gamma)).repeat(len(STENCIL)))
         return Search(
             self.disc, columns, senses, gamma, self.solve_from((gamma[:, None] + STENCIL).ravel(), around).starts
         )
@@ -117,26 +127,25 @@ class Nominal:
         values = np.where(kept[:, None], on_grid.values[0][:, columns], np.nan)
         scores = np.where(np.isfinite(values), values * senses, -np.inf)
         tops, marks = scores.argmax(axis=0), self.regions(on_grid)[0]
-        search = self._search(columns, senses, grid[tops], taken(on_grid.starts, tops))
+        search = self._search(columns, senses, grid[tops], starts_at(on_grid.starts, tops))
         gamma, solution = search(self.setup, self.bound, self.fixed)
         gamma, region = gamma[0], self.regions(solution)[0]
         reached = solution.values[0, np.arange(len(aims)), columns] * senses
-        for number, (aim, top, own) in enumerate(zip(aims, tops, scores.T, strict=True)):
-            rounding = 1e-9 * max(abs(own[top]), 1)
-            flat = not np.isfinite(own[top]) or (
-                np.isfinite(own).sum() > 1 and np.ptp(own[np.isfinite(own)]) < rounding
-            )
-            climbed = reached[number] >= own[top] - rounding
+        for number, (aim, top, aim_scores) in enumerate(zip(aims, tops, scores.T, strict=True)):
+            rounding = 1e-9 * max(abs(aim_scores[top]), 1)
+            known = aim_scores[np.isfinite(aim_scores)]
+            flat = not np.isfinite(aim_scores[top]) or (len(known) > 1 and np.ptp(known) < rounding)
+            climbed = reached[number] >= aim_scores[top] - rounding
             around = marks[np.abs(grid - grid[top]) < 1.5 * self.disc.spacing]
-            bordering, swinging = OUTSIDE in around, OSCILLATES in around
+            borders_outside, borders_oscillation = OUTSIDE in around, OSCILLATES in around
             nearest = f"The best point of the grid is {grid[top]:.3f}, with {values[top, number]:.4g}"
             if flat:
                 region[number] = UNSOLVED
                 warn(f"{aim} has no value, or does not depend on the pulled reflection, so none is the best")
-            elif region[number] == OSCILLATES or (swinging and not climbed):
+            elif region[number] == OSCILLATES or (borders_oscillation and not climbed):
                 region[number] = OSCILLATES
                 warn(f"{aim} still improves where the circuit starts to oscillate, so it has no best. {nearest}")
-            elif not self.extrapolate and (region[number] == OUTSIDE or (bordering and not climbed)):
+            elif not self.extrapolate and (region[number] == OUTSIDE or (borders_outside and not climbed)):
                 region[number] = FITTED_EDGE
                 warn(f"{aim} still improves at the edge of the fitted region, so its best is unknown. {nearest}")
             elif not climbed:
@@ -151,10 +160,12 @@ class Nominal:
                         f"the best {aim}, at {gamma[number]:.3f}, lies on the edge of the swept region: it is the best "
                         "on that circle, and its uncertainty runs along the circle alone"
                     )
-        found = np.isin(region, (FITTED, SWEPT_EDGE, OUTSIDE))
-        if not found.any():
+        has_best = np.isin(region, (FITTED, SWEPT_EDGE, OUTSIDE))
+        if not has_best.any():
             return None, region
-        return self._search(columns[found], senses[found], gamma[found], taken(solution.starts, found)), region
+        return self._search(
+            columns[has_best], senses[has_best], gamma[has_best], starts_at(solution.starts, has_best)
+        ), region
 
     def check_confidence(self, result: LoadPull, aim: str, on_grid: Solution) -> None:
         """Warn where the confidence region is cut off, or another hill might be the higher one."""
@@ -164,7 +175,7 @@ class Nominal:
         centre, outline = best.nominal.item(), ellipse.outlines()[:-1:2]
         distances = np.where(np.isfinite(result[aim].nominal.values), np.abs(outline[:, None] - result.gamma), np.inf)
         with np.errstate(all="ignore"):
-            around = self.solve_from(outline, taken(on_grid.starts, distances.argmin(axis=1)))
+            around = self.solve_from(outline, starts_at(on_grid.starts, distances.argmin(axis=1)))
             fitted = (self.regions(around)[0] == FITTED).all()
         if not fitted or (self.disc.on_edge(outline).any() and not self.disc.on_edge(np.array(centre))):
             edge = "swept" if fitted else "fitted"

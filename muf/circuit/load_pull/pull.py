@@ -11,7 +11,7 @@ from ..netlist import Netlist
 from .nominal import Nominal
 from .result import FITTED, OUTSIDE, SWEPT_EDGE, LoadPull
 from .search import Disc
-from .sweep import Custom, Setup, Sweep, taken
+from .sweep import Custom, Setup, Sweep, starts_at
 from .two_port import TwoPort, two_port
 
 SIDES = ("source", "load")
@@ -42,25 +42,65 @@ def load_pull(
 ) -> LoadPull:
     """Sweep one reflection of a model, a chain of models or a netlist over a disc, and find the best.
 
-    drive_dbm, pin_dbm, pout_dbm, compression_db: the one that is held: the available power, the power delivered to the
-        input or to the load, or the fall of the transducer gain from that at the available power `small_signal_dbm`.
-    side, harmonic: the reflection that is pulled, of the "load" or the "source".
-    centre, radius, rings: the disc, whose ring k has 6 k points.
-    load, source: the other reflections, at harmonic 1, 2, ..., as numbers or quantities; matched by default.
-    best_for: the metrics whose best reflection is wanted; output power, and PAE where there is one, by default.
-    custom: more metrics, as functions of the outer waves a and b (..., harmonic, port) and the DC power (...).
-    extrapolate: give values outside the models' fitted region too. They stay marked.
-    freq_hz, harmonics, impedance: as in `simulate`.
+    Parameters
+    ----------
+    circuit : model, list of models, or dict of str to Part
+        What lies between the tuners.
+    drive_dbm, pin_dbm, pout_dbm, compression_db : float, optional
+        Give the one that is kept constant: the available power, the power delivered to the input or to the load, in
+        dBm, or the fall of the transducer gain in dB.
+    small_signal_dbm : float, optional
+        The available power in dBm from which compression and AM-PM are counted.
+    side : {"load", "source"}
+        Whose reflection is pulled.
+    harmonic : int
+        The harmonic at which it is pulled.
+    centre : complex
+        The centre of the disc of reflections.
+    radius : float
+        Its radius.
+    rings : int
+        Its number of rings. Ring k has 6 k points.
+    load, source : sequence
+        The other reflections, at harmonic 1, 2, ..., as numbers or quantities; matched by default.
+    best_for : str or sequence of str, optional
+        The metrics whose best reflection is wanted; by default output power, and PAE where there is one.
+    custom : dict of str to callable, optional
+        More metrics, as functions of the outer waves a and b (..., harmonic, port) and the DC power (...).
+    extrapolate : bool
+        Whether to give values outside the models' fitted region too. They stay marked.
+    freq_hz : float, optional
+        The fundamental in Hz, if the models have several.
+    harmonics : int, optional
+        How many harmonics the circuit has, as in `simulate`.
+    impedance : float, optional
+        The reference impedance of the tuners in ohms, as in `simulate`.
+
+    Returns
+    -------
+    LoadPull
+        The metrics on the grid, and the best reflections.
+
+    Examples
+    --------
+    The model is fitted to the waves that ``muf example amplifier amplifier`` writes, left uncorrected for brevity.
+
+    >>> model = muf.fit_x_parameters(muf.load("amplifier/raw/amplifier.csv"), group_by="drive_dbm")
+    >>> pull = muf.load_pull(model, drive_dbm=0, radius=0.1, rings=2, best_for="pout_dbm")
+    >>> print(f"{pull.best('pout_dbm').nominal.item():.2f}")
+    @@
     """
-    held = _held(
+    levels = _constant_levels(
         small_signal_dbm, drive_dbm=drive_dbm, pin_dbm=pin_dbm, pout_dbm=pout_dbm, compression_db=compression_db
     )
     pulled = two_port(circuit, freq_hz, harmonics, impedance)
-    place, disc = _place(pulled, side, harmonic), _disc(centre, radius, rings, side == "source" and harmonic == 1)
+    place = _pulled_place(pulled, side, harmonic)
+    disc = _disc(centre, radius, rings, drives=side == "source" and harmonic == 1)
     fixed = _terminations({"source": source, "load": load}, pulled.harmonics, place)
-    setup = Setup(place, *next(iter(held.items())), small_signal_dbm, pulled.has_dc, dict(custom or {}))
+    hold, target = next(iter(levels.items()))
+    setup = Setup(place, hold, target, small_signal_dbm, pulled.has_dc, dict(custom or {}))
     with np.errstate(all="ignore"):
-        bound = pulled.bind(*(one.nominal.values[None] for one in pulled.parameters))
+        bound = pulled.bind(*(parameter.nominal.values[None] for parameter in pulled.parameters))
         nominal = Nominal(pulled, setup, bound, fixed.nominal.values[None], disc, extrapolate)
         on_grid = nominal.solve_grid()
         names = nominal.names(on_grid)
@@ -68,18 +108,19 @@ def load_pull(
         region, kept = nominal.mark_grid(on_grid)
         search, best_region = nominal.find_best(aims, np.array([names.index(aim) for aim in aims]), on_grid, kept)
 
-    found = np.isin(best_region, (FITTED, SWEPT_EDGE, OUTSIDE))
-    ranks = [one.ndim for one in pulled.parameters]
+    has_best = np.isin(best_region, (FITTED, SWEPT_EDGE, OUTSIDE))
+    ranks = [parameter.ndim for parameter in pulled.parameters]
     values, best, at_best = apply(
-        Sweep(setup, pulled.bind, ranks, disc.grid, kept, taken(on_grid.starts, kept), found, search),
-        fixed, *pulled.parameters,
-        mixes=[dim for one in (fixed, *pulled.parameters) for dim in one.dims],
+        Sweep(setup, pulled.bind, ranks, disc.grid, kept, starts_at(on_grid.starts, kept), has_best, search),
+        fixed,
+        *pulled.parameters,
+        mixes=[dim for parameter in (fixed, *pulled.parameters) for dim in parameter.dims],
         returns=[("point", "quantity"), ("best_for",), ("best_for", "quantity")],
         coords={"quantity": names, "best_for": aims},
-    )  # fmt: skip
+    )
     values = values.assign_coords(_labels("point", disc.grid, region))
     best, at_best = (
-        one.assign_coords(_labels("best_for", best.nominal.values, best_region)) for one in (best, at_best)
+        optimum.assign_coords(_labels("best_for", best.nominal.values, best_region)) for optimum in (best, at_best)
     )
 
     contour_model = None
@@ -92,7 +133,7 @@ def load_pull(
         fixed,
         side,
         harmonic,
-        held,
+        levels,
         pulled.freq_hz,
         pulled.blocks,
         pulled.reference,
@@ -111,21 +152,23 @@ def _model_with_contours(circuit: Model | Netlist, pulled: TwoPort) -> HasGainCo
     return None
 
 
-def _held(small_signal_dbm: float | None, **levels: float | None) -> dict[str, float]:
-    held = {name: level for name, level in levels.items() if level is not None}
-    if len(held) != 1:
-        raise InputError(f"found {' and '.join(held) or 'nothing'} to hold; expected one of: {', '.join(levels)}")
+def _constant_levels(small_signal_dbm: float | None, **levels: float | None) -> dict[str, float]:
+    """The one metric that is kept constant, with its level, followed by any `small_signal_dbm`."""
+    given = {name: level for name, level in levels.items() if level is not None}
+    if len(given) != 1:
+        raise InputError(f"found {' and '.join(given) or 'nothing'} to hold; expected one of: {', '.join(levels)}")
     if small_signal_dbm is not None:
-        held["small_signal_dbm"] = small_signal_dbm
-    for name, level in held.items():
+        given["small_signal_dbm"] = small_signal_dbm
+    for name, level in given.items():
         if not (isinstance(level, int | float | np.integer | np.floating) and np.isfinite(level)):
             raise InputError(f"{name} is {level!r}; expected one finite number")
-    if "compression_db" in held and (small_signal_dbm is None or held["compression_db"] <= 0):
+    if "compression_db" in given and (small_signal_dbm is None or given["compression_db"] <= 0):
         raise InputError("compression_db must be positive, and needs small_signal_dbm: the drive that it counts from")
-    return {name: float(level) for name, level in held.items()}
+    return {name: float(level) for name, level in given.items()}
 
 
-def _place(pulled: TwoPort, side: str, harmonic: int) -> tuple[int, int]:
+def _pulled_place(pulled: TwoPort, side: str, harmonic: int) -> tuple[int, int]:
+    """The (harmonic, side) of the pulled reflection, counted from 0."""
     if side not in SIDES:
         raise InputError(f"side is '{side}'; {suggestion(str(side), SIDES)}")
     if harmonic not in range(1, pulled.harmonics + 1):
@@ -134,6 +177,7 @@ def _place(pulled: TwoPort, side: str, harmonic: int) -> tuple[int, int]:
 
 
 def _disc(centre: complex, radius: float, rings: int, drives: bool) -> Disc:
+    """The checked disc. With `drives`, it holds the source's fundamental reflection, which has to be below 1."""
     if not (np.isfinite(centre) and 0.01 <= radius < np.inf and rings in range(2, _MOST_RINGS + 1)):
         raise InputError(
             f"found centre = {centre}, radius = {radius} and rings = {rings}; expected a finite centre, a radius of "
@@ -145,12 +189,13 @@ def _disc(centre: complex, radius: float, rings: int, drives: bool) -> Disc:
 
 
 def _terminations(given: Mapping[str, Any], harmonics: int, place: tuple[int, int]) -> Quantity:
-    """(harmonic, side), with zero in the place that is pulled."""
+    """The reflections (harmonic, side) that are not pulled, with zero in the place that is."""
     columns = []
-    for number, (side, one) in enumerate(given.items()):
-        values = [as_quantity(value) for value in (one if isinstance(one, list | tuple) or np.ndim(one) else [one])]
+    for number, (side, reflections) in enumerate(given.items()):
+        several = isinstance(reflections, list | tuple) or np.ndim(reflections)
+        values = [as_quantity(value) for value in (reflections if several else [reflections])]
         if any(value.ndim or not np.isfinite(value.nominal.item()) for value in values):
-            raise InputError(f"{side} is {one}; expected one finite reflection for each harmonic")
+            raise InputError(f"{side} is {reflections}; expected one finite reflection for each harmonic")
         if any(value.nominal.item() for value in values[harmonics:]):
             warn(f"the {side} reflects above harmonic {harmonics}, where the models have no waves")
         padded: list[Any] = [*values, *[0] * harmonics][:harmonics]
@@ -165,6 +210,7 @@ def _terminations(given: Mapping[str, Any], harmonics: int, place: tuple[int, in
 
 
 def _aims(best_for: str | Sequence[str] | None, names: list[str], hold: str) -> list[str]:
+    """The metrics whose best reflection is wanted."""
     if best_for is None:
         return [name for name in ("gain_db" if hold == "pout_dbm" else "pout_dbm", "pae_pct") if name in names]
     aims = list(dict.fromkeys([best_for] if isinstance(best_for, str) else best_for))

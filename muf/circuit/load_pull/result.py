@@ -20,12 +20,46 @@ METHODS = ("grid", "circles")
 @stored_as("load-pull")
 @dataclass(frozen=True, eq=False, repr=False)
 class LoadPull(Result):
-    """Metrics over a grid of reflections, and the best reflection for some of them.
+    """Metrics over a grid of reflections, and the best reflection for some of them. `load_pull` makes it.
 
-    `result["pout_dbm"]` and its kin lie along `point`, whose coordinates are gamma_re, gamma_im and `region`.
-    `["best_gamma"]`, `["best_pout_dbm"]` and their kin lie along `best_for`, the metric that was optimised.
-    `region` is "fitted", "outside" (the models' fitted region), "unsolved" or "oscillates"; for a best reflection,
-    also "swept edge" or "fitted edge". `terminations` (harmonic, side) are the reflections that were not pulled.
+    ``result["pout_dbm"]`` and the other metrics lie along `point`, whose coordinates are `gamma_re`, `gamma_im` and
+    `region`. ``result["best_gamma"]``, ``result["best_pout_dbm"]`` and so on lie along `best_for`, the metric that was
+    optimised. `region` is "fitted", "outside" (the models' fitted region), "unsolved" or "oscillates"; for a best
+    reflection, it may also be "swept edge" or "fitted edge".
+
+    Attributes
+    ----------
+    values : Quantity
+        The metrics on the grid, (point, quantity).
+    best_gamma : Quantity
+        The best reflections, (best_for).
+    at_best : Quantity
+        The metrics there, (best_for, quantity).
+    terminations : Quantity
+        The reflections that were not pulled, (harmonic, side).
+    side : str
+        Whether the "load" or the "source" was pulled.
+    harmonic : int
+        The harmonic at which it was pulled.
+    held : dict of str to float
+        The metric that was kept constant, with its level, and any `small_signal_dbm`.
+    freq_hz : float
+        The fundamental, in Hz.
+    blocks : tuple of str
+        The names of the circuit's models.
+    reference : Reference
+        The reference impedance and plane of the reflections.
+    three_port : model or None
+        The pulled model, if it gives exact contours for this load-pull, as a `ThreePort` does.
+
+    Examples
+    --------
+    The model is fitted to the waves that ``muf example amplifier amplifier`` writes, left uncorrected for brevity.
+
+    >>> model = muf.fit_x_parameters(muf.load("amplifier/raw/amplifier.csv"), group_by="drive_dbm")
+    >>> pull = muf.load_pull(model, drive_dbm=0, radius=0.1, rings=2, best_for="pout_dbm")
+    >>> print(len(pull.gamma), "loads give", pull["pout_dbm"].nominal.values[:3].round(1), "dBm, and so on")
+    @@
     """
 
     values: Quantity
@@ -57,11 +91,19 @@ class LoadPull(Result):
         return self.values.coords["gamma_re"].values + 1j * self.values.coords["gamma_im"].values
 
     def best(self, metric: str, quantity: str = "gamma") -> Quantity:
-        """The reflection at which `metric` is best, or another `quantity` there. Each perturbed run finds its own."""
+        """The reflection at which a metric is best, or another quantity there. Each perturbed run finds its own.
+
+        Parameters
+        ----------
+        metric : str
+            One of the metrics that `best_for` named.
+        quantity : str
+            "gamma" for the reflection, or the metric whose value there is wanted.
+        """
         if metric not in (known := self.best_gamma.coords["best_for"].values.tolist()):
             raise InputError(f"the best reflection for '{metric}' was not asked for; {suggestion(metric, known)}")
-        found = self[f"best_{quantity}"].sel(best_for=metric)
-        return found.drop_vars(list(found.coords))
+        value = self[f"best_{quantity}"].sel(best_for=metric)
+        return value.drop_vars(list(value.coords))
 
     def contours(
         self,
@@ -74,8 +116,22 @@ class LoadPull(Result):
     ) -> list[Contour]:
         """One contour for each level, with its confidence band: from Monte Carlo, or first-order with no samples.
 
-        from_best: the levels are distances from each run's own best value, so that errors common to all loads cancel.
-        method: "circles" takes the lines of a three-port model from intersecting circles, and not from the grid.
+        Parameters
+        ----------
+        metric : str
+            The metric, such as "pout_dbm".
+        levels : float or sequence of float
+            Its levels, in its own unit.
+        from_best : bool
+            Whether the levels are distances from each run's own best value, so that errors common to all loads cancel.
+        coverage : float, optional
+            The probability that the band holds; that of the settings by default.
+        method : {"grid", "circles"}
+            "circles" takes the lines of a three-port model from intersecting circles, and not from the grid.
+
+        Returns
+        -------
+        list of Contour
         """
         if metric not in self._metrics:
             raise InputError(f"this load-pull has no metric '{metric}'; {suggestion(metric, self._metrics)}")
@@ -96,8 +152,10 @@ class LoadPull(Result):
             ends = value.isel(point=known).interval(coverage, "monte-carlo" if value.sample_count else "linear")
             low[known], high[known] = (end.values for end in ends)
         surface = Surface(self.gamma, nominal, low, high, decibels=metric in ("pout_dbm", "gain_db", "power_gain_db"))
-        found = [surface.contour(metric, level) for level in wanted.tolist()]
-        return [replace(one, lines=tuple(self._circles(one))) for one in found] if method == "circles" else found
+        contours = [surface.contour(metric, level) for level in wanted.tolist()]
+        if method == "circles":
+            return [replace(contour, lines=tuple(self._circles(contour))) for contour in contours]
+        return contours
 
     def _circles(self, contour: Contour) -> Sequence[Complex]:
         if self.three_port is None or contour.metric not in ("pout_dbm", "gain_db"):

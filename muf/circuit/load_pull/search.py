@@ -7,15 +7,17 @@ import numpy as np
 
 from ...engine import Array, Complex, Real, iterate
 
-_REACH = 2e-3  # of the stencil; the best reflection is off by about its square
+_REACH = 2e-3  # the stencil's radius; the best reflection is off by about its square
 _TURNS = np.exp(2j * np.pi * np.arange(6) / 6)
-STENCIL = np.r_[0, _REACH * _TURNS]
+STENCIL = np.r_[0, _REACH * _TURNS]  # offsets whose values give a slope and a curvature
 _TOLERANCE = 1e-6  # the step after one this small is below the rounding
 _MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
 class Disc:
+    """The swept region of the Smith chart."""
+
     centre: complex
     radius: float
     rings: int

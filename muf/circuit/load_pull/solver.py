@@ -14,8 +14,8 @@ import numpy as np
 
 from ...engine import Array, Complex, EquationSystem, Real, as_pairs, from_pairs
 from ...models.protocol import Respond
+from ...rf.power import dbm_from_watts
 from ..harmonic_balance import loop_gains_of, near_oscillation, oscillating, respond_to_trials
-from ..metrics import dbm
 
 NEPER_DB = 20 / np.log(10)
 _TOLERANCE = 1e-11
@@ -59,9 +59,9 @@ class State(NamedTuple):
 # transducer loss, whose target is the loss at small signal plus the depth.
 HOLDS: dict[str, Callable[[State], Real]] = {
     "drive_dbm": lambda state: state.drive_dbm,
-    "pin_dbm": lambda state: dbm(state.pin),
-    "pout_dbm": lambda state: dbm(state.pout),
-    "compression_db": lambda state: state.drive_dbm - dbm(state.pout),
+    "pin_dbm": lambda state: dbm_from_watts(state.pin),
+    "pout_dbm": lambda state: dbm_from_watts(state.pout),
+    "compression_db": lambda state: state.drive_dbm - dbm_from_watts(state.pout),
 }
 
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...engine import Array, Complex, Index, Real
 from ...models.protocol import with_one_batch_axis
-from ..metrics import LOSSLESS, dbm
-from . import solver as solver
+from ...rf.power import dbm_from_watts
+from ..metrics import LOSSLESS
+from . import solver
 from .search import STENCIL, Disc, climb
 from .solver import Bound, Equations, Start, State
 
@@ -23,7 +24,10 @@ def sense(metric: str) -> int:
 
 
 class Solution(NamedTuple):
-    """The metrics (batch, case, metric), and each steady state with its unknowns: the small signal's first, if any."""
+    """The metrics (batch, case, metric), and the steady states behind them with their unknowns.
+
+    The lists hold the state at small signal first, if there is one, and then the state at the target.
+    """
 
     values: Real
     states: list[State]
@@ -32,7 +36,11 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Setup:
-    """What is pulled, `place` = (harmonic, side) from 0, and what is held meanwhile."""
+    """What is pulled, and what is kept constant meanwhile.
+
+    `place` is the (harmonic, side) of the pulled reflection, counted from 0. The metric named by `hold` stays at
+    `target`.
+    """
 
     place: tuple[int, int]
     hold: str
@@ -42,22 +50,28 @@ class Setup:
     custom: Mapping[str, Custom]
 
     def metrics(self, state: State, weak: State | None) -> dict[str, Real]:
+        """Every metric but the one that is kept constant. `weak` is the state at small signal, if there is one."""
         pin, pout = state.pin, state.pout
-        found = {"pout_dbm": dbm(pout), "pin_dbm": dbm(pin), "drive_dbm": state.drive_dbm}
-        found |= {"gain_db": dbm(pout) - state.drive_dbm, "power_gain_db": dbm(pout) - dbm(pin)}
+        metrics = {"pout_dbm": dbm_from_watts(pout), "pin_dbm": dbm_from_watts(pin), "drive_dbm": state.drive_dbm}
+        metrics |= {
+            "gain_db": dbm_from_watts(pout) - state.drive_dbm,
+            "power_gain_db": dbm_from_watts(pout) - dbm_from_watts(pin),
+        }
         if weak is not None:
-            found["compression_db"] = dbm(weak.pout) - weak.drive_dbm - found["gain_db"]
-            found["am_pm_deg"] = np.angle(state.b[..., 0, 1] / weak.b[..., 0, 1], deg=True)
+            metrics["compression_db"] = dbm_from_watts(weak.pout) - weak.drive_dbm - metrics["gain_db"]
+            metrics["am_pm_deg"] = np.angle(state.b[..., 0, 1] / weak.b[..., 0, 1], deg=True)
         if self.has_dc:
             pdc = np.where(state.pdc > 0, state.pdc, np.nan)
-            found |= {"pdc_w": pdc, "efficiency_pct": 100 * pout / pdc, "pae_pct": 100 * (pout - pin) / pdc}
-        found["return_loss_db"] = -20 * np.log10(np.abs(state.b[..., 0, 0] / state.a[..., 0, 0]))
+            metrics |= {"pdc_w": pdc, "efficiency_pct": 100 * pout / pdc, "pae_pct": 100 * (pout - pin) / pdc}
+        metrics["return_loss_db"] = -20 * np.log10(np.abs(state.b[..., 0, 0] / state.a[..., 0, 0]))
         for k in range(1, state.a.shape[-2]):
             sent = np.abs(state.b[..., k, 1]) ** 2
             absorbed = sent - np.abs(state.a[..., k, 1]) ** 2
-            found[f"h{k + 1}_dbc"] = dbm(np.where(absorbed > LOSSLESS * sent, absorbed, np.nan)) - dbm(pout)
-        del found[self.hold]
-        return found | {name: metric(state.a, state.b, state.pdc) for name, metric in self.custom.items()}
+            metrics[f"h{k + 1}_dbc"] = dbm_from_watts(
+                np.where(absorbed > LOSSLESS * sent, absorbed, np.nan)
+            ) - dbm_from_watts(pout)
+        del metrics[self.hold]
+        return metrics | {name: metric(state.a, state.b, state.pdc) for name, metric in self.custom.items()}
 
     def solve(
         self,
@@ -66,13 +80,14 @@ class Setup:
         gamma: Complex,
         starts: list[Start] | None = None,
         least_steps: int = 1,
-        afresh: bool = False,
+        new_nominal: bool = False,
         from_dbm: float | None = None,
     ) -> Solution:
-        """At the reflections (batch or 1, case), amid the `fixed` ones (batch, harmonic, side).
+        """Solve at the pulled reflections `gamma` (batch or 1, case), amid the `fixed` ones (batch, harmonic, side).
 
         Without `starts`, this is the nominal circuit, and its drive is raised from a small signal or `from_dbm`.
-        With `afresh` it is the nominal one too, and the starts, from other reflections, are only guesses.
+        With them, it is a batch of perturbed circuits. With `new_nominal` too, it is the nominal circuit again, and
+        the starts, which come from other reflections, are only guesses.
         """
         terminations = np.repeat(fixed[:, None], gamma.shape[1], axis=1)
         terminations[(..., *self.place)] = gamma
@@ -85,18 +100,22 @@ class Setup:
                 target, lowest = target + solver.HOLDS[hold](states[0]), self.small_signal_dbm
             equations = Equations(bound, terminations, hold, target)
             start = starts[number] if starts else equations.start(solver.solve_nominal(equations, lowest))
-            if afresh:
+            if new_nominal:
                 start = equations.start(equations.system().newton(start.unknowns))
             unknowns, state = solver.solve_near(equations, start, len(fixed), least_steps)
             states.append(state)
             solved.append(replace(start, unknowns=unknowns))
-        found = self.metrics(states[-1], states[0] if holds else None)
-        return Solution(np.stack(np.broadcast_arrays(*found.values()), axis=-1), states, solved)
+        metrics = self.metrics(states[-1], states[0] if holds else None)
+        return Solution(np.stack(np.broadcast_arrays(*metrics.values()), axis=-1), states, solved)
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """The best reflection for each of some metrics, `columns`, from `gamma` and the solutions on its stencil."""
+    """Climbs to the best reflection for each of some metrics.
+
+    `columns` holds the metrics' positions, and `senses` whether each is best high (1) or low (-1). The climb starts
+    at `gamma`, and `starts` holds the nominal solutions on the stencil round each.
+    """
 
     disc: Disc
     columns: Index
@@ -111,22 +130,23 @@ class Search:
             nonlocal starts
             # Differences over the stencil magnify what a solution lacks, so none is left at its first step.
             values, _, starts = setup.solve(bound, fixed, points.reshape(len(points), -1), starts, least_steps=2)
-            each = values.reshape(*points.shape, -1).swapaxes(-1, -2)
-            return each[:, np.arange(len(self.columns)), self.columns] * self.senses[:, None]
+            by_metric = values.reshape(*points.shape, -1).swapaxes(-1, -2)
+            return by_metric[:, np.arange(len(self.columns)), self.columns] * self.senses[:, None]
 
         gamma = climb(self.disc, np.broadcast_to(self.gamma, (len(fixed), len(self.gamma))), score)
-        return gamma, setup.solve(bound, fixed, gamma, taken(starts, slice(None, None, len(STENCIL))))
+        return gamma, setup.solve(bound, fixed, gamma, starts_at(starts, slice(None, None, len(STENCIL))))
 
 
-def taken(starts: list[Start], cases: Array | slice) -> list[Start]:
-    return [one.at(cases) for one in starts]
+def starts_at(starts: list[Start], cases: Array | slice) -> list[Start]:
+    """The starts of these cases alone."""
+    return [start.at(cases) for start in starts]
 
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
     """Gives the metrics on the grid, the best reflections and the metrics there.
 
-    Only the points that are `kept`, and the best reflections that were `found`, are solved. The others are NaN.
+    Only the points that are `kept`, and the best reflections that `has_best` marks, are solved. The others are NaN.
     """
 
     setup: Setup
@@ -135,18 +155,19 @@ class Sweep:
     grid: Complex
     kept: Array
     starts: list[Start]
-    found: Array
+    has_best: Array
     search: Search | None
 
     def __call__(self, fixed: Complex, *parameters: Array) -> tuple[Real, Complex, Real]:
         lead, (fixed, *flat) = with_one_batch_axis([fixed, *parameters], [2, *self.ranks])
         bound = self.bind(*flat)
         solved = self.setup.solve(bound, fixed, self.grid[None, self.kept], self.starts).values
-        values, at_best = (np.full((len(fixed), len(one), solved.shape[-1]), np.nan) for one in (self.kept, self.found))
+        values = np.full((len(fixed), len(self.kept), solved.shape[-1]), np.nan)
+        at_best = np.full((len(fixed), len(self.has_best), solved.shape[-1]), np.nan)
         values[:, self.kept] = solved
         best = np.full(at_best.shape[:2], complex(np.nan, np.nan))
         if self.search:
-            best[:, self.found], solution = self.search(self.setup, bound, fixed)
-            at_best[:, self.found] = solution.values
-        values, at_best = (one.reshape(*lead, *one.shape[1:]) for one in (values, at_best))
+            best[:, self.has_best], solution = self.search(self.setup, bound, fixed)
+            at_best[:, self.has_best] = solution.values
+        values, at_best = (array.reshape(*lead, *array.shape[1:]) for array in (values, at_best))
         return values, best.reshape(*lead, -1), at_best

@@ -9,21 +9,27 @@ import numpy as np
 from ...engine import Array, Complex, InputError, Quantity
 from ...models.protocol import Device, Model, fundamental
 from ...rf.reference import Reference
+from ..devices import all_have_dc, devices_at, group_instances, harmonic_count
 from ..netlist import Netlist, as_parts, check_nodes, reference_of, wire
-from ..simulation import _devices, _harmonics, _has_dc, uses_of
-from ..steady_state import Circuits, Uses, with_harmonics
+from ..steady_state import Circuits, ModelInstances, with_harmonics
 from .solver import Bound
 
 
-def _bind(spans: list[slice], uses: list[Uses], s: Complex, *parameters: Array) -> Bound:
+def _bind(spans: list[slice], instances: list[ModelInstances], s: Complex, *parameters: Array) -> Bound:
+    """Fill in the passive network `s` and the parameters, of which the first are the active blocks' S-matrices."""
     blocks = [(block[:, None], ports) for block, ports in zip(parameters, spans, strict=False)]
     matched = np.zeros((1, 1, s.shape[1], 2), complex)
-    return Bound(Circuits.of(len(s), s[:1, None], matched, blocks, uses, parameters[len(spans) :])._devices(1), s)
+    circuits = Circuits.assemble(len(s), s[:1, None], matched, blocks, instances, parameters[len(spans) :])
+    return Bound(circuits.respond(drives=1), s)
 
 
 @dataclass(frozen=True, eq=False)
 class TwoPort:
-    """`bind` takes the parameters with one batch axis. `models` holds each one's name, device and ports."""
+    """A circuit at one fundamental, between the tuners.
+
+    `bind` takes the `parameters` as plain arrays with one batch axis. `models` holds each model's name, device and
+    ports.
+    """
 
     parameters: Sequence[Quantity]
     bind: Callable[..., Bound]
@@ -35,12 +41,12 @@ class TwoPort:
     reference: Reference
 
     def diagnostics(self, a: Complex, b: Complex) -> list[tuple[Array, str]]:
-        """For the nominal waves at all devices, (case, harmonic, port)."""
+        """Each model's reasons not to be trusted, given the nominal waves (case, harmonic, port) at all devices."""
         return [
-            (cases, f"{words}: {doubt}")
-            for words, device, ports in self.models
-            for cases, doubt in device.diagnostics(
-                *(with_harmonics(one[..., ports], device.harmonics) for one in (a, b))
+            (cases, f"{model_name}: {reason}")
+            for model_name, device, ports in self.models
+            for cases, reason in device.diagnostics(
+                *(with_harmonics(waves[..., ports], device.harmonics) for waves in (a, b))
             )
         ]
 
@@ -48,22 +54,31 @@ class TwoPort:
 def two_port(
     circuit: Model | Netlist, freq_hz: float | None, harmonics: int | None, impedance: float | None
 ) -> TwoPort:
+    """Check a model, chain or netlist, and reduce its passive parts to one network."""
     parts = as_parts([circuit] if hasattr(circuit, "device") else circuit)  # type: ignore[arg-type, list-item]
     models = {name: part.what for name, part in parts.items() if part.is_model}
     if not models:
         raise InputError("the circuit has no model; a load-pull needs one")
     freq_hz = fundamental(next(iter(models.values())), freq_hz)
-    devices = _devices(parts, freq_hz)
+    devices = devices_at(parts, freq_hz)
     check_nodes(parts)
-    count, reference = _harmonics(models, [devices], harmonics), reference_of(parts, impedance)
+    count, reference = harmonic_count(models, [devices], harmonics), reference_of(parts, impedance)
     wiring = wire(parts, {}, np.array([freq_hz]), count, reference)
-    networks = [one.isel(freq_hz=0, drop=True) for one in (wiring.s, *wiring.active.values())]
-    uses, parameters = uses_of(devices, wiring.spans)
+    networks = [network.isel(freq_hz=0, drop=True) for network in (wiring.s, *wiring.active.values())]
+    instances, parameters = group_instances(devices, wiring.spans)
     # Blocks of different sizes must not line up with each other.
-    networks = [one.rename({dim: f"{dim} {place}" for dim in one.dims}) for place, one in enumerate(networks)]
+    networks = [
+        network.rename({dim: f"{dim} {place}" for dim in network.dims}) for place, network in enumerate(networks)
+    ]
     return TwoPort(
-        [*networks, *parameters],
-        partial(_bind, [wiring.spans[name] for name in wiring.active], uses),
-        [(f"model '{models[name].name}' ({name})", device, wiring.spans[name]) for name, device in devices.items()],
-        count, _has_dc([devices], wiring), freq_hz, tuple(model.name for model in models.values()), reference,
-    )  # fmt: skip
+        parameters=[*networks, *parameters],
+        bind=partial(_bind, [wiring.spans[name] for name in wiring.active], instances),
+        models=[
+            (f"model '{models[name].name}' ({name})", device, wiring.spans[name]) for name, device in devices.items()
+        ],
+        harmonics=count,
+        has_dc=all_have_dc([devices], wiring),
+        freq_hz=freq_hz,
+        blocks=tuple(model.name for model in models.values()),
+        reference=reference,
+    )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...engine import Array, Complex, Real
-from . import equations as equations
+from . import equations
 from .equations import ARC, Spline, abscissa
 
 _SEARCH_POINTS = 4001
@@ -48,9 +48,10 @@ class _Crossing(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Circles:
-    """`drive` is |a1| over the highest fitted |w|.
+    """The two families of circles, at one drive. `drive` is |a1| over the highest fitted |w|.
 
-    The first circle is written Re(S32 z)/|S32| + |S32| |z|^2/2 = p, which is still a line where S32 is zero.
+    The first circle is written Re(S32 z)/|S32| + |S32| |z|^2/2 = p, which becomes a line where S32 is zero. So p,
+    and not |w|, is what is swept.
     """
 
     spline: Spline
@@ -64,6 +65,7 @@ class Circles:
         return parts.s[1, 0] + shift, parts.s[1, 1] + shift * parts.s32
 
     def _crossing(self, p: Real, gain: float) -> _Crossing:
+        """Where the circles of these values of p meet the circles of this gain."""
         s32 = complex(equations.unpack(self.parameters).s32[0])
         level = self.drive * np.sqrt(np.maximum(1 + 2 * abs(s32) * p, 0))
         s21, s22 = self.linear(level)
@@ -93,15 +95,15 @@ class Circles:
             meets = np.pad(self._crossing(grid, gain).room > 0, 1)
             edges = np.flatnonzero(np.diff(meets)).reshape(-1, 2)
             inside, outside = grid[edges - np.array([0, 1])], grid[np.clip(edges - np.array([1, 0]), 0, len(grid) - 1)]
-            for _ in range(50):
+            for _ in range(50):  # bisect for the ends of each range of p in which the circles meet
                 middle = (inside + outside) / 2
                 within = self._crossing(middle.ravel(), gain).room.reshape(middle.shape) > 0
                 inside, outside = np.where(within, middle, inside), np.where(within, outside, middle)
             turn = np.linspace(0, 2 * np.pi, points)
-            found = []
+            curves = []
             for low, high in inside:
                 crossing = self._crossing(low + (high - low) * np.sin(turn / 2) ** 2, gain)
                 z = crossing.middle + crossing.along * np.sign(np.pi - turn) * np.sqrt(np.maximum(crossing.room, 0))
                 gamma = z / (crossing.s21 + crossing.s22 * z)
-                found.append((np.r_[gamma[:-1], gamma[0]], crossing.level))
-        return found
+                curves.append((np.r_[gamma[:-1], gamma[0]], crossing.level))
+        return curves

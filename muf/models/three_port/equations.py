@@ -21,7 +21,10 @@ _OVERRUN = 0.5  # beyond END the spline goes on straight, and comes to rest this
 
 
 def abscissa(level: Real) -> Real:
-    """From |w| over its highest fitted value. It goes as the power at low drive, and as its logarithm in saturation."""
+    """The splines' variable, from |w| over its highest fitted value.
+
+    It goes as the power at low drive, and as its logarithm in saturation.
+    """
     return np.log1p(4 * level**2)
 
 
@@ -46,22 +49,24 @@ class Spline:
         return np.concatenate([np.zeros_like(pieces[:1]), pieces])
 
     def _locate(self, t: Real) -> tuple[Index, Real]:
+        """The piece that holds each abscissa, and the distance into it."""
         piece = np.searchsorted(self.knots, t, side="right")
         offset = t - np.array([0, *self.knots])[piece]
         return piece, np.where(t > END, _OVERRUN * np.tanh(offset / _OVERRUN), offset)
 
     def basis(self, t: Real) -> Real:
-        """(..., term)"""
+        """Each B-spline's value, (..., term), at the abscissae `t`."""
         piece, offset = self._locate(t)
         return np.einsum("...p,...pk->...k", offset[..., None] ** np.arange(4), self._pieces[piece])
 
     def _local(self, coefficients: Real, t: Real) -> tuple[list[Real], Real]:
+        """The four polynomial coefficients of the piece that holds each abscissa, and the distance into it."""
         piece, offset = self._locate(t)
         table = np.einsum("ipk,...k->p...i", self._pieces, coefficients)
         return [np.take_along_axis(power, piece, axis=-1) for power in table], offset
 
     def value(self, coefficients: Real, t: Real) -> Real:
-        """For `coefficients` (..., term) and `t` (..., point), which have equally many axes."""
+        """The spline with `coefficients` (..., term) at `t` (..., point). The two have equally many axes."""
         (c0, c1, c2, c3), offset = self._local(coefficients, t)
         return c0 + offset * (c1 + offset * (c2 + offset * c3))
 
@@ -71,7 +76,11 @@ class Spline:
 
 
 class Parts(NamedTuple):
-    """`s` is (..., 2, 2) and `column`, which is (S13, S23)/|S23|, is (..., 2). `s32` and `bend` are (..., 1)."""
+    """A parameter vector, taken apart.
+
+    `s` (..., 2, 2) is the small-signal S-matrix, and `column` (..., 2) is (S13, S23)/|S23|. `s32` and `bend` are
+    (..., 1). `arc` holds the spline's coefficients.
+    """
 
     s: Complex
     column: Complex
@@ -90,7 +99,7 @@ def unpack(parameters: Real) -> Parts:
 
 
 def reals(waves: Complex) -> Real:
-    """(..., 2 n) from (..., n)."""
+    """The real and imaginary parts in turn, (..., 2 n), of waves (..., n)."""
     return as_pairs(waves).reshape(*waves.shape[:-1], -1)
 
 
@@ -109,19 +118,24 @@ def _times(s: Complex, a: Complex) -> Complex:
 
 
 def scattered(spline: Spline, parameters: Real, top: Array | float, a: Complex) -> Complex:
-    """b for `a` (..., state, port). `top` (...) is the highest fitted |w|."""
+    """The scattered waves b for incident waves `a` (..., state, port). `top` (...) is the highest fitted |w|."""
     parts, w = unpack(parameters), internal_wave(parameters, a)
     arc = spline.value(parts.arc, abscissa(np.abs(w) / np.asarray(top)[..., None]))
     return _times(parts.s, a) + parts.column[..., None, :] * (chord(parts.bend, arc) * w)[..., None]
 
 
 def derivatives(spline: Spline, parameters: Real, top: float, a: Complex) -> tuple[Real, Real]:
-    """Of the four reals of b: (..., state, 4, parameter), and (..., state, 4, the four reals of a)."""
+    """The derivatives of the four reals of b.
+
+    Those by the parameters are (..., state, 4, parameter), and those by the four reals of a are (..., state, 4, 4).
+    """
     parts, w = unpack(parameters), internal_wave(parameters, a)
     level = np.abs(w) / top
     t = abscissa(level)
     arc = spline.value(parts.arc, t)
-    point, tangent, angle = chord(parts.bend, arc), np.exp(2j * parts.bend * arc), parts.bend * arc
+    point = chord(parts.bend, arc)
+    tangent = np.exp(2j * parts.bend * arc)
+    angle = parts.bend * arc
     growth = w * tangent * spline.slope(parts.arc, t) * 8 / (top**2 * (1 + 4 * level**2))
     by_bend = np.where(
         np.abs(angle) < 1e-4,
@@ -129,22 +143,22 @@ def derivatives(spline: Spline, parameters: Real, top: float, a: Complex) -> tup
         (arc * tangent - point) / np.where(parts.bend == 0, 1, parts.bend),
     )
 
-    def along(change: Complex) -> Complex:
+    def change_of_b(change: Complex) -> Complex:
         """The change of both b with a change of w."""
         return parts.column[..., None, :] * (point * change + growth * (w.conj() * change).real)[..., None]
 
     column = parts.column[..., None, :]
-    found = np.zeros((*w.shape, parameters.shape[-1], 2), complex)
+    by_parameter = np.zeros((*w.shape, parameters.shape[-1], 2), complex)
     for part, unit in enumerate((1, 1j)):
-        found[..., part:4:2, 0] = found[..., 4 + part : 8 : 2, 1] = unit * a
-        found[..., 8 + part, 0] = unit * column[..., 1] * point * w
-        found[..., S32 + part, :] = along(unit * a[..., 1])
-    found[..., DIRECTION, :] = 1j * column * (point * w)[..., None]
-    found[..., BEND, :] = column * (by_bend * w)[..., None]
-    found[..., ARC:, :] = (column * (tangent * w)[..., None])[..., None, :] * spline.basis(t)[..., None]
+        by_parameter[..., part:4:2, 0] = by_parameter[..., 4 + part : 8 : 2, 1] = unit * a
+        by_parameter[..., 8 + part, 0] = unit * column[..., 1] * point * w
+        by_parameter[..., S32 + part, :] = change_of_b(unit * a[..., 1])
+    by_parameter[..., DIRECTION, :] = 1j * column * (point * w)[..., None]
+    by_parameter[..., BEND, :] = column * (by_bend * w)[..., None]
+    by_parameter[..., ARC:, :] = (column * (tangent * w)[..., None])[..., None, :] * spline.basis(t)[..., None]
     by_wave = [
-        unit * parts.s[..., None, :, port] + along(unit * share)
+        unit * parts.s[..., None, :, port] + change_of_b(unit * share)
         for port, share in enumerate((np.ones(1, complex), parts.s32))
         for unit in (1, 1j)
     ]
-    return reals(found).swapaxes(-1, -2), reals(np.stack(by_wave, axis=-2)).swapaxes(-1, -2)
+    return reals(by_parameter).swapaxes(-1, -2), reals(np.stack(by_wave, axis=-2)).swapaxes(-1, -2)

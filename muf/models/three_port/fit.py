@@ -8,16 +8,13 @@ import xarray as xr
 
 from ...engine import Array, Complex, InputError, Quantity, apply, located, warn
 from ...rf import grids
+from ...rf.power import dbm_from_wave, wave_from_dbm
 from ...rf.waves import Waves
 from ..wave_data import check_waves
-from . import currents as three_port_currents
-from . import equations as equations
-from . import loads, uncertainty
-from . import search as search
-from . import validation as three_port_validation
+from . import currents, equations, loads, search, uncertainty, validation
 from .equations import ARC, BEND, S32, abscissa
 from .joint import Fit, Sweeps
-from .model import BEYOND, STRAY, USED, Currents, ThreePort, ThreePortFit, amplitude, dbm
+from .model import BEYOND, STRAY, USED, Currents, ThreePort, ThreePortFit
 from .validation import LeftOut
 
 _LINEAR = 0.01  # a change of B21 by less than this, 0.09 dB, counts as small signal
@@ -44,13 +41,42 @@ def fit_three_port(
     reject_stray: bool = True,
     name: str = "three-port",
 ) -> ThreePort:
-    """Fit the three-port model to corrected waves: power sweeps, from small signal into compression, into two loads
-    or more. Each fundamental has its own fit. Drives are powers of w = A11 + S32 A21.
+    """Fit the three-port model to power sweeps, from small signal into compression, into two loads or more.
 
-    group_by: the label, or labels, that mark one sweep; `load` if the waves have it, and else found from the waves.
-    small_signal_dbm: Gn is held at zero up to this drive. By default it is fitted all the way down.
-    nonlinear_dbm: states above this drive are left out. By default, those above the onset of a second nonlinearity.
-    reject_stray: whether states that the others contradict are left out. They are named in a warning.
+    Each fundamental has its own fit. Drives are powers of w = A11 + S32 A21.
+
+    Parameters
+    ----------
+    waves : Waves
+        The corrected waves of a two-port.
+    group_by : str or sequence of str, optional
+        The label, or labels, that mark one sweep. By default `load` if the waves have it, or else the sweeps are told
+        apart by their reflections.
+    small_signal_dbm : float, optional
+        Gn is zero up to this drive, in dBm. By default it is fitted all the way down.
+    nonlinear_dbm : float, optional
+        States above this drive, in dBm, are left out. By default, those above the onset of a second nonlinearity.
+    reject_stray : bool
+        Whether states that the others contradict are left out. They are named in a warning.
+    name : str
+        The model's name in warnings and budgets.
+
+    Returns
+    -------
+    ThreePort
+        The model, with uncertain parameters.
+
+    Examples
+    --------
+    Two power sweeps of a device that compresses, with a different wave sent back to its output in each:
+
+    >>> a1 = np.tile(np.geomspace(0.002, 0.1, 25), 2)
+    >>> a2 = a1 * np.repeat([0.5, 1.5j], 25)
+    >>> b1, b2 = 0.2 * a1, 5 * a1 / np.sqrt(1 + 60 * a1**2) + 0.3 * a2
+    >>> waves = muf.Waves.from_arrays(1e9, np.c_[a1, a2][:, None], np.c_[b1, b2][:, None])
+    >>> model = muf.fit_three_port(waves)
+    >>> print(abs(model["S21"].nominal.values).round(2), abs(model["S22"].nominal.values).round(2))
+    [5.] [0.3]
     """
     check_waves(waves)
     if waves.ports != [1, 2]:
@@ -63,26 +89,26 @@ def fit_three_port(
     options = _Options(
         name,
         loads.labels_of(waves, group_by),
-        0.0 if small_signal_dbm is None else float(amplitude(small_signal_dbm)),
-        None if nonlinear_dbm is None else float(amplitude(nonlinear_dbm)),
+        0.0 if small_signal_dbm is None else float(wave_from_dbm(small_signal_dbm)),
+        None if nonlinear_dbm is None else float(wave_from_dbm(nonlinear_dbm)),
         reject_stray,
     )
-    freq_hz, each = grids.cluster(waves.freq_hz), []
-    for one in np.unique(freq_hz).tolist():
-        with located(f"{waves.source} cannot fix a three-port model at {grids.hertz(one)}"):
-            each.append(_fit_one(waves, np.flatnonzero(freq_hz == one), one, options))
+    freq_hz, by_fundamental = grids.cluster(waves.freq_hz), []
+    for fundamental in np.unique(freq_hz).tolist():
+        with located(f"{waves.source} cannot fix a three-port model at {grids.hertz(fundamental)}"):
+            by_fundamental.append(_fit_fundamental(waves, np.flatnonzero(freq_hz == fundamental), fundamental, options))
     if len(waves.harmonics) > 1:
         warn(
             f"model '{name}' describes only the fundamental: it takes no account of the harmonics in {waves.source}, "
             "and holds for harmonic terminations like those measured"
         )
-    fits, left_out, states = zip(*each, strict=True)
-    validation = three_port_validation.summary(waves, left_out, np.concatenate(states))
-    return ThreePort(fits, name, validation.nmse_db if validation else {}, waves.reference, validation)
+    fits, left_out, states = zip(*by_fundamental, strict=True)
+    held_out = validation.summary(waves, left_out, np.concatenate(states))
+    return ThreePort(fits, name, held_out.nmse_db if held_out else {}, waves.reference, held_out)
 
 
-def _normalised(a: Complex, b: Complex) -> Complex:
-    """a1, a2, b1 and b2, with a1 real."""
+def _with_real_a1(a: Complex, b: Complex) -> Complex:
+    """a1, a2, b1 and b2 along the last axis, turned so that a1 is real."""
     return np.concatenate(np.broadcast_arrays(a, b), axis=-1) * np.exp(-1j * np.angle(a[..., :1]))
 
 
@@ -91,10 +117,12 @@ def _states(value: Quantity, chosen: Array) -> Quantity:
     return value.drop_vars(along).isel(state=chosen)
 
 
-def _fit_one(waves: Waves, chosen: Array, freq_hz: float, options: _Options) -> tuple[ThreePortFit, LeftOut, Complex]:
-    """And how it predicts the states that it used, with their waves."""
-    a, b = (_states(one, chosen).isel(harmonic=0).drop_vars("harmonic") for one in (waves.a, waves.b))
-    measured = apply(_normalised, a, b, mixes=["port"], returns=["wave"])
+def _fit_fundamental(
+    waves: Waves, chosen: Array, freq_hz: float, options: _Options
+) -> tuple[ThreePortFit, LeftOut, Complex]:
+    """The fit to the chosen states, how it predicts each used state when that is left out, and those states' waves."""
+    a, b = (_states(wave, chosen).isel(harmonic=0).drop_vars("harmonic") for wave in (waves.a, waves.b))
+    measured = apply(_with_real_a1, a, b, mixes=["port"], returns=["wave"])
     values = measured.nominal.values
     if len(values) < search.LEAST_STATES:
         raise InputError(f"it has {len(values)} states. Measure two power sweeps of 8 or more drives each")
@@ -109,33 +137,33 @@ def _fit_one(waves: Waves, chosen: Array, freq_hz: float, options: _Options) -> 
     if lifted is None:
         raise InputError(f"the fit has no definite solution. {_FURTHER}")
     fit, parameters, top = lifted
-    states = [str(one) for one in waves.a.coords["state"].values[chosen]]
-    _report(f"model '{options.name}' at {grids.hertz(freq_hz)}", fit, states, holds, options)
+    states = [str(state) for state in waves.a.coords["state"].values[chosen]]
+    _warn_about_fit(f"model '{options.name}' at {grids.hertz(freq_hz)}", fit, states, holds, options)
     bend, u = fit.parameters[BEND], parameters.u().values[BEND]
     sign = int(np.sign(bend)) if abs(bend) > max(_CURVED * u, 1e-3 / np.abs(fit.arc[fit.used]).max()) else 0
-    left_out = three_port_validation.of_waves(f"{options.name} fit", fit, parameters)
-    currents = None
+    left_out = validation.left_out_waves(f"{options.name} fit", fit, parameters)
+    dc_model = None
     if waves.v_dc is not None and waves.i_dc is not None:
-        v_dc, i_dc = (_states(one, chosen[fit.used]) for one in (waves.v_dc, waves.i_dc))
+        v_dc, i_dc = (_states(readings, chosen[fit.used]) for readings in (waves.v_dc, waves.i_dc))
         incident = measured.isel(state=np.flatnonzero(fit.used), wave=[0, 1])
-        currents, missed = _fit_currents(options.name, fit, parameters, top, incident, v_dc, i_dc)
+        dc_model, missed = _fit_currents(options.name, fit, parameters, top, incident, v_dc, i_dc)
         left_out = left_out.beside(missed)
     strong = fit.used & (fit.drive > 0.3 * fit.top)
-    found = ThreePortFit(
+    model = ThreePortFit(
         freq_hz=freq_hz,
         parameters=parameters,
         top=top,
         knots=tuple(map(float, fit.spline.knots)),
         sign=sign,
-        small_signal_dbm=float(dbm(fit.sweeps.linear_to or _small_signal_limit(fit))),
+        small_signal_dbm=float(dbm_from_wave(fit.sweeps.linear_to or _small_signal_limit(fit))),
         largest_reflection=float(np.abs(loads.reflections(values[strong])).max()),
         loads=tuple(names),
         states=_state_table(fit, sign),
         stray=tuple(states[place] for place in np.flatnonzero(fit.within & ~fit.used)),
-        currents=currents,
+        currents=dc_model,
         unexplained=xr.DataArray(left_out.unexplained, dims=("state", "output")),
     )
-    return found, left_out, values[fit.used]
+    return model, left_out, values[fit.used]
 
 
 _FURTHER = "Drive at least two loads, whose reflections differ by 0.2 or more, 1 dB or more into compression"
@@ -143,19 +171,22 @@ _LOWER = "Start the sweeps at least 15 dB below the 1 dB compression point"
 
 
 def _nominal_fit(sweeps: Sweeps, options: _Options) -> tuple[Fit, bool]:
+    """The checked fit to the nominal waves, and whether the model's form holds for the device."""
     drive, limit = np.abs(sweeps.a[:, 0]), options.limit or np.inf
-    if np.ptp(dbm(drive)) < 6:
-        raise InputError(f"|A11| spans only {np.ptp(dbm(drive)):.1f} dB. {_LOWER}, and end them above it")
+    if np.ptp(dbm_from_wave(drive)) < 6:
+        raise InputError(f"|A11| spans only {np.ptp(dbm_from_wave(drive)):.1f} dB. {_LOWER}, and end them above it")
     linear = sweeps.a @ np.linalg.lstsq(sweeps.a, sweeps.b)[0]
     if np.abs(sweeps.b - linear).max() < 0.1 * _LEAST_CHANGE * np.abs(sweeps.b).max():
-        raise InputError(f"the device shows no compression up to {dbm(drive.max()):.1f} dBm. {_FURTHER}")
+        raise InputError(f"the device shows no compression up to {dbm_from_wave(drive.max()):.1f} dBm. {_FURTHER}")
     try:
         with np.errstate(all="ignore"):
             fit = search.first_fit(sweeps, limit, options.reject)
             if (count := int((fit.drive <= limit).sum())) < search.LEAST_STATES:
                 raise InputError(f"only {count} states lie below nonlinear_dbm; expected {search.LEAST_STATES} or more")
             if options.linear_to > 0.9 * fit.top:
-                raise InputError(f"small_signal_dbm leaves no compression: the highest drive is {dbm(fit.top):.1f} dBm")
+                raise InputError(
+                    f"small_signal_dbm leaves no compression: the highest drive is {dbm_from_wave(fit.top):.1f} dBm"
+                )
             _check_compression(fit)
             holds = True
             if options.limit is None:
@@ -168,11 +199,12 @@ def _nominal_fit(sweeps: Sweeps, options: _Options) -> tuple[Fit, bool]:
 
 def _check_compression(fit: Fit) -> None:
     """Refuse waves that a linear two-port explains about as well."""
-    design, used = fit.design[fit.used][..., :8].reshape(-1, 8), fit.used
+    used = fit.used
+    design = fit.design[used][..., :8].reshape(-1, 8)  # the columns of the small-signal S-matrix
     target = (fit.white @ equations.reals(fit.sweeps.b)[..., None])[used].ravel()
     rest = target - design @ np.linalg.lstsq(design, target)[0]
     gain = (rest @ rest - (fit.errors[used] ** 2).sum()) / max(fit.scatter, float(fit.noise.explained)) ** 2
-    highest = dbm(np.abs(fit.sweeps.a[used, 0]).max())
+    highest = dbm_from_wave(np.abs(fit.sweeps.a[used, 0]).max())
     if gain < 100 + 10 * len(fit.parameters) or fit.change[used].max() < _LEAST_CHANGE:
         raise InputError(f"the device shows no compression, beyond the noise, up to {highest:.1f} dBm. {_FURTHER}")
 
@@ -181,9 +213,9 @@ def _small_signal_limit(fit: Fit) -> float:
     """The drive at which the matched gain first departs from its small-signal value, beyond doubt."""
     level = np.geomspace(1e-3, 1, 601)
     basis = fit.spline.basis(abscissa(level))
-    doubt = 2 * fit.scatter * np.linalg.norm(basis @ fit.root[ARC:], axis=1)
+    uncertainty_of_arc = 2 * fit.scatter * np.linalg.norm(basis @ fit.root[ARC:], axis=1)
     gain = abs(equations.unpack(fit.parameters).s[1, 0])
-    departs = np.abs(basis @ fit.parameters[ARC:]) - np.minimum(doubt, 3 * _LINEAR * gain) > _LINEAR * gain
+    departs = np.abs(basis @ fit.parameters[ARC:]) - np.minimum(uncertainty_of_arc, 3 * _LINEAR * gain) > _LINEAR * gain
     return fit.top * float(level[departs.argmax() if departs.any() else -1])
 
 
@@ -192,10 +224,14 @@ def _check_reach(fit: Fit) -> None:
     waves, used = fit.sweeps.waves, fit.used
     limit = fit.sweeps.linear_to or _small_signal_limit(fit)
     if not loads.differ(waves[used & (fit.drive <= limit)]):
-        cause = f"too few lie below {dbm(limit):.1f} dBm" if fit.sweeps.linear_to else "the gain changes from the start"
+        cause = (
+            f"too few lie below {dbm_from_wave(limit):.1f} dBm"
+            if fit.sweeps.linear_to
+            else "the gain changes from the start"
+        )
         raise InputError(
             f"it lacks small-signal states at two loads: {cause}, and the lowest drive is "
-            f"{dbm(fit.drive[used].min()):.1f} dBm. {_LOWER}"
+            f"{dbm_from_wave(fit.drive[used].min()):.1f} dBm. {_LOWER}"
         )
     size = np.abs(fit.arc)
     gamma = loads.reflections(waves[used & (size > 0.03 * size[used].max())])
@@ -207,18 +243,20 @@ def _check_reach(fit: Fit) -> None:
         raise InputError(f"the compression is too slight, beside the scatter, to show how the load acts. {_FURTHER}")
 
 
-def _report(place: str, fit: Fit, states: Sequence[str], holds: bool, options: _Options) -> None:
+def _warn_about_fit(place: str, fit: Fit, states: Sequence[str], holds: bool, options: _Options) -> None:
     if len(stray := np.flatnonzero(fit.within & ~fit.used)):
         worst = stray[np.argsort(-fit.relative_errors[stray])][:10]
-        listed = ", ".join(f"{states[one]} (by {fit.relative_errors[one]:.1%})" for one in worst)
+        listed = ", ".join(f"{states[state]} (by {fit.relative_errors[state]:.1%})" for state in worst)
+        if len(stray) > 10:
+            listed += ", ..."
         warn(
             f"{place}: {len(stray)} of {len(states)} states stray from the others and are left out: "
-            f"{listed}{', ...' * (len(stray) > 10)}. Set reject_stray to false to keep them"
+            f"{listed}. Set reject_stray to false to keep them"
         )
     if options.limit is None and not fit.within.all():
         warn(
-            f"{place}: a second nonlinearity shows above a drive of {dbm(fit.top):.2f} dBm, so the "
-            f"{(~fit.within).sum()} states up to {dbm(fit.drive.max()):.2f} dBm are left out. "
+            f"{place}: a second nonlinearity shows above a drive of {dbm_from_wave(fit.top):.2f} dBm, so the "
+            f"{(~fit.within).sum()} states up to {dbm_from_wave(fit.drive.max()):.2f} dBm are left out. "
             "Set nonlinear_dbm to choose the limit"
         )
     if not holds or search.misfits(fit):
@@ -239,17 +277,17 @@ def _fit_currents(
                 f"model '{name}': the supply at port {port} ranges from {volts.min():.3g} to {volts.max():.3g} V, "
                 "but the model has one bias"
             )
-    spline, by_load = three_port_currents.choose(fit)
-    coefficients, left_out = three_port_currents.fit_currents(name, spline, by_load, parameters, top, a, i_dc)
+    spline, by_load = currents.choose(fit)
+    coefficients, left_out = currents.fit_currents(name, spline, by_load, parameters, top, a, i_dc)
     return Currents(coefficients, v_dc.mean("state"), tuple(map(float, spline.knots)), by_load), left_out
 
 
 def _state_table(fit: Fit, sign: int) -> xr.DataArray:
-    """Each state's own Gn is the one that explains its two scattered waves best."""
+    """The table `ThreePortFit.states`. A state's own Gn is the one that explains its two scattered waves best."""
     parts, sweeps = equations.unpack(fit.parameters), fit.sweeps
     w = equations.internal_wave(fit.parameters, sweeps.a)
     chord = (sweeps.b - sweeps.a @ parts.s.T) @ parts.column.conj() / (np.vdot(parts.column, parts.column) * w)
     gn = (sign * parts.bend if sign else 1) * chord / (1 + 1j * parts.bend * chord)
     status = np.where(fit.used, USED, np.where(fit.within, STRAY, BEYOND))
-    columns = {"w_dbm": dbm(w), "gn_re": gn.real, "gn_im": gn.imag, "load": sweeps.load, "status": status}
+    columns = {"w_dbm": dbm_from_wave(w), "gn_re": gn.real, "gn_im": gn.imag, "load": sweeps.load, "status": status}
     return xr.DataArray(np.column_stack(list(columns.values())), {"column": list(columns)}, ("state", "column"))

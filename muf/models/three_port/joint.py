@@ -6,9 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from ...engine import Array, Complex, Index, Real
-from . import equations as equations
-from . import noise as noises
+from . import equations, noise
 from .equations import ARC, Spline, abscissa, reals
+from .noise import Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,21 +33,24 @@ class Sweeps:
         return self.waves[:, 2:]
 
     @cached_property
-    def along(self) -> list[Index]:
+    def by_drive(self) -> list[Index]:
         """Each sweep's states, in order of drive."""
         order = np.argsort(np.abs(self.a[:, 0]), kind="stable")
-        return [order[self.load[order] == one] for one in np.unique(self.load)]
+        return [order[self.load[order] == number] for number in np.unique(self.load)]
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`within` marks the states up to the nonlinear limit, and `used` those of them that are not stray."""
+    """Parameters, and what follows from them for each state. `top` is the highest fitted |w|.
+
+    `within` marks the states up to the nonlinear limit, and `used` those of them that are not stray.
+    """
 
     sweeps: Sweeps
     spline: Spline
     parameters: Real
     top: float
-    noise: noises.Noise
+    noise: Noise
     within: Array
     used: Array
 
@@ -57,10 +60,12 @@ class Fit:
 
     @cached_property
     def drive(self) -> Real:
+        """Each state's |w|."""
         return np.abs(equations.internal_wave(self.parameters, self.sweeps.a))
 
     @cached_property
     def arc(self) -> Real:
+        """Each state's distance along the trajectory."""
         return self.spline.value(self.parameters[ARC:], abscissa(self.drive / self.top))
 
     @cached_property
@@ -78,11 +83,13 @@ class Fit:
 
     @cached_property
     def slopes(self) -> tuple[Real, Real]:
+        """The derivatives of the scattered waves, by the parameters and by the incident waves."""
         return equations.derivatives(self.spline, self.parameters, self.top, self.sweeps.a)
 
     @cached_property
     def white(self) -> Real:
-        return noises.whitening(noises.of_residuals(self.noise.declared + self.noise.added, self.slopes[1]))
+        """The matrices (state, 4, 4) that turn each state's residuals into independent errors of unit variance."""
+        return noise.whitening(noise.residual_covariance(self.noise.declared + self.noise.added, self.slopes[1]))
 
     @cached_property
     def errors(self) -> Real:
@@ -91,6 +98,7 @@ class Fit:
 
     @cached_property
     def design(self) -> Real:
+        """The whitened derivatives by the parameters, (state, 4, parameter)."""
         return self.white @ self.slopes[0]
 
     @cached_property
@@ -104,7 +112,7 @@ class Fit:
 
     @cached_property
     def leverage(self) -> Real:
-        """(state, 4, 4)"""
+        """Each state's block (state, 4, 4) of the hat matrix: how far the fit follows that state's own errors."""
         columns = self.design @ self.root
         return columns @ columns.swapaxes(1, 2)
 
@@ -114,13 +122,13 @@ class Fit:
         return (1 + 1e-9) * np.eye(4) + np.where(self.used, -1, 1)[:, None, None] * self.leverage
 
     @cached_property
-    def likeness(self) -> float:
+    def lag1_correlation(self) -> float:
         """The correlation of the errors of neighbours in a sweep, or 0 where chance explains it."""
-        runs = [self.errors[own[self.used[own]]] for own in self.sweeps.along]
-        alike = np.concatenate([(run[1:] * run[:-1]).sum(axis=1) for run in runs])
-        if alike.sum() <= 4 * np.linalg.norm(alike):
+        runs = [self.errors[sweep[self.used[sweep]]] for sweep in self.sweeps.by_drive]
+        products = np.concatenate([(run[1:] * run[:-1]).sum(axis=1) for run in runs])
+        if products.sum() <= 4 * np.linalg.norm(products):
             return 0.0
-        return min(float(alike.sum() / (self.errors[self.used] ** 2).sum()), 0.95)
+        return min(float(products.sum() / (self.errors[self.used] ** 2).sum()), 0.95)
 
     @property
     def scatter(self) -> float:
@@ -128,8 +136,8 @@ class Fit:
         return float(np.sqrt((self.errors[self.used] ** 2).sum() / max(self.dof, 1)))
 
 
-def refined(fit: Fit, weights: Real, iterations: int = 30) -> Fit:
-    """Levenberg-Marquardt, with fixed weights."""
+def refine(fit: Fit, weights: Real, iterations: int = 30) -> Fit:
+    """Improve the parameters by Levenberg-Marquardt steps, with a fixed weight for each state."""
     chosen = weights > 0
     white, a, b = (fit.white * weights[:, None, None])[chosen], fit.sweeps.a[chosen], fit.sweeps.b[chosen]
 
@@ -146,9 +154,9 @@ def refined(fit: Fit, weights: Real, iterations: int = 30) -> Fit:
         projected, cost = left.T @ triangle[:, -1], errors @ errors
         while damping < 1e4:
             trial = parameters + right.T @ (projected * values / (values**2 + damping)) / scale
-            found = errors_of(trial)
-            if found @ found <= cost:
-                parameters, errors = trial, found
+            trial_errors = errors_of(trial)
+            if trial_errors @ trial_errors <= cost:
+                parameters, errors = trial, trial_errors
                 break
             damping = max(10 * damping, 1e-8)
         if cost - errors @ errors <= 0.02 * cost / len(errors):

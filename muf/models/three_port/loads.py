@@ -14,6 +14,7 @@ _WIDEST = 0.15  # in reflection; a state that noise may scatter further says not
 
 
 def labels_of(waves: Waves, group_by: str | Sequence[str] | None) -> list[str]:
+    """The labels that mark one sweep: those of `group_by`, or else `load` if the waves have it."""
     names = [group_by] if isinstance(group_by, str) else list(group_by or ())
     for name in names:
         if name not in (*waves.labels, "freq_hz"):
@@ -22,7 +23,7 @@ def labels_of(waves: Waves, group_by: str | Sequence[str] | None) -> list[str]:
 
 
 def reflections(waves: Complex) -> Complex:
-    """Of each state's load, from (state, 4): a1, a2, b1, b2."""
+    """The reflection of each state's load, from waves (state, 4): a1, a2, b1, b2."""
     return waves[:, 1] / waves[:, 3]
 
 
@@ -31,7 +32,7 @@ def in_words(gamma: complex) -> str:
     return f"{abs(gamma):.2f} at {180 if degrees == -180 else degrees} deg"
 
 
-def _typical(waves: Complex) -> complex:
+def _typical_load(waves: Complex) -> complex:
     """The load of a sweep, from its stronger states."""
     size = np.abs(waves[:, 3])
     gamma = reflections(waves[size >= np.median(size)])
@@ -39,7 +40,7 @@ def _typical(waves: Complex) -> complex:
 
 
 def find(waves: Complex, labels: Sequence[Array]) -> tuple[Index, list[str]]:
-    """The number of each state's sweep, and the sweeps' names."""
+    """The number of each state's sweep, and the sweeps' names: from the labels, or else by clustering the loads."""
     if labels:
         numbers, names = pd.factorize(np.array([", ".join(map(str, row)) for row in zip(*labels, strict=True)], object))
         return numbers, [str(name) for name in names]
@@ -52,12 +53,12 @@ def find(waves: Complex, labels: Sequence[Array]) -> tuple[Index, list[str]]:
     while len(rest):
         near = np.abs(gamma[rest] - gamma[rest[0]]) <= radius[rest]
         if near.sum() >= _LEAST_IN_SWEEP:
-            centres.append(_typical(waves[rest[near]]))
+            centres.append(_typical_load(waves[rest[near]]))
         rest = rest[~near]
     if not centres:  # the load changes from state to state, as when it is driven
         return np.zeros(len(waves), np.int64), ["all loads"]
     used, numbers = np.unique(np.abs(gamma[:, None] - np.array(centres)).argmin(axis=1), return_inverse=True)
-    return numbers, [in_words(centres[one]) for one in used]
+    return numbers, [in_words(centres[number]) for number in used]
 
 
 def differ(waves: Complex) -> bool:
@@ -74,17 +75,19 @@ def check(waves: Complex, numbers: Index, names: Sequence[str]) -> None:
     """Refuse sweeps into one load."""
     counts = np.bincount(numbers)
     sweeps = np.flatnonzero(counts >= _LEAST_IN_SWEEP)
-    loads = np.array([_typical(waves[numbers == one]) for one in sweeps])
+    loads = np.array([_typical_load(waves[numbers == sweep]) for sweep in sweeps])
     if len(loads) and np.abs(loads[:, None] - loads).max() >= LEAST_APART:
         return
     size = np.abs(waves[:, 3])
     gamma = reflections(waves[size >= np.median(size)])
-    if np.quantile(np.abs(gamma - _typical(waves)), 0.7) > 2 * LEAST_APART:  # the labels are not those of the loads
+    if (
+        np.quantile(np.abs(gamma - _typical_load(waves)), 0.7) > 2 * LEAST_APART
+    ):  # the labels are not those of the loads
         return
-    found = "there is only one load"
+    problem = "there is only one load"
     if len(sweeps) > 1:
-        found = f"the loads {', '.join(repr(names[one]) for one in sweeps[:6])} coincide"
+        problem = f"the loads {', '.join(repr(names[sweep]) for sweep in sweeps[:6])} coincide"
     raise InputError(
-        f"{found}, of reflection {in_words(_typical(waves))}. Measure a second power sweep into a load whose "
+        f"{problem}, of reflection {in_words(_typical_load(waves))}. Measure a second power sweep into a load whose "
         "reflection differs from that by 0.2 or more"
     )

@@ -13,12 +13,12 @@ import numpy as np
 import xarray as xr
 
 from ...engine import Array, Complex, InputError, Quantity, Real, Result, apply, named_group, stack, stored_as, warn
+from ...rf.power import dbm_from_wave, wave_from_dbm
 from ...rf.reference import Reference
 from ...rf.waves import Waves
 from .. import protocol
 from ..validation import Validation
-from . import currents as three_port_currents
-from . import equations as equations
+from . import currents, equations
 from .contours import Circles, Contour
 from .equations import Spline, abscissa
 
@@ -27,29 +27,21 @@ USED, STRAY, BEYOND = 0, 1, 2
 _CURVE_POINTS = 41
 
 
-def dbm(wave: Array | float) -> Real:
-    with np.errstate(divide="ignore"):
-        return 20 * np.log10(np.abs(wave)) + 30
-
-
-def amplitude(power_dbm: Array | float) -> Real:
-    return 10 ** ((np.asarray(power_dbm, float) - 30) / 20)
-
-
 def _scale(sign: int, bend: Real) -> Real:
-    """1/|S23|"""
+    """1/|S23|, in the convention that S33 is +j or -j. It is 1 where the trajectory is straight and `sign` is 0."""
     return sign * bend if sign else np.ones_like(bend)
 
 
 def _coefficients(sign: int, parameters: Real) -> Complex:
-    """In the order of NAMES."""
+    """The three-port's S-parameters, in the order of NAMES."""
     parts = equations.unpack(parameters)
-    one, scale = np.ones_like(parts.bend), _scale(sign, parts.bend)
-    s33 = 1j * (sign * one if sign else parts.bend)
-    return np.concatenate([parts.s.reshape(*one.shape[:-1], 4), parts.column / scale, one, parts.s32, s33], axis=-1)
+    unity, scale = np.ones_like(parts.bend), _scale(sign, parts.bend)
+    s33 = 1j * (sign * unity if sign else parts.bend)
+    return np.concatenate([parts.s.reshape(*unity.shape[:-1], 4), parts.column / scale, unity, parts.s32, s33], axis=-1)
 
 
 def _reflection(spline: Spline, sign: int, drive: Real, parameters: Real, top: Real) -> Real:
+    """Gn (..., point) at these drives |w|."""
     lead, (parameters, top) = protocol.with_one_batch_axis([parameters, np.asarray(top)], [1, 0])
     parts = equations.unpack(parameters)
     arc = spline.value(parts.arc, abscissa(drive / top[:, None]))
@@ -73,13 +65,33 @@ class Currents:
 class ThreePortFit:
     """The model at one fundamental. Drives are powers of w, which is A11 where the load is matched.
 
-    small_signal_dbm: the drive up to which the device counts as linear.
-    nonlinear_dbm: the highest drive that was fitted.
-    sign: Im S33, or 0 where the trajectory is straight.
-    states: for each measured state, its `w_dbm`, the real and imaginary part of its own Gn, the number of its load
-        in `loads`, and its status: 0 used, 1 stray, 2 beyond the nonlinear limit.
-    stray: the states that were rejected.
-    unexplained: (used state, output), the scatter of one state that no declared noise explains.
+    Attributes
+    ----------
+    freq_hz : float
+        The fundamental, in Hz.
+    parameters : Quantity
+        The real parameters (term), laid out as in `equations`.
+    top : Quantity
+        The highest fitted |w|, in sqrt(W). `nonlinear_dbm` gives it as a power.
+    knots : tuple of float
+        The knots of the spline that gives Gn.
+    sign : int
+        Im S33, or 0 where the trajectory is straight.
+    small_signal_dbm : float
+        The drive up to which the device counts as linear.
+    largest_reflection : float
+        The largest |A21/B21| among the strongly driven states.
+    loads : tuple of str
+        The names of the power sweeps.
+    states : xarray.DataArray
+        For each measured state: its `w_dbm`, the real and imaginary part of its own Gn, the number of its load in
+        `loads`, and its status: 0 used, 1 stray, 2 beyond the nonlinear limit.
+    stray : tuple of str
+        The states that were rejected.
+    currents : Currents or None
+        The model of the DC supplies.
+    unexplained : xarray.DataArray or None
+        The scatter (used state, output) of one state that no declared noise explains.
     """
 
     freq_hz: float
@@ -101,7 +113,7 @@ class ThreePortFit:
 
     @property
     def nonlinear_dbm(self) -> float:
-        return float(dbm(self.top.nominal.item()))
+        return float(dbm_from_wave(self.top.nominal.item()))
 
     @property
     def curve_dbm(self) -> Real:
@@ -111,7 +123,8 @@ class ThreePortFit:
         return np.round(top - step * np.arange(_CURVE_POINTS)[::-1], 2)
 
     def reflection(self, w_dbm: Real) -> Quantity:
-        function = partial(_reflection, self.spline, self.sign, amplitude(w_dbm))
+        """Gn along `point`, at these drives."""
+        function = partial(_reflection, self.spline, self.sign, wave_from_dbm(w_dbm))
         return apply(function, self.parameters, self.top, mixes=["term"], returns=["point"])
 
     def __repr__(self) -> str:
@@ -121,6 +134,8 @@ class ThreePortFit:
 
 @dataclass(frozen=True, eq=False)
 class _Evaluator:
+    """Takes a batch of parameters, and gives the function from incident waves to the response."""
+
     spline: Spline
     dc_spline: Spline | None
     by_load: bool
@@ -133,36 +148,62 @@ class _Evaluator:
         b = equations.scattered(self.spline, parameters, top, a)[..., None, :]
         if self.dc_spline is None:
             return protocol.Response(b, *np.zeros((2, *b.shape[:2], 0)))
-        i_dc = three_port_currents.basis(self.dc_spline, self.by_load, parameters, top, a) @ dc[0]
+        i_dc = currents.basis(self.dc_spline, self.by_load, parameters, top, a) @ dc[0]
         return protocol.Response(b, np.broadcast_to(dc[1][:, None], i_dc.shape), i_dc)
 
 
 def _beyond_range(fit: ThreePortFit, drive: Real) -> str:
-    found = " to ".join(dict.fromkeys(f"{end:.2f}" for end in dbm(np.array([drive.min(), drive.max()]))))
-    return f"the drive |A11 + S32 A21| is {found} dBm, outside the fitted range of up to {fit.nonlinear_dbm:.2f} dBm"
+    span = " to ".join(dict.fromkeys(f"{end:.2f}" for end in dbm_from_wave(np.array([drive.min(), drive.max()]))))
+    return f"the drive |A11 + S32 A21| is {span} dBm, outside the fitted range of up to {fit.nonlinear_dbm:.2f} dBm"
 
 
 def _diagnostics(fit: ThreePortFit, a: Complex, b: Complex) -> list[tuple[Array, str]]:
-    found = []
+    reasons = []
     drive = np.abs(equations.internal_wave(fit.parameters.nominal.values, a[:, 0]))
     if (outside := drive > 1.005 * fit.top.nominal.item()).any():
-        found.append((outside, _beyond_range(fit, drive[outside])))
+        reasons.append((outside, _beyond_range(fit, drive[outside])))
     # The model is meant to predict every passive load. Driven hard from its output, a device is another one.
     most = max(fit.largest_reflection, 1)
-    compressed = drive > amplitude(fit.small_signal_dbm)
+    compressed = drive > wave_from_dbm(fit.small_signal_dbm)
     if (active := compressed & (np.abs(a[:, 0, 1]) > 1.05 * most * np.abs(b[:, 0, 1]))).any():
-        found.append((active, f"|A21/B21| is outside the model's range of 0 to {most:.2f}"))
-    return found
+        reasons.append((active, f"|A21/B21| is outside the model's range of 0 to {most:.2f}"))
+    return reasons
 
 
 @stored_as("three-port")
 @dataclass(frozen=True, eq=False, repr=False)
 class ThreePort(Result):
-    """A three-port model. `model["S11"]` to `["S33"]` lie along `freq_hz`, and `["Gn"]` also along the drive `w_dbm`.
+    """A three-port model: a linear three-port whose port 3 ends in a real reflection Gn that grows with the drive.
 
-    Port 3 cannot be measured, so S31 is 1 and S33 is +j or -j. Where the trajectory is straight, S33 cannot be told
-    from 0 and |S23| is 1 instead. `at()` gives the limits and the stray states. `held_out_nmse_db` is the error on
-    states that were left out of the fit, and `validation` has the details.
+    ``model["S11"]`` to ``model["S33"]`` lie along `freq_hz`, and ``model["Gn"]`` also along the drive `w_dbm`. Port 3
+    cannot be measured, so S31 is 1 and S33 is +j or -j. Where the trajectory is straight, S33 cannot be told from 0
+    and |S23| is 1 instead. `fit_three_port` makes it.
+
+    Attributes
+    ----------
+    fits : tuple of ThreePortFit
+        The fit at each fundamental, with its limits and stray states. `at` picks one.
+    name : str
+        The model's name in warnings and budgets.
+    held_out_nmse_db : dict of str to float
+        Each output's normalised mean square error in dB, on states that were left out of the fit.
+    reference : Reference
+        The reference impedance and plane of the waves.
+    validation : Validation or None
+        The details of that error.
+
+    Examples
+    --------
+    Two power sweeps of a device that compresses, with a different wave sent back to its output in each:
+
+    >>> a1 = np.tile(np.geomspace(0.002, 0.1, 25), 2)
+    >>> a2 = a1 * np.repeat([0.5, 1.5j], 25)
+    >>> b1, b2 = 0.2 * a1, 5 * a1 / np.sqrt(1 + 60 * a1**2) + 0.3 * a2
+    >>> waves = muf.Waves.from_arrays(1e9, np.c_[a1, a2][:, None], np.c_[b1, b2][:, None])
+    >>> model = muf.fit_three_port(waves)
+    >>> gain = muf.simulate_chain([model], drive_dbm=[-20, 0, 9])["gain_db"]
+    >>> print(gain.nominal.values.round(1))
+    [[14.  13.7 12.3]]
     """
 
     fits: tuple[ThreePortFit, ...]
@@ -180,14 +221,20 @@ class ThreePort(Result):
         return np.array([fit.freq_hz for fit in self.fits])
 
     def at(self, freq_hz: float | None = None) -> ThreePortFit:
-        """The fit at one fundamental, which may be left out if there is only one."""
+        """The fit at one fundamental, with its limits and its stray states.
+
+        Parameters
+        ----------
+        freq_hz : float, optional
+            The fundamental in Hz, which may be left out if there is only one.
+        """
         return self.fits[self.fundamentals.tolist().index(protocol.fundamental(self, freq_hz))]
 
     def _fields(self) -> dict[str, Quantity]:
         return {
-            f"{fit.freq_hz} {place}": one
+            f"{fit.freq_hz} {place}": parameter
             for fit in self.fits
-            for place, one in enumerate(self.device(fit.freq_hz).parameters)
+            for place, parameter in enumerate(self.device(fit.freq_hz).parameters)
         }
 
     def _make_groups(self) -> Iterator[Quantity]:
@@ -195,15 +242,25 @@ class ThreePort(Result):
         curves = stack([fit.reflection(fit.curve_dbm) for fit in self.fits], "freq_hz", self.fundamentals.tolist())
         drives = ("freq_hz", "point"), np.array([fit.curve_dbm for fit in self.fits])
         yield named_group(curves.transpose("freq_hz", "point").assign_coords(w_dbm=drives), [], ["Gn"])
-        each = [apply(_coefficients, fit.sign, fit.parameters, mixes=["term"], returns=["name"]) for fit in self.fits]
-        yield named_group(stack(each, "freq_hz", self.fundamentals.tolist()), ["name"], NAMES)
+        by_frequency = [
+            apply(_coefficients, fit.sign, fit.parameters, mixes=["term"], returns=["name"]) for fit in self.fits
+        ]
+        yield named_group(stack(by_frequency, "freq_hz", self.fundamentals.tolist()), ["name"], NAMES)
 
     def device(self, freq_hz: float) -> protocol.Device:
+        """The model at one fundamental, as a circuit uses it.
+
+        Parameters
+        ----------
+        freq_hz : float
+            The fundamental, in Hz.
+        """
         fit = self.at(freq_hz)
         parameters, diagnostics = (fit.parameters, fit.top), partial(_diagnostics, fit)
         if (dc := fit.currents) is None:
             return protocol.Device(parameters, _Evaluator(fit.spline, None, False), diagnostics, 1, 2, ())
-        bind, supplies = _Evaluator(fit.spline, Spline(dc.knots), dc.by_load), dc.v_dc.coords["supply"].values.tolist()
+        bind = _Evaluator(fit.spline, Spline(dc.knots), dc.by_load)
+        supplies = dc.v_dc.coords["supply"].values.tolist()
         return protocol.Device((*parameters, dc.coefficients, dc.v_dc), bind, diagnostics, 1, 2, tuple(supplies))
 
     def scatter(self, freq_hz: float, a: Complex) -> Real:
@@ -212,11 +269,17 @@ class ThreePort(Result):
         if fit.unexplained is None:
             return np.zeros((len(a), 4 + len(self.device(freq_hz).supplies)))
         known = fit.states.sel(column="w_dbm").values[fit.states.sel(column="status").values == USED]
-        drive, order = dbm(equations.internal_wave(fit.parameters.nominal.values, a[:, 0])), np.argsort(known)
-        return np.column_stack([np.interp(drive, known[order], one) for one in fit.unexplained.values[order].T])
+        drive, order = dbm_from_wave(equations.internal_wave(fit.parameters.nominal.values, a[:, 0])), np.argsort(known)
+        return np.column_stack([np.interp(drive, known[order], output) for output in fit.unexplained.values[order].T])
 
     def predict(self, incident: Waves) -> Waves:
-        """The scattered fundamentals and DC readings that the model gives for these states' incident fundamentals."""
+        """The scattered fundamentals and DC readings that the model gives for some states.
+
+        Parameters
+        ----------
+        incident : Waves
+            States of one fundamental. Only their incident waves at the fundamental are used.
+        """
         if len(incident.harmonics) > 1 and incident.harmonics[0] == 1:
             incident = replace(incident, a=incident.a.isel(harmonic=[0]), b=incident.b.isel(harmonic=[0]))
         return protocol.predict(self, incident)
@@ -237,7 +300,20 @@ class ThreePort(Result):
     ) -> list[Contour]:
         """Nominal load-pull contours, at levels of output power or of transducer gain. A level out of reach has none.
 
-        drive_dbm: the available power of a matched source.
+        Parameters
+        ----------
+        drive_dbm : float
+            The available power of a matched source, in dBm.
+        pout_dbm, gain_db : float or sequence of float, optional
+            The levels, in dBm or dB. Give one of the two.
+        freq_hz : float, optional
+            The fundamental in Hz, if the model has several.
+        points : int
+            The number of points on each contour.
+
+        Returns
+        -------
+        list of Contour
         """
         if (pout_dbm is None) == (gain_db is None):
             raise InputError("contours need their levels: give either pout_dbm or gain_db")
@@ -249,17 +325,17 @@ class ThreePort(Result):
             )
         fit = self.at(freq_hz)
         top = fit.top.nominal.item()
-        circles = Circles(fit.spline, fit.parameters.nominal.values, float(amplitude(drive_dbm)) / top)
+        circles = Circles(fit.spline, fit.parameters.nominal.values, float(wave_from_dbm(drive_dbm)) / top)
         if (match := abs(circles.linear(np.array([circles.drive]))[1][0])) >= 1:
             raise InputError(
                 f"model '{self.name}' has |S22| = {match:.3f} at {drive_dbm:g} dBm: it oscillates into some passive "
                 "loads, so its contours do not close"
             )
-        found, drives = [], [np.zeros(0)]
+        contours, drives_outside = [], [np.zeros(0)]
         for gain in (levels if pout_dbm is None else levels - drive_dbm).tolist():
             for gamma, level in circles.loops(10 ** (gain / 10), points):
-                found.append(Contour(drive_dbm + gain, gain, gamma, level <= 1.005))
-                drives.append(top * level[~found[-1].fitted])
-        if len(outside := np.concatenate(drives)):
+                contours.append(Contour(drive_dbm + gain, gain, gamma, level <= 1.005))
+                drives_outside.append(top * level[~contours[-1].fitted])
+        if len(outside := np.concatenate(drives_outside)):
             warn(f"model '{self.name}': {_beyond_range(fit, outside)}, on parts of the contours")
-        return found
+        return contours

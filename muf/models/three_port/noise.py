@@ -17,20 +17,24 @@ _FLOOR = 1e-6  # of the largest incident wave; no fit is pressed further
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """Covariances (state, 8, 8) of the reals of a1, a2, b1 and b2. `added` is what the residuals call for."""
+    """Covariances (state, 8, 8) of the reals of a1, a2, b1 and b2.
+
+    `added` is what the residuals call for beyond the `declared` noise. `explained` says that the declared noise
+    suffices.
+    """
 
     declared: Real
     added: Real
     explained: bool
 
 
-def of_residuals(covariance: Real, by_wave: Real) -> Real:
-    """(..., state, 4, 4), from the waves' covariance and the model's derivatives (state, 4, 4)."""
-    mixing = mixing_of(by_wave)
+def residual_covariance(covariance: Real, by_wave: Real) -> Real:
+    """The residuals' covariance (..., state, 4, 4), from the waves' and the model's derivatives (state, 4, 4)."""
+    mixing = residual_slopes(by_wave)
     return mixing @ covariance @ mixing.swapaxes(-1, -2)
 
 
-def mixing_of(by_wave: Real) -> Real:
+def residual_slopes(by_wave: Real) -> Real:
     """The residuals' derivatives by the eight reals of the waves."""
     return np.concatenate([-by_wave, np.broadcast_to(np.eye(4), by_wave.shape)], axis=-1)
 
@@ -40,6 +44,7 @@ def whitening(covariance: Real) -> Real:
 
 
 def equal(states: int, size: float) -> Noise:
+    """Noise of one size on every wave."""
     return Noise(np.zeros((states, 8, 8)), np.broadcast_to(size**2 * np.eye(8), (states, 8, 8)), False)
 
 
@@ -52,7 +57,10 @@ def _patterns(waves: Complex) -> Real:
 
 
 def _most_likely(known: Real, patterns: Real, residuals: Real, sizes: Real, steps: int) -> tuple[Real, float]:
-    """Fisher scoring for the sizes, none negative, in known + sum of sizes x patterns. Also -2 log likelihood."""
+    """The most likely sizes, none negative, of the covariance: known + the sum of sizes times patterns.
+
+    They are found by Fisher scoring. Also returns -2 log likelihood.
+    """
     from scipy.optimize import nnls
 
     best = sizes, np.inf
@@ -71,22 +79,25 @@ def _most_likely(known: Real, patterns: Real, residuals: Real, sizes: Real, step
         scale = np.linalg.norm(design, axis=1)
         if not (np.isfinite(design / scale[:, None]).all() and np.isfinite(cost)):
             raise np.linalg.LinAlgError("the fit has diverged")
-        found = nnls(design.T / scale, target.ravel() + sizes @ design, maxiter=200)[0] / scale
-        sizes = np.maximum(found, 0.01 * sizes)  # a step to zero could leave a direction with no noise at all
+        proposed = nnls(design.T / scale, target.ravel() + sizes @ design, maxiter=200)[0] / scale
+        sizes = np.maximum(proposed, 0.01 * sizes)  # a step to zero could leave a direction with no noise at all
     return best
 
 
 def estimate(declared: Real, waves: Complex, by_wave: Real, residuals: Real, used: Array, dof: int) -> Noise:
-    """`waves` is (state, 4). `residuals` (state, 4) are enlarged by what the fit has taken from them."""
+    """The noise that explains the residuals of the used states.
+
+    `waves` is (state, 4). `residuals` (state, 4) have been enlarged by what the fit took from them.
+    """
     from scipy import special
 
     least = (_FLOOR * np.abs(waves[used, 0]).max()) ** 2 + 1e-6 * np.trace(declared, axis1=1, axis2=2).mean()
     floor = np.broadcast_to(least * np.eye(8), declared.shape)
-    known, errors = of_residuals(declared + floor, by_wave)[used], residuals[used]
+    known, errors = residual_covariance(declared + floor, by_wave)[used], residuals[used]
     excess = float(((whitening(known) @ errors[..., None]) ** 2).mean())
     if special.chdtrc(dof, dof * excess) > 0.05:
         return Noise(declared, floor, True)
-    variances, mixing = _patterns(waves), mixing_of(by_wave[used])
+    variances, mixing = _patterns(waves), residual_slopes(by_wave[used])
     patterns = (mixing * variances[:, used, None, :]) @ mixing.swapaxes(1, 2)
     start = ((whitening(patterns[0]) @ errors[..., None]) ** 2).mean(keepdims=True).ravel()
     simple, simple_cost = _most_likely(known, patterns[:1], errors, start, 4)

@@ -10,20 +10,21 @@ import numpy as np
 from ...engine import Array, Complex, Real
 from .equations import abscissa, reals
 
+# The first trial values of S32, over |a1|/|a2|, and the pattern of the later ones round the best so far.
 _SHARES = np.r_[0, np.outer([0.15, 0.35, 0.7, 1.5, 4], np.exp(2j * np.pi * (np.arange(10) + 0.25) / 10)).ravel()]
 _NEARBY = np.r_[0, np.exp(2j * np.pi * np.arange(6) / 6)]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The parameters that come before the spline's, each state's arc, and its relative error."""
+    """A first estimate. `head` holds the parameters before the spline's; `arc` and relative `errors` are by state."""
 
     head: Real
     arc: Real
     errors: Real
 
 
-def _soft(errors: Real) -> Real:
+def _robust_weights(errors: Real) -> Real:
     """Weights that let the worst errors count for little."""
     return 1 / np.hypot(1, errors / max(4 * float(np.median(errors)), 1e-300))
 
@@ -33,11 +34,11 @@ def small_signal(a: Complex, b: Complex) -> Complex:
     weights = np.ones(len(a))
     for _ in range(5):
         s = np.linalg.lstsq(a * weights[:, None], b * weights[:, None])[0].T
-        weights = _soft(np.linalg.norm(b - a @ s.T, axis=1))
+        weights = _robust_weights(np.linalg.norm(b - a @ s.T, axis=1))
     return np.asarray(s, complex)
 
 
-def _one_curve(a: Complex, change: Complex, weights: Real, s32: Complex) -> tuple[Real, Complex]:
+def _fit_curves(a: Complex, change: Complex, weights: Real, s32: Complex) -> tuple[Real, Complex]:
     """For each trial S32, how far change/w is from one smooth curve against |w|, and that curve at each state."""
     w = a[:, 0] + s32[:, None] * a[:, 1]
     level = np.abs(w) / np.quantile(np.abs(w), 0.97, axis=1, keepdims=True)
@@ -49,10 +50,11 @@ def _one_curve(a: Complex, change: Complex, weights: Real, s32: Complex) -> tupl
 
 
 def _find_s32(a: Complex, change: Complex, weights: Real) -> tuple[complex, Complex]:
+    """The S32 with which all loads lie on one curve, by an ever finer search, and that curve at each state."""
     unit = np.linalg.norm(a[:, 0]) / np.linalg.norm(a[:, 1])
     trials = unit * _SHARES
     for reach in (0.3, 0.12, 0.04, 0):
-        misfit, curves = _one_curve(a, change, weights, trials)
+        misfit, curves = _fit_curves(a, change, weights, trials)
         best = trials[misfit.argmin()]
         trials = best + reach * max(abs(best), 0.3 * unit) * _NEARBY
     return complex(best), curves[misfit.argmin()]
@@ -70,7 +72,7 @@ def _circle(xi: Complex, weights: Real) -> tuple[float, float, Real]:
 
 
 def extract(a: Complex, b: Complex, linear: Array) -> Estimate:
-    """`linear` marks the small-signal states."""
+    """Estimate S, then S13/S23 and S32, then the trajectory. `linear` marks the small-signal states."""
     s = small_signal(a[linear], b[linear])
     change, weights = b - a @ s.T, np.ones(len(a))
     size = np.hypot(np.abs(a[:, 0]), np.median(np.abs(a[:, 0])))
@@ -80,6 +82,6 @@ def extract(a: Complex, b: Complex, linear: Array) -> Estimate:
         s32, xi = _find_s32(a, change[:, 1], weights)
         w = a[:, 0] + s32 * a[:, 1]
         errors = np.linalg.norm(change - np.outer(xi * w, [ratio, 1]), axis=1) / size
-        weights = _soft(errors)
+        weights = _robust_weights(errors)
     direction, bend, arc = _circle(xi, np.abs(w) * weights)
     return Estimate(np.r_[reals(np.r_[s.ravel(), ratio, s32]), direction, bend], arc, errors)

@@ -25,8 +25,7 @@ from ...engine import (
     terms_of,
 )
 from ..protocol import with_one_batch_axis
-from . import equations as equations
-from . import noise as noises
+from . import equations, noise
 from .equations import Spline, reals
 from .joint import Fit
 
@@ -35,7 +34,7 @@ _CHORD_STEPS, _NEWTON_STEPS = 14, 20
 
 
 def _residuals(spline: Spline, parameters: Real, top: Array, waves: Complex) -> Real:
-    """(..., state, 4), in units of the highest drive."""
+    """The residuals (..., state, 4), in units of the highest drive."""
     error = waves[..., 2:] - equations.scattered(spline, parameters, top, waves[..., :2])
     return reals(error) / np.asarray(top)[..., None, None]
 
@@ -54,11 +53,11 @@ class _Estimator:
 
     def __call__(self, waves: Complex, top: Real) -> Real:
         lead, (waves, top) = with_one_batch_axis([waves, np.asarray(top)], [2, 0])
-        found = self._solve(waves, top, newton=False)
-        slow = np.isnan(found[:, 0])
+        parameters = self._solve(waves, top, newton=False)
+        slow = np.isnan(parameters[:, 0])
         if slow.any():
-            found[slow] = self._solve(waves[slow], top[slow], newton=True)
-        return found.reshape(*lead, -1)
+            parameters[slow] = self._solve(waves[slow], top[slow], newton=True)
+        return parameters.reshape(*lead, -1)
 
     def _solve(self, waves: Complex, top: Real, newton: bool) -> Real:
         """Step from the nominal parameters, with the nominal Jacobian or each row's own. A row that fails is NaN."""
@@ -90,7 +89,7 @@ class _Estimator:
         waves, top = arguments[0], float(arguments[1])
         by_parameter, by_wave = equations.derivatives(self.spline, results[0], top, waves[:, :2])
         inverse = solve(self.inverse @ by_parameter.reshape(-1, len(self.start)), self.inverse)
-        jacobian = (noises.mixing_of(by_wave).swapaxes(1, 2) @ inverse.T.reshape(len(waves), 4, -1)).reshape(
+        jacobian = (noise.residual_slopes(by_wave).swapaxes(1, 2) @ inverse.T.reshape(len(waves), 4, -1)).reshape(
             -1, len(self.start)
         )
         by_top = -reals(waves).reshape(1, -1) @ jacobian / top  # scaling the waves and the top alike changes nothing
@@ -98,9 +97,10 @@ class _Estimator:
 
 
 def _estimator(fit: Fit, adjust: bool) -> _Estimator:
+    """The estimator about this fit. With `adjust`, P is taken at the incident waves that the fit thinks were true."""
     used, a = fit.used, fit.sweeps.a
     if adjust:
-        pull = (fit.white @ noises.mixing_of(fit.slopes[1])).swapaxes(1, 2) @ fit.errors[..., None]
+        pull = (fit.white @ noise.residual_slopes(fit.slopes[1])).swapaxes(1, 2) @ fit.errors[..., None]
         a = a - from_pairs(((fit.noise.declared + fit.noise.added) @ pull)[:, :4].reshape(-1, 2, 2))
     slopes = equations.derivatives(fit.spline, fit.parameters, fit.top, a[used])[0]
     columns = fit.white[used] @ slopes @ fit.root
@@ -110,29 +110,31 @@ def _estimator(fit: Fit, adjust: bool) -> _Estimator:
     return _Estimator(fit.spline, fit.parameters, inverse * fit.top, reach)
 
 
-def _converged(fit: Fit) -> tuple[Fit, _Estimator] | None:
+def _solve_nominal(fit: Fit) -> tuple[Fit, _Estimator] | None:
+    """The fit whose parameters solve P r = 0, and its estimator. P is adjusted if that converges."""
     for adjust, passes in ((True, 2), (False, 1)):
-        found = fit
+        trial = fit
         for _ in range(passes):
-            found = replace(found, parameters=_estimator(found, adjust)(fit.sweeps.waves[fit.used], np.array(fit.top)))
-            if not np.isfinite(found.parameters).all():
+            trial = replace(trial, parameters=_estimator(trial, adjust)(fit.sweeps.waves[fit.used], np.array(fit.top)))
+            if not np.isfinite(trial.parameters).all():
                 break
         else:
-            estimator = _estimator(found, adjust)
+            estimator = _estimator(trial, adjust)
             start = estimator(fit.sweeps.waves[fit.used], np.array(fit.top))
             if np.isfinite(start).all():
-                return replace(found, parameters=start), replace(estimator, start=start)
+                return replace(trial, parameters=start), replace(estimator, start=start)
     return None
 
 
 def _top(waves: Complex, ratio: float) -> Real:
+    """The highest drive, as a fixed `ratio` to the norm of all states' a1, so that it scales with the waves."""
     return ratio * np.sqrt((np.abs(waves[..., 0]) ** 2).sum(axis=-1))
 
 
-def _own_error(name: str, fit: Fit, inverse: Real, waves: Quantity, parameters: Quantity, top: Quantity) -> Quantity:
+def _fit_error(name: str, fit: Fit, inverse: Real, waves: Quantity, parameters: Quantity, top: Quantity) -> Quantity:
     """The scatter that the declared uncertainties leave unexplained, shaped as the noise that would explain it."""
     white = fit.white[fit.used]
-    by_parameter, by_wave = (white @ fit.slopes[0][fit.used], white @ noises.mixing_of(fit.slopes[1][fit.used]))
+    by_parameter, by_wave = (white @ fit.slopes[0][fit.used], white @ noise.residual_slopes(fit.slopes[1][fit.used]))
 
     def jacobian(arguments: Sequence[Array], results: Sequence[Array]) -> list[Real]:
         blocks = np.zeros((len(white), 8, len(white), 4))
@@ -150,13 +152,13 @@ def _own_error(name: str, fit: Fit, inverse: Real, waves: Quantity, parameters: 
         whitened, waves, parameters, top, mixes=["state", "wave", "term"], returns=dims, jacobian=jacobian
     )
     unexplained = fit.noise.added + fit.noise.declared * fit.noise.explained
-    noise = noises.of_residuals(unexplained, fit.slopes[1])[fit.used]
-    share = np.trace(white @ noise @ white.swapaxes(1, 2), axis1=1, axis2=2).mean() / 4
+    covariance = noise.residual_covariance(unexplained, fit.slopes[1])[fit.used]
+    share = np.trace(white @ covariance @ white.swapaxes(1, 2), axis1=1, axis2=2).mean() / 4
     blocks = inverse.T.reshape(len(white), 4, -1) / fit.top
-    rows = (np.linalg.cholesky(noise / share).swapaxes(1, 2) @ blocks).reshape(-1, len(inverse))
+    rows = (np.linalg.cholesky(covariance / share).swapaxes(1, 2) @ blocks).reshape(-1, len(inverse))
     like = parameters.expand_dims(["fit", "output"]).transpose("fit", "term", "output")
     # Errors that neighbours share are fewer than they seem, and average out less.
-    root = matrix_root(rows.T @ rows).T[None] * np.sqrt((1 + fit.likeness) / (1 - fit.likeness))
+    root = matrix_root(rows.T @ rows).T[None] * np.sqrt((1 + fit.lag1_correlation) / (1 - fit.lag1_correlation))
     return residual_error(f"{name} fit", like, root, residuals, np.array([fit.dof]))[0, :, 0]
 
 
@@ -167,7 +169,7 @@ def lift(name: str, fit: Fit, waves: Quantity) -> tuple[Fit, Quantity, Quantity]
     the power meter changes no parameter.
     """
     with np.errstate(all="ignore"):
-        solved = _converged(fit) if fit.root.shape[1] == len(fit.parameters) else None
+        solved = _solve_nominal(fit) if fit.root.shape[1] == len(fit.parameters) else None
     if solved is None:
         return None
     fit, estimator = solved
@@ -180,13 +182,13 @@ def lift(name: str, fit: Fit, waves: Quantity) -> tuple[Fit, Quantity, Quantity]
 
     top = apply(_top, waves, fit.top / _top(waves.nominal.values, 1), mixes=mixes, returns=[], jacobian=top_jacobian)
     parameters = apply(estimator, waves, top, mixes=mixes, returns=["term"], jacobian=estimator.jacobian)
-    return fit, parameters + _own_error(name, fit, estimator.inverse, waves, parameters, top), top
+    return fit, parameters + _fit_error(name, fit, estimator.inverse, waves, parameters, top), top
 
 
 def declared_noise(waves: Quantity) -> Real:
     """(state, 8, 8): the covariance of each state's waves, from the mechanisms that differ from state to state."""
-    found = np.zeros((len(waves), 8, 8))
+    covariance = np.zeros((len(waves), 8, 8))
     for term in terms_of(independent_noise(waves, "state")).values():
         vectors = reals(term.vectors)
-        found += np.einsum("rsi,rsj->sij", vectors, vectors)
-    return found
+        covariance += np.einsum("rsi,rsj->sij", vectors, vectors)
+    return covariance
