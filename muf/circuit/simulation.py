@@ -156,8 +156,8 @@ def simulate_chain(
 
     >>> model = muf.fit_x_parameters(muf.load("amplifier/raw/amplifier.csv"), group_by="drive_dbm")
     >>> stage = muf.simulate_chain([model], drive_dbm=[-2, 4])
-    >>> print(stage["gain_db"].nominal.values.round(1))
-    @@
+    >>> print(stage["pout_dbm"].nominal.values.round(1))
+    [[ 6.3 12.3]]
     """
     return simulate(list(chain), drive_dbm, loads=loads, freq_hz=freq_hz, details=False)
 

@@ -49,12 +49,12 @@ def test_one_calibration_adds_the_stages_errors_and_two_add_their_squares():
             parts = {"1": muf.Part(first, "in", "a"), "pad": pad, "2": muf.Part(last, "b", "out")}
             return muf.simulate(parts, DRIVE_DBM, impedance=50, details=False)["gain_db"]
 
-        found = [gain(last).budget("origin")["power calibration"].item() for last in (second, foreign)]
+        u_db = [gain(last).budget("origin")["power calibration"].item() for last in (second, foreign)]
     between, slope_1 = true_stage(DRIVE_DBM)
     slope_2 = true_stage(between - PAD_DB)[1]
     shares = 10 / np.log(10) * METER * np.array([slope_2 * (1 - slope_1), 1 - slope_2])
     expected = shares.sum(), np.hypot(*shares)
-    print(f"\none calibration: {found[0]:.5f} dB, two: {found[1]:.5f}; in theory {expected[0]:.5f}, {expected[1]:.5f}")
-    measured("one and two calibrations against theory, relative", abs(np.divide(found, expected) - 1).max(), 0.005)
-    assert found[0] / found[1] == pytest.approx(expected[0] / expected[1], rel=0.002)
-    assert found[0] > 1.2 * found[1]
+    print(f"\none calibration: {u_db[0]:.5f} dB, two: {u_db[1]:.5f}; in theory {expected[0]:.5f}, {expected[1]:.5f}")
+    measured("one and two calibrations against theory, relative", abs(np.divide(u_db, expected) - 1).max(), 0.005)
+    assert u_db[0] / u_db[1] == pytest.approx(expected[0] / expected[1], rel=0.002)
+    assert u_db[0] > 1.2 * u_db[1]

@@ -27,8 +27,8 @@ def _first_order():
 
 @pytest.fixture(scope="module")
 def waves():
-    found = tickled(np.r_[-30.0:-12:3, -12:4:1.5], below_db=30)
-    return replace(found, reference=found.reference.at(50))
+    waves = tickled(np.r_[-30.0:-12:3, -12:4:1.5], below_db=30)
+    return replace(waves, reference=waves.reference.at(50))
 
 
 @pytest.fixture(scope="module")
@@ -89,7 +89,7 @@ def test_a_linear_netlist_agrees_with_scikit_rf(seed):
     (s11, s12), (s21, s22) = np.moveaxis(Circuit(list(nodes.values())).s_external, 0, -1)
 
     source, load = 0.3 - 0.2j, -0.1 + 0.4j
-    found = muf.simulate(
+    simulated = muf.simulate(
         {name: part for name, (part, _) in both.items()}, 0, impedance=50,
         sources={"z": [source]}, loads={"z": [load]},
     )  # fmt: skip
@@ -105,7 +105,7 @@ def test_a_linear_netlist_agrees_with_scikit_rf(seed):
         "power_gain_db": 10 * np.log10(abs(s21 / (1 - s22 * load)) ** 2 * (1 - abs(load) ** 2) / (1 - abs(seen) ** 2)),
         "available_gain_db": 10 * np.log10(sent / abs(1 - s11 * source) ** 2 / (1 - abs(behind) ** 2)),
     }
-    errors = [abs(nominal(found, name) / one - 1).max() for name, one in expected.items()]
+    errors = [abs(nominal(simulated, name) / value - 1).max() for name, value in expected.items()]
     measured("linear netlist against scikit-rf, relative", max(errors), 1e-10)
 
 
@@ -127,15 +127,18 @@ def test_tolerances_enter_under_their_own_origins_and_follow_a_sweep():
 
 
 @pytest.mark.parametrize(
-    ("own", "ohms", "z0"), [(25, None, 25), (25, 75, 75), (30 + 20j, None, 50), ([50, 10 - 5j], None, 50)]
+    ("model_ohms", "ohms", "z0"), [(25, None, 25), (25, 75, 75), (30 + 20j, None, 50), ([50, 10 - 5j], None, 50)]
 )
-def test_feedback_round_a_model_at_any_reference_impedance_agrees_with_its_z_matrix(own, ohms, z0):
-    device, zr = np.array([[40 + 20j, 2 + 1j], [-400 + 150j, 60 - 25j]]), np.broadcast_to(np.array(own, complex), 2)
+def test_feedback_round_a_model_at_any_reference_impedance_agrees_with_its_z_matrix(model_ohms, ohms, z0):
+    device, zr = (
+        np.array([[40 + 20j, 2 + 1j], [-400 + 150j, 60 - 25j]]),
+        np.broadcast_to(np.array(model_ohms, complex), 2),
+    )
     root = np.sqrt(zr.real)
     model = linear_model((device - np.diag(zr.conj())) @ np.linalg.inv(device + np.diag(zr)) * root / root[:, None])
-    model, ends = replace(model, reference=model.reference.at(own)), np.array([0.2 + 0.2j, -0.1 - 0.35j])
+    model, ends = replace(model, reference=model.reference.at(model_ohms)), np.array([0.2 + 0.2j, -0.1 - 0.35j])
     parts = {"Q": Part(model, "in", "out"), "R": Part("resistor", "in", "out", value=900)}
-    found = muf.simulate(parts, -20, sources={"s": [ends[0]]}, loads={"l": [ends[1]]}, impedance=ohms)
+    simulated = muf.simulate(parts, -20, sources={"s": [ends[0]]}, loads={"l": [ends[1]]}, impedance=ohms)
 
     z = np.linalg.inv(np.linalg.inv(device) + np.array([[1, -1], [-1, 1]]) / 900)
     zs, zl = z0 * (1 + ends) / (1 - ends)
@@ -150,7 +153,7 @@ def test_feedback_round_a_model_at_any_reference_impedance_agrees_with_its_z_mat
         "Q.z_load": -volts[1] / np.linalg.solve(device, volts)[1],
     }
     for name, value in expected.items():
-        assert nominal(found, name) == pytest.approx(value, abs=1e-9)
+        assert nominal(simulated, name) == pytest.approx(value, abs=1e-9)
 
 
 def test_a_block_stays_correlated_with_a_model():
@@ -191,25 +194,25 @@ def test_compression_and_harmonics_agree_with_the_device_itself(waves):
         meter = np.sqrt(muf.normal("meter", 1, 0.024))
         model = muf.fit_x_parameters(replace(waves, a=waves.a * meter, b=waves.b * meter), group_by="level")
         drives = np.array([-29.0, -20, -10, -4, 2.5])
-        found = muf.simulate([model], drives, compression_db=[1, 2])
+        simulated = muf.simulate([model], drives, compression_db=[1, 2])
     device = Amplifier()
     for depth in (1, 2):
         drive = optimize.brentq(lambda x, depth=depth: np.diff(device.chain(1, [-29, x])[0])[0] + depth, -20, 3)
         gain, pae = device.chain(1, [drive])
-        assert nominal(found, f"p{depth}db_in_dbm") == pytest.approx(drive, abs=0.01)
-        assert nominal(found, f"p{depth}db_out_dbm") == pytest.approx(drive + gain[0], abs=0.01)
-        assert nominal(found, f"p{depth}db_pae_pct") == pytest.approx(pae[0], abs=0.05)
+        assert nominal(simulated, f"p{depth}db_in_dbm") == pytest.approx(drive, abs=0.01)
+        assert nominal(simulated, f"p{depth}db_out_dbm") == pytest.approx(drive + gain[0], abs=0.01)
+        assert nominal(simulated, f"p{depth}db_pae_pct") == pytest.approx(pae[0], abs=0.05)
     # A meter that reads high moves the whole curve along both axes.
-    point = found["p1db_out_dbm"]
+    point = simulated["p1db_out_dbm"]
     assert point.budget()["meter"].item() == pytest.approx(10 / np.log(10) * 0.024, rel=0.01)
     moved = point.samples.values[:, 0] - point.nominal.item() - 20 * np.log10(meter.samples.values)
     assert moved.std() < 1.5 * point.budget("origin")["model fit"].item() < 0.01
     sent = np.zeros((len(drives), 2, 2), complex)
     sent[:, 0, 0] = 10 ** ((drives - 30) / 20)
     b = device.respond(sent)[0][..., 1]
-    np.testing.assert_allclose(nominal(found, "h2_dbc"), 20 * np.log10(abs(b[:, 1] / b[:, 0])), atol=0.05)
+    np.testing.assert_allclose(nominal(simulated, "h2_dbc"), 20 * np.log10(abs(b[:, 1] / b[:, 0])), atol=0.05)
     gain = device.chain(1, drives)[0]
-    np.testing.assert_allclose(nominal(found, "am_am_db"), gain - gain[0], atol=3e-3)
+    np.testing.assert_allclose(nominal(simulated, "am_am_db"), gain - gain[0], atol=3e-3)
 
 
 def test_a_null_where_first_order_fails_is_named():
@@ -234,28 +237,30 @@ def test_a_compressed_circuit_has_no_available_gain():
 
 def test_a_mismatched_source_has_a_budget():
     gamma = muf.normal("match", 0.5, 0.01)
-    found = muf.simulate({"T": Part("line", "in", "out", delay=0)}, 0, freq_hz=1e9, sources={"z": gamma})
-    assert found["gain_db"].sel(generator="z").nominal.item() == pytest.approx(10 * np.log10(0.75))
-    assert found["gain_db"].budget()["match"].item() == pytest.approx(10 / np.log(10) * 0.01 / 0.75, rel=1e-5)
+    simulated = muf.simulate({"T": Part("line", "in", "out", delay=0)}, 0, freq_hz=1e9, sources={"z": gamma})
+    assert simulated["gain_db"].sel(generator="z").nominal.item() == pytest.approx(10 * np.log10(0.75))
+    assert simulated["gain_db"].budget()["match"].item() == pytest.approx(10 / np.log(10) * 0.01 / 0.75, rel=1e-5)
 
 
 def test_a_devices_waveforms_obey_its_load(amplifier):
     parts = {"amp": Part(amplifier, "in", "out"), "R": Part("resistor", "out", value=450)}
-    found = muf.simulate(parts, [-20, -10])
-    np.testing.assert_allclose(nominal(found, "amp.z_load"), 45)
-    lines = muf.waveforms(found.waves("amp", drive_dbm=-10))
+    simulated = muf.simulate(parts, [-20, -10])
+    np.testing.assert_allclose(nominal(simulated, "amp.z_load"), 45)
+    lines = muf.waveforms(simulated.waves("amp", drive_dbm=-10))
     v, i = nominal(lines, "v2"), nominal(lines, "i2")
     np.testing.assert_allclose(v - 2, -45 * (i - i.mean()), atol=1e-9)
-    assert 2 * i.mean() == pytest.approx(nominal(found, "pdc_w")[1])
+    assert 2 * i.mean() == pytest.approx(nominal(simulated, "pdc_w")[1])
 
 
 def test_dc_errors_reach_the_efficiency_alone(waves):
     gains = {"v_gain": muf.normal("voltmeter", 1, 0.003), "i_gain": muf.normal("ammeter", 1, 0.004)}
-    found = muf.simulate([muf.fit_x_parameters(muf.dc_errors(waves, **gains), group_by="level")] * 2, -15)
+    simulated = muf.simulate([muf.fit_x_parameters(muf.dc_errors(waves, **gains), group_by="level")] * 2, -15)
     for name in ("efficiency_pct", "pae_pct", "pdc_w"):
-        budget, size = found[name].budget(), nominal(found, name)
-        assert [budget[one].item() / size for one in ("voltmeter", "ammeter")] == pytest.approx([0.003, 0.004], 1e-4)
-    assert found["gain_db"].budget()["ammeter"].item() < 1e-9
+        budget, size = simulated[name].budget(), nominal(simulated, name)
+        assert [budget[meter].item() / size for meter in ("voltmeter", "ammeter")] == pytest.approx(
+            [0.003, 0.004], 1e-4
+        )
+    assert simulated["gain_db"].budget()["ammeter"].item() < 1e-9
 
 
 @pytest.mark.slow
@@ -278,21 +283,23 @@ def test_a_sweep_of_frequency_takes_each_fundamentals_model():
     a, b = np.concatenate(sets), np.concatenate([sets[0] @ S.T, sets[1] @ (S * [[1, 1], [0.5, 1]]).T])
     model = muf.fit_x_parameters(muf.Waves.from_arrays(np.repeat([1e9, 2e9], len(sets[0])), a, b))
     parts = {"amp": Part(model, "in", "a"), "T": Part("line", "a", "out", degrees=30, freq_hz=1e9)}
-    found = muf.simulate(parts, [-20, -10], freq_hz=[2e9, 1e9], sweep={"T.degrees": [10, 20, 40]})
+    simulated = muf.simulate(parts, [-20, -10], freq_hz=[2e9, 1e9], sweep={"T.degrees": [10, 20, 40]})
     expected = S[1, 0] * np.array([[0.5], [1]]) * np.exp(-1j * np.deg2rad(np.outer([2, 1], [10, 20, 40])))
-    np.testing.assert_allclose((found["B21"] / found["A11"]).nominal.isel(drive_dbm=0, load=0), expected, atol=1e-9)
-    assert len(found.waves("amp", freq_hz=2e9).freq_hz) == 6
+    np.testing.assert_allclose(
+        (simulated["B21"] / simulated["A11"]).nominal.isel(drive_dbm=0, load=0), expected, atol=1e-9
+    )
+    assert len(simulated.waves("amp", freq_hz=2e9).freq_hz) == 6
 
 
 def test_it_saves_and_reloads(tmp_path):
     amplifier = linear_model(S)
     parts = {"amp": Part(amplifier, "in", "a"), "L": Part("inductor", "a", "out", value=muf.normal("L", 5e-10, 1e-11))}
-    found = muf.simulate(parts, [-25, -10], sweep={"L.value": [2e-10, 4e-10]}, impedance=50)
-    muf.save(found, tmp_path / "circuit.nc")
+    simulated = muf.simulate(parts, [-25, -10], sweep={"L.value": [2e-10, 4e-10]}, impedance=50)
+    muf.save(simulated, tmp_path / "circuit.nc")
     again = muf.load(tmp_path / "circuit.nc")
-    assert again.table().equals(found.table()) and again.parts == found.parts
+    assert again.table().equals(simulated.table()) and again.parts == simulated.parts
     assert again.parts[1] == ("L", "inductor, value 500(10) pH", ("a", "out"))
-    assert (again.waves("amp").b - found.waves("amp").b).u().max() == 0
+    assert (again.waves("amp").b - simulated.waves("amp").b).u().max() == 0
 
 
 def test_a_floating_port_is_named(amplifier):
@@ -317,7 +324,7 @@ def test_a_missing_harmonic_is_named(amplifier):
         muf.simulate(mixed, -20)
     with pytest.warns(muf.MufWarning) as caught:
         muf.simulate(mixed, -10, harmonics=2, impedance=50)
-    assert any("(second) absorbs waves above harmonic 1" in str(one.message) for one in caught)
+    assert any("(second) absorbs waves above harmonic 1" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("kind", [linear_model, block])
@@ -330,10 +337,10 @@ def test_an_oscillating_loop_is_named_and_has_no_result(kind):
         "pad": Part("attenuator", "a", "back", db=0),
     }
     with pytest.warns(muf.MufWarning) as caught:
-        found = muf.simulate(parts, -30, sweep={"pad.db": [0, 20]})
-    (message,) = [str(one.message) for one in caught]
+        simulated = muf.simulate(parts, -30, sweep={"pad.db": [0, 20]})
+    (message,) = [str(warning.message) for warning in caught]
     assert "oscillates: a loop through 'amp' has a gain of 2 at harmonic 1" in message and "pad.db 0" in message
-    np.testing.assert_allclose(nominal(found, "gain_db"), [np.nan, 20 * np.log10(2 / (1 - 0.2))])
+    np.testing.assert_allclose(nominal(simulated, "gain_db"), [np.nan, 20 * np.log10(2 / (1 - 0.2))])
 
 
 def test_samples_that_oscillate_are_named_and_left_out():
@@ -345,15 +352,17 @@ def test_samples_that_oscillate_are_named_and_left_out():
             "tap": Part("splitter", "d", "out", "a"),
             "pad": Part("attenuator", "a", "back", db=loss),
         }
-        found = muf.simulate(parts, -30)
+        simulated = muf.simulate(parts, -30)
     loop = 2 * 10 ** (-loss.samples.values / 20)
     lost = np.flatnonzero(loop > 1)
     with pytest.warns(muf.MufWarning) as caught:
-        row = found.table(details=True).query("quantity == 'gain_db'").iloc[0]
+        row = simulated.table(details=True).query("quantity == 'gain_db'").iloc[0]
     assert row["failed"] == len(lost) > 40
     assert row["mc_mean"] == pytest.approx(np.mean(20 * np.log10(2 / (1 - loop[loop < 1]))))
     named = f"{len(lost)} of 400 samples (numbers {lost[0]}, {lost[1]}, "
-    assert any(named in str(one.message) and "matched (1 GHz) at -30 dBm" in str(one.message) for one in caught)
+    assert any(
+        named in str(warning.message) and "matched (1 GHz) at -30 dBm" in str(warning.message) for warning in caught
+    )
 
 
 def test_a_circuit_with_no_solution_is_named():
@@ -371,8 +380,8 @@ def test_a_circuit_with_no_solution_is_named():
             return muf.Device((), lambda: respond, lambda a, b: [], 1, 2, ())
 
     with pytest.warns(muf.MufWarning, match="did not converge, and there is no result, into z at 0 dBm"):
-        found = muf.simulate([Contrary()], [-20, 0], loads={"z": [0.5]})
-    np.testing.assert_allclose(nominal(found, "gain_db"), [10 * np.log10(0.75), np.nan])
+        simulated = muf.simulate([Contrary()], [-20, 0], loads={"z": [0.5]})
+    np.testing.assert_allclose(nominal(simulated, "gain_db"), [10 * np.log10(0.75), np.nan])
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,9 @@ def transient(subcircuit, drive_dbm, folder):
 @pytest.fixture(scope="module")
 def direct(data, tmp_path_factory):
     subcircuit, folder = (data / "nvna_amplifier" / "amp.cir").read_text(), tmp_path_factory.mktemp("spice")
-    return [np.array(one) for one in zip(*(transient(subcircuit, drive, folder) for drive in DRIVES), strict=True)]
+    return [
+        np.array(column) for column in zip(*(transient(subcircuit, drive, folder) for drive in DRIVES), strict=True)
+    ]
 
 
 def study_with_netlist(data, folder, study, model):
@@ -63,7 +65,11 @@ def study_with_netlist(data, folder, study, model):
     folder.chmod(0o755)
     text = (folder / study).read_text("utf-8")
     others = ("[circuit.", "[model.")
-    kept = [one for one in text.split("\n\n") if not one.startswith(others) or one.startswith(f"[model.{model}]")]
+    kept = [
+        section
+        for section in text.split("\n\n")
+        if not section.startswith(others) or section.startswith(f"[model.{model}]")
+    ]
     kept += [
         f"[circuit.pair]\ndrive_dbm = {DRIVES}\nimpedance = 50\n[circuit.pair.parts]",
         *(f'X{k} = {{ model = "{model}", nodes = "g{k} d{k}" }}' for k in (1, 2)),
@@ -84,13 +90,15 @@ def study_with_netlist(data, folder, study, model):
 def test_two_combined_stages_agree_with_a_transient_run(data, direct, tmp_path, study, model):
     run = muf.run_study(study_with_netlist(data, tmp_path, study, model), samples=0)
     # The models stay in their region. The Cardiff model has no harmonic inputs, and says that it misses them.
-    doubts = [one for one in run.warnings if one.startswith("circuit.")]
-    assert bool(doubts) == (model == "cardiff") and all("is not an input of the model" in one for one in doubts)
+    warnings = [message for message in run.warnings if message.startswith("circuit.")]
+    assert bool(warnings) == (model == "cardiff") and all(
+        "is not an input of the model" in message for message in warnings
+    )
     pout_dbm, pae_pct, third_dbc, load = direct
-    found = run["pair"]
-    if not doubts:
-        measured(f"{model}: third harmonic, dB", abs(found["h3_dbc"].nominal.values[0] - third_dbc).max(), 1)
-    measured(f"{model}: output power, dB", abs(found["pout_dbm"].nominal.values[0] - pout_dbm).max(), 0.15)
-    measured(f"{model}: PAE, points", abs(found["pae_pct"].nominal.values[0] - pae_pct).max(), 1)
-    measured(f"{model}: a device's load, ohm", abs(found["X1.z_load"].nominal.values[0] - load).max(), 0.5)
+    pair = run["pair"]
+    if not warnings:
+        measured(f"{model}: third harmonic, dB", abs(pair["h3_dbc"].nominal.values[0] - third_dbc).max(), 1)
+    measured(f"{model}: output power, dB", abs(pair["pout_dbm"].nominal.values[0] - pout_dbm).max(), 0.15)
+    measured(f"{model}: PAE, points", abs(pair["pae_pct"].nominal.values[0] - pae_pct).max(), 1)
+    measured(f"{model}: a device's load, ohm", abs(pair["X1.z_load"].nominal.values[0] - load).max(), 0.5)
     assert np.ptp(pout_dbm - DRIVES) > 1  # the sweep reaches compression

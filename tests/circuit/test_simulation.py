@@ -29,16 +29,16 @@ def model(waves):
 
 @pytest.mark.parametrize("stages", [1, 2])
 def test_chain_against_the_device_itself(model, stages):
-    found = muf.simulate_chain([model] * stages, DRIVES)
+    circuit = muf.simulate_chain([model] * stages, DRIVES)
     gain_db, pae_pct = Amplifier().chain(stages, DRIVES)
-    np.testing.assert_allclose(found["gain_db"].nominal[0], gain_db, atol=2e-3)
-    np.testing.assert_allclose(found["pae_pct"].nominal[0], pae_pct, rtol=1e-3)
-    np.testing.assert_allclose(found["A11"].nominal[0], 10 ** ((DRIVES - 30) / 20), rtol=1e-12)
-    np.testing.assert_array_equal(found["A21"].nominal, 0)
-    b21 = found["B21"].nominal[0]
-    np.testing.assert_allclose(found["am_pm_deg"].nominal[0], np.angle(b21 / b21[0], deg=True), atol=1e-12)
+    np.testing.assert_allclose(circuit["gain_db"].nominal[0], gain_db, atol=2e-3)
+    np.testing.assert_allclose(circuit["pae_pct"].nominal[0], pae_pct, rtol=1e-3)
+    np.testing.assert_allclose(circuit["A11"].nominal[0], 10 ** ((DRIVES - 30) / 20), rtol=1e-12)
+    np.testing.assert_array_equal(circuit["A21"].nominal, 0)
+    b21 = circuit["B21"].nominal[0]
+    np.testing.assert_allclose(circuit["am_pm_deg"].nominal[0], np.angle(b21 / b21[0], deg=True), atol=1e-12)
     np.testing.assert_allclose(
-        found["efficiency_pct"].nominal, 100 * abs(b21.values[None]) ** 2 / found["pdc_w"].nominal
+        circuit["efficiency_pct"].nominal, 100 * abs(b21.values[None]) ** 2 / circuit["pdc_w"].nominal
     )
 
 
@@ -46,16 +46,16 @@ def test_a_linear_chain_into_a_load_agrees_with_scikit_rf():
     s, gamma = np.array([[0.1 - 0.05j, 0.02j], [1.5 + 1j, 0.3j]]), 0.1 + 0.05j
     a = tickled(np.arange(-30.0, 1, 5), harmonics=1).a.nominal.values
     model = muf.fit_x_parameters(muf.Waves.from_arrays(1e9, a, a @ s.T))
-    found = muf.simulate_chain([model] * 3, [-20], loads={"z": [gamma]})
+    circuit = muf.simulate_chain([model] * 3, [-20], loads={"z": [gamma]})
     stage = network([1e9], s)
     (s11, s12), (s21, s22) = (stage**stage**stage).s[0]
     transducer = abs(s21) ** 2 * (1 - abs(gamma) ** 2) / abs(1 - s22 * gamma) ** 2
     reflection = s11 + s12 * s21 * gamma / (1 - s22 * gamma)
-    assert found["gain_db"].nominal.item() == pytest.approx(10 * np.log10(transducer), abs=1e-9)
-    assert found["power_gain_db"].nominal.item() == pytest.approx(
+    assert circuit["gain_db"].nominal.item() == pytest.approx(10 * np.log10(transducer), abs=1e-9)
+    assert circuit["power_gain_db"].nominal.item() == pytest.approx(
         10 * np.log10(transducer / (1 - abs(reflection) ** 2))
     )
-    assert (found["B11"] / found["A11"]).nominal.item() == pytest.approx(reflection, abs=1e-10)
+    assert (circuit["B11"] / circuit["A11"]).nominal.item() == pytest.approx(reflection, abs=1e-10)
 
 
 def test_samples_agree_with_a_general_root_finder_even_far_from_the_nominal(waves):
@@ -63,24 +63,24 @@ def test_samples_agree_with_a_general_root_finder_even_far_from_the_nominal(wave
     with muf.settings(samples=6):
         model = muf.fit_x_parameters(waves, group_by="level")
         gamma = muf.normal("load", 0.1 + 0j, 1.5)
-        found = muf.simulate_chain([model], -6, loads={"wild": [gamma, 0.1]})
+        circuit = muf.simulate_chain([model], -6, loads={"wild": [gamma, 0.1]})
     device = model.device(1e9)
     for sample, load in enumerate(gamma.samples.values):
-        respond = device.bind(*(one._samples()[sample][None] for one in device.parameters))
+        respond = device.bind(*(parameter._samples()[sample][None] for parameter in device.parameters))
 
         def scattered(x, respond=respond):
             return respond(np.array([[10**-1.8, x[0] + 1j * x[1]], [0, x[2] + 1j * x[3]]])[None, None]).b[0, 0, :, 1]
 
         root = optimize.root(lambda x, load=load: x - (scattered(x) * [load, 0.1]).view(float), np.zeros(4), tol=1e-13)
-        assert found["B21"].samples[sample].item() == pytest.approx(scattered(root.x)[0], rel=1e-9)
+        assert circuit["B21"].samples[sample].item() == pytest.approx(scattered(root.x)[0], rel=1e-9)
 
 
 def test_the_meter_enters_by_the_compression(model):
-    found = muf.simulate_chain([model] * 2, DRIVES)["pout_dbm"]
+    circuit = muf.simulate_chain([model] * 2, DRIVES)["pout_dbm"]
     above, below = (Amplifier().chain(2, DRIVES + step)[0] for step in (0.01, -0.01))
-    np.testing.assert_allclose(found.budget()["meter"][0], METER_DB * abs(above - below) / 0.02, rtol=0.02)
-    np.testing.assert_allclose(found.u("monte-carlo"), found.u(), rtol=0.08)
-    assert found.u()[0, 0] < METER_DB / 50
+    np.testing.assert_allclose(circuit.budget()["meter"][0], METER_DB * abs(above - below) / 0.02, rtol=0.02)
+    np.testing.assert_allclose(circuit.u("monte-carlo"), circuit.u(), rtol=0.08)
+    assert circuit.u()[0, 0] < METER_DB / 50
 
 
 def test_two_models_of_one_meter_add_and_of_two_meters_do_not(waves, model):
@@ -96,14 +96,14 @@ def test_noise_on_dense_drives_does_not_set_the_slope():
     with muf.settings(samples=0):
         a, b = (muf.normal(name, wave.nominal, noise) for name, wave in (("a", noisy.a), ("b", noisy.b)))
         model = muf.fit_x_parameters(with_meter(replace(noisy, a=a, b=b)), group_by="level")
-        found = muf.simulate_chain([model], drives)
+        circuit = muf.simulate_chain([model], drives)
     above, truth, below = (Amplifier().chain(1, drives + step)[0] for step in (0.01, 0, -0.01))
-    errors = found["gain_db"].budget()["meter"].values[0] / METER_DB - abs(above - below) / 0.02
+    errors = circuit["gain_db"].budget()["meter"].values[0] / METER_DB - abs(above - below) / 0.02
     # In units of a central difference's noise over 0.25 dB, a curve through every point has a slope noise of 1. The
     # smoother's kernel (15/32)(3 - 10 x^2 + 7 x^4) over +-1.5 dB has 0.29, and nine points scatter by a quarter.
     scatter = (20 * np.log10(abs(model["XF21"] / model["A11"]))).u().values[12:45:4]
     assert np.sqrt(np.mean((errors / (scatter / np.sqrt(2) / 0.25)) ** 2)) < 0.29 * 1.5
-    assert (abs(found["gain_db"].nominal - truth) < 3 * found["gain_db"].u()).all()
+    assert (abs(circuit["gain_db"].nominal - truth) < 3 * circuit["gain_db"].u()).all()
 
 
 def test_results_do_not_depend_on_the_chunk_or_on_other_cases(model):
@@ -125,8 +125,8 @@ def test_strain_is_named(model):
 
 
 def test_samples_that_fail_are_counted(model):
-    found = muf.simulate_chain([model], -10, loads={"z": [np.sqrt(muf.normal("square", 0.01, 0.01)), 0]})
-    assert 120 < found["gain_db"].failures().item() < 200  # a sixth of the squares are negative
+    circuit = muf.simulate_chain([model], -10, loads={"z": [np.sqrt(muf.normal("square", 0.01, 0.01)), 0]})
+    assert 120 < circuit["gain_db"].failures().item() < 200  # a sixth of the squares are negative
     with pytest.warns(muf.MufWarning, match="samples are not finite|do not converge into z at -10 dBm") as caught:
-        assert np.isfinite(found.table().query("quantity == 'gain_db'")["u_mc"]).all()
+        assert np.isfinite(circuit.table().query("quantity == 'gain_db'")["u_mc"]).all()
     assert len(caught) == 2

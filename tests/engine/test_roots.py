@@ -84,7 +84,8 @@ def test_perturbed_rows_keep_the_nominal_branch_and_a_change_below_the_tolerance
     nominal = np.array([[[-2.0], [2.0], [np.nan]]])
     inverse = square_roots(np.full((1, 3), 4.0)).linearise(nominal)[1]
     squares = np.array([4 + 4e-13, 4.4, 400])[:, None] * np.ones(3)
-    roots, _, needed_newton = square_roots(squares).solve_near(nominal, inverse, 3)
+    with np.errstate(all="ignore"):
+        roots, _, needed_newton = square_roots(squares).solve_near(nominal, inverse, 3)
     np.testing.assert_allclose(roots[..., 0], np.sqrt(squares) * [-1, 1, np.nan], rtol=2e-12)
     assert roots[0, 1, 0] - 2 == pytest.approx(1e-13, rel=0.01, abs=0)
     assert not needed_newton[:, 2].any()

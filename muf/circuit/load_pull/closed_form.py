@@ -75,7 +75,7 @@ def optimum_load(model: Model, drive_dbm: Any, *, freq_hz: float | None = None) 
     >>> model = muf.fit_x_parameters(muf.load("amplifier/raw/amplifier.csv"), group_by="drive_dbm")
     >>> best = muf.optimum_load(model, drive_dbm=0)
     >>> print(f"{best['gamma'].nominal.item():.2f} gives {best['pout_dbm'].nominal.item():.1f} dBm")
-    @@
+    -0.22+0.16j gives 8.7 dBm
     """
     if not isinstance(model, HasLinearInputs):
         raise InputError(f"the closed form of the best load needs XParameters, but was given {type(model).__name__}")

@@ -83,12 +83,15 @@ def load_pull(
 
     Examples
     --------
-    The model is fitted to the waves that ``muf example amplifier amplifier`` writes, left uncorrected for brevity.
+    A device with S21 = 5 and S22 = 0.3 at small signal is fitted to two power sweeps. Its best load is conj(S22).
 
-    >>> model = muf.fit_x_parameters(muf.load("amplifier/raw/amplifier.csv"), group_by="drive_dbm")
-    >>> pull = muf.load_pull(model, drive_dbm=0, radius=0.1, rings=2, best_for="pout_dbm")
-    >>> print(f"{pull.best('pout_dbm').nominal.item():.2f}")
-    @@
+    >>> a1 = np.tile(np.geomspace(0.002, 0.1, 25), 2)
+    >>> a2 = a1 * np.repeat([0.5, 1.5j], 25)
+    >>> b1, b2 = 0.2 * a1, 5 * a1 / np.sqrt(1 + 60 * a1**2) + 0.3 * a2
+    >>> model = muf.fit_three_port(muf.Waves.from_arrays(1e9, np.c_[a1, a2][:, None], np.c_[b1, b2][:, None]))
+    >>> pull = muf.load_pull(model, drive_dbm=-10, rings=3)
+    >>> print(round(abs(pull.best("pout_dbm").nominal.item()), 2))
+    0.3
     """
     levels = _constant_levels(
         small_signal_dbm, drive_dbm=drive_dbm, pin_dbm=pin_dbm, pout_dbm=pout_dbm, compression_db=compression_db

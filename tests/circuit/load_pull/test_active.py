@@ -71,7 +71,7 @@ def test_a_harmonic_is_steered_too():
 def test_the_simulated_fet_in_compression(data):
     model = muf.run_study(data / "nvna_amplifier" / "loadpull.toml", samples=0)["cardiff"]
     device = model.device(1e9)
-    respond = device.bind(*(one.nominal.values[None] for one in device.parameters))
+    respond = device.bind(*(parameter.nominal.values[None] for parameter in device.parameters))
 
     def settle(sent):
         a = sent

@@ -14,7 +14,7 @@ from muf.rf.reference import Reference
 
 
 def _respond(s, softness, a):
-    gain, out, back, mirror = (one[:, None] for one in s.T)
+    gain, out, back, mirror = (column[:, None] for column in s.T)
     a1, a2 = a[..., 0, 0], a[..., 0, 1]
     b = np.zeros(a.shape, complex)
     b[..., 0, 0] = 0.3j * a1 + back * a2
@@ -39,13 +39,13 @@ class Toy:
     fundamentals = np.array([1e9])
 
     def device(self, freq_hz):
-        def doubts(a, b):
+        def diagnostics(a, b):
             outside = abs(a[:, 0, 1]) > self.reach * abs(b[:, 0, 1])
             return [(outside, "the load is too large")] if outside.any() else []
 
         s = muf.stack([self.gain, self.s22, self.s12, self.mirror], "s") + 0j
         softness = muf.stack([self.softness], "one")[0]
-        return muf.Device((s, softness), lambda *given: partial(_respond, *given), doubts, 2, 2, (2,))
+        return muf.Device((s, softness), lambda *given: partial(_respond, *given), diagnostics, 2, 2, (2,))
 
 
 @pytest.fixture(autouse=True)
@@ -124,23 +124,23 @@ def test_a_netlist_agrees_with_simulating_each_load():
         assert np.allclose(pull[name].u(), direct[name].squeeze().u(), rtol=1e-5, atol=1e-8)
 
 
-@pytest.mark.parametrize("held", [{"pin_dbm": -2}, {"pout_dbm": 6}, {"compression_db": 1.5}])
-def test_a_held_metric_agrees_with_root_finding(held):
-    ((name, level),) = held.items()
+@pytest.mark.parametrize("constant", [{"pin_dbm": -2}, {"pout_dbm": 6}, {"compression_db": 1.5}])
+def test_a_held_metric_agrees_with_root_finding(constant):
+    ((name, level),) = constant.items()
     softness = muf.normal("softness", 300, u=15)
-    pull = muf.load_pull(Toy(s12=0.05, softness=softness), small_signal_dbm=-30, radius=0.5, rings=2, **held)
+    pull = muf.load_pull(Toy(s12=0.05, softness=softness), small_signal_dbm=-30, radius=0.5, rings=2, **constant)
     point, sample = 9, 7
 
     def simulated(drive):
         toy = Toy(s12=0.05, softness=softness.samples.values[sample])
-        found = muf.simulate_chain([toy], [-30, drive], loads={"one": [pull.gamma[point], 0]})
-        values = {one: found[one].nominal.values[0, 1] for one in found.names[:8]}
-        return values | {"compression_db": -np.diff(found["gain_db"].nominal.values[0])[0]}
+        circuit = muf.simulate_chain([toy], [-30, drive], loads={"one": [pull.gamma[point], 0]})
+        values = {metric: circuit[metric].nominal.values[0, 1] for metric in circuit.names[:8]}
+        return values | {"compression_db": -np.diff(circuit["gain_db"].nominal.values[0])[0]}
 
     drive = optimize.newton(lambda drive: simulated(drive)[name] - level, pull["drive_dbm"].nominal.values[point])
     expected = simulated(drive) | {"drive_dbm": drive}
-    for one in set(expected) - {name}:
-        assert pull[one].samples.values[sample, point] == pytest.approx(expected[one], abs=1e-7)
+    for metric in set(expected) - {name}:
+        assert pull[metric].samples.values[sample, point] == pytest.approx(expected[metric], abs=1e-7)
     assert np.allclose(pull["drive_dbm"].u("monte-carlo"), pull["drive_dbm"].u(), rtol=0.2, atol=1e-6)
 
 
@@ -175,7 +175,7 @@ def test_loads_that_oscillate_or_cannot_reach_the_power_are_named():
     with pytest.warns(muf.MufWarning) as caught:
         pull = muf.load_pull(Toy(s22=1.9), drive_dbm=0, rings=4, best_for="pout_dbm")
     assert ((pull.values.coords["region"] == "oscillates") == (1.9 * pull.gamma.real > 1)).all()
-    assert any("oscillates, and there is no result" in str(one.message) for one in caught)
+    assert any("oscillates, and there is no result" in str(warning.message) for warning in caught)
     assert np.isnan(pull.best("pout_dbm").nominal)
     with pytest.warns(muf.MufWarning, match="no drive gives this pout_dbm"):
         pull = muf.load_pull(Toy(softness=300), pout_dbm=15, rings=3)
@@ -207,19 +207,19 @@ def test_the_closed_form_agrees_with_searches():
         closed = muf.optimum_load(model, [-3, 1])
     pull = quietly(muf.load_pull, model, drive_dbm=1, rings=3, extrapolate=True)
     for name, limit in (("gamma", 1e-5), ("pout_dbm", 1e-8)):
-        found, expected = pull.best("pout_dbm", name), closed[name].sel(drive_dbm=1)
-        assert abs(found.samples - expected.samples).max() < limit
-        assert np.allclose(found.u(), expected.u(), rtol=1e-3)
+        searched, expected = pull.best("pout_dbm", name), closed[name].sel(drive_dbm=1)
+        assert abs(searched.samples - expected.samples).max() < limit
+        assert np.allclose(searched.u(), expected.u(), rtol=1e-3)
 
     device = model.device(25e9)
-    respond = device.bind(*(one.nominal.values[None] for one in device.parameters))
+    respond = device.bind(*(parameter.nominal.values[None] for parameter in device.parameters))
 
     def waves_at(parts):
         a = 1e-3**0.5 * np.array([[10 ** (-3 / 20), complex(*parts)], [0, 0]])
         return a[0, 1], respond(a[None, None]).b[0, 0, 0, 1]
 
-    found = optimize.minimize(lambda parts: -1e3 * np.diff(np.abs(waves_at(parts)) ** 2)[0], [0, 0], tol=1e-7)
-    assert np.divide(*waves_at(found.x)) == pytest.approx(closed["gamma"].nominal.values[0], abs=1e-6)
+    optimum = optimize.minimize(lambda parts: -1e3 * np.diff(np.abs(waves_at(parts)) ** 2)[0], [0, 0], tol=1e-7)
+    assert np.divide(*waves_at(optimum.x)) == pytest.approx(closed["gamma"].nominal.values[0], abs=1e-6)
 
 
 def test_a_reflection_given_for_the_pulled_place_is_not_dropped_silently():
@@ -233,7 +233,7 @@ def test_it_saves_and_reloads(tmp_path):
     again = muf.load(tmp_path / "pull.nc")
     pd.testing.assert_frame_equal(again.table(), pull.table())
     assert (again.best("pae_pct") - pull.best("pae_pct")).u().max() < 1e-12
-    assert np.array_equal(*(one.contours("gain_db", 12)[0].above[0] for one in (pull, again)))
+    assert np.array_equal(*(version.contours("gain_db", 12)[0].above[0] for version in (pull, again)))
 
 
 @pytest.mark.parametrize(
@@ -260,17 +260,17 @@ def test_bad_input_is_refused(options, message):
 def test_circles_agree_with_brute_force(data, tmp_path):
     (study,) = (data / "rtl_transistor").glob("*.toml")
     run = muf.run_study(study, samples=0)
-    model = next(one for one in run.results.values() if isinstance(one, muf.ThreePort))
+    model = next(result for result in run.results.values() if isinstance(result, muf.ThreePort))
     drive = model.at().nonlinear_dbm - 6
     muf.save(quietly(muf.load_pull, model, drive_dbm=drive, radius=0.95, rings=14), tmp_path / "pull.nc")
     pull = muf.load(tmp_path / "pull.nc")
     by_grid, by_circles = (
-        quietly(pull.contours, "pout_dbm", [0.5, 1], from_best=True, method=one) for one in ("grid", "circles")
+        quietly(pull.contours, "pout_dbm", [0.5, 1], from_best=True, method=method) for method in ("grid", "circles")
     )
     for grid, circles in zip(by_grid, by_circles, strict=True):
-        found, exact = np.concatenate(grid.lines), np.concatenate(circles.lines)
-        assert abs(found[:, None] - exact).min(axis=1).max() < 0.01
-        loads = {str(number): [one] for number, one in enumerate([*exact[::8], *found[::8]])}
+        gridded, exact = np.concatenate(grid.lines), np.concatenate(circles.lines)
+        assert abs(gridded[:, None] - exact).min(axis=1).max() < 0.01
+        loads = {str(number): [gamma] for number, gamma in enumerate([*exact[::8], *gridded[::8]])}
         error = abs(muf.simulate_chain([model], drive, loads=loads)["pout_dbm"].nominal.values - circles.level)
         assert error[: len(exact[::8])].max() < 1e-6
         assert error.max() < 0.01

@@ -44,9 +44,9 @@ def test_the_reference_study_finds_its_device(data):
     assert not run.warnings
     table = run.tables["transistor"]
     assert table[table["quantity"] == "Gn"]["w_dbm"].is_monotonic_increasing
-    found = table[table["quantity"] != "Gn"].pivot_table("nominal", "quantity", "part")
+    fitted = table[table["quantity"] != "Gn"].pivot_table("nominal", "quantity", "part")
     expected = pd.read_csv(folder / "expected_three_port.csv", index_col="quantity")
-    np.testing.assert_allclose(found.loc[expected.index, ["re", "im"]], expected, rtol=0, atol=1e-4)
+    np.testing.assert_allclose(fitted.loc[expected.index, ["re", "im"]], expected, rtol=0, atol=1e-4)
     circuit = run.tables["one_stage"].query("quantity == 'pout_dbm'")
     both = circuit.merge(pd.read_csv(folder / "expected_one_stage.csv"), on=["load", "drive_dbm"])
     assert len(both) == 16
@@ -60,7 +60,7 @@ def test_the_reference_study_finds_its_device(data):
 def test_a_simulated_transistor_is_predicted_with_its_efficiency(data, tmp_path):
     folder = data / "nvna_amplifier"
     text = (folder / "loadpull.toml").read_text("utf-8").partition("[dut.harmonic_loadpull]")[0]
-    text = re.sub(r'"([\w/]+\.(csv|s\dp))"', lambda found: f'"{(folder / found[1]).as_posix()}"', text)
+    text = re.sub(r'"([\w/]+\.(csv|s\dp))"', lambda match: f'"{(folder / match[1]).as_posix()}"', text)
     model = '[model.fet]\nkind = "three-port"\ndata = "loadpull"\nnonlinear_dbm = 20\nreject_stray = false\n'
     (tmp_path / "study.toml").write_text(text + model, "utf-8")
     run = muf.run_study(tmp_path / "study.toml", samples=0)
@@ -99,7 +99,7 @@ def test_shifts_in_time_change_no_model_and_shift_its_output(exact):
     turn = polar(1, np.random.default_rng(0).uniform(0, 360, (len(a), 1, 1)))
     shifted = muf.fit_three_port(measured(a * turn, b * turn))
     np.testing.assert_allclose(coefficients(shifted), coefficients(exact), rtol=0, atol=1e-9)
-    plain, moved = (exact.predict(measured(a * one, b)).b.nominal.values for one in (1, turn))
+    plain, moved = (exact.predict(measured(a * phase, b)).b.nominal.values for phase in (1, turn))
     np.testing.assert_allclose(moved, plain * turn, rtol=1e-12)
 
 
@@ -145,11 +145,11 @@ def test_first_order_agrees_with_monte_carlo_and_with_new_fits():
 
 
 def test_samples_do_not_depend_on_the_batch():
-    found = []
+    samples = []
     for chunk in (7, 40):
         with muf.settings(samples=40, chunk=chunk):
-            found.append(muf.fit_three_port(noisy(2, declared=True))["S23"].samples.values)
-    np.testing.assert_allclose(*found, rtol=1e-13)
+            samples.append(muf.fit_three_port(noisy(2, declared=True))["S23"].samples.values)
+    np.testing.assert_allclose(*samples, rtol=1e-13)
 
 
 @pytest.mark.parametrize("declared", [False, True])
@@ -174,8 +174,8 @@ def test_intervals_hold_the_truth_as_often_as_they_should(declared):
 
 def test_declared_noise_is_not_counted_twice():
     whole, half, none = (muf.fit_three_port(noisy(3, declared=share))["S23"].real for share in (1, 0.5, 0))
-    assert [one.origin for one in whole.mechanisms if one.size] == ["receiver noise"]
-    assert {one.origin for one in half.mechanisms} == {"receiver noise", "model fit"}
+    assert [mechanism.origin for mechanism in whole.mechanisms if mechanism.size] == ["receiver noise"]
+    assert {mechanism.origin for mechanism in half.mechanisms} == {"receiver noise", "model fit"}
     np.testing.assert_allclose([half.u().item(), none.u().item()], whole.u().item(), rtol=0.12)
 
 
@@ -292,13 +292,13 @@ def test_contours_agree_with_a_search_over_loads(s32):
     grid = grid[abs(grid) < 0.85]
 
     def pout(loads):
-        circuit = muf.simulate_chain([model], 2, loads={str(place): [one] for place, one in enumerate(loads)})
+        circuit = muf.simulate_chain([model], 2, loads={str(place): [gamma] for place, gamma in enumerate(loads)})
         return circuit["pout_dbm"].nominal.values[:, 0]
 
     searched = pout(grid)
     levels = searched.max() - np.array([0.1, 1, 3])
     contours = model.contours(2, pout_dbm=[*levels, searched.max() + 0.5], points=361)
-    assert [one.pout_dbm for one in contours] == pytest.approx(levels)
+    assert [contour.pout_dbm for contour in contours] == pytest.approx(levels)
     for contour, level in zip(contours, levels, strict=True):
         np.testing.assert_allclose(pout(contour.gamma[::15]), level, rtol=0, atol=1e-6)
         inside = Path(equations.reals(contour.gamma[:, None])).contains_points(equations.reals(grid[:, None]))

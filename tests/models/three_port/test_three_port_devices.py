@@ -69,12 +69,12 @@ def random_device(rng, **fixed):
         return polar(rng.uniform(low, high), rng.uniform(0, 360))
 
     gain = any_phase(2, 12)
-    found = Truth(
+    device = Truth(
         any_phase(0.1, 0.9), any_phase(0, 0.3) / abs(gain), gain, any_phase(0.05, 0.6), any_phase(0.02, 0.5),
         -gain * polar(rng.uniform(0.6, 1), rng.uniform(-25, 25)), any_phase(0, 0.6) / abs(gain),
         rng.choice([-1j, 1j, 0]), "soft",
     )  # fmt: skip
-    return replace(found, **fixed)
+    return replace(device, **fixed)
 
 
 def measured(a, b, noise=0.0, rng=None, declared=False, **options):
@@ -97,9 +97,9 @@ def test_unseen_devices_are_predicted_at_other_loads(seed):
     with muf.settings(samples=0):
         model = muf.fit_three_port(measured(a, b, 2e-5, rng))
         others = {"one": [0.3], "two": [-0.3 + 0.2j]}
-        found = muf.simulate_chain([model], [-10, -2, 3], loads=others)["pout_dbm"]
-    error = found.nominal.values - truth.pout_dbm(np.array([-10, -2, 3]), np.array(list(others.values())))
-    assert (abs(error) < np.minimum(4 * found.u().values, 0.03)).all()
+        pout = muf.simulate_chain([model], [-10, -2, 3], loads=others)["pout_dbm"]
+    error = pout.nominal.values - truth.pout_dbm(np.array([-10, -2, 3]), np.array(list(others.values())))
+    assert (abs(error) < np.minimum(4 * pout.u().values, 0.03)).all()
     if s33:
         assert model["S33"].nominal.item() == s33
     else:
@@ -112,7 +112,7 @@ def test_a_limiters_corner_is_found_between_drives_a_decibel_apart(seed):
     truth, drives = random_device(np.random.default_rng(seed), law="limiter"), np.arange(-4, 7, 0.5)
     with muf.settings(samples=0):
         model = muf.fit_three_port(measured(*truth.sweeps(points=31, span=(-20, 10))))
-        found = muf.simulate_chain([model], drives, loads={"other": [-0.2]})["pout_dbm"]
+        pout = muf.simulate_chain([model], drives, loads={"other": [-0.2]})["pout_dbm"]
     assert model.at().small_signal_dbm == pytest.approx(20 * np.log10(0.7 * KNEE) + 30, abs=0.05)
-    np.testing.assert_allclose(found.nominal[0], truth.pout_dbm(drives, -0.2), atol=0.02)
+    np.testing.assert_allclose(pout.nominal[0], truth.pout_dbm(drives, -0.2), atol=0.02)
     assert not model.at().stray
