@@ -99,9 +99,8 @@ class _Sum:
     parts: Sequence[TermSampler]
 
     def __call__(self, *draws: Real) -> Array:
-        return sum(
-            (part(mechanism_draws) for part, mechanism_draws in zip(self.parts, draws, strict=True)), self.nominal
-        )
+        deviations = (part(mechanism_draws) for part, mechanism_draws in zip(self.parts, draws, strict=True))
+        return sum(deviations, self.nominal)
 
 
 def _dependence(value: Any) -> Iterator[tuple[Any, float]]:
@@ -121,9 +120,8 @@ def _term(mechanism: Mechanism, entries: dict[int, list[tuple[int, float]]], sha
     rows = max(map(len, entries.values()))
     variables, vectors = np.full((rows, math.prod(shape)), PADDING), np.zeros((rows, math.prod(shape)))
     for element, dependence in entries.items():
-        variables[: len(dependence), element], vectors[: len(dependence), element] = zip(
-            *sorted(dependence), strict=True
-        )
+        numbers, deviations = zip(*sorted(dependence), strict=True)
+        variables[: len(numbers), element], vectors[: len(numbers), element] = numbers, deviations
     if mechanism.count <= 2 * rows:  # a row for each variable is then as small, and needs no matching point by point
         used = np.nonzero(variables != PADDING)
         dense = np.zeros((mechanism.count, vectors.shape[1]))
@@ -169,9 +167,8 @@ def from_uncertainties(
         check_names(name, origin)
         given = np.asarray(values, object)
         dependences = [list(_dependence(ufloat)) for ufloat in given.flat]
-        numbers = np.array([getattr(ufloat, "nominal_value", ufloat) for ufloat in given.flat], float).reshape(
-            given.shape
-        )
+        centres = [getattr(ufloat, "nominal_value", ufloat) for ufloat in given.flat]
+        numbers = np.array(centres, float).reshape(given.shape)
         nominal = values.copy(data=numbers) if isinstance(values, xr.DataArray) else xr.DataArray(numbers)
         nominal = with_labels(nominal, dims, coords)
         if nominal.shape != given.shape:

@@ -324,11 +324,8 @@ def _respond_to_range(
     with np.errstate(all="ignore"):
         if stage.full_step:
             moved = _evaluate(stage, deviations, np.ones(count))
-            return (
-                rows[0],
-                [moved_result - result for moved_result, result in zip(moved, stage.results, strict=True)],
-                False,
-            )
+            changes = [moved_result - result for moved_result, result in zip(moved, stage.results, strict=True)]
+            return rows[0], changes, False
         change = _change_by_point(stage, deviations, count)
         step = np.clip(_LEAST_CHANGE / change.reshape(count, -1).max(axis=1, initial=0), _STEP, 1)
         responses = _central_differences(stage, deviations, step)
@@ -356,11 +353,10 @@ def _refine(stage: Stage, deviations: dict[int, Array], change: Real, step: Real
     jumped, active = False, step < 1  # each row decides for itself, so that the chunk it is in makes no difference
     while active.any():
         longer, unsettled = np.minimum(100 * step, 1), np.zeros_like(active)
-        for number, (longer_response, result) in enumerate(
-            zip(_central_differences(stage, deviations, longer), stage.results, strict=True)
-        ):
+        longer_responses = _central_differences(stage, deviations, longer)
+        for number, (longer_response, result) in enumerate(zip(longer_responses, stage.results, strict=True)):
             response = responses[number]
-            short, long, wanted = (_by_row(values, longer_response) for values in (step, longer, active))
+            short, long, wanted = (_by_row(per_row, longer_response) for per_row in (step, longer, active))
             moved = change.reshape(change.shape + (1,) * (longer_response.ndim - change.ndim))
             blur = np.where(moved > 0, 4 * stage.precision / (short * moved), 0)  # the inputs' step is rounded too
             rounding = 4 * stage.precision * np.abs(result) / short
@@ -371,9 +367,8 @@ def _refine(stage: Stage, deviations: dict[int, Array], change: Real, step: Real
             better = wanted & (np.abs(longer_response - response) <= rounding)
             responses[number] = np.where(better, longer_response, response)
             # A response of zero is real if the same row reaches other elements there; if not, it may have been lost.
-            lost = ~longer_response.any(axis=tuple(range(change.ndim, longer_response.ndim)), keepdims=True) & (
-                moved > 0
-            )
+            reaches_others = longer_response.any(axis=tuple(range(change.ndim, longer_response.ndim)), keepdims=True)
+            lost = ~reaches_others & (moved > 0)
             coarse = (longer_response != 0) & (rounding * short / long > 1e-7 * np.abs(longer_response))
             unsettled |= (better & (lost | coarse)).any(axis=tuple(range(1, longer_response.ndim)))
         step, active = longer, unsettled & (longer < 1)
