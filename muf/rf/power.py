@@ -1,13 +1,17 @@
 """Powers in dBm, to and from watts and the amplitude of a wave.
 
-Waves are RMS power waves in sqrt(W), so a wave a carries |a|^2 watts. All functions work on plain arrays, element by
-element. Their results go into fits and mechanisms' ids, so the order of their arithmetic must not change.
+Waves are RMS power waves in sqrt(W), so a wave a carries |a|^2 watts. All functions work element by element. Their
+results go into fits and mechanisms' ids, so the order of their arithmetic must not change.
 """
+
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..engine import Real
+from ..engine import Array, Quantity, Real
+
+Power = TypeVar("Power", float, Array, Quantity)
 
 
 def dbm_from_watts(watts: ArrayLike) -> Real:
@@ -15,9 +19,9 @@ def dbm_from_watts(watts: ArrayLike) -> Real:
     return 10 * np.log10(watts) + 30
 
 
-def watts_from_dbm(power_dbm: Real | float) -> Real:
-    """The inverse of `dbm_from_watts`."""
-    return 1e-3 * 10 ** (power_dbm / 10)  # type: ignore[return-value]
+def watts_from_dbm(power_dbm: Power) -> Power:
+    """The inverse of `dbm_from_watts`. It also takes a quantity, such as a meter's uncertain reading."""
+    return 1e-3 * 10 ** (power_dbm / 10)
 
 
 def dbm_from_wave(wave: ArrayLike) -> Real:
