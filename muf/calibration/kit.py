@@ -12,6 +12,7 @@ from calkits import instruments, lines
 
 from ..engine import Array, Complex, InputError, Quantity, Real, apply, suggestion
 from ..rf import grids
+from ..rf.power import watts_from_dbm
 from ..rf.reference import Reference
 from ..rf.sparameters import PORTS, SParameters
 from .frequencies import at_frequencies
@@ -226,7 +227,7 @@ class Meter:
     def watts(self, power_dbm: Quantity) -> Quantity:
         """The true power in watts, for readings in dBm along `freq_hz`."""
         grid = power_dbm.coords["freq_hz"].values
-        reading = 1e-3 * 10 ** (power_dbm / 10)
+        reading = watts_from_dbm(power_dbm)
         if self.ports:
             self.ports.check(grid, "the power meter")
         if not self.ranges and {"instrumentation", "zero_set", "carry_over"} & set(self.terms):

@@ -16,8 +16,7 @@ from ..engine import (
     Real,
     Result,
     apply,
-    check_coverage,
-    current_settings,
+    coverage_or_default,
     dof_beyond_draws,
     drawn_like,
     effective_dof,
@@ -161,7 +160,7 @@ class Conformity(Result):
             probability if there are no samples: that of every point at once, and of "all", is then only known to lie
             between `low` and `high`.
         """
-        coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
+        coverage = coverage_or_default(coverage)
         at_riskiest = _first_order(
             self._margin(self.riskiest.nominal.values), self.riskiest.u().values, self.riskiest.dof().values
         )

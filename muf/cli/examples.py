@@ -22,6 +22,7 @@ from ..io.files import atomic
 from ..io.laboratory.kit_file import read_kit
 from ..io.networks.touchstone import touchstone_text
 from ..io.waves.wave_table import wave_table_text
+from ..rf.power import dbm_from_watts
 from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
@@ -145,7 +146,7 @@ def _matched_stage(nvna: Nvna, kit: Kit, study: schema.Study) -> Files:
     absorbed = (np.abs(a) ** 2 - np.abs(b) ** 2)[:, 0]
     watts = -absorbed[:, 1] * z_shunt.real / z_load.real
     truth = {
-        "pout_dbm": 10 * np.log10(watts) + 30,
+        "pout_dbm": dbm_from_watts(watts),
         "pae_pct": 100 * (watts - absorbed[:, 0]) / device.supply_v / current,
     }
     states = device.load_pull(np.linspace(-1.5, 1, 6), rings(-1 / 3, 0.24, 4))

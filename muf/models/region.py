@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..engine import Array, Complex, Real
+from ..rf.power import dbm_from_wave
 from .wave_data import suffixes
 
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)
@@ -30,7 +31,7 @@ def outside_range(axis: Real, a: Complex) -> list[tuple[Array, str]]:
     if not outside.any():
         return []
     with np.errstate(divide="ignore"):
-        low, high, least, most = 20 * np.log10([axis[0], axis[-1], drive[outside].min(), drive[outside].max()]) + 30
+        low, high, least, most = dbm_from_wave([axis[0], axis[-1], drive[outside].min(), drive[outside].max()])
     found = f"{least:.2f} dBm" if most - least < 0.005 else f"{least:.2f} to {most:.2f} dBm"
     return [(outside, f"|A11| is {found}, outside the fitted range of {low:.2f} to {high:.2f} dBm")]
 

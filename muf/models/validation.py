@@ -15,9 +15,8 @@ from ..engine import (
     Quantity,
     Real,
     as_pairs,
-    check_coverage,
     coverage_factor,
-    current_settings,
+    coverage_or_default,
     stored_as,
     warn,
 )
@@ -144,7 +143,7 @@ def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = No
     """
     if not isinstance(waves, Waves):
         raise InputError(f"{getattr(waves, 'source', 'the data')} holds no waves; validation needs a wave table")
-    coverage = check_coverage(current_settings().coverage if coverage is None else coverage)
+    coverage = coverage_or_default(coverage)
     if waves.reference.impedance != model.reference.impedance:
         warn(
             f"model '{model.name}' and {waves.source} are compared as if their reference impedances were equal: "

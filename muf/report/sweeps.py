@@ -68,11 +68,6 @@ def over_frequency(freq_hz: Real, doubtful: Array | None = None) -> Sweep:
     return Sweep(x, label, lines_by(x), lambda point: grids.hertz(freq_hz[point]), doubtful=marked)
 
 
-def dbm(wave: Array) -> Real:
-    with np.errstate(divide="ignore"):
-        return 20 * np.log10(np.abs(wave)) + 30
-
-
 def describe_drive(drive_dbm: float, label: str) -> str:
     """Such as "-3.5 dBm, 2 GHz". The label tells apart the lines of a sweep, and may be empty."""
     level = f"{rounding.plain(round(drive_dbm, 2))} dBm"

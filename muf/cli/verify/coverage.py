@@ -24,6 +24,7 @@ from ...models.tabulated.families.cardiff import fit_cardiff
 from ...models.tabulated.families.xparameters import XParameters, fit_x_parameters
 from ...models.three_port.fit import fit_three_port
 from ...rf import readings
+from ...rf.power import wave_from_dbm
 from ...rf.sparameters import SParameters
 from ...rf.waves import Waves
 
@@ -51,10 +52,6 @@ class Outcome:
         return (low <= truth) & (truth <= high)
 
 
-def _amplitude(dbm: Array) -> Array:
-    return 10 ** ((dbm - 30) / 20)
-
-
 # The true incident waves, as (group, state, harmonic, port). A group is one drive, or one sweep.
 
 
@@ -70,14 +67,14 @@ def _load_pull_waves() -> Complex:
     """Each drive with no wave into port 2, and with two rings of them: an active load-pull."""
     turns = np.exp(2j * np.pi * np.arange(6) / 6)
     loads = np.r_[0, 0.4 * turns, 0.8j * turns]
-    sent = _amplitude(_LEVELS_DBM)[:, None, None] * np.column_stack([loads**0, loads])
+    sent = wave_from_dbm(_LEVELS_DBM)[:, None, None] * np.column_stack([loads**0, loads])
     return Nvna().drive(PulledDevice(), np.array([LOWEST_HZ]), sent[:, :, None])[0]
 
 
 @cache
 def _power_sweep_waves() -> Complex:
     """A sweep of the drive into each of two passive loads."""
-    sent = np.tile(np.outer(_amplitude(np.linspace(-22, 0, 12)), [1, 0j])[:, None], (2, 1, 1, 1))
+    sent = np.tile(np.outer(wave_from_dbm(np.linspace(-22, 0, 12)), [1, 0j])[:, None], (2, 1, 1, 1))
     loads = np.outer([0.4j, -0.35], [0, 1])[:, None, None]
     return settle(lambda a: sent + loads * ThreePortDevice().respond(a)[0], sent)
 

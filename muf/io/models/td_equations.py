@@ -13,6 +13,7 @@ from ...models.time_domain.forms import Form, Network
 from ...models.time_domain.model import TimeDomainModel
 from ...models.time_domain.uncertainty import Parameters
 from ...rf import grids
+from ...rf.power import dbm_from_wave
 from ..files import atomic
 
 
@@ -27,7 +28,7 @@ def _sum(weights: Real, names: Sequence[str]) -> str:
 
 def _comments(model: TimeDomainModel) -> Iterator[str]:
     signals = model.signals
-    ends = 20 * np.log10(model.region.ends.values) + 30
+    ends = dbm_from_wave(model.region.ends.values)
     paragraphs = [
         f"By muf {__version__}: the {model.family} '{model.name}', {model.form.describe()} for each port. "
         "These are nominal values, with no uncertainty.",

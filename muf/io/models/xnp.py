@@ -14,8 +14,8 @@ from ...engine import Array, Complex, InputError, Quantity, Real, apply, as_pair
 from ...models.tabulated.families.load_dependent import fit_load_dependent_x
 from ...models.tabulated.families.xparameters import XParameters
 from ...models.tabulated.load_model import LoadModel
-from ...models.tabulated.operating_points import dbm
 from ...models.wave_data import suffixes
+from ...rf.power import dbm_from_wave
 from ...rf.reference import Reference
 from ...rf.waves import Waves
 from ..backend import Format, Source, Writer, sniff_mdif
@@ -233,7 +233,9 @@ def _read(source: Source) -> XParameters | LoadModel:
     order = np.lexsort([drive, *reversed(labels.values())])
     if len({(*(label[at] for label in labels.values()), drive[at]) for at in order}) < len(order):
         raise InputError(f"{path}: a value of AN_1_1 is there twice under the same variables")
-    coords = {key: ("point", label[order]) for key, label in (labels | {"a11_dbm": np.round(dbm(drive), 6)}).items()}
+    coords = {
+        key: ("point", label[order]) for key, label in (labels | {"a11_dbm": np.round(dbm_from_wave(drive), 6)}).items()
+    }
     table = table.isel(point=np.array(kept)[order]).assign_coords(coords)
     places = xr.DataArray(np.arange(layout.size).reshape(layout.shape), dims=("term", "output"))
     volts = table.isel(entry=slice(layout.size + 1, None)).rename(entry="supply")
@@ -313,7 +315,7 @@ def _fit_to_loads(
     moved = rows.isel(entry=layout.size) - xr.DataArray(drive[point], dims="state")
     incident = moved * driven.astype(float) + xr.DataArray(a, dims=("state", "harmonic", "port"))
     biases = {key: label[point] for key, label in labels.items() if key != "freq_hz"}
-    marked = biases | {"a11_dbm": np.round(dbm(drive), 3)[point]}
+    marked = biases | {"a11_dbm": np.round(dbm_from_wave(drive), 3)[point]}
     waves = Waves.from_arrays(
         labels["freq_hz"][point], incident, b, labels=marked, reference=reference, source="its table"
     )

@@ -10,6 +10,7 @@ import xarray as xr
 
 from ...engine import COLUMNS, DETAILS, Array, InputError, Quantity, Real, warn
 from ...rf import grids
+from ...rf.power import dbm_from_wave
 from ...rf.reference import Reference
 from ...rf.waves import Waves
 from ..backend import Format, Source, sniff_mdif
@@ -190,7 +191,7 @@ def _scale(a11: Array, labels: dict[str, Array], path: Path, given: float | None
     asked = next((values for name, values in labels.items() if name.upper() == "AN_1_1"), np.array([""]))
     for name, factor in SCALES.items() if asked.dtype.kind in "fi" else ():
         with np.errstate(all="ignore"):
-            agrees = (np.abs(20 * np.log10(np.abs(a11) * factor) + 30 - asked) < 0.5).all()
+            agrees = (np.abs(dbm_from_wave(np.abs(a11) * factor) - asked) < 0.5).all()
         if agrees and given is None:
             warn(f'{path}: A1 agrees with AN_1_1 in dBm if its scale is "{name}"; state that in the option `scale`')
             return factor

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,12 @@ import xarray as xr
 
 from ...engine import Array, Index, InputError, Real, suggestion, warn
 from ...rf import grids
+from ...rf.power import dbm_from_wave
 from ...rf.waves import Waves
 
 _LEAST_SPACING_DB, _CLEAR_GAP_DB = 0.02, 0.5
 
 Labels = str | Sequence[str] | None
-
-
-def dbm(wave: Any) -> Any:
-    return 20 * np.log10(np.abs(wave)) + 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +88,12 @@ def _found_biases(waves: Waves, drive_dbm: Real) -> dict[str, Array]:
 
 def find(waves: Waves, group_by: Labels, least_states: int, bias_by: Labels = None) -> OperatingPoints:
     drive, freq_hz = np.abs(waves.a.nominal.values[:, 0, 0]), grids.cluster(waves.freq_hz)
-    biases = _found_biases(waves, dbm(drive)) if bias_by is None else _named_labels(waves, "bias_by", bias_by)
+    biases = _found_biases(waves, dbm_from_wave(drive)) if bias_by is None else _named_labels(waves, "bias_by", bias_by)
     keys = {name: values for name, values in _named_labels(waves, "group_by", group_by).items() if name not in biases}
     sweep, levels = np.zeros(len(drive), int), np.zeros(len(drive))
     for number, states in enumerate(groups_of({"freq_hz": freq_hz, **biases})):
         sweep[states] = number
-        levels[states] = 0 if keys else _levels(dbm(drive[states]), least_states)
+        levels[states] = 0 if keys else _levels(dbm_from_wave(drive[states]), least_states)
     keys = {**biases, **(keys or {"a11_dbm": levels}), "freq_hz": freq_hz}
     groups = sorted(groups_of(keys), key=lambda states: (freq_hz[states[0]], sweep[states[0]], drive[states].mean()))
     width = max(map(len, groups))
@@ -108,7 +104,7 @@ def find(waves: Waves, group_by: Labels, least_states: int, bias_by: Labels = No
         labels={name: values[[states[0] for states in groups]] for name, values in keys.items()},
         biases=tuple(biases),
     )
-    close = (np.diff(dbm(points.drive)) < _LEAST_SPACING_DB) & (np.diff(sweep[points.members[:, 0]]) == 0)
+    close = (np.diff(dbm_from_wave(points.drive)) < _LEAST_SPACING_DB) & (np.diff(sweep[points.members[:, 0]]) == 0)
     if close.any():
         at = int(close.argmax())
         raise InputError(

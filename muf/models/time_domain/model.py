@@ -26,6 +26,7 @@ from ...engine import (
     suggestion,
 )
 from ...rf import grids
+from ...rf.power import dbm_from_wave
 from ...rf.reference import Reference
 from ...rf.waves import Waves, named_supplies, named_waves, phase_turns
 from ..protocol import Device, Respond, Response, fundamental, predict
@@ -239,7 +240,7 @@ class TimeDomainModel(Result):
         numbers = {"harmonic": np.arange(1, signals.harmonics + 1), "port": np.arange(1, signals.ports + 1)}
         points = {
             "freq_hz": ("point", np.repeat(self.fundamentals, [len(one) for one in incident])),
-            "drive_dbm": ("point", np.round(20 * np.log10(a[:, 0, 0].real) + 30, 6)),
+            "drive_dbm": ("point", np.round(dbm_from_wave(a[:, 0, 0].real), 6)),
         }
         b, v_dc, i_dc = apply(
             partial(_sweeps, [self._evaluator(place) for place in places], incident), self.parameters,

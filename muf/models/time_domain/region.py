@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ...engine import Array, Complex, Index, Real, stored_as
+from ...rf.power import dbm_from_wave
 from .. import region
 from ..wave_data import normalised
 
@@ -56,7 +57,7 @@ class Region:
         margin = _GAP / 2 * self.ends.values[fundamental, 1]
         for low, high in self.gaps.values[fundamental]:
             if (inside := (low + margin < drive) & (drive < high - margin)).any():
-                sides = "{:.2f} and {:.2f} dBm".format(*20 * np.log10([low, high]) + 30)
+                sides = "{:.2f} and {:.2f} dBm".format(*dbm_from_wave([low, high]))
                 yield inside, f"|A11| lies in the gap between the measured drives of {sides}, where the model may stray"
 
     def diagnostics(self, fundamental: int, inputs: Sequence[str], a: Complex, b: Complex) -> list[tuple[Array, str]]:

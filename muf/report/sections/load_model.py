@@ -8,6 +8,7 @@ from ...engine import coverage_factor, independent_noise, rounding
 from ...models.tabulated.families.cardiff import Cardiff
 from ...models.tabulated.load_model import LoadModel
 from ...rf import grids
+from ...rf.power import dbm_from_wave
 from .. import canvas, charts, plots, sweeps, tables
 from ..canvas import COLOURS, GREY
 from ..contents import Run
@@ -35,13 +36,13 @@ def _spectrum(model: Cardiff, wave: str, point: int, coverage: float, where: str
         floor = np.hypot(*independent_noise(spectra, "point").isel(point=point).u().values.T)
     else:  # nothing tells noise from common errors, but the least uncertain coefficient has little else
         floor = np.full(len(n), np.hypot(*u.T).min())
-    levels = sweeps.dbm(np.concatenate([size, floor, np.hypot(*u.T)]))
-    bottom = max(levels[np.isfinite(levels)].min(initial=0) - 10, sweeps.dbm(size.max()) - 160)
+    levels = dbm_from_wave(np.concatenate([size, floor, np.hypot(*u.T)]))
+    bottom = max(levels[np.isfinite(levels)].min(initial=0) - 10, dbm_from_wave(size.max()) - 160)
     (ax,) = canvas.stacked_axes(2.3)
-    low = np.maximum(sweeps.dbm(np.maximum(size - half_width, 0)), bottom)
-    plots.band(ax, n.astype(float), low, sweeps.dbm(size + half_width), COLOURS[0], joined=False)
-    plots.curve(ax, n.astype(float), sweeps.dbm(size), COLOURS[0], joined=False)
-    ax.plot(n, plots.finite(sweeps.dbm(floor)), color=GREY, linestyle="--")
+    low = np.maximum(dbm_from_wave(np.maximum(size - half_width, 0)), bottom)
+    plots.band(ax, n.astype(float), low, dbm_from_wave(size + half_width), COLOURS[0], joined=False)
+    plots.curve(ax, n.astype(float), dbm_from_wave(size), COLOURS[0], joined=False)
+    ax.plot(n, plots.finite(dbm_from_wave(floor)), color=GREY, linestyle="--")
     ax.set(xlabel=f"n, in exp(j n phase of {wave})", ylabel="dBm", xticks=n[:: 1 + len(n) // 16], ylim=(bottom, None))
     keys = [Key(f"coefficient, with its {rounding.probability(coverage)} interval", COLOURS[0])]
     if floor.any():

@@ -8,7 +8,8 @@ import numpy as np
 
 from ...engine import rounding
 from ...models.validation import Validation
-from .. import canvas, plots, smith, sweeps
+from ...rf.power import dbm_from_wave
+from .. import canvas, plots, smith
 from ..contents import Run
 from ..document import Cell, Key, Part, Plot, Table
 from .general import has_registered_section
@@ -25,9 +26,9 @@ def format_db(error: float) -> str:
 
 def residual_maps(validation: Validation, prefix: str = "") -> list[Plot]:
     """The error of each state at its load: at the highest drive, and at all the lower ones."""
-    loads, error_db = validation.load.values, sweeps.dbm(validation.error.values) - 30
+    loads, error_db = validation.load.values, dbm_from_wave(validation.error.values) - 30
     drive, known = (
-        sweeps.dbm(validation.drive.values),
+        dbm_from_wave(validation.drive.values),
         np.isfinite(validation.load.values) & np.isfinite(validation.error.values),
     )
     if not known.any():

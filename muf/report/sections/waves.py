@@ -3,6 +3,7 @@
 import numpy as np
 
 from ...rf import grids
+from ...rf.power import dbm_from_wave
 from ...rf.waves import Waves
 from .. import charts, sweeps, tables
 from ..contents import Run
@@ -18,7 +19,7 @@ _MOST_LABELS = 3
 
 def _sweep(waves: Waves, drive_name: str) -> Sweep:
     """Against the drive if that is swept, else the fundamental if that is, else the states' order."""
-    drive, freq_hz = sweeps.dbm(waves.a.nominal.values[:, 0, 0]), grids.cluster(waves.freq_hz)
+    drive, freq_hz = dbm_from_wave(waves.a.nominal.values[:, 0, 0]), grids.cluster(waves.freq_hz)
     fundamentals = np.unique(freq_hz)
     coords = {name: waves.a.coords[name].values for name in waves.labels[:_MOST_LABELS]}
 

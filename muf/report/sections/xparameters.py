@@ -3,6 +3,7 @@
 from ...models.tabulated.families.xparameters import XParameters
 from ...models.tabulated.model import Tabulated
 from ...rf import grids
+from ...rf.power import dbm_from_wave
 from .. import charts, smith, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section
@@ -15,7 +16,7 @@ from .model_validation import held_out_part, validation_part
 
 def drive_sweep(model: Tabulated) -> Sweep:
     """A model's operating points against the drive, or against frequency if each fundamental has only one."""
-    drive, freq_hz = sweeps.dbm(model.drive.nominal.values), model.drive.coords["freq_hz"].values
+    drive, freq_hz = dbm_from_wave(model.drive.nominal.values), model.drive.coords["freq_hz"].values
     labels = [model.describe(point) for point in range(len(drive))]
 
     def describe(point: int) -> str:
