@@ -38,6 +38,15 @@ class Iteration(NamedTuple):
         return np.where(self.converged[..., None], self.unknowns, np.nan)
 
 
+def _largest(rows: Array) -> Real:
+    """Each row's largest magnitude. NumPy reduces over a short axis several times quicker if that comes first."""
+    return np.abs(np.moveaxis(rows, -1, 0), order="C").max(axis=0)
+
+
+def _finite_rows(unknowns: Array) -> Array:
+    return np.isfinite(_largest(unknowns))
+
+
 def iterate(
     step_at: Callable[[Array, Array], Array],
     start: Array,
@@ -71,11 +80,11 @@ def iterate(
     take_last : bool
         Whether the step that passes the test is taken. If not, the roots are what `step_at` was last called with.
     """
-    unknowns, moving = start, np.isfinite(start).all(axis=-1)
+    unknowns, moving = start, _finite_rows(start)
     converged, last_step = np.zeros_like(moving), np.full(np.shape(moving), np.nan)
     for count in range(most_steps):
         step = step_at(unknowns, moving)
-        size = np.abs(step if weights is None else step * weights).max(axis=-1)
+        size = _largest(step if weights is None else step * weights)
         last_step = np.where(moving, size, last_step)
         if count >= least_steps:
             converged = converged | (moving & (size <= tolerance))
@@ -132,7 +141,7 @@ class EquationSystem(Generic[State]):
 
     def newton(self, start: Real, chosen: Array | bool = True) -> Real:
         """Solve the chosen rows (batch, case) by Newton's method, and leave the others as they are."""
-        finite = np.isfinite(start).all(axis=-1)
+        finite = _finite_rows(start)
         unknowns, moving = np.where((chosen & ~finite)[..., None], np.nan, start), finite & chosen
         imbalance = np.empty(unknowns.shape)
         for count in range(_NEWTON_STEPS):
@@ -153,7 +162,7 @@ class EquationSystem(Generic[State]):
         """The same three after one step. A singular Jacobian gives a step of NaN, which ends its row."""
         step = np.where(moving[..., None], solve(self.jacobian(unknowns), imbalance[..., None])[..., 0], 0)
         step = step / np.maximum((np.abs(step) / self.longest_step).max(axis=-1, keepdims=True), 1)
-        moving = np.abs(step).max(axis=-1) > self.tolerance * self.scale(unknowns).max(axis=-1)
+        moving = _largest(step) > self.tolerance * _largest(self.scale(unknowns))
         norm_before = np.linalg.norm(imbalance, axis=-1)
         for _ in range(self.halvings + 1):
             moved = unknowns - step
@@ -187,7 +196,7 @@ class EquationSystem(Generic[State]):
             The rows in which the chord method failed. They may lie far from the nominal solution.
         """
         start = np.broadcast_to(nominal, (batch, *nominal.shape[1:]))
-        scale = self.scale(nominal).max(axis=-1)
+        scale = _largest(self.scale(nominal))
         state: State
 
         def chord_step(unknowns: Real, moving: Array) -> Real:
@@ -203,7 +212,7 @@ class EquationSystem(Generic[State]):
             least_steps=least_steps,
             take_last=False,
         )
-        needed_newton = ~converged & np.isfinite(nominal).all(axis=-1)
+        needed_newton = ~converged & _finite_rows(nominal)
         if needed_newton.any():
             astray = needed_newton & ~(last_step < _NEAR_ROOT * scale)
             roots = self.newton(np.where(astray[..., None], start, roots), needed_newton)

@@ -8,6 +8,7 @@ fixed compression costs no more iterations than a fixed drive. A case that does 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,12 @@ class Equations:
     def at(self, cases: Array) -> "Equations":
         return replace(self, gamma=self.gamma[:, cases], target=self.target[:, cases])
 
+    @cached_property
+    def _outer_loop(self) -> tuple[Complex, Complex]:
+        """1 - gamma S at the two outer ports, and its determinant. Neither changes from step to step."""
+        loop = np.eye(2) - self.gamma[..., None] * self.bound.s[:, None, :, -2:, -2:]
+        return loop, loop[..., 0, 0] * loop[..., 1, 1] - loop[..., 0, 1] * loop[..., 1, 0]
+
     def __call__(self, unknowns: Real) -> tuple[Real, State]:
         """The imbalance, and the waves. `unknowns` may have one more axis in front, for trial values."""
         harmonics, ports = self.gamma.shape[-2], self.bound.s.shape[-1] - 2
@@ -118,8 +125,7 @@ class Equations:
         # The outer incident waves solve (1 - gamma S) a = sent, which is 2 by 2 at each harmonic.
         sent = self.gamma * passed[..., ports:]
         sent[..., 0, 0] += amplitude[..., 0, 0] * np.sqrt(1 - np.abs(self.gamma[..., 0, 0]) ** 2)
-        loop = np.eye(2) - self.gamma[..., None] * s[..., ports:, ports:]
-        determinant = loop[..., 0, 0] * loop[..., 1, 1] - loop[..., 0, 1] * loop[..., 1, 0]
+        loop, determinant = self._outer_loop
         source = (loop[..., 1, 1] * sent[..., 0] - loop[..., 0, 1] * sent[..., 1]) / determinant
         load = (loop[..., 0, 0] * sent[..., 1] - loop[..., 1, 0] * sent[..., 0]) / determinant
         passed = passed + s[..., ports] * source[..., None] + s[..., ports + 1] * load[..., None]
