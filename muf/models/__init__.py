@@ -1,1 +1,1 @@
-"""Behavioural models. All meet the protocol in `protocol.py`."""
+"""Behavioural models. All meet the protocol in `protocol.py`, and `families.py` lists the functions that fit them."""

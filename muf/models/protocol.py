@@ -1,4 +1,4 @@
-"""What a circuit needs from a behavioural model."""
+"""What a circuit needs from a behavioural model, and prediction with any model that offers it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,9 +14,32 @@ from ..rf.reference import Reference
 from ..rf.waves import Waves
 from .wave_data import check_absolute
 
+# A mask of the cases in which a model should not be trusted, and the reason in words.
+Diagnostic = tuple[Array, str]
+
 
 class Response(NamedTuple):
-    """Scattered waves (batch, case, harmonic, port), and the supplies' voltages and currents (batch, case, supply)."""
+    """What a model gives for a batch of incident waves, as plain arrays.
+
+    Attributes
+    ----------
+    b : ndarray of complex
+        The scattered waves in sqrt(W), as (batch, case, harmonic, port).
+    v_dc : ndarray of float
+        The supplies' voltages in V, as (batch, case, supply). The last axis is empty if there are no supplies.
+    i_dc : ndarray of float
+        The supplies' currents in A, of the same shape.
+
+    Examples
+    --------
+    A matched attenuator that halves each wave, and has no supply:
+
+    >>> a = np.array([0.1, 0j]).reshape(1, 1, 1, 2)
+    >>> no_supplies = np.zeros((1, 1, 0))
+    >>> response = muf.Response(0.5 * a[..., ::-1], no_supplies, no_supplies)
+    >>> print(response.b[0, 0, 0, 1])
+    (0.05+0j)
+    """
 
     b: Complex
     v_dc: Real
@@ -28,37 +51,97 @@ Respond = Callable[[Complex], Response]
 
 @dataclass(frozen=True, eq=False)
 class Device:
-    """A model at one fundamental frequency.
+    """A model at one fundamental frequency, in the form that a circuit solves.
 
-    `bind(*parameters)` takes plain arrays with one leading batch axis, and gives the function from incident waves
-    (batch, case, harmonic, port) to the response. `doubts(a, b)` takes nominal waves (case, harmonic, port), and gives
-    each reason why the model should not be trusted with them, beside the cases that it concerns.
+    Attributes
+    ----------
+    parameters : tuple of Quantity
+        Everything uncertain that the response depends on.
+    bind : callable
+        `bind(*values)` takes the parameters as plain arrays, each with one more leading axis for the batch. It returns
+        the function from incident waves (batch, case, harmonic, port), in sqrt(W), to a `Response`.
+    doubts : callable
+        The model's diagnostics. `doubts(a, b)` takes nominal incident and scattered waves (case, harmonic, port). It
+        returns a list of pairs: a mask of the cases in which the model should not be trusted, and the reason in words.
+        Each pair becomes a warning.
+    harmonics : int
+        The number of harmonics, counting the fundamental.
+    ports : int
+        The number of ports.
+    supplies : tuple of int
+        The ports that have a DC supply.
+
+    Examples
+    --------
+    A matched, one-way amplifier whose gain is uncertain, evaluated for a batch of two gains:
+
+    >>> def bind(gain):
+    ...     def respond(a):
+    ...         b = np.zeros_like(a)
+    ...         b[..., 0, 1] = gain[:, None] * a[..., 0, 0]
+    ...         no_supplies = np.zeros((*a.shape[:2], 0))
+    ...         return muf.Response(b, no_supplies, no_supplies)
+    ...     return respond
+    >>> device = muf.Device((muf.normal("gain", 4.0, 0.04),), bind, lambda a, b: [], 1, 2, ())
+    >>> a = np.full((2, 1, 1, 2), 0.01 + 0j)
+    >>> print(device.bind(np.array([4.0, 4.04]))(a).b[:, 0, 0, 1].real.round(4))
+    [0.04   0.0404]
     """
 
     parameters: tuple[Quantity, ...]
     bind: Callable[..., Respond]
-    doubts: Callable[[Complex, Complex], list[tuple[Array, str]]]
+    doubts: Callable[[Complex, Complex], list[Diagnostic]]
     harmonics: int
     ports: int
     supplies: tuple[int, ...]
 
-    def diagnostics(self, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+    def diagnostics(self, a: Complex, b: Complex) -> list[Diagnostic]:
         """Each reason not to trust the model with these nominal waves, after a mask of the cases that it concerns."""
         return self.doubts(a, b)  # users' models may pass the field by keyword, so it keeps its name
 
     def operands(self, tag: object) -> list[Quantity]:
-        """The parameters, with dimensions of their own so that they line up with nothing else."""
+        """The parameters, with dimensions named after `tag`, so that `apply` aligns them with no other argument."""
         return [
-            rearranged(one, partial(_anonymous, f"parameter {tag}.{place}"))
-            for place, one in enumerate(self.parameters)
+            rearranged(parameter, partial(_with_private_dims, f"parameter {tag}.{position}"))
+            for position, parameter in enumerate(self.parameters)
         ]
 
 
-def _anonymous(prefix: str, array: xr.DataArray) -> xr.DataArray:
+def _with_private_dims(prefix: str, array: xr.DataArray) -> xr.DataArray:
     return xr.DataArray(array.values, dims=[f"{prefix}.{axis}" for axis in range(array.ndim)])
 
 
 class Model(Protocol):
+    """What circuits, `predict` and `validate` need from a model. A class needs these members, and need not inherit.
+
+    Attributes
+    ----------
+    name : str
+        What messages call the model.
+    reference : Reference
+        The impedance, plane and kind of waves that the model refers to.
+    fundamentals : ndarray of float
+        The frequencies at which it can be driven, in Hz and rising.
+
+    Examples
+    --------
+    A matched attenuator whose transmission is uncertain:
+
+    >>> incident = muf.Waves.from_arrays(1e9, [[[0.1, 0]]], [[[0, 0]]])
+    >>> class Attenuator:
+    ...     name, reference, fundamentals = "pad", incident.reference, np.array([1e9])
+    ...     def device(self, freq_hz):
+    ...         def bind(s21):
+    ...             def respond(a):
+    ...                 no_supplies = np.zeros((*a.shape[:2], 0))
+    ...                 return muf.Response(s21[:, None, None, None] * a[..., ::-1], no_supplies, no_supplies)
+    ...             return respond
+    ...         return muf.Device((muf.normal("S21", 0.5, 0.01),), bind, lambda a, b: [], 1, 2, ())
+    >>> b21 = abs(muf.predict(Attenuator(), incident)["B21"])
+    >>> print(f"{b21.nominal.item():.3f} +- {b21.u().item():.3f}")
+    0.050 +- 0.001
+    """
+
     @property
     def name(self) -> str: ...
 
@@ -66,10 +149,21 @@ class Model(Protocol):
     def reference(self) -> Reference: ...
 
     @property
-    def fundamentals(self) -> Real:
-        """The frequencies at which it can be driven, rising."""
+    def fundamentals(self) -> Real: ...
 
-    def device(self, freq_hz: float) -> Device: ...
+    def device(self, freq_hz: float) -> Device:
+        """The model at one fundamental, in the form that a circuit solves.
+
+        Parameters
+        ----------
+        freq_hz : float
+            One of `fundamentals`, in Hz.
+
+        Returns
+        -------
+        Device
+            The uncertain parameters, and the function that evaluates them.
+        """
 
 
 @runtime_checkable
@@ -90,17 +184,22 @@ class HasGainContours(Protocol):
 
 
 def with_one_batch_axis(arrays: Sequence[Array], ranks: Sequence[int]) -> tuple[tuple[int, ...], list[Array]]:
-    """The common leading shape of arrays that have these ranks of their own, and the arrays with it as one axis."""
-    cores = [array.shape[array.ndim - rank :] for array, rank in zip(arrays, ranks, strict=True)]
-    lead = np.broadcast_shapes(*(array.shape[: array.ndim - rank] for array, rank in zip(arrays, ranks, strict=True)))
-    count = int(np.prod(lead))
-    return lead, [
-        np.broadcast_to(array, (*lead, *core)).reshape(count, *core) for array, core in zip(arrays, cores, strict=True)
-    ]
+    """Broadcast the arrays' leading axes together and flatten them into one. The last `rank` axes of each are kept.
+
+    Returns the common leading shape, and the flattened arrays.
+    """
+    splits = [(array, array.ndim - rank) for array, rank in zip(arrays, ranks, strict=True)]
+    batch = np.broadcast_shapes(*(array.shape[:split] for array, split in splits))
+    count = int(np.prod(batch))
+    flattened = []
+    for array, split in splits:
+        core = array.shape[split:]
+        flattened.append(np.broadcast_to(array, (*batch, *core)).reshape(count, *core))
+    return batch, flattened
 
 
 def fundamental(model: Model, freq_hz: float | None) -> float:
-    """The one of the model's fundamentals that `freq_hz` means."""
+    """The model's fundamental that matches `freq_hz`, which may be None if the model has only one."""
     known = model.fundamentals
     if freq_hz is None and len(known) > 1:
         raise InputError(f"model '{model.name}' has several fundamentals ({grids.describe(known)}): set freq_hz")
@@ -110,38 +209,74 @@ def fundamental(model: Model, freq_hz: float | None) -> float:
 
 
 def _respond(bind: Callable[..., Respond], ranks: list[int], a: Complex, *parameters: Array) -> tuple[Array, ...]:
-    """Every argument has an axis of states before its own, which for a parameter is almost always of length 1."""
-    if any(one.shape[-rank - 1] > 1 for one, rank in zip(parameters, ranks, strict=True)):
-        lead, flat = with_one_batch_axis([a, *parameters], [2, *ranks])
-        return tuple(part.reshape(*lead, *part.shape[2:]) for part in bind(*flat[1:])(flat[0][:, None]))
-    shared = [one.squeeze(-rank - 1) for one, rank in zip(parameters, ranks, strict=True)]
-    lead, flat = with_one_batch_axis([a, *shared], [3, *ranks])
-    return tuple(part.reshape(*lead, *part.shape[1:]) for part in bind(*flat[1:])(flat[0]))
+    """The response to `a` (..., state, harmonic, port). Each parameter is (..., state), and then `rank` more axes.
+
+    A parameter's axis of states almost always has length 1, and then all states are cases of one bound model.
+    Otherwise each state becomes a member of the batch.
+    """
+    ranked = list(zip(parameters, ranks, strict=True))
+    if any(parameter.shape[-rank - 1] > 1 for parameter, rank in ranked):
+        batch, (a, *values) = with_one_batch_axis([a, *parameters], [2, *ranks])
+        return tuple(part.reshape(*batch, *part.shape[2:]) for part in bind(*values)(a[:, None]))
+    shared = [parameter.squeeze(-rank - 1) for parameter, rank in ranked]
+    batch, (a, *values) = with_one_batch_axis([a, *shared], [3, *ranks])
+    return tuple(part.reshape(*batch, *part.shape[1:]) for part in bind(*values)(a))
 
 
 def predict(model: Model, incident: Waves) -> Waves:
-    """The model's scattered waves and DC readings for the incident waves of these states, of one fundamental.
+    """The scattered waves and DC readings that a model gives for some incident waves.
 
-    Harmonics above the model's own are left out.
+    It warns of states that lie outside the region in which the model was fitted.
+
+    Parameters
+    ----------
+    model : Model
+        A fitted or loaded model, or any object that meets the protocol.
+    incident : Waves
+        States of one fundamental, in sqrt(W). Only their incident waves `a` are used, and harmonics above the model's
+        are left out.
+
+    Returns
+    -------
+    Waves
+        The same states with the predicted `b`, `v_dc` and `i_dc`, which carry the uncertainty of the model and of `a`.
+
+    Examples
+    --------
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> model = muf.fit_cardiff(waves, order=3)
+    >>> matched = muf.Waves.from_arrays(1e9, [[[0.03, 0]]], [[[0, 0]]])
+    >>> print(f"{abs(muf.predict(model, matched)['B21']).nominal.item() ** 2:.2f} W")
+    0.66 W
     """
     check_absolute(incident)
-    found = np.unique(grids.cluster(incident.freq_hz))
-    if len(found) > 1:
-        raise InputError(f"{incident.source} has several fundamentals ({grids.describe(found)}); predict one at a time")
-    device = model.device(fundamental(model, float(found[0])))
-    wanted = list(range(1, device.harmonics + 1)), list(range(1, device.ports + 1))
-    if (incident.harmonics[: device.harmonics], incident.ports) != wanted:
+    fundamentals = np.unique(grids.cluster(incident.freq_hz))
+    if len(fundamentals) > 1:
+        raise InputError(
+            f"{incident.source} has several fundamentals ({grids.describe(fundamentals)}); predict one at a time"
+        )
+    device = model.device(fundamental(model, float(fundamentals[0])))
+    harmonics = list(range(1, device.harmonics + 1))
+    ports = list(range(1, device.ports + 1))
+    if incident.harmonics[: device.harmonics] != harmonics or incident.ports != ports:
         raise InputError(
             f"{incident.source} has the harmonics {incident.harmonics} and ports {incident.ports}, "
-            f"but model '{model.name}' needs {wanted[0]} and {wanted[1]}"
+            f"but model '{model.name}' needs {harmonics} and {ports}"
         )
-    a, parameters = incident.a.isel(harmonic=slice(device.harmonics)), device.operands(0)
+    a = incident.a.isel(harmonic=slice(device.harmonics))
+    parameters = device.operands(0)
     b, v_dc, i_dc = apply(
-        _respond, device.bind, [one.ndim for one in parameters], a, *parameters,
-        mixes=["harmonic", "port", *(dim for one in parameters for dim in one.dims)],
+        _respond,
+        device.bind,
+        [parameter.ndim for parameter in parameters],
+        a,
+        *parameters,
+        mixes=["harmonic", "port", *(dim for parameter in parameters for dim in parameter.dims)],
         returns=[("harmonic", "port"), ("supply",), ("supply",)],
         coords={"supply": list(device.supplies)},
-    )  # fmt: skip
+    )
     for cases, reason in device.diagnostics(a.nominal.values, b.nominal.values):
         warn(f"model '{model.name}': {reason}, in {cases.sum()} of {len(cases)} states")
     v_dc, i_dc = (v_dc, i_dc) if device.supplies else (None, None)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -31,12 +30,41 @@ ROUNDING = 1e-11  # of an output's size: an error below this is no miss, however
 @stored_as("validation")
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """Each figure is by output: "B21", "B22", "i2_dc" and so on.
+    """A model's predictions of measured states, compared with the readings.
 
-    nmse_db: the sum of squared errors over the sum of squared readings, in dB.
-    inside: the share of real and imaginary parts that lie in their prediction intervals of probability `coverage`.
-    method: in words, which states of the data `source` were predicted. `held_out` is False if the fit had seen them.
-    load, drive, error: for each state, A21/B21, |A11|, and the error of B21 over |B21|. A one-port has B11 instead.
+    The outputs are named "B21", "B22", "i2_dc" and so on. For a one-port, read A11 and B11 for A21 and B21.
+
+    Attributes
+    ----------
+    nmse_db : dict of str to float
+        For each output, the sum of squared errors over the sum of squared readings, in dB.
+    inside : dict of str to float
+        For each output, the share of real and imaginary parts that lie in their prediction intervals.
+    coverage : float
+        The probability of those intervals, which `inside` should be near.
+    method : str
+        Which states were predicted, in words.
+    load : xarray.DataArray
+        Each state's load reflection, A21/B21.
+    drive : xarray.DataArray
+        Each state's |A11|, in sqrt(W).
+    error : xarray.DataArray
+        The size of each state's error in B21, over |B21|.
+    held_out : bool
+        False if the fit had seen these states.
+    source : str
+        The data that the states came from.
+
+    Examples
+    --------
+    A fit keeps the result of predicting each state from all the others:
+
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> validation = muf.fit_qphd(waves).validation
+    >>> print(f"{validation.method}: {validation.nmse_db['B21']:.0f} dB on {validation.states} states")
+    each state, left out in turn: -41 dB on 75 states
     """
 
     nmse_db: dict[str, float]
@@ -51,6 +79,7 @@ class Validation:
 
     @property
     def states(self) -> int:
+        """The number of states that were predicted."""
         return self.error.size
 
     @property
@@ -64,6 +93,7 @@ class Validation:
 
 
 def output_names(harmonics: int, ports: int, supplies: Sequence[int]) -> Array:
+    """The name of each real output. A wave's comes twice, for its real and imaginary parts."""
     waves = [f"B{suffix}" for suffix in suffixes(harmonics, ports) for _ in range(2)]
     return np.array([*waves, *(f"i{port}_dc" for port in supplies)])
 
@@ -71,68 +101,121 @@ def output_names(harmonics: int, ports: int, supplies: Sequence[int]) -> Array:
 def summarise(
     names: Array, errors: Real, half_widths: Real, readings: Real, a: Complex, b: Complex, coverage: float, method: str
 ) -> Validation:
-    """From real arrays of (state, output), and the states' waves (state, harmonic, port)."""
+    """Sum up the errors of some predictions, and the half-widths of their intervals.
+
+    `errors`, `half_widths` and `readings` are (state, output), with the outputs' `names`. `a` and `b` are the measured
+    waves, (state, harmonic, port).
+    """
     nmse_db, inside = {}, {}
     for name in sorted(set(names.tolist())):
-        own = names == name
-        if power := (readings[:, own] ** 2).sum():
-            nmse_db[name] = float(10 * np.log10(max((errors[:, own] ** 2).sum() / power, 1e-30)))
-            floor = ROUNDING * np.abs(readings[:, own]).max()
-            inside[name] = float((np.abs(errors[:, own]) <= half_widths[:, own] + floor).mean())
+        columns = names == name
+        if power := (readings[:, columns] ** 2).sum():
+            nmse_db[name] = error_ratio_db((errors[:, columns] ** 2).sum(), power)
+            floor = ROUNDING * np.abs(readings[:, columns]).max()
+            inside[name] = float((np.abs(errors[:, columns]) <= half_widths[:, columns] + floor).mean())
     port = min(a.shape[-1], 2) - 1
-    size = np.where(b[:, 0, port] == 0, np.nan, b[:, 0, port])
+    b21 = np.where(b[:, 0, port] == 0, np.nan, b[:, 0, port])
     with np.errstate(invalid="ignore"):
-        error = np.hypot(errors[:, 2 * port], errors[:, 2 * port + 1]) / np.abs(size)
-        states = (xr.DataArray(one, dims="state") for one in (a[:, 0, port] / size, np.abs(a[:, 0, 0]), error))
-    return Validation(nmse_db, inside, coverage, method, next(states), next(states), next(states))
+        load = xr.DataArray(a[:, 0, port] / b21, dims="state")
+        error = xr.DataArray(np.hypot(errors[:, 2 * port], errors[:, 2 * port + 1]) / np.abs(b21), dims="state")
+    return Validation(nmse_db, inside, coverage, method, load, xr.DataArray(np.abs(a[:, 0, 0]), dims="state"), error)
+
+
+def error_ratio_db(squared_errors: float, squared_readings: float) -> float:
+    """The normalised mean square error (NMSE) in dB, from two sums of squares. It is NaN if the readings are zero."""
+    return float(10 * np.log10(max(squared_errors / squared_readings, 1e-30))) if squared_readings else np.nan
+
+
+def evenly_spread(count: int, share: float) -> Array:
+    """A mask of about this share of `count` states.
+
+    Steps of the golden ratio spread them evenly and with no period, so that no phase or ring of a grid is lost whole.
+    """
+    return (np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2) % 1 < share
 
 
 def hold_out(waves: Waves, share: float = 0.2) -> tuple[Waves, Waves]:
-    """The states to fit, and about this share of them to validate with.
+    """Split measured states into those to fit a model to, and those to validate it with.
 
-    They are spread evenly through the data with no period, so that no phase or ring is lost whole.
+    The states that are held out are spread evenly through the data with no period, so that no phase or ring is lost
+    whole. The same data always give the same split.
+
+    Parameters
+    ----------
+    waves : Waves
+        The measured states.
+    share : float, default 0.2
+        About what share of the states to hold out, between 0 and 1.
+
+    Returns
+    -------
+    training : Waves
+        The states to fit.
+    held_out : Waves
+        The states to validate with.
+
+    Examples
+    --------
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> training, held_out = muf.hold_out(waves, 0.2)
+    >>> len(training.freq_hz), len(held_out.freq_hz)
+    (60, 15)
     """
     if not 0 < share < 1:
         raise InputError(f"the share to hold out is {share}; expected a number between 0 and 1")
-    held = (np.arange(1, len(waves.freq_hz) + 1) * (np.sqrt(5) - 1) / 2) % 1 < share
-    if held.all() or not held.any():
-        raise InputError(f"{waves.source} has {len(held)} states, too few to hold out a share of {share}")
-    return select(waves, state=~held), select(waves, state=held)
+    held_out = evenly_spread(len(waves.freq_hz), share)
+    if held_out.all() or not held_out.any():
+        raise InputError(f"{waves.source} has {len(held_out)} states, too few to hold out a share of {share}")
+    return select(waves, state=~held_out), select(waves, state=held_out)
 
 
-def _spread(difference: Quantity) -> tuple[Real, Real, Real]:
-    """The value, variance and degrees of freedom, as (state, output)."""
+def _value_variance_dof(difference: Quantity) -> list[Real]:
+    """The value, variance and degrees of freedom, each as (state, output)."""
     parts = as_pairs(difference.nominal.values), difference.u().values ** 2, difference.dof().values
-    value, variance, dof = (one.reshape(len(difference), -1) for one in parts)
-    return value, variance, dof
+    return [part.reshape(len(difference), -1) for part in parts]
 
 
-def _compare(model: Any, waves: Waves, coverage: float) -> tuple[Array, list[Array]]:
+def _with_scatter(variance: Real, dof: Real, scatter_variance: Real, predicted: Quantity) -> tuple[Real, Real]:
+    """The variance and degrees of freedom, with the scatter of single states about the model added.
+
+    The scatter and the fit's own error are one estimate, so their uncertainties add and do not average.
+    """
+    fit_dof = min(
+        (mechanism.dof for mechanism in predicted.mechanisms if mechanism.origin == FIT_ORIGIN), default=np.inf
+    )
+    total = variance + scatter_variance
+    with np.errstate(divide="ignore", invalid="ignore"):
+        joint_dof = (total / (variance / np.sqrt(dof) + scatter_variance / np.sqrt(fit_dof))) ** 2
+    return total, np.where(scatter_variance > 0, joint_dof, dof)
+
+
+def _compare(model: protocol.Model, waves: Waves, coverage: float) -> tuple[Array, list[Array]]:
     """The outputs' names, and the arrays that `summarise` takes, for states of one fundamental and bias."""
-    found = protocol.predict(model, waves)
-    waves = select(waves, harmonic=slice(len(found.harmonics)))
+    predicted = protocol.predict(model, waves)
+    waves = select(waves, harmonic=slice(len(predicted.harmonics)))
     a, b = waves.a.nominal.values, waves.b.nominal.values
-    back = np.broadcast_to(phase_turns(a, np.array(waves.harmonics)).conj(), a.shape)
-    # As one quantity, so that what the model and the readings share, such as their calibration, cancels.
-    parts = [_spread((waves.b - found.b) * Quantity(waves.b.nominal.copy(data=back)))]
-    readings, supplies, kept = [as_pairs(b).reshape(len(b), -1)], [], list(range(2 * b[0].size))
-    if found.i_dc is not None and waves.i_dc is not None:
-        own = found.i_dc.coords["supply"].values.tolist()
-        supplies = [port for port in own if port in waves.i_dc.coords["supply"].values]
-        kept += [2 * b[0].size + own.index(port) for port in supplies]
+    normalising = np.broadcast_to(phase_turns(a, np.array(waves.harmonics)).conj(), a.shape)
+    # The difference is one quantity, so that what the model and the readings share, such as a calibration, cancels.
+    differences = [(waves.b - predicted.b) * Quantity(waves.b.nominal.copy(data=normalising))]
+    readings = [as_pairs(b).reshape(len(b), -1)]
+    supplies: list[int] = []
+    compared_outputs = list(range(2 * b[0].size))
+    if predicted.i_dc is not None and waves.i_dc is not None:
+        modelled = predicted.i_dc.coords["supply"].values.tolist()
+        supplies = [port for port in modelled if port in waves.i_dc.coords["supply"].values]
+        compared_outputs += [2 * b[0].size + modelled.index(port) for port in supplies]
         if supplies:
-            parts.append(_spread(waves.i_dc.sel(supply=supplies) - found.i_dc.sel(supply=supplies)))
+            differences.append(waves.i_dc.sel(supply=supplies) - predicted.i_dc.sel(supply=supplies))
             readings.append(waves.i_dc.nominal.sel(supply=supplies).values)
-    errors, variance, dof = (np.concatenate(one, axis=1) for one in zip(*parts, strict=True))
+    statistics = zip(*map(_value_variance_dof, differences), strict=True)
+    errors, variance, dof = (np.concatenate(parts, axis=1) for parts in statistics)
     if callable(scatter := getattr(model, "scatter", None)):
-        more = scatter(protocol.fundamental(model, float(waves.freq_hz[0])), a)[:, kept] ** 2
-        # The scatter and the fit's own error are one estimate, so their uncertainties add and do not average.
-        of_fit = min((one.dof for one in found.b.mechanisms if one.origin == FIT_ORIGIN), default=np.inf)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            joint = ((variance + more) / (variance / np.sqrt(dof) + more / np.sqrt(of_fit))) ** 2
-        variance, dof = variance + more, np.where(more > 0, joint, dof)
-    half = coverage_factor(coverage, dof) * np.sqrt(variance)
-    return output_names(b.shape[1], b.shape[2], supplies), [errors, half, np.concatenate(readings, axis=1), a, b]
+        freq_hz = protocol.fundamental(model, float(waves.freq_hz[0]))
+        variance, dof = _with_scatter(variance, dof, scatter(freq_hz, a)[:, compared_outputs] ** 2, predicted.b)
+    half_widths = coverage_factor(coverage, dof) * np.sqrt(variance)
+    return output_names(b.shape[1], b.shape[2], supplies), [errors, half_widths, np.concatenate(readings, axis=1), a, b]
 
 
 def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = None) -> Validation:
@@ -140,6 +223,33 @@ def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = No
 
     A prediction interval is first-order. It holds the uncertainty of the model and of the readings, with their
     correlation, and the scatter of single states about the model where the model has a method `scatter`.
+
+    Parameters
+    ----------
+    model : Model
+        A fitted or loaded model, or any object that meets the protocol.
+    waves : Waves
+        Corrected states, at any of the model's fundamentals and biases.
+    coverage : float, optional
+        The probability of the prediction intervals, between 0 and 1. By default it is that of the settings.
+
+    Returns
+    -------
+    Validation
+        Each output's error, and the share of its readings that lie in their intervals.
+
+    Examples
+    --------
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> _, a, b, _ = Transistor().load_pull(np.array([0.0]), rings(0, 0.15, 1))
+    >>> other_loads = muf.Waves.from_arrays(1e9, a, b)
+    >>> for order in (1, 3):
+    ...     validation = muf.validate(muf.fit_cardiff(waves, order=order), other_loads)
+    ...     print(f"order {order}: {validation.nmse_db['B21']:.0f} dB")
+    order 1: -33 dB
+    order 3: -49 dB
     """
     if not isinstance(waves, Waves):
         raise InputError(f"{getattr(waves, 'source', 'the data')} holds no waves; validation needs a wave table")
@@ -150,15 +260,21 @@ def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = No
             f"{model.reference.impedance}, and {waves.reference.impedance}"
         )
     freq_hz = grids.cluster(waves.freq_hz)
-    by_bias = getattr(model, "by_bias", lambda _: [(model, True)])
-    found = [
-        _compare(one, select(waves, state=chosen), coverage)
-        for one, states in by_bias(waves)
-        for fundamental in np.unique(freq_hz)
-        if (chosen := states & (freq_hz == fundamental)).any()
-    ]
-    errors, half, readings, a, b = (np.concatenate(one) for one in zip(*(arrays for _, arrays in found), strict=True))
-    if (lost := ~np.isfinite(errors).all(axis=1)).any():
-        warn(f"model '{model.name}' has no prediction for {lost.sum()} of {len(lost)} states, which count as misses")
-        errors[lost], half[lost] = readings[lost], 0
-    return replace(summarise(found[0][0], errors, half, readings, a, b, coverage, "other states"), source=waves.source)
+    biases = model.by_bias(waves) if hasattr(model, "by_bias") else [(model, True)]
+    comparisons = []
+    for biased_model, at_bias in biases:
+        for fundamental in np.unique(freq_hz):
+            states = at_bias & (freq_hz == fundamental)
+            if states.any():
+                names, arrays = _compare(biased_model, select(waves, state=states), coverage)
+                comparisons.append(arrays)
+    errors, half_widths, readings, a, b = map(np.concatenate, zip(*comparisons, strict=True))
+    failed = ~np.isfinite(errors).all(axis=1)
+    if failed.any():
+        warn(
+            f"model '{model.name}' has no prediction for {failed.sum()} of {len(failed)} states, which count as misses"
+        )
+        errors[failed] = readings[failed]
+        half_widths[failed] = 0
+    validation = summarise(names, errors, half_widths, readings, a, b, coverage, "other states")
+    return replace(validation, source=waves.source)

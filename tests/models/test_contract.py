@@ -11,6 +11,7 @@ from support import load_pull as bench
 from support.load_pull import S, device, measure
 
 import muf
+from muf.models import families
 
 SMALL = bench.rings([0.2], 4)
 
@@ -27,7 +28,7 @@ class Family:
     reload: Callable = lambda model: model
 
 
-def own_terms(a):
+def quadratic_terms(a):
     return {"x": a["A21"], "square": a["A21"] ** 2, "power": abs(a["A21"]) ** 2}
 
 
@@ -71,7 +72,9 @@ FAMILIES = {
     "Cardiff": Family(partial(muf.fit_cardiff, order=3), device(bench.cubic)),
     "Cardiff by Fourier": Family(partial(muf.fit_cardiff, order=3, method="fourier"), device(bench.cubic)),
     "own basis": Family(
-        partial(muf.fit_basis, basis=own_terms), device(bench.quadratic), reload=lambda one: one.with_basis(own_terms)
+        partial(muf.fit_basis, basis=quadratic_terms),
+        device(bench.quadratic),
+        reload=lambda model: model.with_basis(quadratic_terms),
     ),
     "three-port": Family(muf.fit_three_port, three_port, two_loads, 1e-4, 0.5),
     "TD-PHD network": Family(partial(muf.fit_td_phd, units=12), cubic_in_time, tolerance=1e-4),
@@ -79,8 +82,14 @@ FAMILIES = {
     "TD-MTD polynomial": Family(partial(muf.fit_td_mtd, order=3), cubic_in_time, two_fundamentals),
 }
 every_family = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("network" in name)) for name in FAMILIES]
+    "name", [pytest.param(name, marks=pytest.mark.slow if "network" in name else ()) for name in FAMILIES]
 )
+
+
+def test_each_family_in_the_table_is_exported_and_has_a_case_here():
+    tested = {getattr(family.fit, "func", family.fit) for family in FAMILIES.values()}
+    exported = {getattr(muf, name) for name in muf.__all__ if name.startswith("fit_")}
+    assert {*families.FAMILIES.values(), muf.fit_basis} == tested == exported
 
 
 @cache
@@ -100,9 +109,9 @@ def unseen(name, drives=(-17.0, -9.3, -5.1)):
 @every_family
 def test_it_reproduces_a_known_model_of_its_family(name):
     truth, tolerance = unseen(name), FAMILIES[name].tolerance
-    found = muf.predict(fitted(name)[1], truth)
-    np.testing.assert_allclose(found.b.nominal, truth.b.nominal, rtol=tolerance)
-    np.testing.assert_allclose(found.i_dc.nominal, truth.i_dc.nominal, rtol=tolerance, atol=1e-15)
+    predicted = muf.predict(fitted(name)[1], truth)
+    np.testing.assert_allclose(predicted.b.nominal, truth.b.nominal, rtol=tolerance)
+    np.testing.assert_allclose(predicted.i_dc.nominal, truth.i_dc.nominal, rtol=tolerance, atol=1e-15)
     assert muf.validate(fitted(name)[1], truth).nmse_db["B21"] < 20 * np.log10(tolerance)
 
 
@@ -125,8 +134,8 @@ def test_time_shifts_change_no_model_and_shift_its_output(name):
 @pytest.mark.filterwarnings("ignore:.*outside the fitted range")
 def test_at_low_drive_it_is_the_small_signal_two_port(name):
     weak = unseen(name, (-44.0, -80.0))
-    found = muf.predict(fitted(name)[1], weak).b.nominal.values[:, 0]
-    np.testing.assert_allclose(found, weak.a.nominal.values[:, 0] @ S.T, rtol=1e-4)
+    predicted = muf.predict(fitted(name)[1], weak).b.nominal.values[:, 0]
+    np.testing.assert_allclose(predicted, weak.a.nominal.values[:, 0] @ S.T, rtol=1e-4)
 
 
 @every_family
@@ -136,8 +145,8 @@ def test_in_a_circuit_it_gives_the_devices_own_output(name):
     for _ in range(40):
         b21 = family.respond(a)[0][0, 0, 1]
         a[0, 0, 1] = gamma * b21
-    found = muf.simulate_chain([fitted(name)[1]], -7, loads={"load": [gamma]}, freq_hz=1e9)
-    assert found["B21"].nominal.item() == pytest.approx(b21, rel=family.tolerance)
+    predicted = muf.simulate_chain([fitted(name)[1]], -7, loads={"load": [gamma]}, freq_hz=1e9)
+    assert predicted["B21"].nominal.item() == pytest.approx(b21, rel=family.tolerance)
 
 
 @every_family
@@ -166,7 +175,7 @@ def test_packing_the_terms_as_for_large_data_changes_no_uncertainty(name, monkey
         with muf.settings(samples=0):
             waves = bench.noisy(fitted(name)[0], 2e-6)
             factor = muf.normal("meter", 1.0, 0.002)
-            a, b = (muf.propagate(np.multiply, mixes=())(one, factor) for one in (waves.a, waves.b))
+            a, b = (muf.propagate(np.multiply, mixes=())(wave, factor) for wave in (waves.a, waves.b))
             return FAMILIES[name].fit(replace(waves, a=a, b=b)).predict(unseen(name)).b.budget("origin").contributions
 
     plain = uncertainty()
@@ -181,4 +190,4 @@ def test_it_warns_outside_its_fitted_range(name):
     model = fitted(name)[1]
     with pytest.warns(muf.MufWarning, match=f"model '{model.name}': .* outside the fitted range") as caught:
         muf.predict(model, unseen(name, (-3.0,)))
-    assert all(f"'{model.name}'" in str(one.message) for one in caught)
+    assert all(f"'{model.name}'" in str(warning.message) for warning in caught)

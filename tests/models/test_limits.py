@@ -47,9 +47,9 @@ def test_a_large_load_wave_is_in_doubt_only_where_the_device_is_not_linear():
         a = np.array([[[drive, 1.2j * drive], [0, 0]]])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            found = model.predict(muf.Waves.from_arrays(1e9, a, a))["B21"].nominal.item()
-        warned.append(any("A21 is no longer small" in str(one.message) for one in caught))
-        errors.append(abs(found / Amplifier().respond(a)[0][0, 0, 1] - 1))
+            b21 = model.predict(muf.Waves.from_arrays(1e9, a, a))["B21"].nominal.item()
+        warned.append(any("A21 is no longer small" in str(warning.message) for warning in caught))
+        errors.append(abs(b21 / Amplifier().respond(a)[0][0, 0, 1] - 1))
     assert warned == [False, True] and errors[0] < 1e-4 < errors[1]
 
 
@@ -68,6 +68,6 @@ def test_a_three_port_models_prediction_intervals_hold_new_readings_and_are_save
     muf.save(model, tmp_path / "model.nc")
     loaded = muf.load(tmp_path / "model.nc")
     assert loaded.validation.inside == model.validation.inside and loaded.validation.states == 60
-    for found in (loaded.validation, muf.validate(loaded, other)):
+    for validation in (loaded.validation, muf.validate(loaded, other)):
         for output in ("B11", "B21", "i2_dc"):
-            assert 0.89 < found.inside[output] < 0.995, (found.method, output)
+            assert 0.89 < validation.inside[output] < 0.995, (validation.method, output)

@@ -22,7 +22,7 @@ def test_output_power_agrees_with_ngspice_on_every_load(data, run, circuit, limi
     assert (pout.nominal.to_series() - expected["pout_dbm"]).abs().max(skipna=False) < limit_db
     by_meter = pout.budget("origin")["power calibration"].to_series()
     assert (by_meter - 10 / np.log(10) * 0.024 * (1 - expected["slope"]).abs()).abs().max(skipna=False) < 0.01
-    assert any("A22 is not an input of the model" in one for one in run.warnings)
+    assert any("A22 is not an input of the model" in warning for warning in run.warnings)
 
 
 def test_cross_products_lower_the_held_out_error(run):
@@ -39,12 +39,12 @@ def test_fourier_extraction_takes_the_rings_of_a_mismatched_bench(run):
 def test_every_family_fits_the_mmic_with_its_defaults(data):
     with muf.settings(samples=0):
         waves = muf.read(data / "loadpull_mmic" / "waves.csv")
-        kept, held = muf.hold_out(waves)
+        kept, held_out = muf.hold_out(waves)
         errors = {}
         for family in ("x_parameters", "hot_s", "qphd", "pade", "cardiff", "load_dependent_x"):
             model = getattr(muf, f"fit_{family}")(kept)
-            found = muf.validate(model, held)
-            errors[family] = found.nmse_db["B21"]
+            validation = muf.validate(model, held_out)
+            errors[family] = validation.nmse_db["B21"]
             assert errors[family] == pytest.approx(model.held_out_nmse_db["B21"], abs=2)
-            assert found.inside["B21"] == pytest.approx(0.95, abs=0.04)
+            assert validation.inside["B21"] == pytest.approx(0.95, abs=0.04)
     assert max(errors["cardiff"], errors["load_dependent_x"]) < -50 < errors["hot_s"] < -35

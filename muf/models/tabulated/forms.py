@@ -1,37 +1,56 @@
 """The form of a model at one drive: real columns made of the incident waves, and how its coefficients scale.
 
 Incident waves are phase-normalised, (..., harmonic, port). The outputs are real: Re and Im of each normalised B, by
-harmonic and then port, followed by the DC currents. Coefficients are (..., term, output).
+harmonic and then port, followed by the DC currents. Coefficients are (..., term, output). A "channel" is one wave, as a
+complex number, or one current. `wave_count` is the number of scattered waves, which is harmonics times ports.
 """
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
+from operator import mul
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ...engine import Array, Complex, Index, Quantity, Real, apply, as_pairs, from_pairs, named_group, stored_as
+from ..protocol import Diagnostic
 from ..wave_data import pick, suffixes
 
 if TYPE_CHECKING:
     from .load_model import LoadModel
 
-# For each input, (m, n) of its factor |A|^m exp(j n arg A).
+# For each input A, the (m, n) of its factor |A|^m exp(j n arg A).
 Monomial = tuple[tuple[int, int], ...]
 
-
-def as_channels(outputs: Real, waves: int) -> Complex:
-    """One complex number for each wave and each current."""
-    pairs = outputs[..., : 2 * waves].reshape(*outputs.shape[:-1], waves, 2)
-    return np.concatenate([from_pairs(pairs), outputs[..., 2 * waves :]], axis=-1)
+# Takes the coefficients of Re z and Im z to those of z and conj(z).
+TO_CONJUGATE_PAIR = ((0.5, -0.5j), (0.5, 0.5j))
 
 
-def as_outputs(channels: Array, waves: int) -> Real:
+def as_channels(outputs: Real, wave_count: int) -> Complex:
+    """The real outputs as one complex number for each wave and each current."""
+    pairs = outputs[..., : 2 * wave_count].reshape(*outputs.shape[:-1], wave_count, 2)
+    return np.concatenate([from_pairs(pairs), outputs[..., 2 * wave_count :]], axis=-1)
+
+
+def as_outputs(channels: Array, wave_count: int) -> Real:
     """Undo `as_channels`."""
-    pairs = as_pairs(channels[..., :waves] + 0j).reshape(*channels.shape[:-1], 2 * waves)
-    return np.concatenate([pairs, channels[..., waves:].real], axis=-1)
+    pairs = as_pairs(channels[..., :wave_count] + 0j).reshape(*channels.shape[:-1], 2 * wave_count)
+    return np.concatenate([pairs, channels[..., wave_count:].real], axis=-1)
+
+
+def multiply_outputs(matrices: Array, values: Real, wave_count: int) -> Real:
+    """Matrices (point, channel or 1, row, column) times real outputs (..., point, column, output), by channel."""
+    if matrices.shape[1] == 1 and not np.iscomplexobj(matrices):
+        return matrices[:, 0] @ values
+    channels = as_channels(values, wave_count).swapaxes(-1, -2)[..., None]
+    return as_outputs((matrices @ channels)[..., 0].swapaxes(-1, -2), wave_count)
+
+
+def adjoint(matrices: Array) -> Array:
+    """The conjugate transpose of each matrix."""
+    return matrices.conj().swapaxes(-1, -2)
 
 
 class Form:
@@ -41,87 +60,124 @@ class Form:
     linear = True
 
     def columns(self, a: Complex, frame: Real) -> Real:
-        """(..., column). `frame` (..., 3) holds Re and Im of the centre of A21/|A11| at this drive, and its spread."""
+        """(..., column): the real functions of the incident waves that the coefficients multiply.
+
+        `frame` (..., 3) holds Re and Im of the centre of the measured A21/|A11| at this drive, and their spread.
+        """
         raise NotImplementedError
 
     def powers(self) -> tuple[Array, Array]:
         """For each term, the power of |A11| by which its coefficient is multiplied to make it smooth in the drive.
 
-        The first array is for waves, where -1 marks a large wave, and the second for currents.
+        The first array is for waves, where -1 marks a large wave such as XF, and the second is for currents.
         """
         raise NotImplementedError
 
-    def value(self, columns: Real, coefficients: Real, waves: int) -> Real:
+    def value(self, columns: Real, coefficients: Real, wave_count: int) -> Real:
         """The outputs (..., state, output), from columns (..., state, column)."""
         return columns @ coefficients
 
-    def derivatives(self, columns: Real, coefficients: Real, waves: int, channel: int) -> Array:
-        """(..., state, term): those of one wave or current by its own coefficients."""
+    def derivatives(self, columns: Real, coefficients: Real, wave_count: int, channel: int) -> Array:
+        """(..., state, term): the derivatives of one wave or current by its coefficients."""
         return columns
 
     def scaling(self, degrees: Index) -> tuple[Index, Index]:
-        """For waves and currents, each coefficient's power of a factor on all waves, from those of the columns."""
+        """When all waves are multiplied by one factor, the power of it by which each term's coefficient changes.
+
+        `degrees` are those powers for the columns. The first array is for waves, and the second is for currents.
+        """
         return 1 - degrees, -degrees
 
     def groups(self, model: "LoadModel") -> Iterator[Quantity]:
-        """The coefficients under their conventional names."""
+        """The model's coefficients under their conventional names."""
         raise NotImplementedError
 
-    def diagnostics(self, a: Complex, frame: Real) -> list[tuple[Array, str]]:
-        """What the form knows against these incident waves (case, harmonic, port), besides the fitted region."""
+    def diagnostics(self, a: Complex, frame: Real) -> list[Diagnostic]:
+        """Reasons not to trust the form with these incident waves (case, harmonic, port), besides the fitted region."""
         return []
 
 
-def by_output(of_waves: Index, of_currents: Index, waves: int, outputs: int) -> Index:
-    """(term, output), from a number for each term of the waves and of the currents."""
-    return np.where(np.arange(outputs) < 2 * waves, of_waves[:, None], of_currents[:, None])
+def by_output(for_waves: Index, for_currents: Index, wave_count: int, outputs: int) -> Index:
+    """Spread two arrays (term), one for the waves and one for the currents, to (term, output)."""
+    return np.where(np.arange(outputs) < 2 * wave_count, for_waves[:, None], for_currents[:, None])
 
 
-def exponents(form: Form, waves: int, outputs: int) -> Index:
-    return by_output(*form.powers(), waves, outputs)
+def drive_exponents(form: Form, wave_count: int, outputs: int) -> Index:
+    """The form's `powers`, as (term, output)."""
+    return by_output(*form.powers(), wave_count, outputs)
 
 
 def degree(monomial: Monomial) -> int:
     return sum(m for m, _ in monomial)
 
 
-def mirrored(monomial: Monomial) -> Monomial:
+def conjugate(monomial: Monomial) -> Monomial:
     return tuple((m, -n) for m, n in monomial)
 
 
 def monomials(inputs: int, order: int, cross_products: bool = True) -> tuple[Monomial, ...]:
-    """All up to this total degree, the lowest first; of each conjugate pair, the one whose first phase is positive."""
+    """All monomials up to this total degree, the lowest first.
+
+    Of each conjugate pair, only the one whose first non-zero n is positive is listed.
+    """
     factors = [(m, n) for m in range(order + 1) for n in range(m, -m - 1, -2)]
-    found: list[Monomial] = [()]
+    terms: list[Monomial] = [()]
     for _ in range(inputs):
-        found = [(*start, one) for start, one in product(found, factors) if degree(start) + one[0] <= order]
-    kept = [one for one in found if one >= mirrored(one) and (cross_products or sum(m > 0 for m, _ in one) < 2)]
-    return tuple(sorted(sorted(kept, reverse=True), key=degree))
+        terms = [(*term, (m, n)) for term, (m, n) in product(terms, factors) if degree(term) + m <= order]
+    terms = [term for term in terms if term >= conjugate(term)]
+    if not cross_products:
+        terms = [term for term in terms if sum(m > 0 for m, _ in term) < 2]
+    return tuple(sorted(sorted(terms, reverse=True), key=degree))
 
 
-def _mix(matrix: Complex, coefficients: Real, waves: int) -> tuple[Complex, Complex]:
-    found = matrix @ as_channels(coefficients, waves)
-    return found[..., :waves], found[..., waves:]
+def _combine_terms(matrix: Complex, coefficients: Real, wave_count: int) -> tuple[Complex, Complex]:
+    channels = matrix @ as_channels(coefficients, wave_count)
+    return channels[..., :wave_count], channels[..., wave_count:]
 
 
 def named_terms(
-    model: "LoadModel", coefficients: Quantity, matrix: Complex, patterns: Sequence[str], letters: Sequence[str] = ()
+    model: "LoadModel",
+    coefficients: Quantity,
+    matrix: Complex,
+    wave_patterns: Sequence[str],
+    current_patterns: Sequence[str],
 ) -> Iterator[Quantity]:
-    """The rows of `matrix` applied to the terms. Each is named by its pattern, whose {} takes "21" or "I2".
+    """The conventional coefficients, which the rows of `matrix` make of the fitted ones, under their names.
 
-    `letters` are the patterns for currents where those differ; an empty one leaves that row out.
+    Each row has a pattern for the waves' names, whose {} takes a suffix such as "21", and one for the currents', whose
+    {} takes the port. An empty pattern leaves that row out of the currents.
     """
     waves = suffixes(model.harmonics, model.ports)
     returns = [("muf_row", "wave"), ("muf_row", "muf_current")]
-    scattered, currents = apply(_mix, matrix, coefficients, len(waves), mixes=["term", "output"], returns=returns)
-    yield named_group(scattered, ["wave", "muf_row"], [pattern.format(wave) for wave in waves for pattern in patterns])
-    own = list(letters) or [pattern.replace("{}", "I{}") for pattern in patterns]
-    for real in (True, False) if model.supplies else ():
-        rows = [row for row, pattern in enumerate(own) if pattern and real != bool(matrix[row].imag.any())]
+    scattered, currents = apply(
+        _combine_terms, matrix, coefficients, len(waves), mixes=["term", "output"], returns=returns
+    )
+    yield named_group(
+        scattered, ["wave", "muf_row"], [pattern.format(wave) for wave in waves for pattern in wave_patterns]
+    )
+    if not model.supplies:
+        return
+    is_real = [not weights.imag.any() for weights in matrix]
+    for real in (True, False):
+        rows = [row for row, pattern in enumerate(current_patterns) if pattern and is_real[row] == real]
         if rows:
-            chosen = currents.isel(muf_row=rows)
-            names = [own[row].format(port) for port in model.supplies for row in rows]
-            yield named_group(chosen.real if real else chosen, ["muf_current", "muf_row"], names)
+            group = currents.isel(muf_row=rows)
+            names = [current_patterns[row].format(port) for port in model.supplies for row in rows]
+            yield named_group(group.real if real else group, ["muf_current", "muf_row"], names)
+
+
+def _factor(known: dict[tuple[int, int], Array], m: int, n: int) -> Array:
+    """|A|^m exp(j n arg A), by products of the factors in `known`, which holds A at (1, 1) and keeps each result."""
+    if (m, n) not in known:
+        if n < 0:
+            known[m, n] = _factor(known, m, -n).conj()
+        elif (m, n) == (2, 0):
+            known[m, n] = known[1, 1].real ** 2 + known[1, 1].imag ** 2
+        elif m == n:
+            known[m, n] = _factor(known, m - 1, n - 1) * known[1, 1]
+        else:
+            known[m, n] = _factor(known, m - 2, n) * _factor(known, 2, 0)
+    return known[m, n]
 
 
 @stored_as("polynomial form")
@@ -129,6 +185,7 @@ def named_terms(
 class Polynomial(Form):
     """A polynomial in the inputs and their conjugates. Each conjugate pair of terms is two real columns.
 
+    terms: the monomials, with one of each conjugate pair.
     following: for each input, whether its measured size grows with the drive, as under load-pull.
     """
 
@@ -138,60 +195,52 @@ class Polynomial(Form):
 
     @cached_property
     def by_column(self) -> list[Monomial]:
-        """The complex terms, as many as there are columns."""
-        return [one for term in self.terms for one in dict.fromkeys((term, mirrored(term)))]
+        """The terms with their conjugates, which are as many as the columns."""
+        return [monomial for term in self.terms for monomial in dict.fromkeys((term, conjugate(term)))]
 
     def columns(self, a: Complex, frame: Real) -> Real:
-        return self.of_inputs([pick(a, name) for name in self.inputs], a.shape[:-2])
+        return self.columns_at([pick(a, name) for name in self.inputs], a.shape[:-2])
 
-    def of_inputs(self, values: Sequence[Complex], shape: tuple[int, ...]) -> Real:
-        factors: list[dict[tuple[int, int], Array]] = [{(1, 1): np.ascontiguousarray(value)} for value in values]
-
-        def factor(known: dict[tuple[int, int], Array], m: int, n: int) -> Array:
-            if (m, n) not in known:
-                if n < 0:
-                    known[m, n] = factor(known, m, -n).conj()
-                elif (m, n) == (2, 0):
-                    known[m, n] = known[1, 1].real ** 2 + known[1, 1].imag ** 2
-                elif m == n:
-                    known[m, n] = factor(known, m - 1, n - 1) * known[1, 1]
-                else:
-                    known[m, n] = factor(known, m - 2, n) * factor(known, 2, 0)
-            return known[m, n]
-
-        found, place = np.empty((len(self.by_column), *shape)), 0
+    def columns_at(self, inputs: Sequence[Complex], shape: tuple[int, ...]) -> Real:
+        """The columns (*shape, column), for a value of each input that has this shape."""
+        known_factors: list[dict[tuple[int, int], Array]] = [{(1, 1): np.ascontiguousarray(wave)} for wave in inputs]
+        columns = np.empty((len(self.by_column), *shape))
+        position = 0
         for term in self.terms:
-            parts = [factor(known, m, n) for known, (m, n) in zip(factors, term, strict=True) if m] or [np.ones(())]
-            value = parts[0]
-            for part in parts[1:]:
-                value = value * part
-            for column in (value.real,) if term == mirrored(term) else (value.real, value.imag):
-                found[place], place = column, place + 1
-        return np.moveaxis(found, 0, -1)
+            factors = [_factor(known, m, n) for known, (m, n) in zip(known_factors, term, strict=True) if m]
+            value = reduce(mul, factors) if factors else np.ones(())
+            for part in (value.real,) if term == conjugate(term) else (value.real, value.imag):
+                columns[position] = part
+                position += 1
+        return np.moveaxis(columns, 0, -1)
 
     def powers(self) -> tuple[Array, Array]:
-        orders = np.array([[m for m, _ in term] for term in self.by_column], int)
-        currents = orders @ np.array(self.following, int)
-        return np.where(orders.any(axis=1), np.maximum(currents - 1, 0), -1), currents
+        degrees = np.array([[m for m, _ in term] for term in self.by_column], int)
+        growth = degrees @ np.array(self.following, int)
+        return np.where(degrees.any(axis=1), np.maximum(growth - 1, 0), -1), growth
 
     @cached_property
     def to_complex(self) -> Complex:
         """The matrix that takes the columns' coefficients to those of `by_column`."""
         matrix = np.eye(len(self.by_column), dtype=complex)
         for term in self.terms:
-            if term != mirrored(term):
-                at = self.by_column.index(term)
-                matrix[at : at + 2, at : at + 2] = [[0.5, -0.5j], [0.5, 0.5j]]
+            if term != conjugate(term):
+                row = self.by_column.index(term)
+                matrix[row : row + 2, row : row + 2] = TO_CONJUGATE_PAIR
         return matrix
 
     def label(self, term: Monomial) -> str:
-        """Such as "m3n-1", or "m1n1_m2n0" for two inputs."""
+        """A term's part of a name, such as "m3n-1", or "m1n1_m2n0" for two inputs."""
         return "_".join(f"m{m}n{n}" for m, n in term)
 
+    def patterns(self, letter: str, terms: Sequence[Monomial]) -> tuple[list[str], list[str]]:
+        """The patterns of these terms for `named_terms`. A current is real, so its conjugate terms are not listed."""
+        waves = [f"{letter}{{}}_{self.label(term)}" for term in terms]
+        currents = [f"{letter}I{{}}_{self.label(term)}" if term in self.terms else "" for term in terms]
+        return waves, currents
+
     def groups(self, model: "LoadModel") -> Iterator[Quantity]:
-        patterns = [f"K{{}}_{self.label(term)}" for term in self.by_column]
-        letters = [f"KI{{}}_{self.label(term)}" * (term in self.terms) for term in self.by_column]
-        yield from named_terms(model, model.coefficients, self.to_complex, patterns, letters)
+        yield from named_terms(model, model.coefficients, self.to_complex, *self.patterns("K", self.by_column))
 
 
 @stored_as("quadratic form")
@@ -200,17 +249,19 @@ class Quadratic(Polynomial):
     """A polynomial of degree 2 or less with no cross products, under the names of X-parameters."""
 
     def groups(self, model: "LoadModel") -> Iterator[Quantity]:
-        names = {(1, 1): "XS", (1, -1): "XT", (2, 2): "XU", (2, -2): "XV", (2, 0): "XW"}
-        patterns, letters = ["XF{}"], ["XI{}"]
+        letters = {(1, 1): "XS", (1, -1): "XT", (2, 2): "XU", (2, -2): "XV", (2, 0): "XW"}
+        wave_patterns, current_patterns = ["XF{}"], ["XI{}"]
         for term in self.by_column[1:]:
-            wave, factor = next((name[1:], one) for name, one in zip(self.inputs, term, strict=True) if one[0])
-            patterns.append(f"{names[factor]}{{}}_{wave}")
-            letters.append(f"{names[factor]}I{{}}_{wave}" * (term in self.terms))
-        yield from named_terms(model, model.coefficients, self.to_complex, patterns, letters)
+            suffix, letter = next(
+                (name[1:], letters[m, n]) for name, (m, n) in zip(self.inputs, term, strict=True) if m
+            )
+            wave_patterns.append(f"{letter}{{}}_{suffix}")
+            current_patterns.append(f"{letter}I{{}}_{suffix}" if term in self.terms else "")
+        yield from named_terms(model, model.coefficients, self.to_complex, wave_patterns, current_patterns)
 
 
 def in_frame(a: Complex, frame: Real) -> Complex:
-    """A21/|A11|, from the centre of the measured loads and in units of their spread."""
+    """A21/|A11|, measured from the centre of the measured loads and in units of their spread."""
     drive = a[..., 0, 0].real
     ratio = a[..., 0, 1] / np.where(drive > 0, drive, np.inf)
     return (ratio - (frame[..., 0] + 1j * frame[..., 1])) / frame[..., 2]

@@ -14,42 +14,50 @@ _MOST_SLIP = np.radians(20)  # from the even phases; in a coarse sweep, a third 
 
 
 def rings(radii: Real) -> Index:
-    """Each radius's ring, from the split at which the gaps between rings stand out most. One ring if none does."""
+    """The ring that each radius is on, numbered outwards from 0.
+
+    The radii are split where the gaps between rings stand out most from those within them. If none do, all are ring 0.
+    """
     order = np.argsort(radii)
     gaps = np.diff(radii[order])
-    sizes = np.append(np.sort(gaps)[::-1], 0)[: len(radii) // 3 + 1]
-    contrast = sizes[:-1] / np.maximum(sizes[1:], 0.005 * radii.max())
-    found = np.zeros(len(radii), np.int64)
+    widest_gaps = np.append(np.sort(gaps)[::-1], 0)[: len(radii) // 3 + 1]
+    contrast = widest_gaps[:-1] / np.maximum(widest_gaps[1:], 0.005 * radii.max())
+    ring = np.zeros(len(radii), np.int64)
     if len(contrast) and contrast.max() > 1.5 and np.ptp(radii) > 0.15 * radii.max():
-        found[order] = np.cumsum(np.r_[False, gaps >= sizes[contrast.argmax()]])
-    return found
+        ring[order] = np.cumsum(np.r_[False, gaps >= widest_gaps[contrast.argmax()]])
+    return ring
 
 
-def _even_ring(values: Complex) -> Complex | None:
-    """The nearest points with one radius and evenly spaced, equally visited phases."""
+def _ideal_ring(values: Complex) -> Complex | None:
+    """The nearest points with one radius and evenly spaced, equally visited phases. None if they are not near."""
     phases = np.angle(values)
     order = np.argsort(phases)
     gaps = np.diff(phases[order], prepend=phases[order[-1]] - 2 * np.pi)
-    starts = gaps > 0.3 * gaps.max()
-    count, step = int(starts.sum()), np.empty(len(values), np.int64)
-    step[order] = np.cumsum(starts) % count
-    turns = np.exp(2j * np.pi * step / count)
+    starts_a_phase = gaps > 0.3 * gaps.max()
+    phase_count = int(starts_a_phase.sum())
+    step = np.empty(len(values), np.int64)
+    step[order] = np.cumsum(starts_a_phase) % phase_count
+    turns = np.exp(2j * np.pi * step / phase_count)
     ideal = turns * (values * turns.conj()).mean()
-    if count < 3 or np.ptp(np.bincount(step)) or np.abs(np.angle(values / ideal)).max() > max(_MOST_SLIP, 2.1 / count):
+    if phase_count < 3 or np.ptp(np.bincount(step)):
+        return None
+    if np.abs(np.angle(values / ideal)).max() > max(_MOST_SLIP, 2.1 / phase_count):
         return None
     return ideal
 
 
-def _on_grid(values: Complex) -> Complex | None:
-    """The grid that was aimed at, about its own centre; None if the values follow none."""
+def _ideal_grid(values: Complex) -> Complex | None:
+    """The grid of rings that the bench aimed at, about its centre. None if the values follow no such grid."""
     values = values - values.mean()
-    ring, found = rings(np.abs(values)), np.zeros_like(values)
-    for own in (ring == one for one in range(ring.max() + 1)):
-        if np.abs(values[own]).mean() > 0.08 * np.abs(values).max():
-            if (ideal := _even_ring(values[own])) is None:
+    ring = rings(np.abs(values))
+    grid = np.zeros_like(values)
+    for number in range(ring.max() + 1):
+        on_ring = ring == number
+        if np.abs(values[on_ring]).mean() > 0.08 * np.abs(values).max():  # a smaller ring is the centre
+            if (ideal := _ideal_ring(values[on_ring])) is None:
                 return None
-            found[own] = ideal
-    return found
+            grid[on_ring] = ideal
+    return grid
 
 
 def _solve(projection: Real, whitening: Real, columns: Real, outputs: Real) -> Real:
@@ -64,19 +72,19 @@ def solver(data: Measurements, form: Polynomial, columns: Real, outputs: Real) -
     """
     projection: Array = np.zeros(columns.swapaxes(-1, -2).shape)
     for point, count in enumerate(data.points.counts):
-        grid = []
+        grids = []
         for name in form.inputs:
-            if (ideal := _on_grid(pick(data.a[point, :count], name))) is None:
+            if (grid := _ideal_grid(pick(data.a[point, :count], name))) is None:
                 reason = (
                     f'{name} is not on rings of evenly spaced phases. Measure those, or use method = "least-squares"'
                 )
                 raise data.refusal("the Fourier coefficients", point, reason)
-            grid.append(ideal / np.abs(ideal).max())
-        left, values, _ = np.linalg.svd(form.of_inputs(grid, (count,)), full_matrices=False)
-        if values[-1] < 1e-9 * values[0]:
+            grids.append(grid / np.abs(grid).max())
+        basis, singular_values, _ = np.linalg.svd(form.columns_at(grids, (count,)), full_matrices=False)
+        if singular_values[-1] < 1e-9 * singular_values[0]:
             reason = "its rings and phases are too few for this order. Measure more, or lower `order`"
             raise data.refusal("the Fourier coefficients", point, reason)
-        projection[point, :, :count] = left.T
+        projection[point, :, :count] = basis.T
     whitening = whitener(columns)
     gain = whitening @ solve(projection @ columns @ whitening, projection)
     return Solver(partial(_solve, projection, whitening), gain[:, None], columns[:, None])

@@ -2,29 +2,72 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from ...engine import Array, Complex, Index, Quantity, named_group, stored_as
+from ...engine import Complex, Index, Quantity, named_group, stored_as
 from ...rf.waves import named_supplies
-from .. import protocol, region
+from .. import region
+from ..protocol import Diagnostic
 from ..wave_data import normalised
-from . import regression
-from .evaluation import Between, Evaluator, Renormalised
+from .evaluation import Evaluator
 from .forms import Form
-from .model import Tabulated, common_fields
+from .model import Tabulated
+from .regression import NominalFit
 
 
 @stored_as("load model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class LoadModel(Tabulated):
-    """Coefficients at each operating point, whose labels and `freq_hz` are the coordinates along `point`.
+    """A load-dependent model: hot S-parameters, QPHD, Padé, load-dependent X-parameters or a basis of your own.
 
+    It has coefficients at each operating point, whose labels and `freq_hz` are the coordinates along `point`.
     `model.names` lists them, and `model["A11"]` is the drive at which they hold.
-    family: the kind of model, in words.
+
+    Attributes
+    ----------
+    coefficients : Quantity
+        The real table (point, term, output) from which the named coefficients are made. The outputs are Re and Im of
+        each scattered wave, and then the DC currents.
+    drive : Quantity
+        Each point's mean |A11|, in sqrt(W).
+    v_dc : Quantity
+        The mean supply voltages (point, supply), in V.
+    harmonics, ports : int
+        The number of harmonics, counting the fundamental, and the number of ports.
+    name : str
+        What messages call the model.
+    held_out_nmse_db : dict of str to float
+        The error of each output in dB, on states that were left out of the fit.
+    reference : Reference
+        The impedance, plane and kind of the waves that it was fitted to.
+    biases : tuple of str
+        The labels along `point` that mark a bias.
+    validation : Validation or None
+        How well it predicts states that were left out of the fit.
+    unexplained : xarray.DataArray or None
+        The standard deviation (point, output) of one state about the model that no declared noise explains.
+    family : str
+        The kind of model, in words.
+    form : Form
+        The equations that the coefficients belong to.
+    frames : xarray.DataArray
+        For each point, Re and Im of the mean of the measured A21/|A11|, and its spread about that.
+    outlines : xarray.DataArray
+        The fitted region (point, wave, direction): how far each incident wave over |A11| reached in each direction.
+
+    Examples
+    --------
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> model = muf.fit_hot_s(waves)
+    >>> model.family
+    'Hot S-parameters (extended)'
+    >>> model.names
+    ['A11', 'XF11', 'XS11_21', 'XT11_21', 'XF21', 'XS21_21', 'XT21_21']
     """
 
     family: str
@@ -34,50 +77,44 @@ class LoadModel(Tabulated):
 
     _headline = (("XF21", "db"), ("K21_m0n0", "db"), ("N21_m0n0", "db"))
 
+    @classmethod
+    def from_fit(cls, nominal: NominalFit, name: str, **fields: Any) -> Self:
+        """The model of a nominal fit, with its uncertainty. `fields` are `family`, and those that a subclass adds."""
+        frames = xr.DataArray(nominal.data.frames, dims=("point", "frame"))
+        outlines = xr.DataArray(region.outlines(nominal.data.a), dims=("point", "wave", "direction"))
+        return super().from_fit(nominal, name, form=nominal.form, frames=frames, outlines=outlines, **fields)
+
     @property
     def inputs(self) -> tuple[str, ...]:
+        """The incident waves besides A11 that it depends on."""
         return self.form.inputs
 
     def _make_groups(self) -> Iterator[Quantity]:
         groups = list(self.form.groups(self))
-        shared = [named_group(self.drive, [], ["A11"]), *([named_supplies("v", self.v_dc)] if self.supplies else [])]
-        # A table has one set of coordinates, so where coefficients belong to a load, the drive is repeated for each.
-        more = {dim: groups[0].coords[dim].values for dim in groups[0].dims[1:-1]}
-        shared = [one.expand_dims(more).transpose(*groups[0].dims) if more else one for one in shared]
-        yield from (shared[0], *groups, *shared[1:])
+        dims = groups[0].dims
+        load_coords = {dim: groups[0].coords[dim].values for dim in dims[1:-1]}
 
-    def _renormalised(self, sweep: Index) -> Renormalised | None:
-        return None
+        def for_each_load(group: Quantity) -> Quantity:
+            """A table has one set of coordinates, so where coefficients belong to a load, all else is repeated."""
+            return group.expand_dims(load_coords).transpose(*dims) if load_coords else group
 
-    def device(self, freq_hz: float) -> protocol.Device:
-        sweep = self.sweep(freq_hz)
-        parameters = tuple(one.isel(point=sweep) for one in (self.coefficients, self.drive, self.v_dc))
-        shape, frames = (self.harmonics, self.ports), self.frames.values[sweep]
-        bind = Evaluator.of(self.form, shape, parameters[0], parameters[1], frames, self._renormalised(sweep))
-        return protocol.Device(
-            parameters,
-            bind,
-            partial(self._diagnostics, sweep, partial(bind.diagnostics, parameters)),
-            *shape,
-            self.supplies,
-        )
+        yield for_each_load(named_group(self.drive, [], ["A11"]))
+        yield from groups
+        if self.supplies:
+            yield for_each_load(named_supplies("v", self.v_dc))
 
-    def _diagnostics(self, sweep: Index, between: Between, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+    def _evaluator(self, sweep: Index, coefficients: Quantity, drive: Quantity) -> Evaluator:
+        shape = (self.harmonics, self.ports)
+        return Evaluator.for_table(self.form, shape, coefficients, drive, self.frames.values[sweep])
+
+    def _diagnostics(self, sweep: Index, evaluator: Evaluator, a: Complex, b: Complex) -> list[Diagnostic]:
         axis = self.drive.nominal.values[sweep]
         a, b = normalised(a, b)
-        frame = np.column_stack([np.interp(a[:, 0, 0].real, axis, one) for one in self.frames.values[sweep].T])
+        frame = self._interpolated(self.frames, sweep, a[:, 0, 0].real)
         with np.errstate(invalid="ignore", divide="ignore"):
-            outside = region.outside_outlines(axis, self.outlines.values[sweep], self.inputs, a, b)
-            return [*region.outside_range(axis, a), *outside, *self.form.diagnostics(a, frame), *between(a)]
-
-
-def fitted_fields(name: str, family: str, nominal: regression.NominalFit) -> dict[str, Any]:
-    """The fields of a `LoadModel`."""
-    data = nominal.data
-    return common_fields(regression.fit(name, nominal), data.waves, data.points) | {
-        "name": name,
-        "family": family,
-        "form": nominal.form,
-        "frames": xr.DataArray(data.frames, dims=("point", "frame")),
-        "outlines": xr.DataArray(region.outlines(data.a), dims=("point", "wave", "direction")),
-    }
+            return [
+                *region.outside_range(axis, a),
+                *region.outside_outlines(axis, self.outlines.values[sweep], self.inputs, a, b),
+                *self.form.diagnostics(a, frame),
+                *evaluator.diagnostics(self._nominal_table(sweep), a),
+            ]

@@ -11,110 +11,69 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from ...engine import (
-    Array,
-    Complex,
-    InputError,
-    Quantity,
-    Real,
-    Result,
-    apply,
-    as_pairs,
-    from_pairs,
-    one_blas_thread,
-    stored_as,
-    suggestion,
-)
+from ...engine import Array, Complex, InputError, Quantity, Real, Result, apply, stored_as, suggestion
 from ...rf import grids
 from ...rf.power import dbm_from_wave
 from ...rf.reference import Reference
-from ...rf.waves import Waves, named_supplies, named_waves, phase_turns
-from ..protocol import Device, Respond, Response, fundamental, predict
+from ...rf.waves import Waves, named_supplies, named_waves
+from .. import protocol
+from ..protocol import Device, Diagnostic
 from ..validation import Validation
+from .evaluation import Evaluator
 from .forms import Form
 from .region import Region
 from .signals import Signals
 from .taps import Taps
-from .training import blocks
 from .uncertainty import Parameters
 
-_SHARED = 6  # sets of weights; for more with the same incident waves, one Jacobian is quicker than evaluating each
-_SAME_BIAS = 0.01  # of the standard deviation of a swept voltage
+_SAME_BIAS = 0.01  # of the scale of a swept voltage, which is three times its standard deviation
 
 
-@dataclass(frozen=True, eq=False)
-class _Evaluator:
-    """The model at one fundamental. `bias` is each supply's chosen voltage, or NaN for the measured one."""
-
-    signals: Signals
-    form: Form
-    weights: Real
-    fundamental: int
-    centres: Real
-    sags: Real
-    bias: Real
-
-    def __call__(self, flat: Real) -> Respond:
-        found = Parameters.from_flat(flat, self.signals)
-        return partial(self._respond, found, found.weights - self.weights, self.signals.synthesis(self.fundamental))
-
-    def _respond(self, found: Parameters, change: Real, synthesis: Real, a: Complex) -> Response:
-        signals, (batch, cases) = self.signals, np.broadcast_shapes(a.shape[:2], (len(change), 1))
-        waves, supplies, scales = signals.waves, len(signals.supplies), np.array(signals.scales)
-        factors = found.factors[:, self.fundamental] * scales[: 4 * waves : 2]
-        factors = factors.reshape(-1, 1, 2, *a.shape[2:])
-        means, spreads = self.centres + found.means * scales[4 * waves :], found.spreads * scales[4 * waves :]
-        v_dc = np.where(np.isnan(self.bias), means[:, :supplies], self.bias)
-
-        a = a / factors[:, :, 0]
-        turns = phase_turns(a, np.arange(1, signals.harmonics + 1))
-        columns = np.zeros((batch, cases, len(scales)))
-        columns[..., : 2 * waves] = as_pairs(a * turns.conj()).reshape(batch, cases, -1)
-        columns[..., 4 * waves : 4 * waves + supplies] = ((v_dc - means[:, :supplies]) / spreads[:, :supplies])[:, None]
-        with one_blas_thread():  # the blocks are too small to share
-            self._fill(columns, np.broadcast_to(change, (batch, *change.shape[1:])), synthesis)
-
-        b = from_pairs(columns[..., 2 * waves : 4 * waves].reshape(*a.shape, 2)) * turns * factors[:, :, 1]
-        currents = columns[..., 4 * waves + supplies :]
-        v_dc = v_dc[:, None] + spreads[:, None, :supplies] * self.sags * currents
-        return Response(b, v_dc, means[:, None, supplies:] + spreads[:, None, supplies:] * currents)
-
-    def _fill(self, columns: Real, change: Real, synthesis: Real) -> None:
-        """Write the outputs into the scaled columns (batch, case, column), a cache-sized block at a time."""
-        (batch, cases, _), times, form = columns.shape, self.signals.times, self.form
-        ports = [(self.signals.channels(port), self.signals.analysis(port)) for port in range(1, len(self.weights) + 1)]
-        table, moves = synthesis.reshape(len(synthesis), -1), np.asarray(change.any(axis=(0, 2)))
-        shared = batch > _SHARED and np.array_equal(columns[1:], columns[:-1], equal_nan=True)
-        for some in blocks(cases, times * form.width):
-            count = len(range(cases)[some])
-            for sets in [slice(1)] if shared else blocks(batch, count * times * form.width):
-                x = (columns[sets, some] @ table).reshape(-1, count * times, synthesis.shape[-1])
-                for port, (channels, analysis) in enumerate(ports):
-                    own = change[sets, port] if moves[port] and not shared else None
-                    found = form.value(x, self.weights[port], own).reshape(-1, count, times) @ analysis.T
-                    if shared and moves[port]:
-                        jacobian = form.jacobian(x.reshape(count, times, -1), self.weights[port], analysis)
-                        found = found + np.tensordot(change[:, port], jacobian, (1, 2))
-                    columns[slice(None) if shared else sets, some, channels] = found
-
-
-def _sweeps(binds: list[_Evaluator], incident: list[Complex], flat: Real) -> tuple[Array, ...]:
-    found = [bind(flat.reshape(-1, flat.shape[-1]))(a[None]) for bind, a in zip(binds, incident, strict=True)]
-    joined = (np.concatenate(parts, axis=1) for parts in zip(*found, strict=True))
+def _sweep_responses(evaluators: list[Evaluator], incident: list[Complex], flat: Real) -> tuple[Array, ...]:
+    """b, v_dc and i_dc along each fundamental's sweep of incident waves, one sweep after another."""
+    parameters = flat.reshape(-1, flat.shape[-1])
+    responses = [evaluator(parameters)(a[None]) for evaluator, a in zip(evaluators, incident, strict=True)]
+    joined = (np.concatenate(parts, axis=1) for parts in zip(*responses, strict=True))
     return tuple(part.reshape(*flat.shape[:-1], *part.shape[1:]) for part in joined)
 
 
 @stored_as("time-domain model")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class TimeDomainModel(Result):
-    """A TD-PHD or TD-MTD model.
+    """A TD-PHD or TD-MTD model, in which each port's scattered signal is a function of the delayed incident signals.
 
     Its weights mean nothing one by one, so its named quantities are its response over the fitted range of drives:
     `model["B21"]` and `model["i2_dc"]`, to the incident waves `model["A11"]`, `model["A21"]` and so on.
 
-    held_out_nmse_db: the error of each output, on states that the training had not seen.
-    port_nmse_db: the same over all harmonics of a port, as (freq_hz, port).
-    taps: the `count` of taps on each port, and the `delay_s` between two.
+    Attributes
+    ----------
+    name : str
+        What messages call the model.
+    family : str
+        "TD-PHD model" or "TD-MTD model".
+    reference : Reference
+        The impedance, plane and kind of the waves that it was fitted to.
+    parameters : Quantity
+        Everything uncertain, in one array: a factor on each wave, each DC reading's mean and spread, and the weights.
+    taps : Taps
+        The `count` of taps on each port, and the `delay_s` between two, in seconds.
+    port_nmse_db : xarray.DataArray
+        The error on held-out states over all harmonics of a port, in dB, as (freq_hz, port).
+    held_out_nmse_db : dict of str to float
+        The error of each output in dB, on states that the training had not seen.
+    validation : Validation
+        The whole comparison with those states.
+
+    Examples
+    --------
+    The output power in W into a matched load, at the lowest and the highest drive:
+
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> model = muf.fit_td_phd(waves, order=3, iterations=10)
+    >>> print((abs(model["B21"].nominal.values[[0, -1]]) ** 2).round(1))
+    [0.6 0.8]
     """
 
     name: str
@@ -131,9 +90,9 @@ class TimeDomainModel(Result):
     _centres: xr.DataArray  # the mean of each voltage, then of each current
     _sags: xr.DataArray  # the slope of each voltage against its current, both scaled
     _volts: xr.DataArray  # (supply, 2): the lowest and highest voltage
-    _unexplained: xr.DataArray  # (2, output): one state's variance, as a constant and the factor on its squared size
+    _unexplained: xr.DataArray  # (2, output): one state's variance, as a constant and a factor on its incident power
     _history: xr.DataArray  # (iteration, port, 2): the NMSE in dB of the trained states and of the held-out ones
-    _bias: dict[str, float] = field(default_factory=dict)
+    _bias: dict[str, float] = field(default_factory=dict)  # the voltages that `at` has chosen
 
     _headline = (("B21", "db"), ("B11", "db"))
 
@@ -161,20 +120,34 @@ class TimeDomainModel(Result):
 
     @property
     def fundamentals(self) -> Real:
+        """The frequencies at which it can be driven, in Hz and rising."""
         return np.array(self._signals.fundamentals)
 
     @property
     def inputs(self) -> tuple[str, ...]:
         """The waves and the voltages that it depends on."""
-        waves = {name for place in range(len(self.fundamentals)) for name in self._signals.names(place)}
+        positions = range(len(self.fundamentals))
+        waves = {name for fundamental in positions for name in self._signals.input_names(fundamental)}
         return (*sorted(waves), *self._swept)
 
     @property
     def _swept(self) -> dict[str, int]:
+        """The name of each swept voltage, and its position among the supplies."""
         return {f"v{port}_dc": self._signals.supplies.index(port) for port in self._signals.swept}
 
     def at(self, **volts: float) -> Self:
-        """The model at these values of the voltages that its data sweep, as in `model.at(v1_dc=-1.2)`."""
+        """The model at one value of the voltages that its data sweep, as in `model.at(v1_dc=-1.2)`.
+
+        Parameters
+        ----------
+        **volts : float
+            A value in V for any swept voltage among `inputs`. It need not be one that was measured.
+
+        Returns
+        -------
+        TimeDomainModel
+            The same model at that bias.
+        """
         for name, value in volts.items():
             if name not in self._swept:
                 raise InputError(f"model '{self.name}' has no swept voltage '{name}'; {suggestion(name, self._swept)}")
@@ -183,75 +156,107 @@ class TimeDomainModel(Result):
         return replace(self, _bias=self._bias | {name: float(value) for name, value in volts.items()})
 
     def by_bias(self, waves: Waves) -> list[tuple[Self, Array]]:
-        """The model at each bias of these states, with the states that belong to it."""
+        """The model at each bias of these states, with a mask of the states at that bias."""
         if not self._swept or waves.v_dc is None:
             return [(self, np.ones(len(waves.freq_hz), bool))]
         volts = waves.v_dc.nominal.reindex(supply=list(self._signals.swept)).values
         steps = [_SAME_BIAS * self._signals.scales[self._signals.voltage(port)] for port in self._signals.swept]
         groups = np.unique(np.round(volts / steps), axis=0, return_inverse=True)[1].ravel()
-        masks = (groups == group for group in range(groups.max() + 1))
-        return [(self.at(**dict(zip(self._swept, volts[mask].mean(axis=0), strict=True))), mask) for mask in masks]
+        biased = []
+        for group in range(groups.max() + 1):
+            states = groups == group
+            bias = dict(zip(self._swept, volts[states].mean(axis=0), strict=True))
+            biased.append((self.at(**bias), states))
+        return biased
 
-    def _evaluator(self, place: int) -> _Evaluator:
+    def _evaluator(self, fundamental: int) -> Evaluator:
         bias = np.full(len(self._signals.supplies), np.nan)
         for name, value in self._bias.items():
             bias[self._swept[name]] = value
         weights = Parameters.from_flat(self.parameters.nominal.values, self._signals).weights
-        return _Evaluator(self._signals, self._form, weights, place, self._centres.values, self._sags.values, bias)
+        return Evaluator(self._signals, self._form, weights, fundamental, self._centres.values, self._sags.values, bias)
 
-    def _place(self, freq_hz: float) -> int:
-        return self._signals.fundamentals.index(fundamental(self, freq_hz))
-
-    def _diagnostics(self, place: int, a: Complex, b: Complex) -> list[tuple[Array, str]]:
-        found = self._region.diagnostics(place, self._signals.names(place), a, b)
+    def _diagnostics(self, fundamental: int, a: Complex, b: Complex) -> list[Diagnostic]:
+        diagnostics = self._region.diagnostics(fundamental, self._signals.input_names(fundamental), a, b)
         for name, value in self._bias.items():
             low, high = self._volts.values[self._swept[name]]
-            if not low - 0.01 * (high - low) <= value <= high + 0.01 * (high - low):
-                doubt = f"{name} is {value:g} V, outside the fitted range of {low:.3g} to {high:.3g} V"
-                found.append((np.ones(len(a), bool), doubt))
-        return found
+            margin = 0.01 * (high - low)
+            if not low - margin <= value <= high + margin:
+                reason = f"{name} is {value:g} V, outside the fitted range of {low:.3g} to {high:.3g} V"
+                diagnostics.append((np.ones(len(a), bool), reason))
+        return diagnostics
 
     def device(self, freq_hz: float) -> Device:
-        if missing := [name for name in self._swept if name not in self._bias]:
-            low, high = self._volts.values[self._swept[missing[0]]]
-            raise InputError(
-                f"model '{self.name}' covers {missing[0]} from {low:.3g} to {high:.3g} V: choose a bias, as in "
-                f"at = {{ {missing[0]} = {(low + high) / 2:.3g} }}, or with model.at(...)"
-            )
-        place, signals = self._place(freq_hz), self._signals
-        bind, diagnostics = self._evaluator(place), partial(self._diagnostics, place)
-        return Device((self.parameters,), bind, diagnostics, signals.harmonics, signals.ports, signals.supplies)
+        """The model at one fundamental, in the form that a circuit solves. `at` must have set each swept voltage.
+
+        Parameters
+        ----------
+        freq_hz : float
+            One of `fundamentals`, in Hz.
+
+        Returns
+        -------
+        Device
+            The uncertain parameters, and the function that evaluates them.
+        """
+        for name, supply in self._swept.items():
+            if name not in self._bias:
+                low, high = self._volts.values[supply]
+                raise InputError(
+                    f"model '{self.name}' covers {name} from {low:.3g} to {high:.3g} V: choose a bias, as in "
+                    f"at = {{ {name} = {(low + high) / 2:.3g} }}, or with model.at(...)"
+                )
+        signals = self._signals
+        fundamental = signals.fundamentals.index(protocol.fundamental(self, freq_hz))
+        evaluator = self._evaluator(fundamental)
+        diagnostics = partial(self._diagnostics, fundamental)
+        return Device((self.parameters,), evaluator, diagnostics, signals.harmonics, signals.ports, signals.supplies)
 
     def predict(self, incident: Waves) -> Waves:
-        """The scattered waves and DC readings that the model gives for these states' incident waves."""
-        return predict(self, incident)
+        """The scattered waves and DC readings that the model gives for some incident waves.
+
+        Parameters
+        ----------
+        incident : Waves
+            States of one fundamental, in sqrt(W). Only their incident waves `a` are used.
+
+        Returns
+        -------
+        Waves
+            The same states with the predicted `b`, `v_dc` and `i_dc`, as `muf.predict` gives them.
+        """
+        return protocol.predict(self, incident)
 
     def scatter(self, freq_hz: float, a: Complex) -> Real:
         """The standard deviation (state, output) of a new reading about the model, besides its declared noise."""
         constant, factor = self._unexplained.values
         scales = np.array(self._signals.scales)
-        sizes = ((np.abs(a).reshape(len(a), -1) / scales[: 2 * self._signals.waves : 2]) ** 2).sum(axis=1)
-        return np.sqrt(constant + sizes[:, None] * factor) * scales[self._signals.outputs]
+        incident_power = ((np.abs(a).reshape(len(a), -1) / scales[: 2 * self._signals.waves : 2]) ** 2).sum(axis=1)
+        return np.sqrt(constant + incident_power[:, None] * factor) * scales[self._signals.outputs]
 
     def _make_groups(self) -> Iterator[Quantity]:
-        signals, places = self._signals, range(len(self.fundamentals))
-        incident = [self._region.sweep(place, list(signals.present(place))) for place in places]
-        a, dims = np.concatenate(incident), ("point", "harmonic", "port")
-        numbers = {"harmonic": np.arange(1, signals.harmonics + 1), "port": np.arange(1, signals.ports + 1)}
-        points = {
-            "freq_hz": ("point", np.repeat(self.fundamentals, [len(one) for one in incident])),
+        signals = self._signals
+        positions = range(len(self.fundamentals))
+        sweeps = [self._region.sweep(fundamental, list(signals.input_waves(fundamental))) for fundamental in positions]
+        a = np.concatenate(sweeps)
+        dims = ("point", "harmonic", "port")
+        wave_coords = {"harmonic": np.arange(1, signals.harmonics + 1), "port": np.arange(1, signals.ports + 1)}
+        point_coords = {
+            "freq_hz": ("point", np.repeat(self.fundamentals, [len(sweep) for sweep in sweeps])),
             "drive_dbm": ("point", np.round(dbm_from_wave(a[:, 0, 0].real), 6)),
         }
         b, v_dc, i_dc = apply(
-            partial(_sweeps, [self._evaluator(place) for place in places], incident), self.parameters,
-            mixes=["parameter"], returns=[dims, ("point", "supply"), ("point", "supply")],
-            coords=numbers | {"supply": list(signals.supplies)},
-        )  # fmt: skip
-        yield named_waves("A", Quantity(xr.DataArray(a, numbers | points, dims)))
-        yield named_waves("B", b.assign_coords(points))
+            partial(_sweep_responses, [self._evaluator(fundamental) for fundamental in positions], sweeps),
+            self.parameters,
+            mixes=["parameter"],
+            returns=[dims, ("point", "supply"), ("point", "supply")],
+            coords=wave_coords | {"supply": list(signals.supplies)},
+        )
+        yield named_waves("A", Quantity(xr.DataArray(a, wave_coords | point_coords, dims)))
+        yield named_waves("B", b.assign_coords(point_coords))
         if signals.supplies:
-            yield named_supplies("v", v_dc.assign_coords(points))
-            yield named_supplies("i", i_dc.assign_coords(points))
+            yield named_supplies("v", v_dc.assign_coords(point_coords))
+            yield named_supplies("i", i_dc.assign_coords(point_coords))
 
     def __repr__(self) -> str:
         return (

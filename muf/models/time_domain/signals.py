@@ -4,7 +4,8 @@ Taps that do not alias hold the same information as the rotating phasors A exp(j
 are those phasors' real and imaginary parts, for the waves that the data vary: the subspace of the taps that they span.
 
 A state is one row of real columns: Re and Im of each phase-normalised A (by harmonic, then port), the same of each B,
-the supplies' voltages, and their currents.
+the supplies' voltages, and their currents. A port's channels are the columns that its function gives: Re and Im of its
+B at each harmonic, and then its current. A `fundamental` is given by its position among the fundamentals.
 """
 
 from collections.abc import Sequence
@@ -13,30 +14,21 @@ from functools import cached_property
 
 import numpy as np
 
-from ...engine import Array, Complex, Index, InputError, Real, as_pairs, stored_as, suggestion
+from ...engine import Array, Complex, Index, Real, as_pairs, stored_as
 from ...rf import grids
-from ...rf.waves import phase_turns
-from ..wave_data import suffixes
-
-_FAINT, _CLEAR = 1e-3, 1e-2  # of the largest wave: an input's own movement is never enough, and always enough
-_STANDS_OUT = 8  # the ratio of the 97th percentile to the median, which for noise is 2.2
-_SWEPT = 0.01  # of a supply's voltage
-
-
-def as_columns(a: Complex, b: Complex, v_dc: Real | None = None, i_dc: Real | None = None) -> Real:
-    back = phase_turns(a, np.arange(1, a.shape[-2] + 1)).conj()
-    parts = [as_pairs(wave).reshape(*wave.shape[:-2], -1) for wave in (a * back, b * back)]
-    parts += [one for one in (v_dc, i_dc) if one is not None]
-    lead = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
-    return np.concatenate([np.broadcast_to(part, (*lead, part.shape[-1])) for part in parts], axis=-1)
+from ..wave_data import incident_names
 
 
 @stored_as("time-domain signals")
 @dataclass(frozen=True)
 class Signals:
-    """inputs: the (port, frequency) of each pair of features, with a frequency's place in `frequencies`.
-    swept: the supplies whose voltage is a feature. scales: what each column is divided by.
-    times: the samples in one period of a fundamental.
+    """The layout of a model's columns and features.
+
+    supplies: the ports that have DC readings.
+    inputs: the (port, frequency) of each pair of features, with a frequency as its position in `frequencies`.
+    swept: the supplies whose voltage is a feature. These features come last.
+    scales: what each column is divided by.
+    times: the number of samples in one period of a fundamental.
     """
 
     fundamentals: tuple[float, ...]
@@ -50,117 +42,87 @@ class Signals:
 
     @property
     def waves(self) -> int:
+        """The number of incident waves, which is also that of the scattered ones."""
         return self.harmonics * self.ports
 
     @property
     def features(self) -> int:
+        """The number of features."""
         return 2 * len(self.inputs) + len(self.swept)
 
     @property
     def frequencies(self) -> Real:
+        """All different harmonics of all fundamentals, in Hz."""
         return spectrum(self.fundamentals, self.harmonics)[0]
 
     @property
     def outputs(self) -> Index:
         """The columns of B and of the currents."""
-        currents = 4 * self.waves + len(self.supplies)
-        return np.r_[2 * self.waves : 4 * self.waves, currents : len(self.scales)]
+        first_current = 4 * self.waves + len(self.supplies)
+        return np.r_[2 * self.waves : 4 * self.waves, first_current : len(self.scales)]
 
     def voltage(self, supply: int) -> int:
+        """The column of the voltage at this port."""
         return 4 * self.waves + self.supplies.index(supply)
 
     def channels(self, port: int) -> Index:
         """The columns that this port's function gives."""
-        own = 2 * self.waves + 2 * (self.ports * np.arange(self.harmonics) + port - 1)
+        real_parts = 2 * self.waves + 2 * (self.ports * np.arange(self.harmonics) + port - 1)
         current = [self.voltage(port) + len(self.supplies)] if port in self.supplies else []
-        return np.array([*np.column_stack([own, own + 1]).ravel(), *current])
+        return np.array([*np.column_stack([real_parts, real_parts + 1]).ravel(), *current])
 
     @cached_property
     def _turns(self) -> Complex:
+        """(harmonic, time): exp(j k w t) over one period."""
         return np.exp(2j * np.pi / self.times * np.outer(np.arange(1, self.harmonics + 1), np.arange(self.times)))
 
     def analysis(self, port: int) -> Real:
-        """(channel, time): the Fourier coefficients of the port's function."""
-        rows = as_pairs(self._turns.conj()).swapaxes(1, 2).reshape(-1, self.times) * 2
-        return np.vstack([rows, np.ones((int(port in self.supplies), self.times))]) / self.times
+        """(channel, time): the matrix that takes one period of the port's function to its Fourier coefficients."""
+        harmonics = as_pairs(self._turns.conj()).swapaxes(1, 2).reshape(-1, self.times) * 2
+        mean = np.ones((1 if port in self.supplies else 0, self.times))
+        return np.vstack([harmonics, mean]) / self.times
 
-    def present(self, fundamental: int) -> dict[int, int]:
-        """For each wave that is an input at this fundamental, its place in `inputs`."""
-        places = spectrum(self.fundamentals, self.harmonics)[1][fundamental].tolist()
-        waves = [(port, place) for place in places for port in range(1, self.ports + 1)]
-        return {wave: self.inputs.index(key) for wave, key in enumerate(waves) if key in self.inputs}
+    def input_waves(self, fundamental: int) -> dict[int, int]:
+        """For the position of each wave that is an input at this fundamental, its position in `inputs`."""
+        frequencies = spectrum(self.fundamentals, self.harmonics)[1][fundamental].tolist()
+        keys = [(port, frequency) for frequency in frequencies for port in range(1, self.ports + 1)]
+        return {wave: self.inputs.index(key) for wave, key in enumerate(keys) if key in self.inputs}
 
-    def names(self, fundamental: int) -> list[str]:
-        return [f"A{suffixes(self.harmonics, self.ports)[wave]}" for wave in self.present(fundamental)]
+    def input_names(self, fundamental: int) -> list[str]:
+        """The names of the waves that are inputs at this fundamental."""
+        names = incident_names(self.harmonics, self.ports)
+        return [names[wave] for wave in self.input_waves(fundamental)]
 
     def synthesis(self, fundamental: int) -> Real:
-        """(column, time, feature): the features over one period, from scaled columns."""
+        """(column, time, feature): takes a state's scaled columns to its features over one period."""
         table = np.zeros((len(self.scales), self.times, self.features))
-        for wave, place in self.present(fundamental).items():
+        for wave, pair in self.input_waves(fundamental).items():
             turns = self._turns[wave // self.ports]
-            table[2 * wave : 2 * wave + 2, :, 2 * place : 2 * place + 2] = as_pairs(np.stack([turns, 1j * turns]))
-        for place, supply in enumerate(self.swept, 2 * len(self.inputs)):
-            table[self.voltage(supply), :, place] = 1
+            table[2 * wave : 2 * wave + 2, :, 2 * pair : 2 * pair + 2] = as_pairs(np.stack([turns, 1j * turns]))
+        for feature, supply in enumerate(self.swept, start=2 * len(self.inputs)):
+            table[self.voltage(supply), :, feature] = 1
         return table
 
     def sampled(self, scaled: Real, fundamental: Index) -> Real:
-        """The features (state, time, feature) of states (state, column), each at its own fundamental."""
-        x = np.empty((len(scaled), self.times, self.features))
-        for place in np.unique(fundamental).tolist():
-            x[fundamental == place] = np.tensordot(scaled[fundamental == place], self.synthesis(place), 1)
-        return x
+        """The features (state, time, feature) of scaled states (state, column), each at its fundamental."""
+        features = np.empty((len(scaled), self.times, self.features))
+        for position in np.unique(fundamental).tolist():
+            states = fundamental == position
+            features[states] = np.tensordot(scaled[states], self.synthesis(position), 1)
+        return features
+
+    def incident_power(self, scaled: Real) -> Real:
+        """(state): the sum of the squares of the scaled incident waves, from scaled states (state, column)."""
+        return (scaled[:, : 2 * self.waves] ** 2).sum(axis=1)
 
 
 def spectrum(fundamentals: Sequence[float], harmonics: int) -> tuple[Real, Index]:
-    """All different frequencies, and the place among them of each (fundamental, harmonic)."""
-    every = grids.cluster(np.outer(fundamentals, np.arange(1, harmonics + 1)).ravel())
-    frequencies, places = np.unique(every, return_inverse=True)
-    return frequencies, places.reshape(-1, harmonics)
+    """All different frequencies, and the position among them of each (fundamental, harmonic)."""
+    all_harmonics = grids.cluster(np.outer(fundamentals, np.arange(1, harmonics + 1)).ravel())
+    frequencies, positions = np.unique(all_harmonics, return_inverse=True)
+    return frequencies, positions.reshape(-1, harmonics)
 
 
 def rms(values: Array) -> Real:
+    """The root mean square along the first axis."""
     return np.sqrt((np.abs(values) ** 2).mean(axis=0))
-
-
-def _beside(values: Array, echoed: Array) -> Real:
-    """The size of what is left of each value when its column's share of the same column of `echoed` is taken out."""
-    share = (values * echoed.conj()).mean(axis=0) / np.maximum(rms(echoed) ** 2, 1e-300)
-    return np.abs(values - share * echoed)
-
-
-def varied_waves(a: Complex, b: Complex, noise: Real) -> Array:
-    """(harmonic, port): which incident waves the states of one fundamental set freely.
-
-    A wave that is only the echo of B from a fixed termination would let the fit read B off it, and learn the bench.
-    """
-    left, largest = _beside(a, b), max(rms(a).max(), rms(b).max())
-    own, sizes = rms(left), np.maximum(np.abs(a), np.abs(b)).max(axis=(1, 2), keepdims=True)
-    varied = (own > np.maximum(_FAINT * largest, 4 * rms(noise))) & (own > np.minimum(0.3 * rms(a), _CLEAR * largest))
-    # A small tone in some of the states stands out from the others, as neither noise nor drift does.
-    middle, peak = np.quantile([left, left / sizes], [0.5, 0.97], axis=1)
-    varied |= (peak > _STANDS_OUT * middle).all(axis=0) & (peak[0] > np.maximum(_FAINT * largest, 8 * rms(noise)))
-    varied[0, 0] = True
-    return varied
-
-
-def named_waves(inputs: Sequence[str], harmonics: int, ports: int, source: str) -> Array:
-    every = [f"A{suffix}" for suffix in suffixes(harmonics, ports)]
-    inputs = [inputs] if isinstance(inputs, str) else inputs
-    for name in inputs:
-        if name not in every:
-            raise InputError(f"inputs: {source} has no wave '{name}'; {suggestion(str(name), every)}")
-    return np.isin(every, ["A11", *inputs]).reshape(harmonics, ports)
-
-
-def sags(signals: Signals, scaled: Real) -> Real:
-    """(supply): the slope of each voltage that was not swept against its own current, in the scaled columns."""
-    v_dc, i_dc = np.split(scaled[:, 4 * signals.waves :], 2, axis=1)
-    slopes = (v_dc * i_dc).mean(axis=0) / np.maximum(rms(i_dc) ** 2, 1e-6)
-    return np.where(np.isin(signals.supplies, signals.swept), 0.0, slopes)
-
-
-def swept_supplies(v_dc: Real, i_dc: Real, noise: Real) -> Array:
-    """(supply): which voltages were set to several values, and did not just sag with their own current."""
-    moved = v_dc - v_dc.mean(axis=0)
-    clear = np.maximum(_SWEPT * np.maximum(rms(v_dc), 0.5), 4 * rms(noise))
-    return (rms(_beside(moved, i_dc - i_dc.mean(axis=0))) > clear) | (rms(moved) > 5 * clear)

@@ -1,7 +1,7 @@
 """The delay line of a time-domain model: the common period of its fundamentals, and taps that do not alias."""
 
+import itertools
 from dataclasses import dataclass
-from itertools import count as counting
 
 import numpy as np
 
@@ -21,10 +21,13 @@ class Taps:
     delay_s: float
 
     def phasors(self, freq_hz: Real) -> Real:
-        """(1 + 2 * frequency, tap): takes the taps of d + sum of Re z(t) to d, then Re and Im of each rotating z(t)."""
+        """(1 + 2 * frequency, tap): the matrix that takes a signal's taps to its DC term and its rotating phasors.
+
+        For a signal d + sum of Re z(t), with one z(t) at each frequency, it gives d, and then Re and Im of each z(t).
+        """
         angles = 2 * np.pi * self.delay_s * np.outer(np.arange(self.count), freq_hz)
-        waves = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(self.count, -1)
-        return np.linalg.pinv(np.column_stack([np.ones(self.count), waves]))
+        sinusoids = np.stack([np.cos(angles), np.sin(angles)], axis=-1).reshape(self.count, -1)
+        return np.linalg.pinv(np.column_stack([np.ones(self.count), sinusoids]))
 
 
 def cycles_in_common_period(fundamentals: Real) -> Index:
@@ -40,29 +43,31 @@ def cycles_in_common_period(fundamentals: Real) -> Index:
     return np.round(cycles[whole.argmax()]).astype(np.int64)
 
 
-def _aliased(cycles: Index, count: int) -> tuple[int, int] | None:
-    """Two of 0, the cycles and their negatives that this many taps cannot tell apart."""
-    seen = {0: 0}
+def _aliased_pair(cycles: Index, count: int) -> tuple[int, int] | None:
+    """Two frequencies that `count` taps cannot tell apart, among DC, these cycles a period and their negatives."""
+    by_alias = {0: 0}
     for number in (*cycles.tolist(), *(-cycles).tolist()):
-        if seen.setdefault(number % count, number) != number:
-            return abs(seen[number % count]), abs(number)
+        earlier = by_alias.setdefault(number % count, number)
+        if earlier != number:
+            return abs(earlier), abs(number)
     return None
 
 
-def choose(fundamentals: Real, harmonics: int, count: int | None) -> Taps:
+def choose_taps(fundamentals: Real, harmonics: int, count: int | None) -> Taps:
     """The given number of taps, or else the fewest that keep DC and all harmonics of all fundamentals apart."""
-    own = cycles_in_common_period(fundamentals)
-    step_hz = float(fundamentals[0] / own[0])
-    cycles = np.unique(np.outer(own, np.arange(1, harmonics + 1)))
+    fundamental_cycles = cycles_in_common_period(fundamentals)
+    step_hz = float(fundamentals[0] / fundamental_cycles[0])
+    cycles = np.unique(np.outer(fundamental_cycles, np.arange(1, harmonics + 1)))
 
-    def first_from(least: int) -> int:
-        return next(one for one in counting(max(least, 2 * len(cycles) + 1)) if not _aliased(cycles, one))
+    def fewest_from(least: int) -> int:
+        counts = itertools.count(max(least, 2 * len(cycles) + 1))
+        return next(trial for trial in counts if not _aliased_pair(cycles, trial))
 
-    if count is not None and (pair := _aliased(cycles, count)):
-        one, other = (grids.hertz(number * step_hz) if number else "DC" for number in pair)
+    if count is not None and (pair := _aliased_pair(cycles, count)):
+        first, second = (grids.hertz(number * step_hz) if number else "DC" for number in pair)
         raise InputError(
-            f"taps is {count}, which aliases {other} onto {'its own negative' if one == other else one}. "
-            f"The next count that does not is {first_from(count)}; leave `taps` out for the smallest"
+            f"taps is {count}, which aliases {second} onto {'its own negative' if first == second else first}. "
+            f"The next count that does not is {fewest_from(count)}; leave `taps` out for the smallest"
         )
-    count = count or first_from(0)
+    count = count or fewest_from(0)
     return Taps(count, 1 / (step_hz * count))

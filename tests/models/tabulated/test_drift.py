@@ -31,22 +31,27 @@ def first_order():
         yield
 
 
-@pytest.mark.parametrize("name", [pytest.param(one, marks=[pytest.mark.slow] * (one != "Cardiff")) for one in FITS])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name == "Cardiff" else pytest.mark.slow) for name in FITS]
+)
 def test_sensitivities_are_those_of_a_new_fit(name, monkeypatch):
     """To one error that moves every reading its own way."""
     fit, b21 = FITS[name]
     waves, draw = drifting(b21), np.random.default_rng(0)
     # The centre and spread of the loads are a choice of coordinates, which perturbed fits take from the nominal one.
-    monkeypatch.setattr(Measurements, "frames", Measurements.of(waves, "level", None, 6).frames)
+    monkeypatch.setattr(Measurements, "frames", Measurements.from_load_pull(waves, "level", None, 6).frames)
     ways = {key: draw.normal(size=(*waves.a.shape, 2)) @ [1e-6, 1e-6j] for key in "ab"}
     ways["i_dc"] = 1e-6 * draw.normal(size=waves.i_dc.shape) * [0, 1]
     asked = bench.measure(bench.device(b21), [0.1j, 0.7 - 0.3j], np.array([-9.8, -7, -4.1]))
 
     def predicted(error):
         readings = {key: getattr(waves, key) for key in ways}
-        moved = {key: one + error * muf.Quantity(one.nominal.copy(data=ways[key])) for key, one in readings.items()}
-        found = fit(replace(waves, **moved), group_by="level").predict(asked)
-        return found["B21"].real, found["i2_dc"]
+        moved = {
+            key: reading + error * muf.Quantity(reading.nominal.copy(data=ways[key]))
+            for key, reading in readings.items()
+        }
+        predicted = fit(replace(waves, **moved), group_by="level").predict(asked)
+        return predicted["B21"].real, predicted["i2_dc"]
 
     for stated, higher, lower in zip(*map(predicted, (muf.normal("error", 0, 1), 1, -1)), strict=True):
         change = abs(higher.nominal - lower.nominal) / 2
@@ -71,10 +76,10 @@ def test_the_noise_of_the_neighbouring_drives_counts(declared):
     fit = partial(muf.fit_x_parameters, group_by="level")
     scatter = np.std([fit(bench.noisy(waves, 1e-5, seed, 0)).coefficients.nominal for seed in range(30)], axis=0)
     with muf.settings(samples=400):
-        found = fit(bench.noisy(waves, 1e-5, 30, declared)).coefficients[..., :4]
-    ratio = np.sqrt(((scatter[..., :4] / found.u().values) ** 2).mean(axis=(1, 2)))
+        coefficients = fit(bench.noisy(waves, 1e-5, 30, declared)).coefficients[..., :4]
+    ratio = np.sqrt(((scatter[..., :4] / coefficients.u().values) ** 2).mean(axis=(1, 2)))
     np.testing.assert_allclose(ratio, 1, atol=0.25)
-    np.testing.assert_allclose(found.u("monte-carlo"), found.u(), rtol=0.15)
+    np.testing.assert_allclose(coefficients.u("monte-carlo"), coefficients.u(), rtol=0.15)
 
 
 def test_a_drive_that_moves_further_than_its_steps_is_corrected_from_further_away():

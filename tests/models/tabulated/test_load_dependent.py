@@ -46,7 +46,7 @@ def test_the_spectrum_is_the_fourier_transform_of_the_outer_ring():
 
 def test_on_an_even_grid_fourier_extraction_is_least_squares():
     waves = noisy(measure(CUBIC), 1e-5, fields=["b"])
-    fourier, squares = (muf.fit_cardiff(waves, order=2, method=one) for one in ("fourier", "least-squares"))
+    fourier, squares = (muf.fit_cardiff(waves, order=2, method=method) for method in ("fourier", "least-squares"))
     np.testing.assert_allclose(fourier["K21_m2n0"].nominal, squares["K21_m2n0"].nominal, rtol=1e-8)
     scattered = measure(CUBIC, np.random.default_rng(0).normal(size=(30, 2)) @ [0.5, 0.5j])
     with pytest.raises(muf.InputError, match="not on rings of evenly spaced phases"):
@@ -65,15 +65,17 @@ def test_the_loads_effect_on_the_drive_is_taken_out(fit):
 def test_first_order_in_closed_form_is_the_derivative_of_the_fit(kind):
     """Against the engine's full step, which runs the whole fit again for each error."""
     fit, truth = FITS.get(kind, partial(muf.fit_hot_s, form=kind)), bench.quadratic if kind in FITS else bench.analytic
-    waves, found = measure(device(truth), drift=0.02, drives=DRIVES[4:]), []
+    waves, contributions = measure(device(truth), drift=0.02, drives=DRIVES[4:]), []
     generator = np.random.default_rng(0)
-    moves = [one.nominal * (1 + 0.3 * generator.normal(size=one.shape)) for one in (waves.a, waves.b)]
+    moves = [wave.nominal * (1 + 0.3 * generator.normal(size=wave.shape)) for wave in (waves.a, waves.b)]
     for sensitivity in ({}, {"sensitivity": "full-step"}):
         with muf.settings(**sensitivity):
             error = muf.normal("error", 0.0, 1e-6)
             model = fit(replace(waves, a=waves.a + error * moves[0], b=waves.b + error * moves[1]), group_by="level")
-        found.append(model.predict(measure(CUBIC, [0.1j, 0.5 - 0.3j], np.array([-7.0])))["B21"].budget()["error"])
-    np.testing.assert_allclose(*found, rtol=0.02)
+        contributions.append(
+            model.predict(measure(CUBIC, [0.1j, 0.5 - 0.3j], np.array([-7.0])))["B21"].budget()["error"]
+        )
+    np.testing.assert_allclose(*contributions, rtol=0.02)
 
 
 def test_a_power_error_reaches_the_output_as_the_slope_says():
@@ -95,7 +97,7 @@ def test_noise_is_counted_once_and_intervals_hold_as_often_as_they_say(kind, dec
     for seed in range(10):
         model = FITS[kind](noisy(exact, 2e-5, seed, declared, ["b"]))
         checks = model.validation, muf.validate(model, noisy(truth, 2e-5, 100 + seed, declared, ["b"]))
-        shares.append([(one.inside["B21"] + one.inside["B11"]) / 2 for one in checks])
+        shares.append([(validation.inside["B21"] + validation.inside["B11"]) / 2 for validation in checks])
         error = model.predict(truth).b - truth.b
         scores.append(np.stack([error.nominal.real, error.nominal.imag], axis=-1) / error.u().values)
     np.testing.assert_allclose(np.mean(shares, axis=0), 0.95, atol=0.02)
@@ -107,8 +109,10 @@ def test_left_out_errors_are_those_of_real_refits():
     errors = []
     for state in (0, 5, 12):
         parts = [np.delete(np.arange(25), state), [state]]
-        kept, held = (replace(waves, a=waves.a[one], b=waves.b[one], v_dc=None, i_dc=None) for one in parts)
-        errors.append(muf.validate(muf.fit_qphd(kept), held).error.item())
+        kept, held_out = (
+            replace(waves, a=waves.a[states], b=waves.b[states], v_dc=None, i_dc=None) for states in parts
+        )
+        errors.append(muf.validate(muf.fit_qphd(kept), held_out).error.item())
     np.testing.assert_allclose(muf.fit_qphd(waves).validation.error[[0, 5, 12]], errors, rtol=1e-8)
 
 
@@ -159,7 +163,8 @@ def harmonic_states(count, seed):
 def test_three_inputs_need_their_cross_products():
     waves, other, inputs = harmonic_states(240, 0), harmonic_states(12, 1), ["A21", "A22", "A12"]
     with_them, without = (
-        muf.validate(muf.fit_cardiff(waves, order=2, inputs=inputs, cross_products=one), other) for one in (True, False)
+        muf.validate(muf.fit_cardiff(waves, order=2, inputs=inputs, cross_products=cross), other)
+        for cross in (True, False)
     )
     assert set(with_them.nmse_db) == {"B11", "B12", "B21", "B22", "i2_dc"}
     assert with_them.nmse_db["B21"] < min(-70, without.nmse_db["B21"] - 10)
@@ -272,8 +277,10 @@ def test_a_class_of_the_users_own_works_in_circuits_and_validation():
     gain = muf.simulate_chain([model], 0)["gain_db"]
     assert (gain.nominal.item(), gain.u().item()) == pytest.approx((10 * np.log10(8), 0.2 / np.log(10)))
     for true, inside in ((4.04, 1.0), (4.4, 0.5)):  # the imaginary parts are right in both
-        found = muf.validate(model, measure(device(lambda power, x, true=true: true / np.sqrt(1 + power))))
-        assert (found.nmse_db["B21"], found.inside["B21"]) == pytest.approx((20 * np.log10(1 - 4 / true), inside))
+        validation = muf.validate(model, measure(device(lambda power, x, true=true: true / np.sqrt(1 + power))))
+        assert (validation.nmse_db["B21"], validation.inside["B21"]) == pytest.approx(
+            (20 * np.log10(1 - 4 / true), inside)
+        )
 
 
 def test_a_basis_is_checked(tmp_path):

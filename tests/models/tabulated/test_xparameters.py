@@ -31,10 +31,10 @@ def cubic(waves, gain=3 - 1j, third=-400 + 150j, mix=0.1 + 0.05j, match=0.2j):
     a1, a2 = waves.a.nominal.values[:, 0].T
     x = a1 + mix * a2
     b = np.stack([0.3 * a1, gain * x + third * abs(x) ** 2 * x + match * a2], axis=-1)
-    found = muf.Waves.from_arrays(
+    measured = muf.Waves.from_arrays(
         1e9, np.stack([a1, a2], -1)[:, None], b[:, None], labels={"level": waves.a.coords["level"].values}
     )
-    return found, lambda r: (
+    return measured, lambda r: (
         gain * r + third * r**3,
         (gain + 2 * third * r**2) * mix + match,
         third * r**2 * np.conj(mix),
@@ -93,7 +93,7 @@ def test_shifting_states_in_time_shifts_only_the_output(waves, model):
     again = muf.fit_x_parameters(shifted, group_by="level")
     np.testing.assert_allclose(again.coefficients.nominal, model.coefficients.nominal, atol=1e-10)
     middle = {"state": slice(20, 30)}
-    before, after = (model.predict(replace(one, a=one.a.isel(middle))) for one in (waves, shifted))
+    before, after = (model.predict(replace(states, a=states.a.isel(middle))) for states in (waves, shifted))
     np.testing.assert_allclose(after.b.nominal, before.b.nominal * turns.isel(middle), atol=1e-14)
     np.testing.assert_allclose(before.b.nominal, waves.b.nominal.isel(middle), atol=1e-7)
     np.testing.assert_allclose(before.i_dc.nominal, waves.i_dc.nominal.isel(middle), atol=1e-8)
@@ -153,18 +153,18 @@ def test_a_missing_tone_is_named(waves, states, missing):
 
 def test_unequal_groups_shuffled_states_and_found_levels(waves, model):
     keep = np.random.default_rng(0).permutation(np.delete(np.arange(len(waves.freq_hz)), [1, 30, 35]))
-    found = muf.fit_x_parameters(subset(waves, keep))
+    refitted = muf.fit_x_parameters(subset(waves, keep))
     np.testing.assert_allclose(
-        found["XF21"].nominal / found["A11"].nominal, model["XF21"].nominal / model["A11"].nominal, rtol=1e-4
+        refitted["XF21"].nominal / refitted["A11"].nominal, model["XF21"].nominal / model["A11"].nominal, rtol=1e-4
     )
-    np.testing.assert_allclose(found["A11"].coords["a11_dbm"], 20 * np.log10(model["A11"].nominal) + 30, atol=0.01)
+    np.testing.assert_allclose(refitted["A11"].coords["a11_dbm"], 20 * np.log10(model["A11"].nominal) + 30, atol=0.01)
 
 
 def test_several_fundamentals_and_a_reload(tmp_path):
     parts = [tickled(DRIVES[:6], freq_hz=freq_hz) for freq_hz in (2e9, 1e9)]
-    a, b = (np.concatenate([getattr(one, name).nominal for one in parts]) for name in "ab")
+    a, b = (np.concatenate([getattr(part, name).nominal for part in parts]) for name in "ab")
     b[: len(b) // 2] *= 0.5
-    waves = muf.Waves.from_arrays(np.concatenate([one.freq_hz for one in parts]), a, b)
+    waves = muf.Waves.from_arrays(np.concatenate([part.freq_hz for part in parts]), a, b)
     muf.save(muf.fit_x_parameters(waves), tmp_path / "model.nc")
     model = muf.load(tmp_path / "model.nc")
     with pytest.raises(muf.InputError, match=r"several fundamentals \(1 GHz, 2 GHz\)"):

@@ -12,7 +12,7 @@ import muf
 from muf.bench.amplifier import Amplifier
 from muf.bench.transistor import Transistor, rings
 from muf.models.time_domain.forms import Monomials, Network
-from muf.models.time_domain.taps import choose
+from muf.models.time_domain.taps import choose_taps
 
 THESIS_HZ = [790e6, 805e6, 820e6]
 QUICK = {"units": 8, "iterations": 30}
@@ -41,17 +41,17 @@ def test_a_form_has_the_right_derivatives_and_restricts_to_itself(form):
     slope = (form.value(x, weights + 1e-6 * change) - form.value(x, weights - 1e-6 * change)) / 2e-6
     np.testing.assert_allclose(form.jacobian(x, weights, analysis) @ change, slope @ analysis.T, atol=1e-7)
     np.testing.assert_allclose(form.value(x, weights, change[None]) - form.value(x, weights), slope, atol=1e-7)
-    part, own = form.restricted(np.array([0, 1, 3]))
-    np.testing.assert_allclose(part.value(x[..., [0, 1, 3]], weights[own]), form.value(x * [1, 1, 0, 1], weights))
+    part, positions = form.restricted(np.array([0, 1, 3]))
+    np.testing.assert_allclose(part.value(x[..., [0, 1, 3]], weights[positions]), form.value(x * [1, 1, 0, 1], weights))
 
 
 def test_it_finds_its_inputs_and_taps_and_predicts_new_states():
     model = amplifier()
     assert model.inputs == ("A11", "A21", "A22")
     assert (model.taps.count, model.taps.delay_s) == (5, pytest.approx(1e-9 / 5))
-    found = muf.validate(model, inside(40)).nmse_db
-    assert max(found["B11"], found["B21"], found["i2_dc"]) < -60
-    assert found["B22"] < -45
+    nmse_db = muf.validate(model, inside(40)).nmse_db
+    assert max(nmse_db["B11"], nmse_db["B21"], nmse_db["i2_dc"]) < -60
+    assert nmse_db["B22"] < -45
 
 
 def test_the_seed_fixes_the_weights_and_progress_is_told():
@@ -67,8 +67,8 @@ def test_the_seed_fixes_the_weights_and_progress_is_told():
 @pytest.mark.filterwarnings("ignore:.*held-out states to only")
 def test_the_held_out_error_is_of_states_that_the_training_had_not_seen():
     waves = scattered(120)
-    held = muf.hold_out(waves, 0.15)[1].a.coords["state"].values
-    b = waves.b.nominal.values * np.where(np.isin(waves.a.coords["state"], held), 1.1, 1)[:, None, None]
+    held_out = muf.hold_out(waves, 0.15)[1].a.coords["state"].values
+    b = waves.b.nominal.values * np.where(np.isin(waves.a.coords["state"], held_out), 1.1, 1)[:, None, None]
     model = muf.fit_td_phd(from_arrays(waves, b=b), **QUICK)
     assert model.held_out_nmse_db["B21"] == pytest.approx(20 * np.log10(0.1 / 1.1), abs=0.1)
 
@@ -82,12 +82,12 @@ def test_a_network_is_bounded_at_any_drive():
 
 def test_a_chain_gives_the_true_gain_and_efficiency():
     drives = np.array([-19.0, -14.0])
-    found = muf.simulate_chain([amplifier()] * 2, drives[:1])
-    one = muf.simulate_chain([amplifier()], drives)
+    two_stages = muf.simulate_chain([amplifier()] * 2, drives[:1])
+    one_stage = muf.simulate_chain([amplifier()], drives)
     gain_db, pae_pct = Amplifier().chain(1, drives)
-    np.testing.assert_allclose(one["gain_db"].nominal[0], gain_db, atol=0.005)
-    np.testing.assert_allclose(one["pae_pct"].nominal[0], pae_pct, rtol=0.002)
-    assert found["gain_db"].nominal.item() == pytest.approx(Amplifier().chain(2, drives[:1])[0].item(), abs=0.05)
+    np.testing.assert_allclose(one_stage["gain_db"].nominal[0], gain_db, atol=0.005)
+    np.testing.assert_allclose(one_stage["pae_pct"].nominal[0], pae_pct, rtol=0.002)
+    assert two_stages["gain_db"].nominal.item() == pytest.approx(Amplifier().chain(2, drives[:1])[0].item(), abs=0.05)
 
 
 def test_one_model_covers_several_fundamentals():
@@ -104,18 +104,20 @@ def test_one_model_covers_several_fundamentals():
 def test_a_tap_count_is_refused_exactly_where_it_loses_a_frequency(count):
     angles = 2 * np.pi * np.outer(np.arange(count) / count, np.array(THESIS_HZ) / 5e6)
     if np.linalg.matrix_rank(np.column_stack([np.ones(count), np.cos(angles), np.sin(angles)]), tol=1e-8) == 7:
-        assert choose(np.array(THESIS_HZ), 1, None).count <= choose(np.array(THESIS_HZ), 1, count).count == count
+        assert (
+            choose_taps(np.array(THESIS_HZ), 1, None).count <= choose_taps(np.array(THESIS_HZ), 1, count).count == count
+        )
     else:
         with pytest.raises(muf.InputError, match=rf"taps is {count}, which aliases .* next count that does not is \d"):
-            choose(np.array(THESIS_HZ), 1, count)
+            choose_taps(np.array(THESIS_HZ), 1, count)
 
 
 @pytest.mark.slow
 def test_a_swept_bias_is_an_input():
     model = muf.fit_td_phd(scattered(150, harmonics=1, volts=[1.6, 1.75, 1.9, 2.1, 2.25, 2.4]), units=12, iterations=40)
     assert model.inputs == ("A11", "A21", "v2_dc")
-    found = muf.validate(model, inside(harmonics=1, volts=[1.8, 2.2])).nmse_db
-    assert max(found["B21"], found["i2_dc"]) < -45
+    nmse_db = muf.validate(model, inside(harmonics=1, volts=[1.8, 2.2])).nmse_db
+    assert max(nmse_db["B21"], nmse_db["i2_dc"]) < -45
     with pytest.raises(muf.InputError, match=r"covers v2_dc from 1.6 to 2.4 V: choose a bias"):
         muf.simulate_chain([model], -10)
     with pytest.warns(muf.MufWarning, match="v2_dc is 3 V, outside the fitted range"):
@@ -149,9 +151,9 @@ def test_any_number_of_ports_and_no_dc(ports):
         w = a.sum(axis=-1, keepdims=True)
         return muf.Waves.from_arrays(2e9, a, 0.3j * a + w * (1 - 200 * abs(w) ** 2))
 
-    found = muf.validate(muf.fit_td_phd(measured(0, 1), order=3), measured(1, 0.4))
-    assert len(found.nmse_db) == ports
-    assert max(found.nmse_db.values()) < -100
+    validation = muf.validate(muf.fit_td_phd(measured(0, 1), order=3), measured(1, 0.4))
+    assert len(validation.nmse_db) == ports
+    assert max(validation.nmse_db.values()) < -100
 
 
 @pytest.mark.filterwarnings("ignore:.*held-out states to only")

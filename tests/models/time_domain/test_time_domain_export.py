@@ -41,11 +41,11 @@ def evaluate(text, freq_hz, a, volts):
 
 def export_error(model, text, states):
     """The largest difference from the model, over the largest wave or current."""
-    found, a = muf.predict(model, states), states.a.nominal.values
-    signals = evaluate(text, states.freq_hz[0], a, found.v_dc.nominal.values)
+    predicted, a = muf.predict(model, states), states.a.nominal.values
+    signals = evaluate(text, states.freq_hz[0], a, predicted.v_dc.nominal.values)
     b = np.stack([np.fft.rfft(signals[f"b{port}"])[:, 1 : a.shape[1] + 1] for port in (1, 2)], -1) * 2**0.5 / _POINTS
     currents = np.stack([signals[f"i{port}"].mean(axis=1) for port in (1, 2)], -1)
-    pairs = (b, found.b.nominal.values), (currents, found.i_dc.nominal.values)
+    pairs = (b, predicted.b.nominal.values), (currents, predicted.i_dc.nominal.values)
     return max(abs(theirs - ours).max() / abs(ours).max() for theirs, ours in pairs)
 
 
@@ -58,7 +58,7 @@ def test_the_equations_reproduce_the_model(freq_hz, options, tmp_path):
         model = fit(scattered(70 * len(freq_hz), freq_hz=freq_hz, volts=[1.8, 2.2]), iterations=10, **options)
     muf.write_equations(model, tmp_path / "model.txt")
     text = (tmp_path / "model.txt").read_text("utf-8")
-    errors = [export_error(model.at(v2_dc=1.9), text, inside(freq_hz=one)) for one in freq_hz]
+    errors = [export_error(model.at(v2_dc=1.9), text, inside(freq_hz=fundamental)) for fundamental in freq_hz]
     measured(f"exported equations, {len(freq_hz)} fundamentals, {options}", max(errors), 1e-9)
 
 

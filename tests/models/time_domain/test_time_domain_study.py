@@ -62,7 +62,7 @@ def study(tmp_path):
 @pytest.mark.slow
 def test_netlists_load_pull_and_the_comparison_take_them(study, tmp_path):
     run = muf.run_study(study(MODEL + USES), tmp_path / "out", samples=300)
-    assert any("group_by has no effect" in one for one in run.warnings)
+    assert any("group_by has no effect" in warning for warning in run.warnings)
     assert run["cubic"].taps.count == 4
 
     gamma = np.r_[0, run["pull"].gamma]
@@ -98,11 +98,11 @@ def test_an_interrupted_training_goes_on_where_it_stopped(study, tmp_path, monke
 
     with pytest.raises(KeyboardInterrupt):
         muf.run_study(path, tmp_path / "out", samples=0, report=False, progress=interrupt)
-    found = muf.run_study(path, tmp_path / "out", samples=0, report=False, progress=record)
+    resumed = muf.run_study(path, tmp_path / "out", samples=0, report=False, progress=record)
     assert steps[0] == 20
     expected = muf.run_study(path, samples=0)
-    pd.testing.assert_frame_equal(found.tables["net"], expected.tables["net"], check_exact=True)
-    np.testing.assert_array_equal(found["net"]._history, expected["net"]._history)
+    pd.testing.assert_frame_equal(resumed.tables["net"], expected.tables["net"], check_exact=True)
+    np.testing.assert_array_equal(resumed["net"]._history, expected["net"]._history)
 
 
 def test_a_refusal_names_the_study_and_the_model(study):
@@ -139,16 +139,20 @@ def test_against_ngspice(data, run, name, dut, nmse_db, limit_db):
     measured(f"{name}: u from the power calibration against the slope (dB)", error.abs().max(skipna=False), 0.01)
 
     states, text = run[dut], (out / f"{name}.equations.txt").read_text("utf-8")
-    own = (select(states, state=np.flatnonzero(states.freq_hz == one)[:60]) for one in np.unique(states.freq_hz))
+    by_fundamental = (
+        select(states, state=np.flatnonzero(states.freq_hz == freq_hz)[:60]) for freq_hz in np.unique(states.freq_hz)
+    )
     # They differ by what the model's own samples of a period alias, which must be far below its error.
-    measured(f"{name}: exported equations", max(export_error(run[name], text, one) for one in own), 1e-4)
+    measured(
+        f"{name}: exported equations", max(export_error(run[name], text, subset) for subset in by_fundamental), 1e-4
+    )
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::muf.MufWarning")
 def test_the_defaults_fit_a_measured_mmic(data):
     with muf.settings(samples=0):
-        kept, held = muf.hold_out(muf.read(data / "loadpull_mmic" / "waves.csv"))
-        found = muf.validate(muf.fit_td_phd(kept), held)
-    measured("td_phd: held-out NMSE of the MMIC's B21 (dB)", found.nmse_db["B21"], -50)
-    assert found.inside["B21"] == pytest.approx(0.95, abs=0.04)
+        kept, held_out = muf.hold_out(muf.read(data / "loadpull_mmic" / "waves.csv"))
+        validation = muf.validate(muf.fit_td_phd(kept), held_out)
+    measured("td_phd: held-out NMSE of the MMIC's B21 (dB)", validation.nmse_db["B21"], -50)
+    assert validation.inside["B21"] == pytest.approx(0.95, abs=0.04)

@@ -49,14 +49,16 @@ def test_the_spread_is_that_of_real_retraining(source, options):
                 miscalibrated(clean, 1 + 0.05 * x, 0.005 * y, 1 + 0.003 * z)
                 for x, y, z in zip(draws[:, 0], *pairs.T, strict=True)
             ]
-        found = predicted(waves, **options)
+        prediction = predicted(waves, **options)
     with muf.settings(samples=0):
         seeds = options | {"iterations": 50}
-        again = [as_pairs(predicted(one, seed=seed, **seeds).nominal.values) for seed, one in enumerate(others)]
+        again = [as_pairs(predicted(other, seed=seed, **seeds).nominal.values) for seed, other in enumerate(others)]
     real = rms(np.std(again, axis=0, ddof=1))
     for method in ("linear", "monte-carlo"):
         measured(
-            f"time-domain spread from {source}, {options}, {method}, off by", abs(rms(found.u(method)) / real - 1), 0.2
+            f"time-domain spread from {source}, {options}, {method}, off by",
+            abs(rms(prediction.u(method)) / real - 1),
+            0.2,
         )
 
 
@@ -65,10 +67,10 @@ def test_first_order_is_the_derivative_of_a_refit():
     waves = scattered(60, harmonics=1)
     waves = replace(waves, b=waves.a * (2 - 1e3 * abs(waves.a) ** 2), v_dc=None, i_dc=None)
     with muf.settings(samples=0):
-        found = predicted(miscalibrated(waves, 1, muf.normal("leak", 0.0, 1e-5), 1), order=3)
+        prediction = predicted(miscalibrated(waves, 1, muf.normal("leak", 0.0, 1e-5), 1), order=3)
         up, down = (predicted(miscalibrated(waves, 1, leak, 1), order=3).nominal.values for leak in (1e-5, -1e-5))
     expected = abs(as_pairs(up - down) / 2)
-    np.testing.assert_allclose(found.budget()["leak"], expected, atol=0.005 * expected.max())
+    np.testing.assert_allclose(prediction.budget()["leak"], expected, atol=0.005 * expected.max())
 
 
 @pytest.mark.slow
@@ -76,8 +78,8 @@ def test_the_noise_of_several_fundamentals_reaches_predictions_alike_by_both_met
     """Enough readings for the engine to pack their vectors."""
     with muf.settings(samples=1000):
         model = muf.fit_td_mtd(noisy(scattered(400, freq_hz=[1e9, 1.1e9]), 1e-5), units=16, iterations=20)
-        found = muf.predict(model, inside())["B21"]
-    np.testing.assert_allclose(found.u("monte-carlo"), found.u(), rtol=0.1)
+        prediction = muf.predict(model, inside())["B21"]
+    np.testing.assert_allclose(prediction.u("monte-carlo"), prediction.u(), rtol=0.1)
 
 
 @pytest.mark.slow
@@ -86,8 +88,8 @@ def test_declared_noise_counts_once_in_data_so_large_that_the_engine_packs_it():
         waves = scattered(4000, harmonics=3, dc=False)
         waves = noisy(replace(waves, b=0 * waves.b + 2 * waves.a.isel(port=0, drop=True)), 1e-5)
         others = (muf.normal(name, 0 * waves.a.nominal, 1e-7) for name in "pq")
-        found = predicted(replace(waves, a=waves.a + sum(others)), order=1, iterations=5)
-    assert rms(found.budget("origin")["model fit"]) < 0.05 * rms(found.u())
+        prediction = predicted(replace(waves, a=waves.a + sum(others)), order=1, iterations=5)
+    assert rms(prediction.budget("origin")["model fit"]) < 0.05 * rms(prediction.u())
 
 
 def test_a_large_power_error_passes_through_exactly():
@@ -106,10 +108,10 @@ def test_noise_counts_once_whether_declared_or_not(declared):
     truth = inside(30, harmonics=1)["B21"].nominal.values
     with muf.settings(samples=0):
         fits = (noisy(scattered(100, harmonics=1), 1e-4, seed, declared) for seed in range(5))
-        found = [predicted(waves, units=5, iterations=25) for waves in fits]
-    errors = [as_pairs(one.nominal.values - truth) for one in found]
-    assert rms([one.u() for one in found]) == pytest.approx(rms(errors), rel=0.25)
-    share = rms([one.budget("origin")["model fit"] for one in found]) / rms([one.u() for one in found])
+        predictions = [predicted(waves, units=5, iterations=25) for waves in fits]
+    errors = [as_pairs(b21.nominal.values - truth) for b21 in predictions]
+    assert rms([b21.u() for b21 in predictions]) == pytest.approx(rms(errors), rel=0.25)
+    share = rms([b21.budget("origin")["model fit"] for b21 in predictions]) / rms([b21.u() for b21 in predictions])
     assert share < 0.5 if declared else share == pytest.approx(1)
 
 
@@ -118,9 +120,9 @@ def test_without_noise_the_model_fit_is_as_large_as_the_true_error(options):
     """The misfit is then a function of the inputs, which more states do not average away."""
     states = scattered(100, seed=1)
     with muf.settings(samples=0):
-        found = muf.predict(muf.fit_td_phd(scattered(300), **options), states)["B21"]
-    errors = as_pairs(found.nominal.values - states["B21"].nominal.values)
-    assert 0.6 < rms(errors / found.u().values) < 1.3
+        prediction = muf.predict(muf.fit_td_phd(scattered(300), **options), states)["B21"]
+    errors = as_pairs(prediction.nominal.values - states["B21"].nominal.values)
+    assert 0.6 < rms(errors / prediction.u().values) < 1.3
 
 
 @pytest.mark.slow
@@ -128,5 +130,5 @@ def test_without_noise_the_model_fit_is_as_large_as_the_true_error(options):
 def test_prediction_intervals_hold_new_readings(declared):
     with muf.settings(samples=0):
         model = muf.fit_td_phd(noisy(scattered(200, harmonics=1), 1e-4, 0, declared), units=5, iterations=25)
-        found = muf.validate(model, noisy(scattered(400, harmonics=1, seed=1), 1e-4, 1, declared))
-    assert found.inside["B21"] == pytest.approx(0.95, abs=0.03)
+        validation = muf.validate(model, noisy(scattered(400, harmonics=1, seed=1), 1e-4, 1, declared))
+    assert validation.inside["B21"] == pytest.approx(0.95, abs=0.03)

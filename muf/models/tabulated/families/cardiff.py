@@ -8,7 +8,7 @@ More inputs multiply such factors, up to the same total order. The DC currents h
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -16,43 +16,95 @@ import xarray as xr
 from ....engine import Complex, Index, InputError, Quantity, Real, apply, stored_as, suggestion, warn
 from ....rf.waves import Waves
 from ... import region
+from ...options import check_choice, check_whole_number
 from ...wave_data import pick, suffixes
 from .. import fourier, regression
-from ..evaluation import Renormalised
-from ..forms import Polynomial, as_channels, degree, monomials
-from ..load_model import LoadModel, fitted_fields
+from ..evaluation import Evaluator, Renormalisation
+from ..forms import Polynomial, as_channels, degree
+from ..load_model import LoadModel
 from ..measurements import Measurements
 from ..model import Tabulated
 from ..operating_points import Labels
+from . import cardiff_order
 from .xparameters import XParameters
 
-METHODS = ("least-squares", "fourier")
-_HIGHEST_ORDER, _MOST_TERMS = 7, 60  # of the automatic choice
+CardiffMethod = Literal["least-squares", "fourier"]
 
 
-def _combine(channel: int, waves: int, matrix: Complex, coefficients: Real) -> Complex:
-    return (matrix @ as_channels(coefficients, waves)[..., channel, None])[..., 0]
+def _combine_terms(channel: int, wave_count: int, matrix: Complex, coefficients: Real) -> Complex:
+    return (matrix @ as_channels(coefficients, wave_count)[..., channel, None])[..., 0]
 
 
-def _renormalising(old: complex, new: complex) -> Complex:
+def _renormalising_matrix(old: complex, new: complex) -> Complex:
     """The matrix from power waves (a, b) of one impedance to those of another, through V and I."""
     rows = [[np.conj(old) + new, old - new], [np.conj(old - new), old + np.conj(new)]]
     return np.array(rows) / (2 * np.sqrt(old.real * new.real))
 
 
 def _renormalise(matrix: Complex, a: Complex, b: Complex) -> tuple[Complex, Complex]:
-    own = np.zeros(a.shape[-2:], bool)
-    own[0, 1] = True
-    return np.where(own, matrix[0, 0] * a + matrix[0, 1] * b, a), np.where(own, matrix[1, 0] * a + matrix[1, 1] * b, b)
+    """The waves (..., harmonic, port), with the matrix applied to A21 and B21 alone."""
+    is_21 = np.zeros(a.shape[-2:], bool)
+    is_21[0, 1] = True
+    new_a = np.where(is_21, matrix[0, 0] * a + matrix[0, 1] * b, a)
+    new_b = np.where(is_21, matrix[1, 0] * a + matrix[1, 1] * b, b)
+    return new_a, new_b
 
 
 @stored_as("cardiff")
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Cardiff(LoadModel):
-    """`model["K21_m3n-1"]` is the coefficient of |A21|^3 exp(-j arg A21) in B21, and `["KI2_m1n1"]` one of a current.
+    """A Cardiff model at each operating point, whose labels and `freq_hz` are the coordinates along `point`.
 
-    sizes: (point, input), the largest magnitude that each input had.
-    ohms: Re and Im of the data's impedance at port 2, then of the one that the coefficients refer to, if it differs.
+    `model["K21_m3n-1"]` is the coefficient of |A21|^3 exp(-j arg A21) in B21, `["KI2_m1n1"]` is one of the current at
+    port 2, and `["A11"]` is the drive at which they hold.
+
+    Attributes
+    ----------
+    coefficients : Quantity
+        The real table (point, term, output) from which the named coefficients are made. The outputs are Re and Im of
+        each scattered wave, and then the DC currents.
+    drive : Quantity
+        Each point's mean |A11|, in sqrt(W).
+    v_dc : Quantity
+        The mean supply voltages (point, supply), in V.
+    harmonics, ports : int
+        The number of harmonics, counting the fundamental, and the number of ports.
+    name : str
+        What messages call the model.
+    held_out_nmse_db : dict of str to float
+        The error of each output in dB, on states that were left out of the fit.
+    reference : Reference
+        The impedance, plane and kind of the waves that it was fitted to.
+    biases : tuple of str
+        The labels along `point` that mark a bias.
+    validation : Validation or None
+        How well it predicts states that were left out of the fit.
+    unexplained : xarray.DataArray or None
+        The standard deviation (point, output) of one state about the model that no declared noise explains.
+    family : str
+        The kind of model, in words.
+    form : Form
+        The equations that the coefficients belong to.
+    frames : xarray.DataArray
+        For each point, Re and Im of the mean of the measured A21/|A11|, and its spread about that.
+    outlines : xarray.DataArray
+        The fitted region (point, wave, direction): how far each incident wave over |A11| reached in each direction.
+    sizes : xarray.DataArray
+        The largest magnitude that each input had, in sqrt(W), as (point, input).
+    ohms : tuple of float
+        Re and Im of the data's impedance at port 2, and then of the one that the coefficients refer to, in ohm. It is
+        empty unless the waves were renormalised.
+
+    Examples
+    --------
+    The phase spectrum of B21 at the highest drive, from n = -3 to 3:
+
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> model = muf.fit_cardiff(waves, order=3)
+    >>> print(abs(model.spectrum("B21")).nominal.values[-1].round(2))
+    [0.01 0.   0.07 0.84 0.06 0.03 0.01]
     """
 
     form: Polynomial
@@ -61,201 +113,227 @@ class Cardiff(LoadModel):
 
     @property
     def order(self) -> int:
+        """The highest total power of the inputs."""
         return max(map(degree, self.form.terms))
 
     @property
     def impedance(self) -> complex | None:
-        """Of the A21 and B21 in the coefficients, if they were renormalised. Predictions keep the data's own."""
+        """The ohms to which the coefficients' A21 and B21 were renormalised, if any. Predictions keep the data's."""
         return complex(*self.ohms[2:]) if self.ohms else None
 
-    def _renormalised(self, sweep: Index) -> Renormalised | None:
+    def _evaluator(self, sweep: Index, coefficients: Quantity, drive: Quantity) -> Evaluator:
+        evaluator = super()._evaluator(sweep, coefficients, drive)
         if self.impedance is None:
-            return None
-        frames = self.frames.values[sweep]
-        return Renormalised(_renormalising(self.impedance, complex(*self.ohms[:2])), frames[:, 0] + 1j * frames[:, 1])
+            return evaluator
+        to_data = _renormalising_matrix(self.impedance, complex(*self.ohms[:2]))
+        centres = evaluator.frames[:, 0] + 1j * evaluator.frames[:, 1]
+        return replace(evaluator, renormalisation=Renormalisation(to_data, centres))
 
-    def _place(self, name: str, known: Sequence[str], what: str) -> int:
+    def _position(self, name: str, known: Sequence[str], noun: str) -> int:
         if name not in known:
-            raise InputError(f"model '{self.name}' has no {what} '{name}'; {suggestion(name, known)}")
+            raise InputError(f"model '{self.name}' has no {noun} '{name}'; {suggestion(name, known)}")
         return known.index(name)
 
     def _channel(self, output: str) -> int:
         waves = [f"B{suffix}" for suffix in suffixes(self.harmonics, self.ports)]
-        return self._place(output, [*waves, *(f"i{port}_dc" for port in self.supplies)], "output")
+        return self._position(output, [*waves, *(f"i{port}_dc" for port in self.supplies)], "output")
 
-    def _alone(self, place: int) -> tuple[Index, Index, Complex]:
+    def _single_input_terms(self, position: int) -> tuple[Index, Index, Complex]:
         """m and n of the terms that hold no input but this one, and their rows of `to_complex`."""
-        rows = [row for row, term in enumerate(self.form.by_column) if degree(term) == term[place][0]]
-        m, n = np.array([self.form.by_column[row][place] for row in rows]).T
+        rows = [row for row, term in enumerate(self.form.by_column) if degree(term) == term[position][0]]
+        m, n = np.array([self.form.by_column[row][position] for row in rows]).T
         return m, n, self.form.to_complex[rows]
 
     def spectrum(self, output: str = "B21", input: str | None = None) -> Quantity:
-        """(point, n): the coefficient of exp(j n phase) in the output, as one input goes round at its largest size.
+        """The coefficient of each exp(j n phase) in an output, as one input goes round at its largest size.
 
         The other inputs are zero. Where the coefficients sink into their uncertainty, a higher order is of no use.
+
+        Parameters
+        ----------
+        output : str, default "B21"
+            A scattered wave, or a current such as "i2_dc".
+        input : str, optional
+            One of `inputs`. By default it is the first.
+
+        Returns
+        -------
+        Quantity
+            The complex coefficients (point, n), in the output's unit.
         """
-        place = self._place(input or self.inputs[0], self.inputs, "input")
-        m, n, rows = self._alone(place)
-        phases = np.unique(n)
-        weights = (phases[:, None] == n) * self.sizes.values[:, place, None, None] ** m
-        matrix = xr.DataArray(weights @ rows, dims=("point", "n", "term"))
+        position = self._position(input or self.inputs[0], self.inputs, "input")
+        m, n, rows = self._single_input_terms(position)
+        phase_orders = np.unique(n)
+        weights = (phase_orders[:, None] == n) * self.sizes.values[:, position, None, None] ** m
         return apply(
-            _combine, self._channel(output), self.harmonics * self.ports, matrix, self.coefficients.drop_vars("n"),
-            mixes=["n", "term", "output"], returns=["n"], coords={"n": phases},
-        )  # fmt: skip
+            _combine_terms,
+            self._channel(output),
+            self.harmonics * self.ports,
+            xr.DataArray(weights @ rows, dims=("point", "n", "term")),
+            self.coefficients.drop_vars("n"),
+            mixes=["n", "term", "output"],
+            returns=["n"],
+            coords={"n": phase_orders},
+        )
 
     def x_parameter_range(self, tolerance: float = 0.01) -> xr.DataArray:
-        """(point, input): the size of each input, in sqrt(W), up to which the linear terms alone give B21.
+        """The size of each input up to which the linear terms alone give B21, at every phase.
 
-        That is, to within `tolerance` of its large wave at every phase. It is never more than was measured.
+        Parameters
+        ----------
+        tolerance : float, default 0.01
+            The error that is allowed, as a share of B21 without the inputs, between 0 and 1.
+
+        Returns
+        -------
+        xarray.DataArray
+            The sizes (point, input), in sqrt(W). They are never more than was measured.
         """
         if not 0 < tolerance < 1:
             raise InputError(f"tolerance is {tolerance}; expected a number between 0 and 1")
         b21 = as_channels(self.coefficients.nominal.values, self.harmonics * self.ports)[..., 1]
-        radii, turns = np.geomspace(1e-3, 1, 400), np.exp(2j * np.pi * np.arange(72) / 72)
-        found = np.zeros(self.sizes.shape)
-        for place in range(len(self.inputs)):
-            m, n, rows = self._alone(place)
-            higher = (b21 @ rows.T) * (m > 1) * self.sizes.values[:, place, None] ** m
-            error = np.abs((higher[:, None] * radii[:, None] ** m) @ turns ** n[:, None]).max(axis=-1)
+        radii = np.geomspace(1e-3, 1, 400)  # as shares of the largest measured size
+        turns = np.exp(2j * np.pi * np.arange(72) / 72)
+        limits = np.zeros(self.sizes.shape)
+        for position, size in enumerate(self.sizes.values.T):
+            m, n, rows = self._single_input_terms(position)
+            nonlinear_terms = (b21 @ rows.T) * (m > 1) * size[:, None] ** m
+            error = np.abs((nonlinear_terms[:, None] * radii[:, None] ** m) @ turns ** n[:, None]).max(axis=-1)
             within = np.cumprod(error <= tolerance * np.abs(b21[:, :1]), axis=1)
-            found[:, place] = (within * radii).max(axis=1) * self.sizes.values[:, place]
-        return xr.DataArray(found, {**self.drive.coords, "input": list(self.inputs)}, ("point", "input"))
+            limits[:, position] = (within * radii).max(axis=1) * size
+        return xr.DataArray(limits, {**self.drive.coords, "input": list(self.inputs)}, ("point", "input"))
 
     def to_x_parameters(self, tolerance: float = 0.01) -> XParameters:
-        """The terms of order 0 and 1, as a model that warns beyond `x_parameter_range(tolerance)`."""
+        """The terms of order 0 and 1, as X-parameters.
+
+        Parameters
+        ----------
+        tolerance : float, default 0.01
+            The relative error of B21 beyond which a prediction warns, as in `x_parameter_range`.
+
+        Returns
+        -------
+        XParameters
+            A model that shares this one's uncertainty, and has no validation.
+        """
         if self.ohms:
             raise InputError(f"model '{self.name}' is renormalised; fit it without `impedance` to get X-parameters")
         if (self.outlines.values[:, 1].min(axis=-1) < 0).any() and "A21" in self.inputs:
             warn(f"the loads of model '{self.name}' do not surround A21 = 0, so its X-parameters are extrapolated")
-        shared: dict[str, Any] = {one.name: getattr(self, one.name) for one in fields(Tabulated)}
-        shared |= {"validation": None, "held_out_nmse_db": {}, "name": f"{self.name} (X-parameters)"}
-        shared["coefficients"] = self.coefficients.isel(term=slice(1 + 2 * len(self.inputs)))
+        table: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Tabulated)}
+        table |= {"validation": None, "held_out_nmse_db": {}, "name": f"{self.name} (X-parameters)"}
+        table["coefficients"] = self.coefficients.isel(term=slice(1 + 2 * len(self.inputs)))
         limits = xr.DataArray(self.x_parameter_range(tolerance).values, dims=("point", "input"))
-        return XParameters(inputs=self.inputs, limits=limits, **shared)
-
-
-def _determined_form(data: Measurements, inputs: tuple[str, ...], order: int, cross: bool) -> Polynomial | None:
-    """The form of this order, if the data fix it: whole, or but for phase terms that alias onto their conjugates."""
-    whole = Polynomial(inputs, monomials(len(inputs), order, cross), data.following(inputs))
-    highest = [term for term in whole.terms if (order, order) in term] if order > 2 else []
-    for dropped in ([], *([term] for term in highest), highest):
-        form = replace(whole, terms=tuple(term for term in whole.terms if term not in dropped))
-        if data.undetermined(form) is None:
-            return form
-    return None
-
-
-def _refusal(data: Measurements, inputs: tuple[str, ...], order: int, cross: bool) -> InputError:
-    form = Polynomial(inputs, monomials(len(inputs), order, cross), data.following(inputs))
-    lower = next((one for one in range(order - 1, 0, -1) if _determined_form(data, inputs, one, cross)), None)
-    each = f"{' and of '.join(inputs)}{', swept together' * (len(inputs) > 1 and cross)}"
-    remedy = (
-        f"its {len(form.by_column)} terms cannot be told apart. Measure at least {order // 2 + 1} ring(s) of {each}, "
-        f"with {2 * order + 1} or more phases on each"
-    )
-    remedy += f", or set order = {lower}" if lower else ""
-    return data.refusal(f"a Cardiff model of order {order}", data.undetermined(form) or 0, remedy)
-
-
-def _significant_order(data: Measurements, inputs: tuple[str, ...], cross: bool) -> int:
-    """The lowest order that no higher one improves on, in B21: by an F test at some drive, and on states left out."""
-    from scipy import special
-
-    trials = []
-    for order in range(1, _HIGHEST_ORDER + 1):
-        form = _determined_form(data, inputs, order, cross)
-        if form is None and order <= 2:  # a straight line through one ring would pass for a load-dependent model
-            raise _refusal(data, inputs, order, cross)
-        if form is None or (order > 2 and len(form.by_column) > min(_MOST_TERMS, data.points.counts.min() / 1.5)):
-            break
-        fit = regression.fit_nominal(data, form)
-        squares, power = ((one[..., 2:4] ** 2).sum(axis=(1, 2)) for one in (fit.residuals, fit.outputs))
-        spare = 2 * (data.points.counts - len(form.by_column))
-        trials.append((np.maximum(squares / np.maximum(power, 1e-300), 1e-22), spare, fit.held_out_error()[1]))
-
-    def improves(low: tuple[Real, Index, float], high: tuple[Real, Index, float]) -> bool:
-        if not high[2] < 0.9 * low[2] or (low[1] <= high[1]).any():
-            return False
-        ratio = np.maximum(low[0] / high[0] - 1, 0) * high[1] / (low[1] - high[1])
-        return bool(special.fdtrc(low[1] - high[1], high[1], ratio).min() < 1e-3 / len(ratio))
-
-    return next(order for order, low in enumerate(trials, 1) if not any(improves(low, one) for one in trials[order:]))
+        return XParameters(inputs=self.inputs, limits=limits, **table)
 
 
 def _impedances(
     data: Measurements, impedance: complex | str, data_impedance: complex | None
 ) -> tuple[complex, complex]:
-    known = data.waves.reference.ohms
-    old = complex(known[min(1, len(known) - 1)] if known else 50 if data_impedance is None else data_impedance)
-    if known and data_impedance is not None and not np.isclose(old, data_impedance):
-        raise InputError(f"data_impedance is {data_impedance}, but {data.waves.source} is referred to {old:g} ohm")
+    """The data's impedance at port 2, and the one to renormalise to."""
+    if stated := data.waves.reference.ohms:
+        old = complex(stated[min(1, len(stated) - 1)])
+        if data_impedance is not None and not np.isclose(old, data_impedance):
+            raise InputError(f"data_impedance is {data_impedance}, but {data.waves.source} is referred to {old:g} ohm")
+    else:
+        old = complex(50 if data_impedance is None else data_impedance)
     if isinstance(impedance, str):
         if impedance != "optimum":
             raise InputError(f"impedance is '{impedance}'; expected a number of ohms, or \"optimum\"")
-        top = int(data.points.drive.argmax())
-        a, b = data.a[top, :, 0, 1], data.b[top, :, 0, 1]
-        best = (np.abs(b) ** 2 - np.abs(a) ** 2).argmax()
-        impedance = (np.conj(old) * a[best] + old * b[best]) / (b[best] - a[best])
+        highest_drive = int(data.points.drive.argmax())
+        a21, b21 = data.a[highest_drive, :, 0, 1], data.b[highest_drive, :, 0, 1]
+        best = (np.abs(b21) ** 2 - np.abs(a21) ** 2).argmax()
+        impedance = (np.conj(old) * a21[best] + old * b21[best]) / (b21[best] - a21[best])
     for name, value in (("data_impedance", old), ("impedance", complex(impedance))):
         if not (np.isfinite(value) and value.real > 0):
             raise InputError(f"{name} is {value:g}; expected ohms with a positive real part")
     return old, complex(impedance)
 
 
+def _in_data_impedance(model: Cardiff, measured: Measurements, old: complex, new: complex) -> Cardiff:
+    """A model that was fitted to renormalised waves, with its region and its validation's loads in the data's waves."""
+    validation = model.validation
+    if validation:
+        waves = np.stack([validation.load.values, np.ones(validation.states)])
+        a21, b21 = np.linalg.solve(_renormalising_matrix(old, new), waves)
+        method = f"{validation.method} (renormalised waves)"
+        validation = replace(validation, method=method, load=validation.load.copy(data=a21 / b21))
+    outlines = model.outlines.copy(data=region.outlines(measured.a))
+    return replace(model, ohms=(old.real, old.imag, new.real, new.imag), outlines=outlines, validation=validation)
+
+
 def fit_cardiff(
     waves: Waves,
     *,
     order: int | None = None,
-    inputs: Sequence[str] = ("A21",),
+    inputs: str | Sequence[str] = ("A21",),
     cross_products: bool = True,
-    method: str = "least-squares",
-    impedance: complex | str | None = None,
+    method: CardiffMethod = "least-squares",
+    impedance: complex | Literal["optimum"] | None = None,
     data_impedance: complex | None = None,
     group_by: Labels = None,
     bias_by: Labels = None,
     name: str = "cardiff",
 ) -> Cardiff:
-    """Fit a Cardiff model to corrected load-pull waves.
+    """Fit a Cardiff model, in which each output is a sum of terms |A21|^m exp(j n arg A21) at each drive.
 
-    order: the highest total power of the inputs; by default the highest that is significant.
-    inputs: the waves that were swept, such as ["A21", "A22"].
-    cross_products: whether a term may hold several inputs.
-    method: "least-squares", or "fourier" for rings of evenly spaced phases.
-    impedance: ohms to which A21 and B21 are renormalised for the fit, or "optimum" for the load of most power.
-    data_impedance: the data's own at port 2, where they do not state it; 50 ohm by default.
+    Parameters
+    ----------
+    waves : Waves
+        Corrected load-pull waves with a power calibration. At each drive they need order/2 + 1 rings of 2 order + 1
+        phases, or as many scattered loads.
+    order : int, optional
+        The highest total power of the inputs, from 1 to 15. By default it is the lowest, up to 7, that no higher one
+        improves on significantly in B21.
+    inputs : str or sequence of str, default ("A21",)
+        The incident waves besides A11 that were swept, such as ["A21", "A22"].
+    cross_products : bool, default True
+        Whether a term may hold several inputs.
+    method : {"least-squares", "fourier"}, default "least-squares"
+        How the coefficients are found. "fourier" needs rings of evenly spaced phases.
+    impedance : complex or "optimum", optional
+        The ohms to which A21 and B21 are renormalised for the fit, or "optimum" for the measured load of most power at
+        the highest drive. Predictions and circuits keep the data's waves.
+    data_impedance : complex, optional
+        The data's impedance at port 2 in ohm, where they do not state it. By default it is 50.
+    group_by : str or sequence of str, optional
+        The labels that mark one drive level. By default the levels are found from the gaps in |A11|.
+    bias_by : str or sequence of str, optional
+        The labels that mark one bias. By default the biases are found from steps in the supply voltages.
+    name : str, default "cardiff"
+        What messages call the model. It also names the fit's mechanism in budgets.
+
+    Returns
+    -------
+    Cardiff
+        The coefficients at each operating point, with the uncertainty of the measurement and of the fit.
+
+    Examples
+    --------
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> model = muf.fit_cardiff(waves, order=3)
+    >>> print(abs(model["K21_m0n0"]).nominal.values.round(2))
+    [0.77 0.84 0.9 ]
+    >>> print(f"{model.held_out_nmse_db['B21']:.0f} dB")
+    -47 dB
     """
-    if method not in METHODS:
-        raise InputError(f"unknown method '{method}'; {suggestion(str(method), METHODS)}")
-    if order is not None and not (isinstance(order, int | np.integer) and 1 <= order <= 15):
-        raise InputError(f"order is {order!r}; expected a whole number from 1 to 15")
-    data = measured = Measurements.of(waves, group_by, bias_by, 6)
-    chosen = data.inputs(inputs)
-    data.check_moves(chosen, "a Cardiff model")
-    ohms: tuple[float, ...] = ()
+    check_choice("method", method, CardiffMethod)
+    if order is not None:
+        check_whole_number("order", order, 1, 15)
+    data = measured = Measurements.from_load_pull(waves, group_by, bias_by, least_states=6)
+    inputs = data.choose_inputs(inputs, "a Cardiff model")
     if impedance is not None:
-        if "A21" not in chosen:
+        if "A21" not in inputs:
             raise InputError("impedance renormalises A21, so `inputs` must hold it")
         old, new = _impedances(data, impedance, data_impedance)
-        ohms, dims = (old.real, old.imag, new.real, new.imag), ["harmonic", "port"]
-        a, b = apply(_renormalise, _renormalising(old, new), waves.a, waves.b, mixes=dims, returns=dims)
-        data = Measurements.at(replace(waves, a=a, b=b), data.points)
-    asked, order = order, int(order or _significant_order(data, chosen, cross_products))
-    if (form := _determined_form(data, chosen, order, cross_products)) is None:
-        raise _refusal(data, chosen, order, cross_products)
-    for term in sorted(set(monomials(len(chosen), order, cross_products)) - set(form.terms)) if asked else ():
-        lacking = next(wave for wave, (m, _) in zip(chosen, term, strict=True) if m)
-        warn(
-            f"{lacking} has too few phases to tell n = {order} from n = -{order}, so those two terms are left out; "
-            f"measure {2 * order + 1} or more to have them"
-        )
+        dims = ["harmonic", "port"]
+        a, b = apply(_renormalise, _renormalising_matrix(old, new), waves.a, waves.b, mixes=dims, returns=dims)
+        data = Measurements.at_points(replace(waves, a=a, b=b), data.points)
+    form = cardiff_order.choose_form(data, inputs, order, cross_products)
     solver = partial(fourier.solver, data, form) if method == "fourier" else regression.least_squares
-    found = fitted_fields(name, "Cardiff model", regression.fit_nominal(data, form, solver))
-    if ohms:
-        found["outlines"] = found["outlines"].copy(data=region.outlines(measured.a))
-        if checked := found["validation"]:
-            method = f"{checked.method} (renormalised waves)"
-            load = np.linalg.solve(_renormalising(old, new), np.stack([checked.load.values, np.ones(checked.states)]))
-            found["validation"] = replace(checked, method=method, load=checked.load.copy(data=load[0] / load[1]))
-    sizes = np.column_stack([np.abs(pick(data.a, wave)).max(axis=1) for wave in chosen])
-    return Cardiff(sizes=xr.DataArray(sizes, dims=("point", "input")), ohms=ohms, **found)
+    sizes = np.column_stack([np.abs(pick(data.a, wave)).max(axis=1) for wave in inputs])
+    nominal = regression.fit_nominal(data, form, solver)
+    model = Cardiff.from_fit(nominal, name, family="Cardiff model", sizes=xr.DataArray(sizes, dims=("point", "input")))
+    return model if impedance is None else _in_data_impedance(model, measured, old, new)

@@ -11,32 +11,43 @@ from functools import cached_property
 import numpy as np
 import xarray as xr
 
-from ....engine import Array, Complex, InputError, Quantity, Real, apply, named_group, stored_as
+from ....engine import Array, Complex, Quantity, Real, apply, named_group, stored_as
 from ....rf.waves import Waves
+from ...options import check_whole_number
 from ...wave_data import pick
 from .. import regression
 from ..forms import Form, Polynomial, in_frame, monomials, named_terms
-from ..load_model import LoadModel, fitted_fields
+from ..load_model import LoadModel
 from ..measurements import SMALL_TONE, Measurements
 from ..operating_points import Labels
 
-_LOAD_COUNTS = (4, 7, 12, 19, 28, 40)
+_LOAD_COUNTS = (4, 7, 12, 19, 28, 40)  # those that the automatic choice tries
 _MOST_TERMS = 140
-_FAMILY = "load-dependent X-parameters"
+_SUBJECT = "load-dependent X-parameters"
 
 
-def _by_load(slopes: Real, spread: Real, coefficients: Real, drive: Real) -> Real:
-    """(..., load, term, output): the value, its slopes along Re and Im A21, and the other inputs' terms."""
-    sets = coefficients.reshape(*coefficients.shape[:-2], -1, slopes.shape[-1], coefficients.shape[-1])
-    along = slopes @ sets[..., :1, :, :] / (spread * drive)[..., None, None, None]
-    sets = np.broadcast_to(sets, (*along.shape[:-3], *sets.shape[-3:]))
-    return np.concatenate([sets[..., :1, :, :], along, sets[..., 1:, :, :]], axis=-3).swapaxes(-2, -3)
+def _polynomial_in_a21(order: int) -> Polynomial:
+    return Polynomial(("A21",), monomials(1, order), (True,))
+
+
+def _by_load(slope_weights: Real, spread: Real, coefficients: Real, drive: Real) -> Real:
+    """(..., load, term, output): at each load the value, its slopes along Re and Im A21, and the other inputs' terms.
+
+    `slope_weights` (2, load, load) takes a spline's values at the loads to its slopes there, in the loads' frame.
+    """
+    sets = coefficients.reshape(*coefficients.shape[:-2], -1, slope_weights.shape[-1], coefficients.shape[-1])
+    slopes = slope_weights @ sets[..., :1, :, :] / (spread * drive)[..., None, None, None]
+    sets = np.broadcast_to(sets, (*slopes.shape[:-3], *sets.shape[-3:]))
+    return np.concatenate([sets[..., :1, :, :], slopes, sets[..., 1:, :, :]], axis=-3).swapaxes(-2, -3)
 
 
 @stored_as("splines form")
 @dataclass(frozen=True, eq=False)
 class Splines(Form):
-    """`loads` holds Re and Im of each load's A21, in the frame of the measured ones. A21 is the first input."""
+    """Splines over the load, whose coefficients are their values at the knots. A21 is the first input.
+
+    loads: Re and Im of each knot's A21, in the frame of the measured loads.
+    """
 
     inputs: tuple[str, ...]
     loads: tuple[tuple[float, float], ...]
@@ -45,64 +56,77 @@ class Splines(Form):
     def _knots(self) -> Complex:
         return np.array([complex(*load) for load in self.loads])
 
-    def _kernels(self, x: Complex) -> Real:
-        """r^5 and a quadratic; or r^3 and a plane, if the loads are few."""
-        square = (x.real[..., None] - self._knots.real) ** 2 + (x.imag[..., None] - self._knots.imag) ** 2
-        smooth = len(self.loads) > 6
-        tail = Polynomial(("A21",), monomials(1, 1 + smooth), (True,)).of_inputs([x], x.shape)
-        return np.concatenate([np.sqrt(square) * (square * square if smooth else square), tail], axis=-1)
+    def _kernels(self, load: Complex) -> Real:
+        """With r the distance from each knot: r^5 and a quadratic, or r^3 and a plane if the knots are few."""
+        r_squared = (load.real[..., None] - self._knots.real) ** 2 + (load.imag[..., None] - self._knots.imag) ** 2
+        if len(self.loads) > 6:
+            radial, order = np.sqrt(r_squared) * (r_squared * r_squared), 2
+        else:
+            radial, order = np.sqrt(r_squared) * r_squared, 1
+        return np.concatenate([radial, _polynomial_in_a21(order).columns_at([load], load.shape)], axis=-1)
 
     @cached_property
     def _cardinal(self) -> Real:
-        """It takes the kernels to the splines that are 1 at one load and 0 at the others."""
-        top, count = self._kernels(self._knots), len(self.loads)
-        bottom = np.pad(top[:, count:].T, ((0, 0), (0, top.shape[1] - count)))
-        return np.linalg.pinv(np.concatenate([top, bottom]), 1e-14)[:, :count]
+        """The matrix that takes the kernels to the splines that are 1 at one knot and 0 at the others."""
+        count = len(self.loads)
+        at_knots = self._kernels(self._knots)
+        side_conditions = np.pad(at_knots[:, count:].T, ((0, 0), (0, at_knots.shape[1] - count)))
+        return np.linalg.pinv(np.concatenate([at_knots, side_conditions]), 1e-14)[:, :count]
 
     def columns(self, a: Complex, frame: Real) -> Real:
         shares = self._kernels(in_frame(a, frame)) @ self._cardinal
-        small = [part[..., None] for name in self.inputs[1:] for part in (pick(a, name).real, pick(a, name).imag)]
-        return np.concatenate([shares, *(shares * part for part in small)], axis=-1)
+        tones = [part[..., None] for name in self.inputs[1:] for part in (pick(a, name).real, pick(a, name).imag)]
+        return np.concatenate([shares, *(shares * part for part in tones)], axis=-1)
 
     def powers(self) -> tuple[Array, Array]:
-        small = np.repeat(np.arange(2 * len(self.inputs) - 1) > 0, len(self.loads))
-        return small - 1, np.zeros(len(small), int)
+        of_tone = np.repeat(np.arange(2 * len(self.inputs) - 1) > 0, len(self.loads))
+        return np.where(of_tone, 0, -1), np.zeros(len(of_tone), int)
 
     def groups(self, model: LoadModel) -> Iterator[Quantity]:
-        frames, load = model.frames.values, {"load": np.arange(1, len(self.loads) + 1)}
-        moved = self._knots + 1e-4 * np.array([[1], [1j]])
-        slopes = (self._kernels(moved) - self._kernels(2 * self._knots - moved)) @ self._cardinal / 2e-4
+        frames = model.frames.values
+        coords = {"load": np.arange(1, len(self.loads) + 1)}
+        ahead = self._knots + 1e-4 * np.array([[1], [1j]])
+        slope_weights = (self._kernels(ahead) - self._kernels(2 * self._knots - ahead)) @ self._cardinal / 2e-4
         sets = apply(
-            _by_load, slopes, xr.DataArray(frames[:, 2], dims="point"), model.coefficients, model.drive,
-            mixes=["term", "output"], returns=["load", "term", "output"], coords=load,
-        )  # fmt: skip
-        patterns = ["XF{}", *(f"{letter}{{}}_{name[1:]}" for name in self.inputs for letter in ("XS", "XT"))]
-        currents = ["XI{}", *(one for name in self.inputs for one in (f"XSI{{}}_{name[1:]}", ""))]
+            _by_load,
+            slope_weights,
+            xr.DataArray(frames[:, 2], dims="point"),
+            model.coefficients,
+            model.drive,
+            mixes=["term", "output"],
+            returns=["load", "term", "output"],
+            coords=coords,
+        )
+        wave_patterns, current_patterns = ["XF{}"], ["XI{}"]
+        for name in self.inputs:
+            wave_patterns += [f"XS{{}}_{name[1:]}", f"XT{{}}_{name[1:]}"]
+            current_patterns += [f"XSI{{}}_{name[1:]}", ""]
         matrix = Polynomial(self.inputs, monomials(len(self.inputs), 1), ()).to_complex
-        groups = list(named_terms(model, sets, matrix, patterns, currents))
-        ratios = frames[:, :1] + 1j * frames[:, 1:2] + frames[:, 2:] * self._knots
-        a21 = model.drive * xr.DataArray(ratios, load, ("point", "load"))
+        groups = list(named_terms(model, sets, matrix, wave_patterns, current_patterns))
+        a21_over_drive = frames[:, :1] + 1j * frames[:, 1:2] + frames[:, 2:] * self._knots
+        a21 = model.drive * xr.DataArray(a21_over_drive, coords, ("point", "load"))
         yield named_group(a21, [], ["A21"])
         yield named_group(a21 / groups[0].sel(quantity="XF21").drop_vars("quantity"), [], ["Gamma21"])
         yield from groups
 
 
-def _spread_out(data: Measurements, count: int) -> tuple[tuple[float, float], ...]:
-    """Measured loads that lie far from each other, from the centre on, at the operating point with the fewest."""
+def _choose_knots(data: Measurements, count: int) -> tuple[tuple[float, float], ...]:
+    """Up to `count` loads of the operating point that has the fewest: the central one, then always the farthest."""
     point = int(data.points.counts.argmin())
-    x = in_frame(data.a[point], data.frames[point])
-    chosen = [x[np.abs(x).argmin()]]
-    while len(chosen) < count and (distance := np.abs(x[:, None] - chosen).min(axis=1)).max() > 0.02:
-        chosen.append(x[np.round(distance, 9).argmax()])
-    return tuple((float(one.real), float(one.imag)) for one in chosen)
+    loads = in_frame(data.a[point], data.frames[point])
+    knots = [loads[np.abs(loads).argmin()]]
+    while len(knots) < count and (distance := np.abs(loads[:, None] - knots).min(axis=1)).max() > 0.02:
+        knots.append(loads[np.round(distance, 9).argmax()])
+    return tuple((float(knot.real), float(knot.imag)) for knot in knots)
 
 
-def _best(data: Measurements, inputs: tuple[str, ...], counts: Sequence[int]) -> regression.NominalFit | None:
-    """Of the numbers of loads that the data fix, the lowest that a higher one does not clearly improve on."""
+def _best_fit(data: Measurements, inputs: tuple[str, ...], counts: Sequence[int]) -> regression.NominalFit | None:
+    """Of the numbers of knots that the data fix, the lowest that a higher one does not clearly improve on in B21."""
     best = None
-    for loads in dict.fromkeys(_spread_out(data, count) for count in counts):
-        form = Splines(inputs, loads)
-        if len(loads) < 4 or (best and len(form.powers()[0]) > _MOST_TERMS) or data.undetermined(form) is not None:
+    for knots in dict.fromkeys(_choose_knots(data, count) for count in counts):
+        form = Splines(inputs, knots)
+        too_large = best is not None and len(form.powers()[0]) > _MOST_TERMS
+        if len(knots) < 4 or too_large or data.undetermined_point(form) is not None:
             continue
         fit = regression.fit_nominal(data, form)
         if best is None or fit.held_out_error()[1] < 0.7 * best.held_out_error()[1]:
@@ -119,25 +143,58 @@ def fit_load_dependent_x(
     bias_by: Labels = None,
     name: str = "load-dependent-x",
 ) -> LoadModel:
-    """Fit load-dependent X-parameters to corrected load-pull waves, with or without small tones at each load.
+    """Fit load-dependent X-parameters: a set at each of several loads, joined by splines.
 
-    loads: how many of the measured loads get a set of their own; by default the number that predicts best.
-    inputs: the small waves that had tones, besides A21; by default those that had, if they improve the predictions.
+    Parameters
+    ----------
+    waves : Waves
+        Corrected load-pull waves with a power calibration. At each drive they need seven or more loads that are spread
+        over the chart, with or without small tones at each load.
+    loads : int, optional
+        How many of the measured loads get a set, 4 or more. By default it is the number, up to 40, that predicts
+        left-out states best.
+    inputs : sequence of str, optional
+        The waves besides A21 that had small tones. By default they are found from the data, and used if they improve
+        the predictions.
+    group_by : str or sequence of str, optional
+        The labels that mark one drive level. By default the levels are found from the gaps in |A11|.
+    bias_by : str or sequence of str, optional
+        The labels that mark one bias. By default the biases are found from steps in the supply voltages.
+    name : str, default "load-dependent-x"
+        What messages call the model. It also names the fit's mechanism in budgets.
+
+    Returns
+    -------
+    LoadModel
+        X-parameters at each operating point and `load`, beside that load's `A21` and `Gamma21`.
+
+    Examples
+    --------
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> model = muf.fit_load_dependent_x(waves, loads=12)
+    >>> dict(model["XF21"].sizes)
+    {'point': 3, 'load': 12}
+    >>> print(f"{abs(model['Gamma21']).nominal.max().item():.1f}")
+    0.2
     """
-    if loads is not None and not (isinstance(loads, int | np.integer) and loads >= 4):
-        raise InputError(f"loads is {loads!r}; expected a whole number, 4 or more")
-    data = Measurements.of(waves, group_by, bias_by, 5)
-    toned = [one for one in data.names if data.moves(one, SMALL_TONE).all()] if inputs is None else list(inputs)
-    names = data.inputs(["A21", *(one for one in toned if one != "A21")])
-    data.check_moves(names, _FAMILY)
+    if loads is not None:
+        check_whole_number("loads", loads, 4)
+    data = Measurements.from_load_pull(waves, group_by, bias_by, least_states=5)
+    if inputs is None:
+        tones = [wave for wave in data.possible_inputs if data.is_varied(wave, SMALL_TONE).all()]
+    else:
+        tones = list(inputs)
+    all_inputs = data.choose_inputs(["A21", *(wave for wave in tones if wave != "A21")], _SUBJECT)
     counts = _LOAD_COUNTS if loads is None else (int(loads),)
-    choices = dict.fromkeys([("A21",), names] if inputs is None else [names])
-    fits = [fit for one in choices if (fit := _best(data, one, counts))]
-    quadratic = Polynomial(("A21",), monomials(1, 2), (True,))
-    if not fits or data.undetermined(quadratic) is not None:
-        remedy = f"Measure {loads or 7} or more, spread over the chart and not on one ring"
-        tones = f", with a tone on {' and '.join(names[1:])} at three or more phases at each" * (len(names) > 1)
-        reason = f"its loads are too few. {remedy}{tones * (inputs is not None)}"
-        raise data.refusal(_FAMILY, data.undetermined(quadratic) or 0, reason)
-    best = min(fits, key=lambda fit: np.log(fit.held_out_error()[: data.count]).sum())
-    return LoadModel(**fitted_fields(name, "Load-dependent X-parameters", best))
+    candidates = dict.fromkeys([("A21",), all_inputs] if inputs is None else [all_inputs])
+    fits = [fit for candidate in candidates if (fit := _best_fit(data, candidate, counts))]
+    poor_point = data.undetermined_point(_polynomial_in_a21(2))
+    if not fits or poor_point is not None:
+        reason = f"its loads are too few. Measure {loads or 7} or more, spread over the chart and not on one ring"
+        if inputs is not None and len(all_inputs) > 1:
+            reason += f", with a tone on {' and '.join(all_inputs[1:])} at three or more phases at each"
+        raise data.refusal(_SUBJECT, poor_point or 0, reason)
+    best = min(fits, key=lambda fit: np.log(fit.held_out_error()[: data.wave_count]).sum())
+    return LoadModel.from_fit(best, name, family="Load-dependent X-parameters")

@@ -8,25 +8,28 @@ constant, so there XW is left to the interpolation between the circles.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import xarray as xr
 
-from ....engine import Array, Complex, InputError, Quantity, Real, apply, named_group, stored_as, suggestion
+from ....engine import Array, Complex, Index, InputError, Quantity, Real, apply, named_group, stored_as, suggestion
 from ....rf.waves import Waves
+from ...options import check_choice
+from ...protocol import Diagnostic
 from .. import fourier, regression
 from ..forms import Form, Polynomial, Quadratic, in_frame, monomials, named_terms
-from ..load_model import LoadModel, fitted_fields
+from ..load_model import LoadModel
 from ..measurements import Measurements
 from ..operating_points import Labels
 
-FORMS = ("chart", "circle")
-_ON_CIRCLE = Polynomial(("A21",), (((0, 0),), ((1, 1),), ((2, 2),)), (True,))
+QphdForm = Literal["chart", "circle"]
+_ON_CIRCLE = Polynomial(("A21",), (((0, 0),), ((1, 1),), ((2, 2),)), (True,))  # 1, A and A^2: five real columns
 _MOST_CIRCLES = 10
 
 
 def _by_circle(spread: Real, coefficients: Real, drive: Real) -> Real:
-    """(..., circle, term, output), for departures from the centre in sqrt(W)."""
+    """The coefficients as (..., circle, term, output), for departures from the centre in sqrt(W)."""
     sets = coefficients.reshape(*coefficients.shape[:-2], -1, 5, coefficients.shape[-1])
     return sets / ((spread * drive)[..., None] ** np.array([0, 1, 1, 2, 2]))[..., None, :, None]
 
@@ -36,64 +39,85 @@ def _by_circle(spread: Real, coefficients: Real, drive: Real) -> Real:
 class Circles(Form):
     """Five terms on each circle about the centre of the loads, blended linearly in the square of the radius.
 
-    radii: in units of the loads' spread.
+    radii: the circles' radii, rising, in units of the loads' spread.
     """
 
     inputs: tuple[str, ...]
     radii: tuple[float, ...]
 
     def columns(self, a: Complex, frame: Real) -> Real:
-        x = in_frame(a, frame)
-        terms = _ON_CIRCLE.of_inputs([x], x.shape)
+        load = in_frame(a, frame)
+        terms = _ON_CIRCLE.columns_at([load], load.shape)
         if len(self.radii) == 1:
             return terms
-        knots, square = np.array(self.radii) ** 2, np.abs(x)[..., None] ** 2
-        left = np.clip(np.searchsorted(knots, square) - 1, 0, len(knots) - 2)
-        along, place = (square - knots[left]) / np.diff(knots)[left], np.arange(len(knots))
-        shares = (place == left) * (1 - along) + (place == left + 1) * along
-        return (shares[..., None] * terms[..., None, :]).reshape(*x.shape, -1)
+        knots = np.array(self.radii) ** 2
+        square = np.abs(load)[..., None] ** 2
+        inner = np.clip(np.searchsorted(knots, square) - 1, 0, len(knots) - 2)
+        along = (square - knots[inner]) / np.diff(knots)[inner]
+        circle = np.arange(len(knots))
+        shares = (circle == inner) * (1 - along) + (circle == inner + 1) * along
+        return (shares[..., None] * terms[..., None, :]).reshape(*load.shape, -1)
 
     def powers(self) -> tuple[Array, Array]:
         return np.full(5 * len(self.radii), -1), np.zeros(5 * len(self.radii), int)
 
-    def diagnostics(self, a: Complex, frame: Real) -> list[tuple[Array, str]]:
+    def diagnostics(self, a: Complex, frame: Real) -> list[Diagnostic]:
+        """A single circle says nothing of the loads inside it, although they lie within its outline."""
         ratio = np.abs(in_frame(a, frame)) / self.radii[0]
-        if len(self.radii) > 1 or not (ratio < 0.85).any():
+        inside = ratio < 0.85
+        if len(self.radii) > 1 or not inside.any():
             return []
-        return [
-            (ratio < 0.85, f"A21 comes within {np.nanmin(ratio):.2f} of the radius of the one circle that was fitted")
-        ]
+        return [(inside, f"A21 comes within {np.nanmin(ratio):.2f} of the radius of the one circle that was fitted")]
 
     def groups(self, model: LoadModel) -> Iterator[Quantity]:
-        frames, circle = model.frames.values, {"circle": np.arange(1, len(self.radii) + 1)}
+        frames = model.frames.values
+        coords = {"circle": np.arange(1, len(self.radii) + 1)}
         sets = apply(
-            _by_circle, xr.DataArray(frames[:, 2], dims="point"), model.coefficients, model.drive,
-            mixes=["term", "output"], returns=["circle", "term", "output"], coords=circle,
-        )  # fmt: skip
-        patterns = ["XF{}", "XS{}_21", "XT{}_21", "XU{}_21", "XV{}_21"]
-        yield from named_terms(model, sets, _ON_CIRCLE.to_complex, patterns, ["XI{}", "XSI{}_21", "", "XUI{}_21", ""])
+            _by_circle,
+            xr.DataArray(frames[:, 2], dims="point"),
+            model.coefficients,
+            model.drive,
+            mixes=["term", "output"],
+            returns=["circle", "term", "output"],
+            coords=coords,
+        )
+        wave_patterns = ["XF{}", "XS{}_21", "XT{}_21", "XU{}_21", "XV{}_21"]
+        current_patterns = ["XI{}", "XSI{}_21", "", "XUI{}_21", ""]
+        yield from named_terms(model, sets, _ON_CIRCLE.to_complex, wave_patterns, current_patterns)
         centres = np.repeat(frames[:, :1] + 1j * frames[:, 1:2], len(self.radii), axis=1)
         for name, values in (("A21_centre", centres), ("A21_radius", np.outer(frames[:, 2], self.radii))):
-            yield named_group(model.drive * xr.DataArray(values, circle, ("point", "circle")), [], [name])
+            yield named_group(model.drive * xr.DataArray(values, coords, ("point", "circle")), [], [name])
 
 
-def _circles(data: Measurements, circle_by: str | None) -> Circles:
-    used = data.points.weights > 0
-    radius = np.abs(in_frame(data.a, data.frames[:, None]))[used]
+def _splits_by_radius(radius: Real, fewest_states: int) -> list[Index]:
+    """Ways to give each state a circle, the best first: the rings that stand out, then ever fewer bands of radius."""
+    ring = fourier.rings(radius)
+    if not np.ptp(radius) > 0.3 * radius.max():
+        return [ring]
+    # The bench may have blurred the rings, or there may be none.
+    rank = np.argsort(np.argsort(radius))
+    most_circles = max(min(fewest_states // 10, _MOST_CIRCLES), 2)
+    bands = [rank * count // len(rank) for count in range(most_circles, 1, -1)]
+    return [ring, *bands] if ring.any() else bands
+
+
+def _circles_form(data: Measurements, circle_by: str | None) -> Circles:
+    """The circles that the label marks, or else the best that the data fix."""
+    measured = data.points.weights > 0
+    radius = np.abs(in_frame(data.a, data.frames[:, None]))[measured]
     if circle_by is None:
-        splits = [fourier.rings(radius)]
+        splits = _splits_by_radius(radius, data.points.counts.min())
     elif circle_by in data.waves.labels:
-        splits = [np.unique(data.waves.a.coords[circle_by].values[data.points.members[used]], return_inverse=True)[1]]
+        marks = data.waves.a.coords[circle_by].values[data.points.members[measured]]
+        splits = [np.unique(marks, return_inverse=True)[1]]
     else:
         known = suggestion(circle_by, data.waves.labels)
         raise InputError(f"circle_by: {data.waves.source} has no label '{circle_by}'; {known}")
-    if circle_by is None and np.ptp(radius) > 0.3 * radius.max():  # rings that the bench has blurred, or none
-        rank, most = np.argsort(np.argsort(radius)), min(data.points.counts.min() // 10, _MOST_CIRCLES)
-        splits = splits * bool(splits[0].any()) + [rank * count // len(rank) for count in range(max(most, 2), 1, -1)]
-    for ring in splits:
-        sizes = np.bincount(ring)
-        radii = np.unique((np.bincount(ring, radius) / sizes)[sizes >= 5 * len(data.a)])
-        if len(radii) and data.undetermined(form := Circles(("A21",), tuple(radii.tolist()))) is None:
+    for circle in splits:
+        counts = np.bincount(circle)
+        radii = np.unique((np.bincount(circle, radius) / counts)[counts >= 5 * len(data.a)])
+        form = Circles(("A21",), tuple(radii.tolist()))
+        if len(radii) and data.undetermined_point(form) is None:
             return form
     reason = "a circle of loads has too few phases. Measure five or more on each, at every drive"
     raise data.refusal("a QPHD model per circle", int(data.points.counts.argmin()), reason)
@@ -102,37 +126,63 @@ def _circles(data: Measurements, circle_by: str | None) -> Circles:
 def fit_qphd(
     waves: Waves,
     *,
-    form: str = "chart",
-    inputs: Sequence[str] = ("A21",),
+    form: QphdForm = "chart",
+    inputs: str | Sequence[str] = ("A21",),
     circle_by: str | None = None,
     group_by: Labels = None,
     bias_by: Labels = None,
     name: str = "qphd",
 ) -> LoadModel:
-    """Fit a QPHD model to corrected load-pull waves.
+    """Fit a quadratic poly-harmonic distortion (QPHD) model: X-parameters with terms in A^2, conj(A)^2 and |A|^2.
 
-    form: "chart" for one set of coefficients at each drive, or "circle" for one on each circle of loads.
-    inputs: the waves that were swept; a model per circle has A21 alone.
-    circle_by: the label that marks a circle; found from the waves if absent.
+    Parameters
+    ----------
+    waves : Waves
+        Corrected load-pull waves with a power calibration. At each drive they need two rings of five or more phases, or
+        one ring for a model per circle.
+    form : {"chart", "circle"}, default "chart"
+        "chart" fits one set of coefficients at each drive, and "circle" fits one on each circle of loads.
+    inputs : str or sequence of str, default ("A21",)
+        The incident waves besides A11 that were swept. A model per circle has A21 alone.
+    circle_by : str, optional
+        The label that marks a circle, for a model per circle. By default the circles are found from the waves.
+    group_by : str or sequence of str, optional
+        The labels that mark one drive level. By default the levels are found from the gaps in |A11|.
+    bias_by : str or sequence of str, optional
+        The labels that mark one bias. By default the biases are found from steps in the supply voltages.
+    name : str, default "qphd"
+        What messages call the model. It also names the fit's mechanism in budgets.
+
+    Returns
+    -------
+    LoadModel
+        Coefficients such as `XF21` and `XU21_21` at each operating point, with their uncertainty.
+
+    Examples
+    --------
+    >>> from muf.bench.transistor import Transistor, rings
+    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
+    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
+    >>> model = muf.fit_qphd(waves)
+    >>> [name for name in model.names if name.endswith("21_21")]
+    ['XS21_21', 'XT21_21', 'XU21_21', 'XV21_21', 'XW21_21']
+    >>> print(f"{model.held_out_nmse_db['B21']:.0f} dB")
+    -41 dB
     """
-    if form not in FORMS:
-        raise InputError(f"unknown form '{form}'; {suggestion(str(form), FORMS)}")
-    data = Measurements.of(waves, group_by, bias_by, 5)
-    names = data.inputs(inputs)
-    data.check_moves(names, "a QPHD model")
-    chosen: Form
+    check_choice("form", form, QphdForm)
+    data = Measurements.from_load_pull(waves, group_by, bias_by, least_states=5)
+    inputs = data.choose_inputs(inputs, "a QPHD model")
     if form == "circle":
-        if names != ("A21",):
-            raise InputError(f'inputs is {list(names)}, but a model per circle has A21 alone; use form = "chart"')
-        chosen = _circles(data, circle_by)
-    elif circle_by is not None:
+        if inputs != ("A21",):
+            raise InputError(f'inputs is {list(inputs)}, but a model per circle has A21 alone; use form = "chart"')
+        nominal = regression.fit_nominal(data, _circles_form(data, circle_by))
+        return LoadModel.from_fit(nominal, name, family="QPHD model (per circle)")
+    if circle_by is not None:
         raise InputError('circle_by has no effect on a model of the whole chart; set form = "circle"')
-    else:
-        chosen = Quadratic(names, monomials(len(names), 2, cross_products=False), data.following(names))
-        remedy = (
-            f"on one ring, |{names[-1]}|^2 cannot be told from the constant term. Measure two or more rings of "
-            f'{" and ".join(names)}, with five or more phases each, or set form = "circle"'
-        )
-        data.check_determined(chosen, "a QPHD model of the whole chart", remedy)
-    family = "QPHD model (whole chart)" if form == "chart" else "QPHD model (per circle)"
-    return LoadModel(**fitted_fields(name, family, regression.fit_nominal(data, chosen)))
+    quadratic = Quadratic(inputs, monomials(len(inputs), 2, cross_products=False), data.follow_drive(inputs))
+    reason = (
+        f"on one ring, |{inputs[-1]}|^2 cannot be told from the constant term. Measure two or more rings of "
+        f'{" and ".join(inputs)}, with five or more phases each, or set form = "circle"'
+    )
+    data.check_determined(quadratic, "a QPHD model of the whole chart", reason)
+    return LoadModel.from_fit(regression.fit_nominal(data, quadratic), name, family="QPHD model (whole chart)")
