@@ -27,7 +27,7 @@ from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
 from ..study import schema
-from ..study.sections.calibration import MultilineTrl
+from ..study.sections.methods import MultilineTrl
 
 MARK = "SIMULATED DATA from the virtual bench of muf: no instrument measured this"
 _SWEEP = np.arange(5, 51) * 1e9

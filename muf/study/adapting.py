@@ -21,8 +21,8 @@ def saved_samples(study: schema.Study, folder: Path) -> dict[str, int]:
     while section:
         if isinstance(section, methods.Saved):
             with suppress(InputError), without_warnings():  # the study says it, with its place, when it reads the file
-                held = read_any(Sources(folder).path(section.file))
-                counts += [one.sample_count for one in fields_of(held).values()] if isinstance(held, Result) else []
+                saved = read_any(Sources(folder).path(section.file))
+                counts += [value.sample_count for value in fields_of(saved).values()] if isinstance(saved, Result) else []
         section = section.first_tier
     return {"the saved calibration": min(filter(None, counts))} if any(counts) else {}
 
@@ -30,13 +30,14 @@ def saved_samples(study: schema.Study, folder: Path) -> dict[str, int]:
 def next_count(
     results: Mapping[str, Result], tables: Mapping[str, pd.DataFrame], count: int, allowed: Mapping[str, int]
 ) -> int | None:
+    """How many samples to take next; None if `count` is enough, or if no more are allowed."""
     excesses = {}
     for name, result in results.items():
         excess = adaptive_sampling.excess(result, tables[name])
-        held = max((field.sample_count for field in fields_of(result).values()), default=0)
-        if held >= count:
+        available = max((field.sample_count for field in fields_of(result).values()), default=0)
+        if available >= count:
             excesses[name] = excess
         else:  # it rests on a file's few samples, and never has more
-            adaptive_sampling.next_count({name: excess}, held, held, "its saved input")
+            adaptive_sampling.next_count({name: excess}, available, available, "its saved input")
     limit = min(allowed, key=allowed.__getitem__)
     return adaptive_sampling.next_count(excesses, count, allowed[limit], limit)

@@ -1,30 +1,131 @@
-"""The kinds of value that the sections of a study file are made of."""
+"""The kinds of value that the sections of a study file are made of.
 
-from dataclasses import fields
-from functools import partial
-from typing import Annotated, Any
+Each is an annotated type. Its marks say how the value is read, how the JSON Schema describes it, and what it names.
+"""
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationInfo, WrapValidator
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
-from ..engine import InputError, suggestion
+from pydantic import BaseModel, ConfigDict, Field, RootModel, TypeAdapter, WrapValidator, create_model
+from pydantic_core import core_schema
+
+from ..engine import DISTRIBUTIONS, InputError, suggestion
 from ..io.parsing import values
 from ..io.parsing.options import Options
 from ..io.parsing.values import Value
+from ..rf import units
 
-# The keys that name measurement files, and so may hold a table of `file` and the options for reading it.
-FILE_KEYS = (
-    "measured",
-    "port1",
-    "port2",
-    "thru",
-    "line",
-    "lines",
-    "isolation",
-    "both",
-    "forward",
-    "reverse",
-    "network",
-)
+
+class Section(BaseModel):
+    # Deferred, so that a section which another one only inherits from, or only the JSON Schema needs, costs nothing.
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
+
+
+def listed(given: Any) -> Any:
+    return given if isinstance(given, list) else [given]
+
+
+@dataclass(frozen=True)
+class OneOrMore:
+    """Marks a list whose brackets may be left out where it has one entry."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return core_schema.no_info_before_validator_function(listed, handler(source))
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        array = handler(schema)
+        return {"anyOf": [array["items"], array]}
+
+
+@dataclass(frozen=True)
+class WrittenAs:
+    """Marks a type that muf reads itself with the `form` that users write, for the JSON Schema.
+
+    With `also`, that form is a short one, which is allowed beside the type's own.
+    """
+
+    form: Any
+    also: bool = False
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        # As a member of a union, a class is described once and then referred to. The None is dropped again.
+        written = handler(TypeAdapter(self.form | None).core_schema)
+        return {"anyOf": [written, handler(schema)]} if self.also else written
+
+
+class ValueTable(Section):
+    value: float | str
+    u: float | str | None = None
+    half_width: float | str | None = None
+    distribution: Literal[tuple(DISTRIBUTIONS)] | None = None  # type: ignore[valid-type]
+    dof: float | None = Field(default=None, gt=0)
+    origin: str | None = None
+    id: str | None = None
+
+
+class WrittenValue(RootModel[float | str | ValueTable]):
+    """A number in SI units, text such as "13.004(3) mm" or "0.5 @ 30 deg", or a table."""
+
+
+@dataclass(frozen=True)
+class Number:
+    """Marks a physical number, which every section reads through `read`.
+
+    An "exact" number becomes a float, and so does a "spread", which is a standard uncertainty. The other forms become
+    a `Value`, which may have an uncertainty.
+    """
+
+    unit: units.Unit
+    form: Literal["exact", "spread", "real", "real or complex", "complex"] = "exact"
+
+    def read(self, given: Any) -> Any:
+        symbol = self.unit.symbol
+        if self.unit == units.DBM:  # a level takes no prefix, so its unit is only dropped
+            given, symbol = given.strip().removesuffix("dBm") if isinstance(given, str) else given, ""
+        if self.form == "complex":
+            return values.parse_complex(given, symbol)
+        if self.form in ("real", "real or complex"):
+            return values.parse(given, symbol, allow_complex=self.form != "real")
+        number = values.exact(given, symbol)
+        if self.form == "spread" and number < 0:
+            raise InputError(f"found {given}; expected a standard uncertainty, zero or more")
+        return number
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return core_schema.no_info_plain_validator_function(self.read)
+
+    def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
+        return WrittenAs(WrittenValue).__get_pydantic_json_schema__(schema, handler)
+
+
+@dataclass(frozen=True)
+class Parsed(WrittenAs):
+    """Marks a type that the function `read` makes from what is written."""
+
+    read: Callable[[Any], Any] = listed
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
+        return core_schema.no_info_plain_validator_function(self.read)
+
+
+def exact_ohms(given: Any) -> complex:
+    impedance = Number(units.OHM, "real or complex").read(given)
+    if impedance.u or not impedance.value.real > 0:
+        raise InputError(f"found {given!r}; expected exact ohms with a positive real part")
+    return impedance.value
+
+
+@dataclass(frozen=True)
+class Refers:
+    """Marks text with what it names, so that `muf check` can look for it even in a faulty section.
+
+    `read` is the reader of a "file".
+    """
+
+    to: Literal["measurement", "file", "kit", "standard", "standard or file", "result or file", "dut"]
+    read: Callable[[Path], object] | None = None
 
 
 class FileName(str):
@@ -33,59 +134,51 @@ class FileName(str):
     options = Options()
 
 
-def listed(given: Any) -> Any:
-    return given if isinstance(given, list) else [given]
-
-
-def _from_table(table: dict[str, Any]) -> list[str]:
-    given, known = {key.strip().lower(): value for key, value in table.items()}, [one.name for one in fields(Options)]
+def _files_of_table(table: dict[str, Any]) -> list[str]:
+    given = {key.strip().lower(): value for key, value in table.items()}
+    known = ["file", *(option.name for option in fields(Options))]
     for key in given:
-        if key not in ("file", *known):
-            raise InputError(f"unknown key '{key}'; {suggestion(key, ['file', *known])}")
+        if key not in known:
+            raise InputError(f"unknown key '{key}'; {suggestion(key, known)}")
     files = listed(given.pop("file", []))
-    if not files or not all(isinstance(one, str) for one in files):
+    if not files or not all(isinstance(file, str) for file in files):
         raise InputError("the table needs the key `file`: a file, or a list or pattern of repeats")
-    names, options = [FileName(one) for one in files], Options.from_keywords(given)
+    names, options = [FileName(file) for file in files], Options.from_keywords(given)
     for name in names:
         name.options = options
     return list(names)
 
 
-def _with_options(given: Any, plain: Any, info: ValidationInfo) -> Any:
+def _files_with_options(given: Any, read_names: Any) -> Any:
     entries = listed(given)
-    if info.field_name not in FILE_KEYS or not any(isinstance(one, dict) for one in entries):
-        return plain(given)
-    return [name for one in entries for name in (_from_table(one) if isinstance(one, dict) else plain(one))]
+    if not any(isinstance(entry, dict) for entry in entries):
+        return read_names(given)
+    files = []
+    for entry in entries:
+        files += _files_of_table(entry) if isinstance(entry, dict) else read_names(entry)
+    return files
 
 
-def _in_dbm(given: Any) -> float:
-    return values.exact(given.strip().removesuffix("dBm") if isinstance(given, str) else given, "")
+Names = Annotated[list[str], Field(min_length=1), OneOrMore()]
+
+_OPTIONS: dict[str, Any] = {option.name: (Any, None) for option in fields(Options)}
+_FileTable: Any = create_model("FileTable", __base__=Section, file=(Names, ...), **_OPTIONS)
 
 
-def _noise(given: Any) -> float:
-    level = values.exact(given, "")
-    if level < 0:
-        raise InputError(f"found {given}; expected a standard uncertainty, zero or more")
-    return level
+class WrittenFiles(RootModel[Annotated[list[str | _FileTable], Field(min_length=1), OneOrMore()]]):
+    """A file, or a list or pattern of repeats. A table gives a `file` with the options for reading it."""
 
 
-def exact_ohms(given: Any) -> complex:
-    found = values.parse(given, "ohm", allow_complex=True)
-    if found.u or not found.value.real > 0:
-        raise InputError(f"found {given!r}; expected exact ohms with a positive real part")
-    return found.value
+MeasuredFiles = Annotated[Names, WrapValidator(_files_with_options), WrittenAs(WrittenFiles), Refers("measurement")]
+ResultOrFile = Annotated[str, Refers("result or file")]
 
-
-Names = Annotated[list[str], BeforeValidator(listed), Field(min_length=1), WrapValidator(_with_options)]
-Length = Annotated[Value, PlainValidator(partial(values.parse, unit="m"))]
-Ratio = Annotated[Value, PlainValidator(partial(values.parse, unit=""))]
-ComplexRatio = Annotated[Value, PlainValidator(partial(values.parse_complex, unit=""))]
-Frequency = Annotated[float, PlainValidator(partial(values.exact, unit="Hz"))]
-Time = Annotated[float, PlainValidator(partial(values.exact, unit="s"))]
-Dbm = Annotated[float, PlainValidator(_in_dbm)]
-Noise = Annotated[float, PlainValidator(_noise)]
-Ohms = Annotated[list[Annotated[complex, PlainValidator(exact_ohms)]], BeforeValidator(listed), Field(min_length=1)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True)
+Length = Annotated[Value, Number(units.METRE, "real")]
+Ratio = Annotated[Value, Number(units.RATIO, "real")]
+ComplexRatio = Annotated[Value, Number(units.RATIO, "complex")]
+Frequency = Annotated[float, Number(units.HERTZ)]
+Time = Annotated[float, Number(units.SECOND)]
+Dbm = Annotated[float, Number(units.DBM)]
+Noise = Annotated[float, Number(units.RATIO, "spread")]
+RealOhms = Annotated[float, Number(units.OHM)]
+ComplexOhms = Annotated[complex, Parsed(WrittenValue, read=exact_ohms)]
+OhmsOfPorts = Annotated[list[ComplexOhms], Field(min_length=1), OneOrMore()]

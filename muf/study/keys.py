@@ -3,16 +3,18 @@
 import re
 import types
 import typing
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel
 
 from ..engine import located, suggestion
 from ..io.parsing.toml import known_spelling, with_known_keys
+from .fields import Refers, ResultOrFile, listed
 from .sections.parts import PartEntry
 
 _TAGS = ("method", "kind")
+Place = tuple[str, ...]  # the keys that lead to a value
 
 
 def choices(kind: Any) -> list[Any]:
@@ -20,8 +22,18 @@ def choices(kind: Any) -> list[Any]:
     if typing.get_origin(kind) is Annotated:
         return choices(typing.get_args(kind)[0])
     if typing.get_origin(kind) in (typing.Union, types.UnionType):
-        return [one for member in typing.get_args(kind) for one in choices(member)]
+        return [choice for member in typing.get_args(kind) for choice in choices(member)]
     return [] if kind is type(None) else [kind]
+
+
+def marks(kind: Any) -> list[Any]:
+    """What `Annotated` adds to an annotation, or to any member of a union."""
+    if typing.get_origin(kind) is Annotated:
+        inner, *added = typing.get_args(kind)
+        return [*marks(inner), *added]
+    if typing.get_origin(kind) in (typing.Union, types.UnionType):
+        return [mark for member in typing.get_args(kind) for mark in marks(member)]
+    return []
 
 
 def is_section(kind: Any) -> bool:
@@ -37,8 +49,36 @@ def _tags(section: Any) -> list[str]:
     return [word for tag in _TAGS if tag in fields for word in _words(choices(fields[tag].annotation))]
 
 
+def _entry_annotations(kinds: Sequence[Any], container: type) -> list[Any]:
+    """Of the entries of those types that are a `list` or a `dict`, as `container` says."""
+    return [typing.get_args(kind)[-1] for kind in kinds if typing.get_origin(kind) is container]
+
+
 def _inner(kinds: Sequence[Any], container: type) -> list[Any]:
-    return [one for kind in kinds if typing.get_origin(kind) is container for one in choices(typing.get_args(kind)[-1])]
+    return [choice for annotation in _entry_annotations(kinds, container) for choice in choices(annotation)]
+
+
+def _chosen_sections(table: dict[str, Any], sections: list[Any]) -> list[Any]:
+    """Those that the table's `method` or `kind` names; all of them if it names none."""
+    named = {table[tag].strip().lower() for tag in _TAGS if isinstance(table.get(tag), str)}
+    return [section for section in sections if named & set(_tags(section))] or sections
+
+
+def references(given: Any, annotations: Sequence[Any], place: Place = ()) -> Iterator[tuple[Place, Refers, list[str]]]:
+    """Each key whose text names a file, a standard or a result, with its mark and its texts. It needs no valid study."""
+    kinds = [choice for annotation in annotations for choice in choices(annotation)]
+    if not isinstance(given, dict):
+        texts = [text for text in listed(given) if isinstance(text, str)]
+        referring = [mark for annotation in annotations for mark in marks(annotation) if isinstance(mark, Refers)]
+        if texts and referring:
+            yield place, referring[0], texts
+        return
+    sections = _chosen_sections(given, [kind for kind in kinds if is_section(kind)])
+    for key, value in given.items():
+        inner = [section.model_fields[key].rebuild_annotation() for section in sections if key in section.model_fields]
+        if PartEntry in kinds and key == "data":
+            inner = [ResultOrFile]
+        yield from references(value, inner or _entry_annotations(kinds, dict), (*place, key))
 
 
 def tidied(given: Any, kinds: Sequence[Any]) -> Any:
@@ -46,7 +86,7 @@ def tidied(given: Any, kinds: Sequence[Any]) -> Any:
     if isinstance(given, str):
         return known_spelling(given, _words([*kinds, *_inner(kinds, list)]))
     if isinstance(given, list):
-        return [tidied(one, _inner(kinds, list)) for one in given]
+        return [tidied(entry, _inner(kinds, list)) for entry in given]
     if not isinstance(given, dict):
         return given
     if PartEntry in kinds:
@@ -55,16 +95,14 @@ def tidied(given: Any, kinds: Sequence[Any]) -> Any:
     sections = [kind for kind in kinds if is_section(kind)]
     if sections:
         given = with_known_keys(given, [name for section in sections for name in section.model_fields])
-        named = [given[tag].strip().lower() for tag in _TAGS if isinstance(given.get(tag), str)]
-        sections = [one for one in sections if set(named) & set(_tags(one))] or sections
-    found = {}
+        sections = _chosen_sections(given, sections)
+    table = {}
     for key, value in given.items():
         fields = [section.model_fields[key] for section in sections if key in section.model_fields]
+        allowed = [choice for field in fields for choice in choices(field.annotation)]
         with located(key):
-            found[key] = tidied(
-                value, [one for field in fields for one in choices(field.annotation)] or _inner(kinds, dict)
-            )
-    return found
+            table[key] = tidied(value, allowed or _inner(kinds, dict))
+    return table
 
 
 def _follow(root: Any, place: tuple[Any, ...]) -> tuple[list[str], list[Any]]:
@@ -89,14 +127,14 @@ def _follow(root: Any, place: tuple[Any, ...]) -> tuple[list[str], list[Any]]:
 def explained(root: Any, problems: Sequence[Any]) -> list[str]:
     """Pydantic's errors in words, the likeliest cause first. A key is not called missing if it is only misspelt."""
     ordered = sorted(problems, key=_urgency)
-    messages = [_explain(root, one) for one in ordered]
+    messages = [_explain(root, problem) for problem in ordered]
     meant = {
-        (*one["loc"][:-1], hint[1])
-        for one, message in zip(ordered, messages, strict=True)
-        if one["type"] == "extra_forbidden" and (hint := re.search(r"did you mean '(\w+)'\?$", message))
+        (*problem["loc"][:-1], hint[1])
+        for problem, message in zip(ordered, messages, strict=True)
+        if problem["type"] == "extra_forbidden" and (hint := re.search(r"did you mean '(\w+)'\?$", message))
     }
     kept = (
-        text for one, text in zip(ordered, messages, strict=True) if one["type"] != "missing" or one["loc"] not in meant
+        text for problem, text in zip(ordered, messages, strict=True) if problem["type"] != "missing" or problem["loc"] not in meant
     )
     return list(dict.fromkeys(kept))
 
@@ -109,18 +147,18 @@ def _urgency(problem: Any) -> int:
 
 
 def _explain(root: Any, problem: Any) -> str:
-    place, kind, found = problem["loc"], problem["type"], problem["input"]
+    place, kind, given = problem["loc"], problem["type"], problem["input"]
     keys, kinds = _follow(root, place)
     key = ".".join(keys)
     if kind == "extra_forbidden":
         known = [name for name in _follow(root, place[:-1])[1][0].model_fields if name != "both"]
         return f"unknown key '{key}'; {suggestion(place[-1], known)}"
     if kind.startswith("union_tag"):
-        tag, tags = problem["ctx"]["discriminator"].strip("'"), [one for section in kinds for one in _tags(section)]
+        tag, tags = problem["ctx"]["discriminator"].strip("'"), [word for section in kinds for word in _tags(section)]
         if kind == "union_tag_invalid":
-            return f"{key}.{tag} is {found[tag]!r}; {suggestion(str(found[tag]), tags)}"
+            return f"{key}.{tag} is {given[tag]!r}; {suggestion(str(given[tag]), tags)}"
         misspelt = (
-            [name for name in found if suggestion(name, [tag]).startswith("did")] if isinstance(found, dict) else []
+            [name for name in given if suggestion(name, [tag]).startswith("did")] if isinstance(given, dict) else []
         )
         if misspelt:
             return f"unknown key '{key}.{misspelt[0]}'; did you mean '{tag}'?"
@@ -130,6 +168,6 @@ def _explain(root: Any, problem: Any) -> str:
     if kind == "value_error":
         return f"{key}: {problem['ctx']['error']}"
     if kind in ("model_type", "dict_type", "model_attributes_type"):
-        return f"{key} is {found!r}; expected a table"
+        return f"{key} is {given!r}; expected a table"
     expected = re.sub(r"^\w+ should (be|have)( a valid)?| after validation.*", "", problem["msg"]).strip()
-    return f"{key} is {found!r}; expected {expected}"
+    return f"{key} is {given!r}; expected {expected}"

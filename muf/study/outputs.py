@@ -78,25 +78,25 @@ def saving(results: Mapping[str, Result], kept: Collection[str], out: Path) -> I
 
     All of them reach `out` together, at the end.
     """
-    record = checkpoints.active_folder()
-    # Inside a long run's journal, what a killed process leaves is cleared with that.
-    with atomic.staged(out, record.folder if record and record.folder.is_dir() else None) as new:
-        jobs = [saved.writer(result, new / f"{name}.nc", name in kept) for name, result in results.items()]
+    checkpoint = checkpoints.active_folder()
+    # Inside a long run's checkpoint folder, what a killed process leaves is cleared with that.
+    with atomic.staged(out, checkpoint.folder if checkpoint and checkpoint.folder.is_dir() else None) as staging:
+        jobs = [saved.writer(result, staging / f"{name}.nc", name in kept) for name, result in results.items()]
         with running_alongside(jobs, current_settings().scheduler):
-            yield new
+            yield staging
 
 
-def write(run: Run, new: Path, report: bool, tell: Progress) -> None:
+def write(run: Run, staging: Path, report: bool, progress: Progress) -> None:
     """All but the saved results, into the folder from `saving`."""
     for name, result in run.results.items():
-        tell(f"writing {name}", 0, 0)
-        result_csv.write_values(run.tables[name], new / f"{name}.csv")
-        result_csv.write_budget(run.tables[name], new / f"{name}.budget.csv")
+        progress(f"writing {name}", 0, 0)
+        result_csv.write_values(run.tables[name], staging / f"{name}.csv")
+        result_csv.write_budget(run.tables[name], staging / f"{name}.budget.csv")
         for file_name, write_file in extra_files(result, name).items():
-            write_file(run, new / file_name)
-    atomic.write_text(new / run_file.NAME, run_file.text_of(run))
+            write_file(run, staging / file_name)
+    atomic.write_text(staging / run_file.NAME, run_file.text_of(run))
     if report:
         from ..report.html import render
 
-        tell("report", 0, 0)
-        atomic.write_text(new / "report.html", render(run))
+        progress("report", 0, 0)
+        atomic.write_text(staging / "report.html", render(run))

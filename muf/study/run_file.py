@@ -35,13 +35,13 @@ class Record(BaseModel):
 def fingerprint(result: Result) -> str:
     """Tells a result from another that was later saved under its name."""
     fields = [value for _, value in sorted(fields_of(result).items())]
-    sources = sorted({f"{one.id} {one.definition}" for value in fields for one in value.mechanisms})
+    sources = sorted({f"{mechanism.id} {mechanism.definition}" for value in fields for mechanism in value.mechanisms})
     return digest(*(value.nominal.values for value in fields), *sources)
 
 
 def text_of(run: Run) -> str:
     fields = {name: getattr(run, name) for name in Record.model_fields}
-    fields |= {"results": {name: fingerprint(one) for name, one in run.results.items()}}
+    fields |= {"results": {name: fingerprint(result) for name, result in run.results.items()}}
     fields |= {"started": run.started.isoformat(), "settings": dict(run.settings), "inputs": dict(run.inputs)}
     return (
         json.dumps({"format_version": FORMAT_VERSION} | fields, indent=1, default=lambda number: number.item()) + "\n"

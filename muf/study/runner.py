@@ -48,21 +48,49 @@ def run_study(
 ) -> Run:
     """Run a study file, as `muf run` does, and return its results. Warnings are collected in the result.
 
-    out: the folder for the result files; with none, nothing is written.
-    samples, seed: override the study's. scheduler: as in `muf.settings`.
-    progress: called with (what is being done, steps done, steps in all); the steps are 0 where unknown.
+    Parameters
+    ----------
+    path : str or path-like
+        The study file. The files that it names are relative to its folder.
+    out : str or path-like, optional
+        The folder for the result files. By default nothing is written.
+    samples : int or "adaptive", optional
+        The number of Monte Carlo samples, in place of the study's. With 0, there is first order alone.
+    seed : int, optional
+        The seed of the random draws, in place of the study's.
+    scheduler : str or distributed.Client, optional
+        Where the samples are computed, as in `muf.settings`.
+    report : bool
+        Whether to write report.html into `out`.
+    progress : callable, optional
+        Called with what is being done, the steps done and the steps in all. The steps are 0 where they are unknown.
+
+    Returns
+    -------
+    Run
+        Each result under its name in the study, with the tables, warnings, assumptions and inputs of the run.
+
+    Examples
+    --------
+    This reads the files that `muf example attenuator attenuator` writes.
+
+    >>> run = muf.run_study("attenuator/study.toml", samples=0)
+    >>> "calibration" in run.results, run.warnings
+    (True, ())
+    >>> round(abs(run["attenuator"]["S21"][0]).nominal.item(), 1)
+    0.3
     """
     path, started = Path(path), datetime.now(UTC)
-    tell = progress or (lambda *_: None)
-    read: list[str] = []
+    show_progress = progress or (lambda *_: None)
+    early_warnings: list[str] = []
     with text.recording() as opened:
-        with collecting(read, "reading"):
+        with collecting(early_warnings, "reading"):
             study, source = schema.read_study(path)
         overrides = {name: value for name, value in (("samples", samples), ("seed", seed)) if value is not None}
         chosen: dict[str, Any] = study.uncertainty.model_dump(exclude={"keep_samples", "max_samples"}) | overrides
         if isinstance(samples, int) and samples > limits.SAMPLES.most:
             raise InputError(f"samples is {samples}; the limit is {limits.SAMPLES.most:,}")
-        if adapts := chosen["samples"] == "adaptive":
+        if adaptive := chosen["samples"] == "adaptive":
             limits_on_samples = {"max_samples": study.uncertainty.max_samples} | adapting.saved_samples(
                 study, path.parent
             )
@@ -72,78 +100,78 @@ def run_study(
         if folder:
             outputs.check(folder, (), ())
             if not report and (folder / "report.html").exists():
-                read.append(f"report: {folder / 'report.html'} is from an earlier run, and is left as it was")
+                early_warnings.append(f"report: {folder / 'report.html'} is from an earlier run, and is left as it was")
 
-        def key() -> str:
+        def checkpoint_key() -> str:
             return digest(__version__, np.__version__, repr(chosen), *opened.values())
 
-        with settings(**chosen, **execution), scratch.resumable(folder, key) as record, one_blas_thread():
+        with settings(**chosen, **execution), scratch.resumable(folder, checkpoint_key) as checkpoint, one_blas_thread():
             while True:
-                found, notes = read.copy(), list[str]()
+                warnings, notes = early_warnings.copy(), list[str]()
                 with settings(samples=chosen["samples"]):
                     with located(str(path)):
-                        results = stages.build(study, Sources(path.parent), partial(_stage, found, tell), notes)
+                        results = stages.build(study, Sources(path.parent), partial(_stage, warnings, show_progress), notes)
                     kept = list(results) if study.uncertainty.keep_samples is None else study.uncertainty.keep_samples
-                    room = scratch.check_room(chosen["samples"], results, kept, folder, record)
+                    room = scratch.check_room(chosen["samples"], results, kept, folder, checkpoint)
                     if folder:
                         outputs.check(folder, outputs.file_names(results, report), opened)
-                    _sample(results, found, tell)
-                    tables = tabulate(results, found, tell) if adapts else None
+                    _sample(results, warnings, show_progress)
+                    tables = tabulate(results, warnings, show_progress) if adaptive else None
                 if tables is None:
                     break
-                with collecting(found, "uncertainty"):
+                with collecting(warnings, "uncertainty"):
                     allowed = limits_on_samples | {"the disk": int(_DISK_SHARE * room)}
                     following = adapting.next_count(results, tables, chosen["samples"], allowed)
                 if not following:
                     break
                 chosen["samples"] = following
                 del results
-                if record:
-                    record.discard()
+                if checkpoint:
+                    checkpoint.discard()
             saving = outputs.saving(results, kept, folder) if folder else nullcontext()
-            with settings(samples=chosen["samples"]), saving as new:
-                tables = tabulate(results, found, tell) if tables is None else tables
-                if record and (record.reused_steps or record.reused_samples):
+            with settings(samples=chosen["samples"]), saving as staging:
+                tables = tabulate(results, warnings, show_progress) if tables is None else tables
+                if checkpoint and (checkpoint.reused_steps or checkpoint.reused_samples):
                     notes.append(
-                        f"An interrupted run of the same inputs was resumed: {record.reused_steps} of its first-order "
-                        f"steps and {record.reused_samples} of its samples were kept."
+                        f"An interrupted run of the same inputs was resumed: {checkpoint.reused_steps} of its first-order "
+                        f"steps and {checkpoint.reused_samples} of its samples were kept."
                     )
-                inputs = {_from(path.parent, file): sha256 for file, sha256 in opened.items()}
+                inputs = {_relative_to(path.parent, file): sha256 for file, sha256 in opened.items()}
                 run = Run(
-                    study.title or path.stem, results, tables, tuple(found), tuple(notes), inputs,
-                    chosen | {"adaptive": adapts}, source, __version__, started,
-                )  # fmt: skip
-                if new:
-                    outputs.write(run, new, report, tell)
+                    study.title or path.stem, results, tables, tuple(warnings), tuple(notes), inputs,
+                    chosen | {"adaptive": adaptive}, source, __version__, started,
+                )
+                if staging:
+                    outputs.write(run, staging, report, show_progress)
     return run
 
 
 @contextmanager
-def _stage(found: list[str], tell: Progress, key: str) -> Iterator[None]:
-    tell(key, 0, 0)
-    with collecting(found, key), settings(progress=partial(tell, key) if key.startswith("model.") else None):
+def _stage(warnings: list[str], progress: Progress, key: str) -> Iterator[None]:
+    progress(key, 0, 0)
+    with collecting(warnings, key), settings(progress=partial(progress, key) if key.startswith("model.") else None):
         yield
 
 
-def _sample(results: Mapping[str, Result], found: list[str], tell: Progress) -> None:
+def _sample(results: Mapping[str, Result], warnings: list[str], progress: Progress) -> None:
     """All results in one pass."""
-    with _stage(found, tell, "uncertainty"), settings(progress=partial(tell, "Monte Carlo")) as chosen:
+    with _stage(warnings, progress, "uncertainty"), settings(progress=partial(progress, "Monte Carlo")) as chosen:
         if 0 < chosen.samples * (1 - chosen.coverage) / 2 < _TAIL_SAMPLES:
             warn(f"{chosen.samples} samples are too few for reliable {chosen.coverage * 100:g}% intervals")
         compute(field for result in results.values() for field in fields_of(result).values())
 
 
-def tabulate(results: Mapping[str, Result], found: list[str], tell: Progress) -> dict[str, pd.DataFrame]:
-    """A run's tables, which `muf report` makes again from the saved results. Warnings are added to `found`."""
+def tabulate(results: Mapping[str, Result], warnings: list[str], progress: Progress) -> dict[str, pd.DataFrame]:
+    """A run's tables, which `muf report` makes again from the saved results. Warnings are added to `warnings`."""
     tables = {}
     for name, result in results.items():
-        tell(f"statistics of {name}", 0, 0)
-        with collecting(found, name):
+        progress(f"statistics of {name}", 0, 0)
+        with collecting(warnings, name):
             tables[name] = result.table(details=True)
     return tables
 
 
-def _from(folder: Path, file: Path) -> str:
+def _relative_to(folder: Path, file: Path) -> str:
     try:
         return Path(os.path.relpath(file, folder)).as_posix()
     except ValueError:  # on another drive

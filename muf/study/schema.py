@@ -14,13 +14,14 @@ from ..io.files.limits import SAMPLES
 from ..io.parsing.text import parsing
 from ..io.parsing.toml import parse_toml
 from . import keys
-from .fields import Names, Noise, Section
-from .sections.calibration import BenchSection, CalibrationSection
+from .fields import MeasuredFiles, Noise, Section
+from .sections.calibration import BenchSection
 from .sections.calibration import files as calibration_files
 from .sections.circuits import YIELD, CircuitSection, DcSection
 from .sections.derived import DerivedSection, VerifySection
 from .sections.load_pull import LoadPullSection
-from .sections.models import ModelSection
+from .sections.methods import CalibrationSection
+from .sections.models import Fit, ModelSection
 
 RESERVED_NAMES = ("calibration", "report")
 NAMED_SECTIONS = ("dut", "derived", "verify", "model", "circuit", "load_pull")
@@ -33,7 +34,7 @@ def _whole(given: Any) -> Any:
     return int(given) if isinstance(given, float) and given.is_integer() else given
 
 
-Count = Annotated[int, BeforeValidator(_whole), Field(ge=0, le=SAMPLES.most)]
+Count = Annotated[int, Field(ge=0, le=SAMPLES.most), BeforeValidator(_whole)]
 
 
 def _count_or_adaptive(given: Any, check: Any) -> Any:
@@ -46,7 +47,7 @@ def _count_or_adaptive(given: Any, check: Any) -> Any:
 
 class Uncertainty(Section):
     samples: Annotated[Count | Literal["adaptive"], WrapValidator(_count_or_adaptive)] = 1000
-    max_samples: Annotated[Count, Field(ge=1000)] = adaptive_sampling.MOST_SAMPLES
+    max_samples: Annotated[int, Field(ge=1000, le=SAMPLES.most), BeforeValidator(_whole)] = adaptive_sampling.MOST_SAMPLES
     seed: int = Field(default=0, ge=0)
     coverage: float = Field(default=0.95, gt=0, lt=1)
     digits: int = Field(default=1, ge=1, le=6)
@@ -56,7 +57,7 @@ class Uncertainty(Section):
 
 
 class Dut(Section):
-    measured: Names
+    measured: MeasuredFiles
     noise: Noise | None = None
     port: Literal[1, 2] | None = None
     relative: bool = False
@@ -84,7 +85,8 @@ def read_study(path: Path) -> tuple[Study, str]:
         if study is not None:
             problems = list(name_problems(study))
         if study is None or problems:
-            raise InputError(problems[0] + f" (and {len(problems) - 1} more: see `muf check`)" * (len(problems) > 1))
+            more = f" (and {len(problems) - 1} more: see `muf check`)" if len(problems) > 1 else ""
+            raise InputError(problems[0] + more)
     return study, text
 
 
@@ -100,7 +102,8 @@ def validated(tables: dict[str, Any]) -> tuple[Study | None, list[str]]:
         return None, keys.explained(Study, error.errors())
 
 
-def caught(check: Callable[..., object], *arguments: Any) -> Iterator[str]:
+def _problem_of(check: Callable[..., object], *arguments: Any) -> Iterator[str]:
+    """The message of the error that a check raises, if it raises one."""
     try:
         check(*arguments)
     except InputError as error:
@@ -108,7 +111,7 @@ def caught(check: Callable[..., object], *arguments: Any) -> Iterator[str]:
 
 
 def name_problems(study: Study) -> Iterator[str]:
-    """Of names, and of keys that go together. A section that is None is known by its name alone."""
+    """What is wrong with names, and with keys that go together. A faulty section is None, and only its name counts."""
     given = study.model_fields_set
     if not (study.dut or study.circuit or study.model or "calibration" in given):
         yield "there is nothing to do; expected a [calibration] or a [dut.NAME]"
@@ -127,26 +130,23 @@ def name_problems(study: Study) -> Iterator[str]:
             elif folded in taken:
                 yield f"{section}.{name}: this name {taken[folded]}"
             taken.setdefault(folded, f"is also that of {section}.{name}")
-    results = [
-        *["calibration"] * ("calibration" in given),
-        *(one for key in NAMED_SECTIONS for one in getattr(study, key)),
-    ]
+    results = ["calibration"] if "calibration" in given else []
+    results += [name for section in NAMED_SECTIONS for name in getattr(study, section)]
     results += [name + YIELD for name, circuit in study.circuit.items() if not circuit or circuit.specs]
     for name in study.uncertainty.keep_samples or ():
         if name not in results:
             yield f"uncertainty.keep_samples: no result is named '{name}'; {suggestion(name, results)}"
     for name, model in study.model.items():
-        data = getattr(model, "data", None)  # a model from a file has none
-        if data is not None and data not in study.dut:
-            yield f"model.{name}.data: no dut is named '{data}'; {suggestion(data, study.dut)}"
+        if isinstance(model, Fit) and model.data not in study.dut:
+            yield f"model.{name}.data: no dut is named '{model.data}'; {suggestion(model.data, study.dut)}"
     for name, circuit in study.circuit.items():
-        yield from caught(circuit.check, name, study.model) if circuit else ()
+        yield from _problem_of(circuit.check, name, study.model) if circuit else ()
         for file in (name + YIELD, f"{name}{YIELD}.samples") if circuit and circuit.specs else ():
             if file.casefold() in taken:
                 yield f"circuit.{name}.specs: they give '{file}', and this name {taken[file.casefold()]}"
     for name, pull in study.load_pull.items():
-        yield from caught(pull.check, name, study.model, study.circuit) if pull else ()
+        yield from _problem_of(pull.check, name, study.model, study.circuit) if pull else ()
     if study.calibration:
-        yield from caught(list, calibration_files(study.calibration))
+        yield from _problem_of(list, calibration_files(study.calibration))
     if study.bench and "calibration" not in given:
         yield "bench: its errors reach the readings through the error boxes, so it needs a [calibration]"

@@ -1,4 +1,4 @@
-"""A run's use of the disk: room for its samples, and the journal from which it resumes."""
+"""A run's use of the disk: room for its samples, and the checkpoints from which it resumes."""
 
 import shutil
 import tempfile
@@ -17,23 +17,23 @@ def nearest_folder(path: Path) -> Path:
 
 @contextmanager
 def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[checkpoints.CheckpointFolder | None]:
-    """Keep a journal beside the results. It outlives only a run that was cut off, since only that can go on."""
+    """Keep checkpoints beside the results. They outlive only a run that was cut off, since only that can go on."""
     if out is None:
         yield None
         return
     made = [folder for folder in (out, *out.parents) if not folder.exists()]
-    record = checkpoints.CheckpointFolder(out / FOLDER, key)
+    checkpoint = checkpoints.CheckpointFolder(out / FOLDER, key)
     try:
-        with checkpoints.recording_in(record), settings(scratch=nearest_folder(out)):
-            yield record
+        with checkpoints.recording_in(checkpoint), settings(scratch=nearest_folder(out)):
+            yield checkpoint
     except (InputError, OSError) as error:
         if not isinstance(error, ConnectionError):
-            record.discard()
+            checkpoint.discard()
             for folder in made:
                 with suppress(OSError):
                     folder.rmdir()
         raise
-    record.discard()
+    checkpoint.discard()
 
 
 def check_room(
@@ -41,7 +41,7 @@ def check_room(
     results: Mapping[str, Result],
     kept: Collection[str],
     out: Path | None,
-    record: checkpoints.CheckpointFolder | None,
+    checkpoint: checkpoints.CheckpointFolder | None,
 ) -> float:
     """How many samples the disk can hold. Before sampling, or a few zeros too many would only fail hours later."""
     sizes = {
@@ -50,10 +50,10 @@ def check_room(
     }
     # Scratch for all results, half as much again for what the tables derive from them, and the saved copies.
     scratch = 1.5 * sum(sizes.values())
-    working = scratch * (samples * sum(sizes.values()) > MEMORY_BYTES)
+    working = scratch if samples * sum(sizes.values()) > MEMORY_BYTES else 0
     saved = sum(sizes[name] for name in kept) if out else 0
     folder = nearest_folder(out) if out else Path(tempfile.gettempdir())
-    free = shutil.disk_usage(folder).free + (record.size() if record else 0)
+    free = shutil.disk_usage(folder).free + (checkpoint.size() if checkpoint else 0)
     if samples * (working + saved) > free:
         raise InputError(
             f"samples is {samples}, which needs about {samples * (working + saved) / 1e9:.3g} GB in {folder}, and "

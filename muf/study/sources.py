@@ -24,6 +24,7 @@ from ..rf import readings
 from ..rf.readings import Reading
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
+from .fields import FileName
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,17 +50,17 @@ class Sources:
             raise InputError(f"'{name}' matches {len(paths)} files; expected one")
         return paths[0]
 
-    def held(self, path: Path, options: Options, name: str | None = None) -> Any:
+    def read(self, path: Path, options: Options, name: str | None = None) -> Any:
         """What a file holds, with no more samples than the study asks for."""
-        options = replace(options, outside=tuple(self.folder / one for one in options.outside))
-        found = read_any(path, options, name)
-        self._note_mechanisms(found, path)
-        return within_samples(found, path)
+        options = replace(options, outside=tuple(self.folder / file for file in options.outside))
+        contents = read_any(path, options, name)
+        self._note_mechanisms(contents, path)
+        return within_samples(contents, path)
 
-    def _note_mechanisms(self, held: Any, path: Path) -> None:
+    def _note_mechanisms(self, contents: Any, path: Path) -> None:
         """A kit's folder that was moved between two of NIST's runs looks like a second kit."""
-        fields = fields_of(held).values() if isinstance(held, Result) else ()
-        new = {one.id: one for value in fields for one in value.mechanisms if one.id not in self._mechanisms}
+        fields = fields_of(contents).values() if isinstance(contents, Result) else ()
+        new = {mechanism.id: mechanism for value in fields for mechanism in value.mechanisms if mechanism.id not in self._mechanisms}
         if new and (pair := next(namesakes([*self._mechanisms.values()], [*new.values()]), None)):
             warn(
                 f"{path} has the mechanism '{pair[1]}', and an earlier file has '{pair[0]}'. They count as independent "
@@ -69,18 +70,23 @@ class Sources:
 
     def _reading(self, path: Path, options: Options) -> Reading:
         if (key := (path, repr(options))) not in self._files:
-            self._files[key] = measured.as_reading(self.held(path, options), path)
+            self._files[key] = measured.as_reading(self.read(path, options), path)
         return self._files[key]
 
     def declare(self, key: str, files: Sequence[str], noise: float | None = None) -> None:
+        """Read the repeats of the measurement under a study's `key`, and note the noise that is given for them."""
         with located(key):
-            paths, repeats, each = [], [], [getattr(name, "options", Options()) for name in files]
-            for options in {repr(one): one for one in each}.values():  # one file may hold several repeats
-                names = [name for name, own in zip(files, each, strict=True) if own == options]
-                found = measured.find_files(names, self.folder)
-                paths += found
-                repeats += [self._reading(path, options) for path in found]
-            entry = self._entries[key] = _Entry(paths, repeats, [readings.content_digest(one) for one in repeats])
+            names_by_options: dict[str, tuple[Options, list[str]]] = {}
+            for name in files:  # with other options, one file may give another repeat
+                options = name.options if isinstance(name, FileName) else Options()
+                names_by_options.setdefault(repr(options), (options, []))[1].append(name)
+            paths, repeats = [], []
+            for options, names in names_by_options.values():
+                matches = measured.find_files(names, self.folder)
+                paths += matches
+                repeats += [self._reading(path, options) for path in matches]
+            entry = _Entry(paths, repeats, [readings.content_digest(repeat) for repeat in repeats])
+            self._entries[key] = entry
             for path, content in zip(paths, entry.contents, strict=True) if noise is not None else ():
                 level, declared_by = self._noise.setdefault(content, (noise or 0.0, key))
                 if level != noise:
@@ -105,9 +111,10 @@ class Sources:
         return expect(self.any_kind(key, name, align), Waves, key, "a wave table")
 
 
-def within_samples(held: Any, path: Path) -> Any:
+def within_samples(contents: Any, path: Path) -> Any:
+    """What a file holds, cut to the number of samples that the study asks for."""
     chosen, changes = current_settings(), {}
-    for name, value in fields_of(held).items() if isinstance(held, Result) else ():
+    for name, value in fields_of(contents).items() if isinstance(contents, Result) else ():
         if not (stored := ensemble_of(value)):
             continue
         if stored.count and chosen.samples and stored.seed != chosen.seed:
@@ -116,10 +123,10 @@ def within_samples(held: Any, path: Path) -> Any:
             warn(f"{path} has {stored.count} samples, so what depends on it has no more, and not {chosen.samples}")
         elif stored.count > chosen.samples:
             changes[name] = with_first_samples(value, chosen.samples)
-    return replace(held, **changes) if changes else held
+    return replace(contents, **changes) if changes else contents
 
 
-def expect(found: SParameters | Waves, kind: type, key: str, words: str) -> Any:
-    if not isinstance(found, kind):
-        raise InputError(f"{key}: {found.source} is the wrong kind of measurement; expected {words}")
-    return found
+def expect(measurement: SParameters | Waves, kind: type, key: str, words: str) -> Any:
+    if not isinstance(measurement, kind):
+        raise InputError(f"{key}: {measurement.source} is the wrong kind of measurement; expected {words}")
+    return measurement

@@ -8,10 +8,9 @@ from ..engine import InputError, Result, fields_of, located
 from . import schema
 from .sections import calibration as calibrating
 from .sections.circuits import build_circuit, circuit_of, with_device
-from .sections.derived import build_derived, build_verify
+from .sections.derived import Inputs
 from .sections.load_pull import build_load_pull
-from .sections.methods import Context, Files
-from .sections.models import build_model
+from .sections.standards import Context, Files
 from .sources import Sources
 
 Stage = Callable[[str], AbstractContextManager[None]]
@@ -48,24 +47,25 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
                     results[name] = dut.dc.applied(results[name], sources.content(f"dut.{name}"))
             if not any(field.mechanisms for field in fields_of(raw).values()):
                 notes.append(f"No noise or repeats are given for {name}: its own readings count as exact.")
-    of_devices = {name: one for name, one in study.derived.items() if circuit_of(one.data, study.circuit, study.dut)}
+    # What is derived from a device inside a circuit has to wait for that circuit.
+    of_devices = {name: derived for name, derived in study.derived.items() if circuit_of(derived.data, study.circuit, study.dut)}
     for name, derived in study.derived.items():
         if name in of_devices:
             continue
         with stage(f"derived.{name}"), located(f"derived.{name}"):
-            results[name] = build_derived(name, derived, results, sources, notes)
+            results[name] = derived.build(Inputs(name, results, sources, notes))
     for name, check in study.verify.items():
         with stage(f"verify.{name}"), located(f"verify.{name}"):
-            results[name] = build_verify(name, check, results, sources, notes)
+            results[name] = check.build(Inputs(name, results, sources, notes))
     for name, model in study.model.items():
         with stage(f"model.{name}"), located(f"model.{name}"):
-            results[name] = build_model(name, model, results, sources)
+            results[name] = model.build(name, results, sources)
     for name, circuit in study.circuit.items():
         with stage(f"circuit.{name}"):
             results |= build_circuit(name, circuit, results, sources, notes)
     for name, derived in of_devices.items():
         with stage(f"derived.{name}"), located(f"derived.{name}"):
-            results[name] = build_derived(name, derived, with_device(str(derived.data), results), sources, notes)
+            results[name] = derived.build(Inputs(name, with_device(derived.data, results), sources, notes))
     for name, pull in study.load_pull.items():
         with stage(f"load_pull.{name}"):
             results[name] = build_load_pull(name, pull, study.circuit, results, sources, notes)

@@ -8,7 +8,6 @@ from support.synthetic import GHZ, write
 import muf
 from muf.study import schema
 from muf.study.checking import check_study
-from muf.study.sections.models import build_model
 from muf.study.sources import Sources
 
 
@@ -84,9 +83,9 @@ def test_a_model_from_a_file(tmp_path, saved):
         (tmp_path / "amp.nc").replace(path)
     section = schema.read_study(study(tmp_path, "[model.pa]", "file = 'amp.txt'", "at = { VDC_2 = 3 }"))[0].model["pa"]
     with pytest.warns(muf.MufWarning, match="counts as exact"):
-        model = build_model("pa", section, {}, Sources(tmp_path))
+        model = section.build("pa", {}, Sources(tmp_path))
     gain = muf.simulate_chain([model], [-5.0])["gain_db"].nominal.item()
     assert (model.name, gain) == ("pa", pytest.approx(20 * np.log10(2)))
     write(path, AWR)
     with pytest.raises(muf.InputError, match="holds Waves; expected a model"):
-        build_model("pa", section.model_copy(update={"at": None}), {}, Sources(tmp_path))
+        section.model_copy(update={"at": None}).build("pa", {}, Sources(tmp_path))

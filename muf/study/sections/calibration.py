@@ -1,101 +1,22 @@
-"""The [calibration] and [bench] sections of a study: what every method shares."""
+"""The [calibration] and [bench] sections of a study: the steps around a method's own solution."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field
 
 from ...calibration import absolute, bench_errors
 from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
-from ...engine import InputError, current_settings, ensemble_of, fields_of, located
+from ...engine import InputError, Quantity, current_settings, ensemble_of, fields_of, located
 from ...io.laboratory import kit_file, tables
 from ...io.parsing.values import Value
-from ..fields import Frequency, Names, Noise, Ohms, Ratio, Section, Time, listed
+from ...rf.sparameters import SParameters
+from ..fields import Frequency, MeasuredFiles, Noise, OneOrMore, Section
 from ..sources import Sources, within_samples
-from . import methods
+from .method import Step
+from .methods import CalibrationSection, Saved
 from .standards import Context, DefinedStandard, Files, build_standards, standards_files
-
-
-class Step(Section):
-    measured: Names
-    noise: Noise | None = None
-    adapter: str | None = None
-    path: dict[str, DefinedStandard] | None = None
-
-    def between(
-        self, context: Context, key: str, calibration: Calibration, delay: float | None = None
-    ) -> Adapter | None:
-        """What lies between the connector and the sensor or comb."""
-        if self.adapter and self.path is not None:
-            raise InputError(f"{context.key}.{key}: expected an `adapter` or a `path`, and not both")
-        if self.path is None:
-            return context.adapter(self.adapter, f"{key}.adapter") if self.adapter else None
-        standards = build_standards(context, f"{key}.path", self.path, 1)
-        with located(f"{context.key}.{key}.path"):
-            return absolute.find_path(calibration, standards, delay=delay)
-
-
-class Power(Step):
-    readings: str
-    reading_is: Literal["incident", "absorbed"]
-    factor: Ratio | None = None
-
-
-class Phase(Step):
-    reference: str | None = None
-    delay: Time | None = None
-
-
-class Fixtures(Section):
-    port1: str | None = None
-    port2: str | None = None
-
-
-def _saved_file(given: Any) -> Any:
-    return {"method": "saved", "file": given} if isinstance(given, str) else given
-
-
-class Shared(Section):
-    kit: str | None = None
-    first_tier: "Annotated[CalibrationSection, BeforeValidator(_saved_file)] | None" = None
-    tier_delay: Time | None = None
-    fixtures: Fixtures | None = None
-    reference_impedance: Ohms | None = None
-    power: Power | None = None
-    phase: Phase | None = None
-
-
-class MultilineTrl(Shared, methods.MultilineTrl): ...
-
-
-class OnePort(Shared, methods.OnePort): ...
-
-
-class Solt(Shared, methods.Solt): ...
-
-
-class UnknownThru(Shared, methods.UnknownThru): ...
-
-
-class Lrm(Shared, methods.Lrm): ...
-
-
-class Rtl(Shared, methods.Rtl): ...
-
-
-class ErrorNetwork(Shared, methods.ErrorNetwork): ...
-
-
-class Saved(Shared, methods.Saved): ...
-
-
-CalibrationSection = Annotated[
-    MultilineTrl | OnePort | Solt | UnknownThru | Lrm | Rtl | ErrorNetwork | Saved, Field(discriminator="method")
-]
-for _section in Shared.__subclasses__():  # a first tier is a calibration too, which is defined only now
-    _section.model_rebuild(force=True)
 
 
 class Joint(Section):
@@ -103,8 +24,8 @@ class Joint(Section):
     gain_db: Noise = 0.0
     phase_deg: Noise = 0.0
     at: Frequency | None = None
-    ports: Annotated[list[Literal[1, 2]], BeforeValidator(listed)] = [1, 2]
-    measured: Names | None = None
+    ports: Annotated[list[Literal[1, 2]], OneOrMore()] = [1, 2]
+    measured: MeasuredFiles | None = None
 
 
 class Receivers(Section):
@@ -140,22 +61,23 @@ class BenchSection(Section):
     def build(self, sources: Sources) -> bench_errors.Bench:
         joints = {
             key: bench_errors.Joint(
-                one.reflection, one.gain_db, one.phase_deg, one.at, one.ports,
-                sources.network(f"bench.{key}", key) if one.measured else None,
+                joint.reflection, joint.gain_db, joint.phase_deg, joint.at, joint.ports,
+                sources.network(f"bench.{key}", key) if joint.measured else None,
             )
-            for key, one in self._joints()
-        }  # fmt: skip
+            for key, joint in self._joints()
+        }
         receivers = bench_errors.Receivers(**self.receivers.model_dump()) if self.receivers else None
         return bench_errors.Bench(**joints, receivers=receivers, repeats=self.repeats, serial=self.serial)
 
 
 def files(section: CalibrationSection, key: str = "calibration") -> Files:
-    own = list(section.files())
+    """All measurements of a calibration, with those of its absolute steps and its first tier."""
+    measurements = list(section.files())
     for name, step in (("power", section.power), ("phase", section.phase)):
         if step:
-            own += [(name, step.measured, step.noise)]
-            own += standards_files(f"{name}.path", step.path or {}, getattr(section, "noise", None))
-    yield from ((f"{key}.{name}", paths, noise) for name, paths, noise in own)
+            measurements += [(name, step.measured, step.noise)]
+            measurements += standards_files(step.path or {}, f"{name}.path", section.standards_noise())
+    yield from ((f"{key}.{name}", paths, noise) for name, paths, noise in measurements)
     if section.first_tier:
         yield from files(section.first_tier, f"{key}.first_tier")
 
@@ -175,19 +97,16 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
     context = replace(context, kit=kit, first_tier=first)
 
     def solve(context: Context) -> Calibration:
-        found = section.build(context)
-        if isinstance(section, Saved):
-            _check_sampling(found, key)
-            found = within_samples(found, context.sources.path(section.file))
+        tier = section.build(context)
         with located(key):
-            return first.then(found, section.tier_delay) if first else found
+            return first.then(tier, section.tier_delay) if first else tier
 
     calibration = solve(context)
     if context.bench:  # its errors reach the raw readings through the error boxes, so those come first
         context = replace(context, rough=calibration)
         calibration = calibration if isinstance(section, Saved) else solve(context)
     if kit:
-        context.notes.extend(_second_order(kit, calibration))
+        context.notes.extend(_eccentricity_notes(kit, calibration))
     connected = calibration
     # The sensor and the comb are connected at the first tier's planes.
     calibration = _absolute(section, replace(context, first_tier=None, rough=first or context.rough), calibration)
@@ -195,8 +114,8 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
         given = {port: context.adapter(name, f"fixtures.{port}") for port, name in section.fixtures if name}
         with located(f"{key}.fixtures"):
             networks = {
-                port: one.network(calibration.freq_hz) if hasattr(one, "network") else one
-                for port, one in given.items()
+                port: fixture if isinstance(fixture, SParameters | Quantity) else fixture.network(calibration.freq_hz)
+                for port, fixture in given.items()
             }
             calibration = calibration.deembed(**networks)
     if section.reference_impedance:
@@ -205,26 +124,15 @@ def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibratio
     return calibration, connected
 
 
-def _check_sampling(calibration: Calibration, key: str) -> None:
-    """Say which settings a saved calibration needs, before its samples fail to pair with this study's."""
-    chosen = current_settings()
-    for stored in filter(None, map(ensemble_of, fields_of(calibration).values())):
-        if chosen.samples and (stored.count < chosen.samples or stored.seed != chosen.seed):
-            raise InputError(
-                f"{key}: the saved calibration has {stored.count} samples of seed {stored.seed}, and this study asks "
-                f"for {chosen.samples} of seed {chosen.seed}. Use its seed and no more samples, or run its study again"
-            )
-
-
-def _second_order(kit: Kit, calibration: Calibration) -> Iterator[str]:
+def _eccentricity_notes(kit: Kit, calibration: Calibration) -> Iterator[str]:
     """A budget is first-order, so say what it misses of an eccentricity of nominal zero."""
-    used = {one.id for one in calibration.terms.mechanisms}
+    used = {mechanism.id for mechanism in calibration.terms.mechanisms}
     for standard in kit.standards.values():
         offset = standard.parameters.get("eccentricity")
-        if offset is None or offset.nominal.item() or not used & {one.id for one in offset.mechanisms}:
+        if offset is None or offset.nominal.item() or not used & {mechanism.id for mechanism in offset.mechanisms}:
             continue
         moved = replace(standard, parameters={**standard.parameters, "eccentricity": offset + offset.u()})
-        centred, off_centre = (one.line(calibration.freq_hz[-1:])[1].nominal.item() for one in (standard, moved))
+        centred, off_centre = (line.line(calibration.freq_hz[-1:])[1].nominal.item() for line in (standard, moved))
         yield (
             f"The eccentricity of {standard.name} has the nominal value zero, so it shows no first-order uncertainty "
             f"in any budget. It can only lower the line's impedance: Monte Carlo shows it as a bias, of "
@@ -232,10 +140,24 @@ def _second_order(kit: Kit, calibration: Calibration) -> Iterator[str]:
         )
 
 
+def _path_to_sensor(
+    step: Step, context: Context, key: str, calibration: Calibration, delay: float | None = None
+) -> Adapter | None:
+    """What lies between the connector and the power sensor or comb."""
+    if step.adapter and step.path is not None:
+        raise InputError(f"{context.key}.{key}: expected an `adapter` or a `path`, and not both")
+    if step.path is None:
+        return context.adapter(step.adapter, f"{key}.adapter") if step.adapter else None
+    standards = build_standards(context, f"{key}.path", step.path, 1)
+    with located(f"{context.key}.{key}.path"):
+        return absolute.find_path(calibration, standards, delay=delay)
+
+
 def _absolute(section: CalibrationSection, context: Context, calibration: Calibration) -> Calibration:
+    """The calibration with the power and phase steps that the section has."""
     sources, kit = context.sources, context.kit
     if power := section.power:
-        measured, adapter = context.raw("power", "power step"), power.between(context, "power", calibration)
+        measured, adapter = context.raw("power", "power step"), _path_to_sensor(power, context, "power", calibration)
         meter = kit.meter if kit else None
         if meter and power.factor and "factor" in meter.terms:
             context.notes.append("The study's `factor` takes the place of that of the kit's power meter.")
@@ -259,7 +181,7 @@ def _absolute(section: CalibrationSection, context: Context, calibration: Calibr
         measured = context.raw("phase", "phase step", align=False)
         if phase.path is not None and phase.delay is None:
             raise InputError(f"{context.key}.phase: a `path` needs its rough `delay`, for the sign of its transmission")
-        adapter = phase.between(context, "phase", calibration, phase.delay)
+        adapter = _path_to_sensor(phase, context, "phase", calibration, phase.delay)
         comb = kit.comb if kit else None
         if phase.reference:
             with located(f"{context.key}.phase"):
@@ -268,7 +190,7 @@ def _absolute(section: CalibrationSection, context: Context, calibration: Calibr
             raise InputError(f"the key '{context.key}.phase.reference' is missing, and no kit has a comb")
         with located(f"{context.key}.phase"):
             calibration = absolute.calibrate_phase(calibration, measured, comb, adapter=adapter)
-    quiet = [name for name, step in (("power", power), ("phase", phase)) if step and step.noise is None]
-    if quiet and getattr(section, "noise", None):
-        context.notes.append(f"The calibration's noise covers its standards, and not the {' or '.join(quiet)} step.")
+    noiseless = [name for name, step in (("power", power), ("phase", phase)) if step and step.noise is None]
+    if noiseless and section.standards_noise():
+        context.notes.append(f"The calibration's noise covers its standards, and not the {' or '.join(noiseless)} step.")
     return calibration

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import Field
 
 from ...circuit.netlist import Netlist
 from ...circuit.simulation import Simulation, simulate
@@ -14,11 +14,12 @@ from ...engine import InputError, Result, located, suggestion
 from ...io.laboratory import tables
 from ...io.parsing import values
 from ...io.parsing.values import Value
+from ...rf import units
 from ...rf.waves import Waves
-from ..fields import Dbm, Frequency, Names, Ratio, Section, listed
+from ..fields import Dbm, Frequency, Names, Number, OneOrMore, Parsed, Ratio, RealOhms, Refers, Section
 from ..sources import Sources
 from .identity import circuit_content
-from .parts import PartEntry, build_parts, quantities, read_part, reflections, swept_values
+from .parts import WrittenPart, WrittenValues, build_parts, quantities, read_part, reflections, swept_values
 
 YIELD = ".yield"  # after a circuit's name, that of its conformity
 _GAINS = "DC voltage gain", "DC current gain"
@@ -29,21 +30,19 @@ def _terminations(given: Any) -> str | dict[str, list[Value]]:
         return given
     if not isinstance(given, dict):
         raise InputError(f"found {given!r}; expected a file, or names that each have a reflection at every harmonic")
-    return {name: reflections(one) for name, one in given.items()}
+    return {name: reflections(harmonics) for name, harmonics in given.items()}
 
 
 def _frequencies(given: Any) -> float | list[float]:
-    return [values.exact(one, "Hz") for one in given] if isinstance(given, list) else values.exact(given, "Hz")
+    read = Number(units.HERTZ).read
+    return [read(frequency) for frequency in given] if isinstance(given, list) else read(given)
 
 
-def _spread(unit: str, given: Any) -> float:
-    if (level := values.exact(given, unit)) < 0:
-        raise InputError(f"found {given}; expected a standard uncertainty, zero or more")
-    return level
-
-
-Terminations = Annotated[str | dict[str, list[Value]], PlainValidator(_terminations)]
-RealOhms = Annotated[float, PlainValidator(partial(values.exact, unit="ohm"))]
+Terminations = Annotated[
+    str | dict[str, list[Value]],
+    Parsed(str | dict[str, WrittenValues], read=_terminations),
+    Refers("file", tables.read_loads),
+]
 
 
 class SpecSection(Section):
@@ -51,26 +50,26 @@ class SpecSection(Section):
     min: float | None = None
     max: float | None = None
     part: Literal["value", "re", "im", "db", "deg"] = "value"
-    drive_dbm: Annotated[list[Dbm], BeforeValidator(listed)] | None = None
-    freq_hz: Annotated[list[Frequency], BeforeValidator(listed)] | None = None
+    drive_dbm: Annotated[list[Dbm], OneOrMore()] | None = None
+    freq_hz: Annotated[list[Frequency], OneOrMore()] | None = None
     load: Names | None = None
     generator: Names | None = None
 
     def limit(self, name: str) -> Limit:
         dims = "drive_dbm", "freq_hz", "load", "generator"
-        at = {dim: one for dim in dims if (one := getattr(self, dim)) is not None}
+        at = {dim: chosen for dim in dims if (chosen := getattr(self, dim)) is not None}
         return Limit(self.metric or name, self.min, self.max, at, self.part)
 
 
 class CircuitSection(Section):
     chain: Names | None = None
-    parts: dict[str, Annotated[PartEntry, PlainValidator(read_part)]] | None = None
-    drive_dbm: Annotated[list[Dbm], BeforeValidator(listed), Field(min_length=1)]
+    parts: dict[str, WrittenPart] | None = None
+    drive_dbm: Annotated[list[Dbm], Field(min_length=1), OneOrMore()]
     loads: Terminations | None = None
     sources: Terminations | None = None
-    freq_hz: Annotated[float | list[float], PlainValidator(_frequencies)] | None = None
+    freq_hz: Annotated[float | list[float], Parsed(WrittenValues, read=_frequencies)] | None = None
     sweep: dict[str, Any] = {}
-    compression_db: Annotated[list[float], BeforeValidator(listed)] = []
+    compression_db: Annotated[list[float], OneOrMore()] = []
     harmonics: int | None = None
     impedance: RealOhms | None = None
     details: bool | None = None
@@ -83,16 +82,16 @@ class CircuitSection(Section):
     def check(self, name: str, models: Mapping[str, Any]) -> None:
         if (self.chain is None) == (self.parts is None):
             raise InputError(f"circuit.{name}: expected either a `chain` of models or a table of `parts`")
-        used = [("chain", one) for one in self.chain or ()]
-        used += [(f"parts.{part}", one.name) for part, one in (self.parts or {}).items() if one.key == "model"]
-        for key, one in used:
-            if one not in models:
-                raise InputError(f"circuit.{name}.{key}: no model is named '{one}'; {suggestion(one, models)}")
+        used = [("chain", model) for model in self.chain or ()]
+        used += [(f"parts.{part}", entry.name) for part, entry in (self.parts or {}).items() if entry.key == "model"]
+        for key, model in used:
+            if model not in models:
+                raise InputError(f"circuit.{name}.{key}: no model is named '{model}'; {suggestion(model, models)}")
 
 
 class DcSection(Section):
-    v_noise: Annotated[float, PlainValidator(partial(_spread, "V"))] = 0.0
-    i_noise: Annotated[float, PlainValidator(partial(_spread, "A"))] = 0.0
+    v_noise: Annotated[float, Number(units.VOLT, "spread")] = 0.0
+    i_noise: Annotated[float, Number(units.AMPERE, "spread")] = 0.0
     v_gain: Ratio = Value(1.0)
     i_gain: Ratio = Value(1.0)
 
@@ -111,8 +110,8 @@ def _reflections(key: str, given: Terminations | None, content: str, sources: So
         if given is None or isinstance(given, str):
             return tables.read_loads(sources.path(given)) if given else None
         return {
-            name: quantities(one, f"{role} {name}", f"tolerance of the {role}", f"{key}.{name}", content)
-            for name, one in given.items()
+            name: quantities(harmonics, f"{role} {name}", f"tolerance of the {role}", f"{key}.{name}", content)
+            for name, harmonics in given.items()
         }
 
 
@@ -120,12 +119,12 @@ def build_netlist(
     name: str, section: CircuitSection, results: Mapping[str, Any], sources: Sources, notes: list[str]
 ) -> Netlist:
     if section.parts is None:
-        return [results[one] for one in section.chain or ()]
+        return [results[model] for model in section.chain or ()]
     return build_parts(f"circuit.{name}.parts", section.parts, section.content(results), results, sources, notes)
 
 
 def note_exact_dc(name: str, result: Result, notes: list[str]) -> None:
-    if "pdc_w" in result and not any(one.origin == ORIGIN or one.name in _GAINS for one in result["pdc_w"].mechanisms):
+    if "pdc_w" in result and not any(mechanism.origin == ORIGIN or mechanism.name in _GAINS for mechanism in result["pdc_w"].mechanisms):
         notes.append(f"No `dc` errors are given for the data of {name}: its efficiency has none from the DC meters.")
 
 
@@ -146,14 +145,14 @@ def build_circuit(
             sweep=sweep, compression_db=section.compression_db, harmonics=section.harmonics,
             impedance=section.impedance,
             details=bool(section.parts or section.specs) if section.details is None else section.details,
-        )  # fmt: skip
+        )
     note_exact_dc(name, circuit, notes)
     if not section.specs:
         return {name: circuit}
     with located(f"{key}.specs"):
         return {
             name: circuit,
-            name + YIELD: conformity(circuit, {one: spec.limit(one) for one, spec in section.specs.items()}),
+            name + YIELD: conformity(circuit, {spec_name: spec.limit(spec_name) for spec_name, spec in section.specs.items()}),
         }
 
 

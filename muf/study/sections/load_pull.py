@@ -4,20 +4,20 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Annotated, Any, Literal
 
-from pydantic import PlainValidator
 
 from ...circuit.load_pull.closed_form import optimum_load
 from ...circuit.load_pull.pull import load_pull
 from ...engine import InputError, Result, located, suggestion
 from ...io.parsing import values
 from ...io.parsing.values import Value
-from ..fields import ComplexRatio, Dbm, Frequency, Names, Section
+from ...rf import units
+from ..fields import ComplexRatio, Dbm, Frequency, Names, Number, Parsed, RealOhms, Section
 from ..sources import Sources
-from .circuits import CircuitSection, RealOhms, build_netlist, note_exact_dc
+from .circuits import CircuitSection, build_netlist, note_exact_dc
 from .identity import load_pull_content
-from .parts import quantities, reflections
+from .parts import WrittenValues, quantities, reflections
 
-Reflections = Annotated[list[Value], PlainValidator(reflections)]
+Reflections = Annotated[list[Value], Parsed(WrittenValues, read=reflections)]
 
 
 class LoadPullSection(Section):
@@ -27,7 +27,7 @@ class LoadPullSection(Section):
     drive_dbm: Dbm | None = None
     pin_dbm: Dbm | None = None
     pout_dbm: Dbm | None = None
-    compression_db: Annotated[float, PlainValidator(partial(values.exact, unit=""))] | None = None
+    compression_db: Annotated[float, Number(units.RATIO)] | None = None
     small_signal_dbm: Dbm | None = None
     side: Literal["load", "source"] = "load"
     harmonic: int = 1
@@ -45,16 +45,17 @@ class LoadPullSection(Section):
     def check(self, name: str, models: Mapping[str, Any], circuits: Mapping[str, Any]) -> None:
         if (self.chain is None) == (self.circuit is None):
             raise InputError(f"load_pull.{name}: expected either a `chain` of models or the name of a `circuit`")
-        for one in self.chain or ():
-            if one not in models:
-                raise InputError(f"load_pull.{name}.chain: no model is named '{one}'; {suggestion(one, models)}")
-        if (one := self.circuit or "") not in circuits and self.chain is None:
-            raise InputError(f"load_pull.{name}.circuit: no circuit is named '{one}'; {suggestion(one, circuits)}")
+        for model in self.chain or ():
+            if model not in models:
+                raise InputError(f"load_pull.{name}.chain: no model is named '{model}'; {suggestion(model, models)}")
+        if self.circuit is not None and self.circuit not in circuits:
+            hint = suggestion(self.circuit, circuits)
+            raise InputError(f"load_pull.{name}.circuit: no circuit is named '{self.circuit}'; {hint}")
         others = sorted(self.model_fields_set - {"closed_form", "chain", "drive_dbm", "freq_hz"})
         if self.closed_form and (others or len(self.chain or ()) != 1 or self.drive_dbm is None):
+            refused = f", and not `{'`, `'.join(others)}`" if others else ""
             raise InputError(
-                f"load_pull.{name}: the closed form takes a `chain` of one model, `drive_dbm` and `freq_hz`"
-                + f", and not `{'`, `'.join(others)}`" * bool(others)
+                f"load_pull.{name}: the closed form takes a `chain` of one model, `drive_dbm` and `freq_hz`{refused}"
             )
         if self.centre.u:
             raise InputError(f"load_pull.{name}.centre: it only places the grid, so expected no uncertainty")
@@ -68,19 +69,19 @@ def build_load_pull(
     sources: Sources,
     notes: list[str],
 ) -> Result:
-    """A circuit lends its parts, with their tolerances, and not its drives, sources or loads."""
+    """Of a circuit, a load-pull takes the parts with their tolerances, and not the drives, sources or loads."""
     key = f"load_pull.{name}"
     if section.closed_form and section.chain:
         with located(key):
             return optimum_load(results[section.chain[0]], section.drive_dbm, freq_hz=section.freq_hz)
-    lent = circuits[section.circuit] if section.circuit else CircuitSection(chain=section.chain, drive_dbm=[0.0])
-    netlist = build_netlist(section.circuit or name, lent, results, sources, notes)
-    content = load_pull_content(lent.content(results), section.load, section.source)
-    options = {one: value for one, value in section if one not in ("chain", "circuit", "closed_form")}
+    circuit = circuits[section.circuit] if section.circuit else CircuitSection(chain=section.chain, drive_dbm=[0.0])
+    netlist = build_netlist(section.circuit or name, circuit, results, sources, notes)
+    content = load_pull_content(circuit.content(results), section.load, section.source)
+    options = {option: value for option, value in section if option not in ("chain", "circuit", "closed_form")}
     options["centre"] = section.centre.value
-    options |= {one: getattr(lent, one) for one in ("harmonics", "impedance") if options[one] is None}
-    if section.freq_hz is None and isinstance(lent.freq_hz, float):
-        options["freq_hz"] = lent.freq_hz
+    options |= {option: getattr(circuit, option) for option in ("harmonics", "impedance") if options[option] is None}
+    if section.freq_hz is None and isinstance(circuit.freq_hz, float):
+        options["freq_hz"] = circuit.freq_hz
     with located(key):
         for side in ("load", "source"):
             options[side] = quantities(options[side], side, f"tolerance of the {side}", f"{key}.{side}", content)

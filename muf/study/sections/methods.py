@@ -1,131 +1,78 @@
-"""The keys of each calibration method in a study, and the calibration that they give."""
+"""The table of calibration methods, and the adapters of those whose keys differ from their functions' parameters."""
 
-from dataclasses import replace
-from functools import partial
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import Field
 
 from ...calibration.correction import Calibration
-from ...calibration.methods import lrm, one_port, rtl, solt, unknown_thru
 from ...calibration.methods.error_network import error_network
+from ...calibration.methods.lrm import lrm
+from ...calibration.methods.one_port import one_port
+from ...calibration.methods.rtl import rtl
+from ...calibration.methods.solt import solt
 from ...calibration.methods.trl import multiline
-from ...calibration.standards import SwitchTerms
-from ...engine import InputError, located, warn
+from ...calibration.methods.unknown_thru import unknown_thru
+from ...engine import InputError, current_settings, ensemble_of, fields_of, located, warn
 from ...io.formats import is_saved, read_any
-from ...io.parsing import values
 from ...io.parsing.options import wave_scale
 from ...io.parsing.values import Value
-from ...rf.sparameters import SParameters
-from ..fields import ComplexRatio, Frequency, Length, Names, Noise, Section, Time, listed
-from .standards import (
-    Context,
-    Defined,
-    DefinedStandard,
-    Files,
-    Measured,
-    build_standards,
-    measured_only,
-    standards_files,
+from ...rf import units
+from ..fields import (
+    ComplexRatio,
+    Length,
+    MeasuredFiles,
+    Noise,
+    Number,
+    OneOrMore,
+    Parsed,
+    RealOhms,
+    Section,
+    Time,
+    WrittenValue,
 )
+from ..signatures import Entry, ToArgument, section_for, tagged_union
+from ..sources import within_samples
+from .method import (
+    LISTS_ITS_FILES,
+    SAVED_FILE,
+    WRITTEN_TYPES,
+    AnyCalibration,
+    Measurements,
+    Method,
+    Switched,
+    read_network,
+)
+from .standards import OR_ITS_FILES, Context, Defined, Files, KitStandard, Measured
 
-__all__ = ["Context", "ErrorNetwork", "Files", "Lrm", "MultilineTrl", "OnePort", "Rtl", "Saved", "Solt", "UnknownThru"]
-
-
-class Method(Section):
-    noise: Noise | None = None
-    impedance: Annotated[float, PlainValidator(partial(values.exact, unit="ohm"))] | None = None
-
-    def files(self) -> Files:
-        yield from ()
-
-    def build(self, context: Context) -> Calibration:
-        """Read the standards; the method's own errors get the section's key."""
-        solve = self._solver(context)
-        with located(context.key):
-            return solve()
-
-    def _solver(self, context: Context) -> partial[Calibration]:
-        raise NotImplementedError
-
-
-def _switch_files(given: Any) -> Any:
-    if isinstance(given, dict) and "both" in given:
-        raise InputError("unknown key 'both'; expected one two-port file, or both `forward` and `reverse`")
-    return given if isinstance(given, dict) and "file" not in given else {"both": given}
-
-
-class SwitchFiles(Section):
-    both: Names | None = None
-    forward: Names | None = None
-    reverse: Names | None = None
-
-
-class Switched(Method):
-    switch_terms: Annotated[SwitchFiles, BeforeValidator(_switch_files)] | None = None
-    switch_noise: Noise | None = None
-
-    def _switch_keys(self) -> dict[str, list[str]]:
-        switch = self.switch_terms
-        if not switch or switch.both == ["removed"]:
-            return {}
-        if (bool(switch.forward), bool(switch.reverse)) != (not switch.both,) * 2:
-            raise InputError("calibration.switch_terms: expected one two-port file, or both `forward` and `reverse`")
-        return {"switch_terms" + ("" if way == "both" else f".{way}"): files for way, files in switch if files}
-
-    def files(self) -> Files:
-        if self.switch_noise and not self._switch_keys():
-            raise InputError("calibration.switch_noise: there are no switch terms")
-        yield from ((key, files, self.switch_noise) for key, files in self._switch_keys().items())
-
-    def _switch(self, context: Context) -> SwitchTerms | None:
-        found = [
-            context.sources.network(f"{context.key}.{key}", key.replace("_", " ").replace(".", ", "))
-            for key in self._switch_keys()
-        ]
-        return None if not found else found[0] if len(found) == 1 else (found[0], found[1])
-
-    def _declared_free(self, measured: Any) -> Any:
-        removed = self.switch_terms and not self._switch_keys() and isinstance(measured, SParameters)
-        return replace(measured, switch_free=True) if removed else measured
-
-    def build(self, context: Context) -> Calibration:
-        found = super().build(context)
-        return replace(found, switch_free=False) if self.switch_terms and not self._switch_keys() else found
+_NO_SWITCH_TERMS = "No switch terms are given: the analyser is taken to have removed them."
 
 
 class Line(Section):
-    measured: Names
+    measured: MeasuredFiles
     length: Length | None = None
-    standard: str | None = None
+    standard: KitStandard | None = None
     mismatch: Noise | None = None
 
 
 class Reflect(Section):
-    measured: Names
+    measured: MeasuredFiles
     estimate: ComplexRatio
     offset: Length = Value(0.0)
     asymmetry: Noise = 0.0
 
 
-class MultilineTrl(Switched):
-    method: Literal["multiline-trl"]
-    ereff: ComplexRatio | None = None
-    cutoff: Frequency = 0.0
-    plane: Literal["thru-centre", "thru-ends"] = "thru-centre"
-    shift: Annotated[list[Length], BeforeValidator(listed), Field(min_length=1, max_length=2)] = [Value(0.0)]
-    line_impedance: Annotated[Value, PlainValidator(partial(values.parse, unit="ohm", allow_complex=True))] | None = (
-        None
-    )
-    capacitance: Annotated[Value, PlainValidator(partial(values.parse, unit="F/m"))] | None = None
-    mismatch: Noise = 0.0
-    lines: dict[str, Line]
-    reflects: dict[str, Reflect]
+def _files_by_name(tables: dict[str, Line | Reflect], key: str, noise: float | None) -> Files:
+    return ((f"{key}.{name}", table.measured, noise) for name, table in tables.items())
 
-    def files(self) -> Files:
-        for kind in ("lines", "reflects"):
-            yield from ((f"{kind}.{name}", one.measured, self.noise) for name, one in getattr(self, kind).items())
-        yield from super().files()
+
+class MultilineTrl(Switched):
+    lines: Annotated[dict[str, Line], Measurements(_files_by_name)]
+    reflects: Annotated[dict[str, Reflect], Measurements(_files_by_name)]
+    ereff: ComplexRatio | None = None
+    shift: Annotated[list[Length], Field(min_length=1, max_length=2), OneOrMore()] = [Value(0.0)]
+    line_impedance: Annotated[Value, Number(units.OHM, "real or complex")] | None = None
+    capacitance: Annotated[Value, Number(units.FARAD_PER_METRE, "real")] | None = None
+    mismatch: Noise = 0.0
 
     def _line(self, context: Context, name: str, line: Line) -> multiline.Line:
         key = f"lines.{name}"
@@ -137,107 +84,60 @@ class MultilineTrl(Switched):
             raise InputError(f"{context.key}.{key}: expected a `length` or a kit's `standard`, and not both")
         else:
             raise InputError(f"the key '{context.key}.{key}.length' is missing")
-        return multiline.Line(
-            context.network(key, name), length, self.mismatch if line.mismatch is None else line.mismatch
-        )
+        mismatch = self.mismatch if line.mismatch is None else line.mismatch
+        return multiline.Line(context.network(key, name), length, mismatch)
 
-    def _solver(self, context: Context) -> partial[Calibration]:
+    def _of_thru(self, context: Context, value: Value | None, name: str, origin: str, key: str) -> Any:
+        """A value that describes the whole calibration takes its id from the first line's measurement."""
+        if not (value and self.lines):
+            return None
+        return context.value(value, name, origin, key, f"lines.{next(iter(self.lines))}")
+
+    def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
         lines = [self._line(context, name, line) for name, line in self.lines.items()]
         reflects, estimates = [], {"ereff": self.ereff}
-        for name, one in self.reflects.items():
+        for name, reflect in self.reflects.items():
             measured = context.network(f"reflects.{name}", name)
-            reflects.append(multiline.Reflect(measured, one.estimate.value, one.offset.value, one.asymmetry))
-            estimates |= {f"reflects.{name}.estimate": one.estimate, f"reflects.{name}.offset": one.offset}
+            reflects.append(multiline.Reflect(measured, reflect.estimate.value, reflect.offset.value, reflect.asymmetry))
+            estimates |= {f"reflects.{name}.estimate": reflect.estimate, f"reflects.{name}.offset": reflect.offset}
         for key, estimate in estimates.items():
             if estimate and estimate.u:
                 warn(f"{key} only chooses between solutions, so its uncertainty has no effect")
         if context.kit and all(line.length for line in self.lines.values()):
             context.notes.append("Each line has a `length` of its own, so none has the dimensions of a kit's line.")
         if not self.switch_terms and not all(line.measured.switch_free for line in lines):
-            context.notes.append("No switch terms are given: the analyser is taken to have removed them.")
-
-        def of_thru(value: Value | None, name: str, origin: str, key: str) -> Any:
-            return (
-                context.value(value, name, origin, key, f"lines.{next(iter(self.lines))}") if value and lines else None
-            )
-
+            context.notes.append(_NO_SWITCH_TERMS)
         names = ["plane shift"] if len(self.shift) == 1 else ["plane shift at port 1", "plane shift at port 2"]
         shifts = [
-            of_thru(one, name, "reference plane", f"shift.{at}")
-            for at, (name, one) in enumerate(zip(names, self.shift, strict=True))
+            self._of_thru(context, shift, names[index], "reference plane", f"shift.{index}")
+            for index, shift in enumerate(self.shift)
         ]
-        ereff = self.ereff.value if self.ereff else None
-        return partial(
-            multiline.multiline_trl,
-            lines,
-            reflects,
+        ereff, origin = self.ereff.value if self.ereff else None, "reference impedance"
+        return super().arguments(
+            context,
+            lines=lines,
+            reflects=reflects,
             ereff=ereff if ereff is None or ereff.imag else ereff.real,
-            switch_terms=self._switch(context),
-            plane=self.plane,
             shift=shifts if len(shifts) == 2 else shifts[0],
-            cutoff_hz=self.cutoff,
-            line_impedance=of_thru(self.line_impedance, "line impedance", "reference impedance", "line_impedance"),
-            capacitance=of_thru(self.capacitance, "line capacitance", "reference impedance", "capacitance"),
-            impedance=self.impedance,
+            line_impedance=self._of_thru(context, self.line_impedance, "line impedance", origin, "line_impedance"),
+            capacitance=self._of_thru(context, self.capacitance, "line capacitance", origin, "capacitance"),
         )
-
-
-class OnePort(Method):
-    method: Literal["one-port"]
-    port: Literal[1, 2] = 1
-    standards: dict[str, DefinedStandard]
-
-    def files(self) -> Files:
-        return standards_files("standards", self.standards, self.noise)
-
-    def _solver(self, context: Context) -> partial[Calibration]:
-        standards = build_standards(context, "standards", self.standards, self.port)
-        return partial(one_port.one_port, standards, port=self.port, impedance=self.impedance)
-
-
-class Solt(Method):
-    method: Literal["solt"]
-    standards: dict[str, DefinedStandard]
-    thru: DefinedStandard
-    isolation: Names | None = None
-
-    def files(self) -> Files:
-        yield from standards_files("standards", self.standards, self.noise)
-        yield from self.thru.files("thru", self.noise)
-        if self.isolation:
-            yield "isolation", self.isolation, self.noise
-
-    def _solver(self, context: Context) -> partial[Calibration]:
-        standards = build_standards(context, "standards", self.standards)
-        thru = self.thru.build(context, "thru", "thru", thru=True)
-        isolation = context.network("isolation", "isolation") if self.isolation else None
-        return partial(solt.solt, standards, thru, isolation=isolation, impedance=self.impedance)
 
 
 class Reciprocal(Section):
-    measured: Names
+    measured: MeasuredFiles
     delay: Time | None = None
+
+    def files(self, key: str, noise: float | None) -> Files:
+        yield key, self.measured, noise
 
 
 class UnknownThru(Switched):
-    method: Literal["unknown-thru"]
-    standards: dict[str, DefinedStandard]
-    thru: Annotated[Reciprocal, BeforeValidator(measured_only)]
+    supplied = ("delay",)
+    thru: Annotated[Reciprocal, *OR_ITS_FILES, LISTS_ITS_FILES, ToArgument(read_network)]
 
-    def files(self) -> Files:
-        yield from standards_files("standards", self.standards, self.noise)
-        yield "thru", self.thru.measured, self.noise
-        yield from super().files()
-
-    def _solver(self, context: Context) -> partial[Calibration]:
-        return partial(
-            unknown_thru.unknown_thru,
-            build_standards(context, "standards", self.standards),
-            self._declared_free(context.network("thru", "thru")),
-            switch_terms=self._switch(context),
-            delay=self.thru.delay,
-            impedance=self.impedance,
-        )
+    def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
+        return super().arguments(context, delay=self.thru.delay)
 
 
 class UnknownReflect(Measured):
@@ -245,89 +145,74 @@ class UnknownReflect(Measured):
 
 
 class Lrm(Switched):
-    method: Literal["lrm"]
-    thru: DefinedStandard
-    reflect: UnknownReflect
-    match: DefinedStandard
+    supplied = ("estimate",)
+    reflect: Annotated[
+        UnknownReflect, LISTS_ITS_FILES, ToArgument(lambda section, context, key: section.reflect.read(context, key, key))
+    ]
 
-    def files(self) -> Files:
-        for key in ("thru", "reflect", "match"):
-            yield from getattr(self, key).files(key, self.noise)
-        yield from super().files()
-
-    def _solver(self, context: Context) -> partial[Calibration]:
-        thru = self.thru.build(context, "thru", "thru", thru=True)
-        return partial(
-            lrm.lrm,
-            replace(thru, measured=self._declared_free(thru.measured)),
-            self.reflect.read(context, "reflect", "reflect"),
-            self.match.build(context, "match", "match"),
-            estimate=self.reflect.estimate.value,
-            switch_terms=self._switch(context),
-            impedance=self.impedance,
-        )
+    def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
+        return super().arguments(context, estimate=self.reflect.estimate.value)
 
 
 class Rtl(Method):
-    method: Literal["rtl"]
-    thru: Names
-    line: Names | None = None
-    lines: dict[str, Names] = {}
-    reflect: Defined
-    isolation: Names | None = None
+    line: MeasuredFiles | None = None
+    lines: dict[str, MeasuredFiles] = {}
+    reflect: Annotated[Defined, LISTS_ITS_FILES]
 
-    def _lines(self) -> dict[str, list[str]]:
+    def _line_files(self) -> dict[str, list[str]]:
         if bool(self.line) == bool(self.lines):
             raise InputError("calibration: expected either one `line`, or several under [calibration.lines]")
         return {"line": self.line} if self.line else {f"lines.{name}": files for name, files in self.lines.items()}
 
     def files(self) -> Files:
-        for key, files in {"thru": self.thru, **self._lines(), "isolation": self.isolation}.items():
-            if files:
-                yield key, files, self.noise
-        yield from self.reflect.files("reflect", self.noise)
+        yield from super().files()
+        yield from ((key, files, self.noise) for key, files in self._line_files().items())
 
-    def _solver(self, context: Context) -> partial[Calibration]:
-        if not self.isolation:
+    def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
+        isolated = "isolation" in self.model_fields_set
+        if not isolated:
             context.notes.append("There is no isolation step: the source is taken not to leak into port 2.")
-        return partial(
-            rtl.rtl,
-            context.standard("thru", "thru"),
-            [context.standard(key, key.removeprefix("lines.")) for key in self._lines()],
-            self.reflect.build(context, "reflect", "reflect", port=1),
-            isolation=context.unconnected().standard("isolation", "isolation") if self.isolation else None,
-            impedance=self.impedance,
+        return super().arguments(
+            context,
+            thru=context.standard("thru", "thru"),
+            lines=[context.standard(key, key.removeprefix("lines.")) for key in self._line_files()],
+            reflect=self.reflect.build(context, "reflect", "reflect", port=1),
+            isolation=context.unconnected().standard("isolation", "isolation") if isolated else None,
         )
 
 
 class ErrorNetwork(Switched):
-    method: Literal["error-network"]
-    network: Names
-    port: Literal[1, 2] = 1
-    scale: Annotated[float | str, PlainValidator(wave_scale)] | None = None
+    scale: Annotated[float, Parsed(WrittenValue, read=wave_scale)] | None = None
+    impedance: RealOhms | None = None
 
     def files(self) -> Files:
         if self.noise or self.impedance:
             raise InputError("calibration: an error network is already solved, so it takes no `noise` or `impedance`")
-        yield "network", self.network, None
-        yield from super().files()
+        return ((key, files, None if key == "network" else noise) for key, files, noise in super().files())
 
-    def _solver(self, context: Context) -> partial[Calibration]:
+    def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
         network = context.sources.network(f"{context.key}.network", "error network")
         if not network.s.mechanisms:
             context.notes.append("The error network's file holds no uncertainty: it counts as exact.")
         if not self.switch_terms and network.ports == 4:
-            context.notes.append("No switch terms are given: the analyser is taken to have removed them.")
-        scale = wave_scale(self.scale) if self.scale else None
-        return partial(error_network, network, self._switch(context), port=self.port, scale=scale)
+            context.notes.append(_NO_SWITCH_TERMS)
+        return super().arguments(context, network=network)
 
 
-class Saved(Section):
+METHODS = {
+    "multiline-trl": Entry(multiline.multiline_trl, MultilineTrl, renamed={"cutoff_hz": "cutoff"}),
+    "one-port": Entry(one_port),
+    "solt": Entry(solt, renamed={"reflections": "standards"}),
+    "unknown-thru": Entry(unknown_thru, UnknownThru, renamed={"reflections": "standards"}),
+    "lrm": Entry(lrm, Lrm),
+    "rtl": Entry(rtl, Rtl),
+    "error-network": Entry(error_network, ErrorNetwork),
+}
+
+
+class Saved(AnyCalibration):
     method: Literal["saved"]
-    file: str
-
-    def files(self) -> Files:
-        yield from ()
+    file: Annotated[str, SAVED_FILE]
 
     def build(self, context: Context) -> Calibration:
         with located(f"{context.key}.file"):
@@ -336,9 +221,35 @@ class Saved(Section):
                 raise InputError(
                     f'{path}: not a whole result file of muf; an error network needs method = "error-network"'
                 )
-            found = read_any(path)
-            if not isinstance(found, Calibration):
+            calibration = read_any(path)
+            if not isinstance(calibration, Calibration):
                 raise InputError(
-                    f"{path} holds {type(found).__name__}; expected the calibration.nc of an earlier study"
+                    f"{path} holds {type(calibration).__name__}; expected the calibration.nc of an earlier study"
                 )
-        return found
+        _check_sampling(calibration, context.key)
+        return within_samples(calibration, path)
+
+
+def _check_sampling(calibration: Calibration, key: str) -> None:
+    """Say which settings a saved calibration needs, before its samples fail to pair with this study's."""
+    chosen = current_settings()
+    for stored in filter(None, map(ensemble_of, fields_of(calibration).values())):
+        if chosen.samples and (stored.count < chosen.samples or stored.seed != chosen.seed):
+            raise InputError(
+                f"{key}: the saved calibration has {stored.count} samples of seed {stored.seed}, and this study asks "
+                f"for {chosen.samples} of seed {chosen.seed}. Use its seed and no more samples, or run its study again"
+            )
+
+
+def _section(word: str, entry: Entry) -> type[Section]:
+    base = entry.adapter or (Switched if "switch_terms" in entry.parameters else Method)
+    return section_for("method", word, entry, base, WRITTEN_TYPES)
+
+
+_SECTIONS = [*(_section(word, entry) for word, entry in METHODS.items()), Saved]
+if TYPE_CHECKING:
+    CalibrationSection = AnyCalibration
+else:
+    CalibrationSection = tagged_union("method", _SECTIONS)
+for _calibration in _SECTIONS:  # a first tier is a calibration too, whose type is complete only now
+    _calibration.model_rebuild(force=True, _types_namespace={"CalibrationSection": CalibrationSection})

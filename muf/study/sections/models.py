@@ -1,15 +1,15 @@
-"""The [model.NAME] sections of a study: one class for each kind."""
+"""The [model.NAME] sections of a study, and the table of model families."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
-from typing import Annotated, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Protocol, runtime_checkable
 
-from pydantic import BeforeValidator, Field, PlainValidator
+from pydantic import BeforeValidator, Field
 
 from ...engine import InputError, fields_of, located, suggestion, warn, without_warnings
 from ...io.formats import is_saved
 from ...io.parsing.options import Options
+from ...models.protocol import Model
 from ...models.tabulated.families.cardiff import fit_cardiff
 from ...models.tabulated.families.hot_s import fit_hot_s
 from ...models.tabulated.families.load_dependent import fit_load_dependent_x
@@ -17,96 +17,107 @@ from ...models.tabulated.families.pade import fit_pade
 from ...models.tabulated.families.qphd import fit_qphd
 from ...models.tabulated.families.xparameters import fit_x_parameters
 from ...models.tabulated.model import Tabulated
+from ...models.three_port.fit import fit_three_port
+from ...models.time_domain.fit import fit_td_mtd, fit_td_phd
 from ...models.validation import Validation, hold_out, validate
 from ...rf.waves import Waves
-from ..fields import Names, Section, exact_ohms
+from ..fields import Names, Parsed, Refers, Section, WrittenValue, exact_ohms
+from ..signatures import Call, Entry, section_for, tagged_union
 from ..sources import Sources
-from .three_port import ThreePortSection
-from .time_domain_models import TdMtdSection, TdPhdSection
+
+_OtherDut = Annotated[str, Refers("dut")]
+
+
+@runtime_checkable
+class _ValidatedModel(Model, Protocol):
+    """What a study needs of a model, beyond what a circuit does: dataclass fields for the outcome of a validation."""
+
+    validation: Validation | None
+    held_out_nmse_db: dict[str, float]
+
+
+class Fit(Call):
+    # The function's first parameter is the key `data`, which names a dut. Its `name` is that of the section.
+
+    supplied = ("name",)
+    data: str
+    hold_out: Annotated[float, Field(gt=0, lt=1)] | None = None
+    validate_on: _OtherDut | None = None
+
+    def fit(self, name: str, waves: Waves) -> Any:
+        data = {self.entry.parameters["data"].name: waves}
+        return self.entry.function(**self.arguments(None, name=name, **data))
+
+    def at_bias(self, model: Any) -> Any:
+        return model
+
+    def build(self, name: str, results: Mapping[str, Any], sources: Sources) -> Any:
+        """The model fitted to all its data. Where the section asks for a validation, that becomes its `validation`."""
+        if self.hold_out and self.validate_on:
+            raise InputError("hold_out and validate_on are two ways to test a model; set one of them")
+        waves = results[self.data]
+        all_biases = self.fit(name, waves)
+        model = self.at_bias(all_biases)
+        if self.validate_on:
+            with located("validate_on"):
+                validation = _on_other_data(all_biases, self.validate_on, results, self.validate_on == self.data)
+                return _with_validation(model, validation)
+        if self.hold_out:
+            with located(f"hold_out = {self.hold_out}"):
+                return _with_validation(model, self._on_held_out_states(name, waves, self.hold_out))
+        return model
+
+    def _on_held_out_states(self, name: str, waves: Waves, share: float) -> Validation:
+        kept, left_out = hold_out(waves, share)
+        # The whole fit has given its warnings, and held-out states at the edge lie just outside the others' region.
+        with without_warnings():
+            validation = validate(self.fit(name, kept), left_out)
+        return replace(validation, method=f"{share:.0%} of the states, held out of a second fit")
+
+
+class BiasedFit(Fit):
+    # For a function that takes `bias_by`: `at` then chooses among the model's biases.
+
+    at: dict[str, float | str] | None = None
+
+    def at_bias(self, model: Any) -> Any:
+        with located("at"):
+            return model.at(**self.at) if self.at else model
+
+
+class InputsMayBeEmpty(BiasedFit):
+    inputs: list[str] | None = None
+
+
+class TimeDomainFit(BiasedFit):
+    at: dict[str, float] = {}  # type: ignore[assignment]
+    group_by: Names | None = None
+
+    def fit(self, name: str, waves: Waves) -> Any:
+        if self.group_by:
+            warn("group_by has no effect: a time-domain model is one fit to all states")
+        return super().fit(name, waves)
+
+
+FAMILIES = {
+    "x-parameters": Entry(fit_x_parameters, InputsMayBeEmpty),
+    "hot-s": Entry(fit_hot_s),
+    "load-dependent-x": Entry(fit_load_dependent_x, InputsMayBeEmpty),
+    "qphd": Entry(fit_qphd),
+    "pade": Entry(fit_pade),
+    "cardiff": Entry(fit_cardiff),
+    "three-port": Entry(fit_three_port),
+    "td-phd": Entry(fit_td_phd, TimeDomainFit),
+    "td-mtd": Entry(fit_td_mtd, TimeDomainFit),
+}
 
 
 def _ohms_or_optimum(given: Any) -> complex | str:
     return given if given == "optimum" else exact_ohms(given)
 
 
-class Validated(Section):
-    """The keys by which any kind of model is tested on states that it was not fitted to."""
-
-    hold_out: Annotated[float, Field(gt=0, lt=1)] | None = None
-    validate_on: str | None = None
-
-
-class _Tabulated(Validated):
-    """The keys that a subclass adds are the keywords of its `fitter`."""
-
-    fitter: ClassVar[Callable[..., Any]]
-
-    data: str
-    group_by: Names | None = None
-    bias_by: Names | None = None
-    at: dict[str, float | str] | None = None
-
-    def fit(self, name: str, waves: Waves) -> Any:
-        own = {"kind", "data", "at", *Validated.model_fields}
-        options = {key: value for key, value in self if key not in own and value is not None}
-        return type(self).fitter(waves, name=name, **options)
-
-
-class XParameterSection(_Tabulated):
-    fitter = fit_x_parameters
-    kind: Literal["x-parameters"]
-    inputs: list[str] | None = None
-
-
-class HotSSection(_Tabulated):
-    fitter = fit_hot_s
-    kind: Literal["hot-s"]
-    form: Literal["classic", "extended", "quadratic"] | None = None
-
-
-class LoadDependentSection(_Tabulated):
-    fitter = fit_load_dependent_x
-    kind: Literal["load-dependent-x"]
-    inputs: list[str] | None = None
-    loads: int | None = None
-
-
-class QphdSection(_Tabulated):
-    fitter = fit_qphd
-    kind: Literal["qphd"]
-    form: Literal["chart", "circle"] | None = None
-    inputs: Names | None = None
-    circle_by: str | None = None
-
-
-class PadeSection(_Tabulated):
-    fitter = fit_pade
-    kind: Literal["pade"]
-    order: int | None = None
-    inputs: Names | None = None
-
-
-class CardiffSection(_Tabulated):
-    fitter = fit_cardiff
-    kind: Literal["cardiff"]
-    order: int | None = None
-    inputs: Names | None = None
-    cross_products: bool | None = None
-    method: Literal["least-squares", "fourier"] | None = None
-    impedance: Annotated[complex | str, PlainValidator(_ohms_or_optimum)] | None = None
-    data_impedance: Annotated[complex, PlainValidator(exact_ohms)] | None = None
-
-
-class ValidatedThreePortSection(ThreePortSection, Validated):
-    pass
-
-
-class ValidatedTdPhdSection(TdPhdSection, Validated):
-    pass
-
-
-class ValidatedTdMtdSection(TdMtdSection, Validated):
-    pass
+# How a [model.NAME] writes the types of a function's parameters.
+WRITTEN_TYPES: dict[Any, Any] = {complex | str: Annotated[complex | str, Parsed(WrittenValue, read=_ohms_or_optimum)]}
 
 
 class FileSection(Section):
@@ -116,87 +127,61 @@ class FileSection(Section):
     file: str
     at: dict[str, float | str] | None = None
     draw: bool = False
-    validate_on: str | None = None
+    validate_on: _OtherDut | None = None
+
+    def read(self, name: str, sources: Sources) -> Any:
+        """The variables of an .xnp file choose its blocks. A saved model is narrowed by its own labels."""
+        path, at = sources.path(self.file), self.at or {}
+        saved_by_muf = is_saved(path)
+        model: Any = sources.read(path, Options(at={} if saved_by_muf else at, draw=self.draw), name)
+        if not _is_model(model):
+            raise InputError(f"{path} holds {type(model).__name__}; expected a model, as in an .xnp or .nc file")
+        if not any(value.mechanisms for value in fields_of(model).values()):
+            warn(f"{path} holds no uncertainty, so this model counts as exact")
+        if saved_by_muf and at:
+            if not isinstance(model, Tabulated):
+                raise InputError(f"at: the model in {path} has no biases to choose from")
+            with located("at"):
+                model = model.at(**at)
+        return replace(model, name=name)
+
+    def build(self, name: str, results: Mapping[str, Any], sources: Sources) -> Any:
+        model = self.read(name, sources)
+        if not self.validate_on:
+            return model
+        with located("validate_on"):
+            return _with_validation(model, _on_other_data(model, self.validate_on, results, fitted_to=False))
+
+
+def _is_model(contents: object) -> bool:
+    return isinstance(contents, _ValidatedModel)
+
+
+def _on_other_data(model: Any, dut: str, results: Mapping[str, Any], fitted_to: bool) -> Validation:
+    known = [name for name, result in results.items() if isinstance(result, Waves)]
+    if dut not in known:
+        raise InputError(f"no dut with waves is named '{dut}'; {suggestion(dut, known)}")
+    method = f"the states of {dut}, which it was fitted to" if fitted_to else f"the states of {dut}"
+    return replace(validate(model, results[dut]), method=method, held_out=not fitted_to)
+
+
+def _with_validation(model: Any, validation: Validation) -> Any:
+    if validation.held_out and validation.nmse_db:
+        return replace(model, validation=validation, held_out_nmse_db=validation.nmse_db)
+    return replace(model, validation=validation)
+
+
+def _section(word: str, entry: Entry) -> type[Section]:
+    base = entry.adapter or (BiasedFit if "bias_by" in entry.parameters else Fit)
+    return section_for("kind", word, entry.taking_data(), base, WRITTEN_TYPES)
 
 
 def _implied_kind(given: Any) -> Any:
     return {"kind": "file"} | given if isinstance(given, dict) and "file" in given else given
 
 
-ModelSection = Annotated[
-    XParameterSection
-    | HotSSection
-    | LoadDependentSection
-    | QphdSection
-    | PadeSection
-    | CardiffSection
-    | ValidatedThreePortSection
-    | ValidatedTdPhdSection
-    | ValidatedTdMtdSection
-    | FileSection,
-    Field(discriminator="kind"),
-    BeforeValidator(_implied_kind),
-]
-
-
-def _from_file(name: str, section: FileSection, sources: Sources) -> Any:
-    """The variables of an .xnp file choose its blocks. A saved model is narrowed by its own labels."""
-    path, at = sources.path(section.file), section.at or {}
-    own = is_saved(path)
-    model = sources.held(path, Options(at={} if own else at, draw=section.draw), name)
-    if not hasattr(model, "device"):
-        raise InputError(f"{path} holds {type(model).__name__}; expected a model, as in an .xnp or .nc file")
-    if not any(one.mechanisms for one in fields_of(model).values()):
-        warn(f"{path} holds no uncertainty, so this model counts as exact")
-    if own and at:
-        if not isinstance(model, Tabulated):
-            raise InputError(f"at: the model in {path} has no biases to choose from")
-        with located("at"):
-            model = model.at(**at)
-    return replace(model, name=name)
-
-
-def build_model(name: str, section: ModelSection, results: Mapping[str, Any], sources: Sources | None = None) -> Any:
-    """The model fitted to all its data. Where the section asks for a validation, that becomes its `validation`."""
-    if isinstance(section, FileSection):
-        model = _from_file(name, section, sources or Sources(Path()))
-        with located("validate_on"):
-            return _with_validation(model, _on_other_data(model, section, results)) if section.validate_on else model
-    if section.hold_out and section.validate_on:
-        raise InputError("hold_out and validate_on are two ways to test a model; set one of them")
-    waves = results[section.data]
-    model = whole = section.fit(name, waves)
-    if chosen := getattr(section, "at", None):
-        with located("at"):
-            model = model.at(**chosen)
-    if section.validate_on:
-        with located("validate_on"):
-            return _with_validation(model, _on_other_data(whole, section, results))
-    if section.hold_out:
-        with located(f"hold_out = {section.hold_out}"):
-            return _with_validation(model, _on_held_out_states(name, section, waves, section.hold_out))
-    return model
-
-
-def _on_other_data(model: Any, section: ModelSection, results: Mapping[str, Any]) -> Validation:
-    other, known = str(section.validate_on), [key for key, one in results.items() if isinstance(one, Waves)]
-    if other not in known:
-        raise InputError(f"no dut with waves is named '{other}'; {suggestion(other, known)}")
-    seen = other == getattr(section, "data", None)
-    method = f"the states of {other}" + ", which it was fitted to" * seen
-    return replace(validate(model, results[other]), method=method, held_out=not seen)
-
-
-def _on_held_out_states(name: str, section: Any, waves: Waves, share: float) -> Validation:
-    kept, held = hold_out(waves, share)
-    with without_warnings():
-        # The whole fit has given its warnings, and held-out states at the edge lie just outside the others' region.
-        found = validate(section.fit(name, kept), held)
-    return replace(found, method=f"{share:.0%} of the states, held out of a second fit")
-
-
-def _with_validation(model: Any, validation: Validation) -> Any:
-    fields = {"validation": validation, "held_out_nmse_db": validation.nmse_db if validation.held_out else None}
-    found = replace(model, **{key: value for key, value in fields.items() if value and hasattr(model, key)})
-    vars(found)["validation"] = validation  # a family with no such field still gets its row in the report
-    return found
+if TYPE_CHECKING:
+    ModelSection = Fit | FileSection
+else:
+    _SECTIONS = [*(_section(word, entry) for word, entry in FAMILIES.items()), FileSection]
+    ModelSection = Annotated[tagged_union("kind", _SECTIONS), BeforeValidator(_implied_kind)]

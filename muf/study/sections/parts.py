@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import PurePath
-from typing import Any
+from typing import Annotated, Any, Literal
+
+from pydantic import create_model
 
 from ...circuit.parts import KINDS, Part, kind_named
 from ...engine import InputError, Quantity, located, suggestion
@@ -11,7 +13,7 @@ from ...io.laboratory.definitions import read_definition
 from ...io.parsing import values
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
-from ..fields import listed
+from ..fields import OneOrMore, Parsed, Section, WrittenValue, listed
 from ..sources import Sources
 
 _BLOCKS = {"model": ("at",), "data": ("u",)}  # the key that names a block, and those that go with it
@@ -28,8 +30,8 @@ class PartEntry:
 
 
 def reflections(given: Any) -> list[Value]:
-    """At harmonic 1, 2, ..."""
-    return [values.parse_complex(one) for one in listed(given)]
+    """The reflections at harmonic 1, 2 and so on."""
+    return [values.parse_complex(reflection) for reflection in listed(given)]
 
 
 def _value(kind: str, key: str, given: Any) -> Any:
@@ -50,30 +52,50 @@ def read_part(given: Any) -> PartEntry:
         raise InputError("expected a name under exactly one of `kind`, `model` and `data`")
     key, name = chosen[0], given[chosen[0]]
     known = _BLOCKS.get(key) or tuple(kind_named(name).units)
-    own = {one: value for one, value in given.items() if one not in (key, "nodes")}
-    for one in own:
-        if one not in known:
-            raise InputError(f"unknown key '{one}'; {suggestion(one, ['nodes', *known])}")
-        with located(one):
-            if one == "at" and not isinstance(own[one], dict):
-                raise InputError(f"found {own[one]!r}; expected a table such as {{ vgs = -1.2 }}")
-            if one != "at":
-                own[one] = values.exact(own[one], "") if one == "u" else _value(name, one, own[one])
+    parameters = {parameter: value for parameter, value in given.items() if parameter not in (key, "nodes")}
+    for parameter in parameters:
+        if parameter not in known:
+            raise InputError(f"unknown key '{parameter}'; {suggestion(parameter, ['nodes', *known])}")
+        with located(parameter):
+            if parameter == "at" and not isinstance(parameters[parameter], dict):
+                raise InputError(f"found {parameters[parameter]!r}; expected a table such as {{ vgs = -1.2 }}")
+            if parameter != "at":
+                parameters[parameter] = values.exact(parameters[parameter], "") if parameter == "u" else _value(name, parameter, parameters[parameter])
     nodes = given.get("nodes")
     nodes = nodes.split() if isinstance(nodes, str) else nodes
     if not isinstance(nodes, list) or not nodes or not all(isinstance(node, str) for node in nodes):
         raise InputError(f'nodes is {nodes!r}; expected the node at each port, such as "in out"')
-    return PartEntry(key, name, tuple(nodes), own)
+    return PartEntry(key, name, tuple(nodes), parameters)
+
+
+WrittenValues = Annotated[list[WrittenValue], OneOrMore()]
+
+
+def _part_tables() -> Any:
+    """The tables that `read_part` takes, for the JSON Schema."""
+
+    def table(name: str, **keys: Any) -> Any:
+        return create_model(f"{name.title().replace('-', '')}Part", __base__=Section, nodes=(str | list[str], ...), **keys)
+
+    tables = table("model", model=(str, ...), at=(dict[str, Any], None))
+    tables |= table("data", data=(str, ...), u=(WrittenValue, None))
+    for name, kind in KINDS.items():
+        keys = {key: (WrittenValues if key == "gamma" else WrittenValue, None) for key in kind.units}
+        tables |= table(name, kind=(Literal[name], ...), **keys)
+    return tables
+
+
+WrittenPart = Annotated[PartEntry, Parsed(_part_tables(), read=read_part)]
 
 
 def _network(entry: PartEntry, results: Mapping[str, Any], sources: Sources, notes: list[str]) -> SParameters:
     """The result of that name, or else the file."""
     if entry.name not in results and PurePath(entry.name).suffix:
-        found = read_definition(sources.path(entry.name), u=entry.values.get("u", 0.0))
-        if not found.s.mechanisms:
+        network = read_definition(sources.path(entry.name), u=entry.values.get("u", 0.0))
+        if not network.s.mechanisms:
             notes.append(f"No uncertainty is given for {entry.name}: it counts as exact.")
-        return found
-    known = [name for name, one in results.items() if isinstance(one, SParameters)]
+        return network
+    known = [name for name, result in results.items() if isinstance(result, SParameters)]
     if entry.name not in known:
         raise InputError(
             f"no dut or derived result with S-parameters is named '{entry.name}'; {suggestion(entry.name, known)}"
@@ -84,10 +106,10 @@ def _network(entry: PartEntry, results: Mapping[str, Any], sources: Sources, not
 
 
 def quantities(given: list[Value], name: str, origin: str, key: str, content: str) -> list[Any]:
-    """Of reflections at harmonic 1, 2, ..."""
+    """The reflections at harmonic 1, 2 and so on, as quantities where they have an uncertainty."""
     return [
-        one.quantity(f"{name} at harmonic {k}", origin, f"{key}.{k}", content) if one.u else one.value
-        for k, one in enumerate(given, 1)
+        reflection.quantity(f"{name} at harmonic {k}", origin, f"{key}.{k}", content) if reflection.u else reflection.value
+        for k, reflection in enumerate(given, 1)
     ]
 
 
@@ -98,11 +120,11 @@ def _shared(place: str, entries: Mapping[str, PartEntry]) -> dict[tuple[str, str
         for key, value in entry.values.items():
             if isinstance(value, Value) and value.id and value.u:
                 groups.setdefault(value.id, {})[name, key] = value
-    found = {}
+    shared = {}
     for identity, group in groups.items():
         (head, first), *_ = group.items()
         origin = f"tolerance of {', '.join(dict.fromkeys(name for name, _ in group))}"
-        stated = next((one.origin for one in group.values() if one.origin), origin)
+        stated = next((value.origin for value in group.values() if value.origin), origin)
         with located(f"{place}.{head[0]}"):
             error = replace(first, origin=stated).quantity(".".join(head), origin, "", "") - first.value
         for (name, key), value in group.items():
@@ -111,8 +133,8 @@ def _shared(place: str, entries: Mapping[str, PartEntry]) -> dict[tuple[str, str
                     f"{place}.{name}: {key} has the id '{identity}' of {'.'.join(head)}, so expected the same "
                     "distribution and degrees of freedom"
                 )
-            found[name, key] = value.value + error * (value.u / first.u)
-    return found
+            shared[name, key] = value.value + error * (value.u / first.u)
+    return shared
 
 
 def build_parts(
@@ -136,35 +158,41 @@ def build_parts(
             elif entry.key == "data":
                 parts[name] = Part(_network(entry, results, sources, notes), *entry.nodes)
             else:
-                own = {
-                    one: quantities(value, name, origin, f"{key}.{one}", content)
-                    if one == "gamma"
-                    else shared[name, one]
-                    if value.id and value.u
-                    else value.quantity(f"{name}.{one}", origin, f"{key}.{one}", content)
-                    for one, value in entry.values.items()
-                }
-                parts[name] = Part(entry.name, *entry.nodes, **own)
+                arguments: dict[str, Any] = {}
+                for parameter, value in entry.values.items():
+                    value_key = f"{key}.{parameter}"
+                    if parameter == "gamma":
+                        arguments[parameter] = quantities(value, name, origin, value_key, content)
+                    elif value.id and value.u:
+                        arguments[parameter] = shared[name, parameter]
+                    else:
+                        arguments[parameter] = value.quantity(f"{name}.{parameter}", origin, value_key, content)
+                parts[name] = Part(entry.name, *entry.nodes, **arguments)
     return parts
 
 
 def swept_values(sweep: Mapping[str, Any], entries: Mapping[str, PartEntry]) -> dict[str, list[float]]:
-    """TOML reads the key C1.value as a table, unless it is in quotes."""
+    """The steps of each swept value. TOML reads a key such as C1.value as a table, unless it is in quotes."""
     flat: dict[str, Any] = {}
     for name, given in sweep.items():
-        flat |= {f"{name}.{key}": one for key, one in given.items()} if isinstance(given, dict) else {name: given}
+        if isinstance(given, dict):
+            flat |= {f"{name}.{key}": steps for key, steps in given.items()}
+        else:
+            flat[name] = given
     known = {
-        f"{name}.{key}": (one.name, key) for name, one in entries.items() if one.key == "kind" for key in one.values
+        f"{name}.{key}": (entry.name, key)
+        for name, entry in entries.items()
+        for key in entry.values
+        if entry.key == "kind" and key != "gamma"
     }
-    known = {dim: one for dim, one in known.items() if one[1] != "gamma"}
-    found = {}
+    swept = {}
     for dim, given in flat.items():
         if dim not in known:
             raise InputError(f"no part has the value '{dim}'; {suggestion(dim, known)}")
         with located(dim):
-            steps = [_value(*known[dim], one) for one in listed(given)]
-            if any(one.u for one in steps):
+            steps = [_value(*known[dim], step) for step in listed(given)]
+            if any(step.u for step in steps):
                 raise InputError("expected exact values; give the tolerance in the part")
         # They become coordinates, so "127 fF" has to be the number 127e-15, without a unit's rounding error.
-        found[dim] = [float(f"{one.value:.15g}") for one in steps]
-    return found
+        swept[dim] = [float(f"{step.value:.15g}") for step in steps]
+    return swept

@@ -14,7 +14,7 @@ from ...engine import InputError, located
 from ...io.laboratory.definitions import ORIGIN, read_definition
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
-from ..fields import ComplexRatio, Names, Noise, Section, listed
+from ..fields import ComplexRatio, MeasuredFiles, Noise, OneOrMore, Refers, Section, WrittenAs, WrittenFiles
 from ..sources import Sources, expect
 
 Files = Iterator[tuple[str, list[str], float | None]]  # key within the section, files, noise
@@ -23,7 +23,11 @@ _IDEAL = {"short": -1, "open": 1, "load": 0, "match": 0}
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """How a calibration's section gets its measurements: with the bench's errors, and through a first tier."""
+    """How a calibration's section gets its measurements: with the bench's errors, and through a first tier.
+
+    `key` is the section's place in the study. `rough` is the calibration without the bench's errors, through which
+    those errors reach the raw readings.
+    """
 
     key: str
     sources: Sources
@@ -34,29 +38,31 @@ class Context:
     first_tier: Calibration | None = None
 
     def raw(self, key: str, name: str, port: int | None = None, align: bool = True) -> Any:
-        found = self.sources.any_kind(f"{self.key}.{key}", name, align)
+        reading = self.sources.any_kind(f"{self.key}.{key}", name, align)
         if self.bench and self.rough:
             with located(f"{self.key}.{key}"):
-                found = self.bench.apply(found, self.rough, port=port, name=name)  # type: ignore[type-var]
-        return found
+                reading = self.bench.apply(reading, self.rough, port=port, name=name)  # type: ignore[type-var]
+        return reading
 
     def unconnected(self) -> "Context":
         """For a reading with nothing connected, which has the receivers' errors alone."""
         return replace(self, bench=self.bench and replace(self.bench, connector=None, cable=None))
 
     def standard(self, key: str, name: str, port: int | None = None) -> Any:
-        found = self.raw(key, name, port)
+        """The measurement under `key`, corrected by the first tier if there is one."""
+        reading = self.raw(key, name, port)
         if self.first_tier:
             with located(f"{self.key}.{key}"):
-                chosen = port if isinstance(found, SParameters) else None
-                found = self.first_tier.correct(found, chosen, relative=True)
-        return found
+                chosen = port if isinstance(reading, SParameters) else None
+                reading = self.first_tier.correct(reading, chosen, relative=True)
+        return reading
 
     def network(self, key: str, name: str) -> SParameters:
-        found = self.standard(key, name)
-        return expect(found, SParameters, f"{self.key}.{key}", "a Touchstone or .w2p file")
+        reading = self.standard(key, name)
+        return expect(reading, SParameters, f"{self.key}.{key}", "a Touchstone or .w2p file")
 
     def value(self, value: Value, name: str, origin: str, key: str, measured: str) -> Any:
+        """The value under `key` as a quantity, whose id follows from the key and the measurement under `measured`."""
         return value.quantity(name, origin, f"calibration.{key}", self.sources.content(f"{self.key}.{measured}"))
 
     def of_kit(self, name: str, key: str) -> Any:
@@ -72,21 +78,26 @@ class Context:
             return read_definition(self.sources.path(name))
 
 
-def measured_only(given: Any) -> Any:
+def _measured_only(given: Any) -> Any:
     return given if isinstance(given, dict) else {"measured": given}
+
+
+# The marks of a table that may be written as its `measured` files alone.
+OR_ITS_FILES = BeforeValidator(_measured_only), WrittenAs(WrittenFiles, also=True), Refers("measurement")
+KitStandard = Annotated[str, Refers("standard")]
 
 
 class Measured(Section):
     """A reflection on one port or on both: in one file, or in one for each port."""
 
-    measured: Names | None = None
-    port1: Names | None = None
-    port2: Names | None = None
+    measured: MeasuredFiles | None = None
+    port1: MeasuredFiles | None = None
+    port2: MeasuredFiles | None = None
 
     def files(self, key: str, noise: float | None) -> Files:
         if bool(self.measured) == bool(self.port1 or self.port2) or bool(self.port1) != bool(self.port2):
             raise InputError(f"calibration.{key}: expected either `measured`, or both `port1` and `port2`")
-        yield from ((one, files, noise) for one, files in self._keys(key).items())
+        yield from ((file_key, files, noise) for file_key, files in self._keys(key).items())
 
     def _keys(self, key: str) -> dict[str, list[str]]:
         return (
@@ -101,19 +112,19 @@ class Measured(Section):
         return tuple(context.standard(f"{key}.port{at}", f"{name} at port {at}", at) for at in (1, 2))
 
 
-_PER_PORT = BeforeValidator(listed), Field(min_length=1, max_length=2)
+_PER_PORT = Field(min_length=1, max_length=2), OneOrMore()
 
 
 class Defined(Measured):
     """Each definition may be a list of two, for a standard of its own on each port."""
 
-    standard: Annotated[list[str], *_PER_PORT] | None = None
+    standard: Annotated[list[str], *_PER_PORT, Refers("standard")] | None = None
     gamma: Annotated[list[ComplexRatio], *_PER_PORT] | None = None
-    definition: Annotated[list[str], *_PER_PORT] | None = None
+    definition: Annotated[list[str], *_PER_PORT, Refers("file", read_definition)] | None = None
     u: Noise = 0.0
 
     def build(self, context: Context, key: str, name: str, port: int | None = None, thru: bool = False) -> Standard:
-        given = [one for one in ("standard", "gamma", "definition") if getattr(self, one) is not None]
+        given = [way for way in ("standard", "gamma", "definition") if getattr(self, way) is not None]
         if len(given) > 1 or (self.u and given != ["definition"]) or (thru and self.gamma):
             raise InputError(
                 f"{context.key}.{key}: expected one of `standard`, {'' if thru else '`gamma`, '}"
@@ -134,18 +145,19 @@ class Defined(Measured):
 
     def _definition(self, context: Context, key: str, name: str, place: int) -> Any:
         if self.gamma:
-            own, measured = f"{key}.gamma" + ".2" * place, list(self._keys(key))[-place]
-            return context.value(self.gamma[place], f"{name} definition", ORIGIN, own, measured)
+            gamma_key = f"{key}.gamma.2" if place else f"{key}.gamma"
+            measured = list(self._keys(key))[-1 if place else 0]
+            return context.value(self.gamma[place], f"{name} definition", ORIGIN, gamma_key, measured)
         if self.definition:
             with located(f"{context.key}.{key}.definition"):
                 return read_definition(context.sources.path(self.definition[place]), self.u, name=name)
         return context.of_kit(self.standard[place] if self.standard else name, key)
 
 
-DefinedStandard = Annotated[Defined, BeforeValidator(measured_only)]
+DefinedStandard = Annotated[Defined, *OR_ITS_FILES]
 
 
-def standards_files(key: str, standards: Mapping[str, Defined], noise: float | None) -> Files:
+def standards_files(standards: Mapping[str, Defined], key: str, noise: float | None) -> Files:
     for name, standard in standards.items():
         yield from standard.files(f"{key}.{name}", noise)
 

@@ -1,0 +1,208 @@
+"""What the [calibration] sections of all methods share: their common keys, and how they write a function's types."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from pydantic import BeforeValidator
+from pydantic.json_schema import SkipJsonSchema
+
+from ...calibration.correction import Calibration
+from ...calibration.standards import Standard, SwitchTerms
+from ...engine import InputError, located
+from ...io.convert import load
+from ...io.laboratory import tables
+from ...rf.sparameters import SParameters
+from ...rf.waves import Waves
+from ..fields import MeasuredFiles, Noise, OhmsOfPorts, Ratio, Refers, Section, Time, WrittenAs, WrittenFiles
+from ..signatures import Call, ToArgument
+from .standards import Context, DefinedStandard, Files, build_standards, standards_files
+
+if TYPE_CHECKING:
+    from .methods import CalibrationSection
+
+_StandardOrFile = Annotated[str, Refers("standard or file")]
+
+
+class Step(Section):
+    measured: MeasuredFiles
+    noise: Noise | None = None
+    adapter: _StandardOrFile | None = None
+    path: dict[str, DefinedStandard] | None = None
+
+
+class Power(Step):
+    readings: Annotated[str, Refers("file", tables.read_power_readings)]
+    reading_is: Literal["incident", "absorbed"]
+    factor: Ratio | None = None
+
+
+class Phase(Step):
+    reference: Annotated[str, Refers("file", tables.read_comb)] | None = None
+    delay: Time | None = None
+
+
+class Fixtures(Section):
+    port1: _StandardOrFile | None = None
+    port2: _StandardOrFile | None = None
+
+
+def _saved_file(given: Any) -> Any:
+    return {"method": "saved", "file": given} if isinstance(given, str) else given
+
+
+SAVED_FILE = Refers("file", load)
+_FirstTier = Annotated["CalibrationSection", BeforeValidator(_saved_file), WrittenAs(str, also=True), SAVED_FILE]
+
+
+class AnyCalibration(Section):
+    # The keys that stand around a calibration, whether it is solved here or was saved.
+
+    kit: Annotated[str, Refers("kit")] | None = None
+    first_tier: _FirstTier | None = None
+    tier_delay: Time | None = None
+    fixtures: Fixtures | None = None
+    reference_impedance: OhmsOfPorts | None = None
+    power: Power | None = None
+    phase: Phase | None = None
+
+    def files(self) -> Files:
+        """The measurements of the method's standards."""
+        yield from ()
+
+    def standards_noise(self) -> float | None:
+        return None
+
+    def build(self, context: Context) -> Calibration:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """Marks a type that holds measured files. `files(value, key, noise)` lists them."""
+
+    files: Callable[[Any, str, float | None], Files]
+
+
+class Method(AnyCalibration, Call):
+    noise: Noise | None = None
+
+    def files(self) -> Files:
+        for key, _, key_marks in self.given_keys():
+            for mark in key_marks:
+                if isinstance(mark, Measurements):
+                    yield from mark.files(getattr(self, key), key, self.noise)
+
+    def standards_noise(self) -> float | None:
+        return self.noise
+
+    def build(self, context: Context) -> Calibration:
+        """Read the standards and solve. The method's own errors get the section's key."""
+        arguments = self.arguments(context)
+        with located(context.key):
+            return self.entry.function(**arguments)
+
+    def uncertain(self, context: Context, key: str) -> Any:
+        first_measurement, _, _ = next(self.files())
+        name = key.replace("_", " ")
+        return context.value(getattr(self, key), name, name, key, first_measurement)
+
+    def declares_no_switch_terms(self) -> bool:
+        """Whether the study says that the analyser has removed the switch terms."""
+        return False
+
+    def as_thru(self, measured: Any) -> Any:
+        """A thru's measurement, which tells the method whether the switch terms are removed."""
+        if self.declares_no_switch_terms() and isinstance(measured, SParameters):
+            return replace(measured, switch_free=True)
+        return measured
+
+
+def _switch_files(given: Any) -> Any:
+    if isinstance(given, dict) and "both" in given:
+        raise InputError("unknown key 'both'; expected one two-port file, or both `forward` and `reverse`")
+    return given if isinstance(given, dict) and "file" not in given else {"both": given}
+
+
+class SwitchFiles(Section):
+    both: SkipJsonSchema[MeasuredFiles | None] = None  # holds the short form, which is one two-port file
+    forward: MeasuredFiles | None = None
+    reverse: MeasuredFiles | None = None
+
+
+def _read_switch_terms(section: "Switched", context: Context, _: str) -> SwitchTerms | None:
+    networks = [
+        context.sources.network(f"{context.key}.{key}", key.replace("_", " ").replace(".", ", "))
+        for key in section.switch_files()
+    ]
+    if len(networks) == 2:
+        return networks[0], networks[1]
+    return networks[0] if networks else None
+
+
+_SwitchTerms = Annotated[
+    SwitchFiles,
+    BeforeValidator(_switch_files),
+    WrittenAs(WrittenFiles, also=True),
+    Refers("measurement"),
+    ToArgument(_read_switch_terms),
+]
+
+
+class Switched(Method):
+    # For a function that takes `switch_terms`.
+
+    switch_terms: _SwitchTerms | None = None
+    switch_noise: Noise | None = None
+
+    def declares_no_switch_terms(self) -> bool:
+        return self.switch_terms is not None and self.switch_terms.both == ["removed"]
+
+    def switch_files(self) -> dict[str, list[str]]:
+        switch = self.switch_terms
+        if not switch or self.declares_no_switch_terms():
+            return {}
+        if switch.both:
+            return {"switch_terms": switch.both}
+        if not (switch.forward and switch.reverse):
+            raise InputError("calibration.switch_terms: expected one two-port file, or both `forward` and `reverse`")
+        return {"switch_terms.forward": switch.forward, "switch_terms.reverse": switch.reverse}
+
+    def files(self) -> Files:
+        yield from super().files()
+        if self.switch_noise and not self.switch_files():
+            raise InputError("calibration.switch_noise: there are no switch terms")
+        yield from ((key, files, self.switch_noise) for key, files in self.switch_files().items())
+
+    def build(self, context: Context) -> Calibration:
+        calibration = super().build(context)
+        return replace(calibration, switch_free=False) if self.declares_no_switch_terms() else calibration
+
+
+def _read_standards(section: Method, context: Context, key: str) -> list[Standard]:
+    """A method that has a `port` reads its standards there."""
+    return build_standards(context, key, getattr(section, key), dict(section).get("port"))
+
+
+def _read_standard(section: Method, context: Context, key: str) -> Standard:
+    standard = getattr(section, key).build(context, key, key, thru=key == "thru")
+    return replace(standard, measured=section.as_thru(standard.measured)) if key == "thru" else standard
+
+
+def read_network(section: Method, context: Context, key: str) -> SParameters:
+    network = context.network(key, key)
+    return section.as_thru(network) if key == "thru" else network
+
+
+ONE_MEASUREMENT = Measurements(lambda files, key, noise: iter([(key, files, noise)]))
+LISTS_ITS_FILES = Measurements(lambda table, key, noise: table.files(key, noise))
+
+# How a [calibration] writes the types of a method's parameters. A parameter that is called `thru` is a two-port.
+WRITTEN_TYPES: dict[Any, Any] = {
+    Sequence[Standard]: Annotated[
+        dict[str, DefinedStandard], Measurements(standards_files), ToArgument(_read_standards)
+    ],
+    Standard: Annotated[DefinedStandard, LISTS_ITS_FILES, ToArgument(_read_standard)],
+    SParameters: Annotated[MeasuredFiles, ONE_MEASUREMENT, ToArgument(read_network)],
+    Waves: Annotated[MeasuredFiles, ONE_MEASUREMENT, ToArgument(lambda _, context, key: context.standard(key, key))],
+}
