@@ -2,6 +2,9 @@
 
 import re
 import shlex
+import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -14,6 +17,7 @@ from muf.study.schema import Study
 
 ROOT = Path(__file__).parents[1]
 TUTORIAL = ROOT / "docs/tutorial.md"
+ARCHITECTURE = ROOT / "docs/architecture.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -22,7 +26,7 @@ def blocks(page):
 
 
 def having(language):
-    pages = [page for page in PAGES if page != TUTORIAL and language in dict(blocks(page))]
+    pages = [page for page in PAGES if page not in (TUTORIAL, ARCHITECTURE) and language in dict(blocks(page))]
     return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
@@ -59,6 +63,31 @@ def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, capsys):
             with Path({"toml": "demo/mine.toml", "csv": "demo/comb.csv"}[language]).open("a", encoding="utf-8") as file:
                 file.write(text)
     assert re.search(r"\) dB, k = .*\nsource.*\npower calibration", capsys.readouterr().out)
+
+
+def test_the_worked_extension_can_be_followed(tmp_path):
+    """In a copy of the package, so that this process keeps its tables as they are."""
+    module, table_line, study, script, printed = (text for _, text in blocks(ARCHITECTURE))
+    package = shutil.copytree(Path(muf.__file__).parent, tmp_path / "muf")
+    (package / "rf/line_loss.py").write_text(module, "utf-8")
+    table = package / "study/sections/derived.py"
+    source, previous = table.read_text("utf-8"), ""
+    for line in table_line.splitlines(keepends=True):
+        if line.startswith("+"):
+            assert source.count(previous) == 1
+            source = source.replace(previous, previous + line[1:])
+        previous = line[1:]
+    table.write_text(source, "utf-8")
+    (tmp_path / "line.s2p").write_text("# GHz S MA R 50\n10 0 0 0.9 -60 0.9 -60 0 0\n", "utf-8")
+    (tmp_path / "study.toml").write_text(study, "utf-8")
+    done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert done.stdout.split() == printed.split(), done.stderr
+
+
+def test_the_modules_that_the_manual_names_exist():
+    for page in PAGES:
+        for path in re.findall(r"`((?:muf|tests|calkits)/[\w/.]+)`", page.read_text("utf-8")):
+            assert (ROOT / path).exists() or path == "muf/rf/line_loss.py", (page.name, path)
 
 
 def test_links_lead_to_files_and_headings():

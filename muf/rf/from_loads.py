@@ -23,6 +23,7 @@ from .derived import spread
 from .power import watts_from_dbm
 from .reference import POWER_WAVES, RELATIVE_WAVES
 from .sparameters import SParameters
+from .units import Dbm
 from .waveforms import check_fundamental
 from .waves import Waves
 
@@ -79,7 +80,7 @@ def _warn_if_nonlinear(a: Quantity, b: Quantity, residuals: Quantity, freq_hz: R
         )
 
 
-def s_from_loads(waves: Waves, max_drive_dbm: float | None = None) -> SParameters:
+def s_from_loads(waves: Waves, max_drive_dbm: Dbm | None = None) -> SParameters:
     """A two-port's S-parameters at each fundamental: the least-squares solution of B = S A over its states.
 
     Scatter that the waves' own uncertainty does not explain is added under the origin "model fit".

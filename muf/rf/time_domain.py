@@ -28,6 +28,7 @@ from ..engine import (
 from . import grids
 from .derived import Derived, check_affordable, chosen_names, elements, require_type
 from .sparameters import PORTS, SParameters
+from .units import Seconds
 
 DC_ORIGIN = "DC extrapolation"
 Mode = Literal["low-pass", "band-pass"]
@@ -157,8 +158,8 @@ def time_domain(
     network: SParameters,
     parameters: str | Sequence[str] | None = None,
     *,
-    start: float | None = None,
-    stop: float | None = None,
+    start: Seconds | None = None,
+    stop: Seconds | None = None,
     points: int | None = None,
     window: Window = "kaiser",
     mode: Mode | None = None,
@@ -287,8 +288,8 @@ def _warn_of_distortion(freq_hz: Real, kept_hz: Real, weights: Complex, start: f
 
 def gate(
     network: SParameters,
-    start: float,
-    stop: float,
+    start: Seconds,
+    stop: Seconds,
     parameters: str | Sequence[str] | None = None,
     *,
     every: int = 1,

@@ -22,7 +22,9 @@ def saved_samples(study: schema.Study, folder: Path) -> dict[str, int]:
         if isinstance(section, methods.Saved):
             with suppress(InputError), without_warnings():  # the study says it, with its place, when it reads the file
                 saved = read_any(Sources(folder).path(section.file))
-                counts += [value.sample_count for value in fields_of(saved).values()] if isinstance(saved, Result) else []
+                counts += (
+                    [value.sample_count for value in fields_of(saved).values()] if isinstance(saved, Result) else []
+                )
         section = section.first_tier
     return {"the saved calibration": min(filter(None, counts))} if any(counts) else {}
 

@@ -1,7 +1,7 @@
 """`muf check`: all that can be found wrong with a study and its files, without solving or fitting anything."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from itertools import takewhile
@@ -13,8 +13,7 @@ import numpy as np
 from ..calibration.kit import Kit
 from ..calibration.standards import warn_of_gain
 from ..engine import InputError, collecting, settings, suggestion
-from ..io.convert import load
-from ..io.laboratory import kit_file, tables
+from ..io.laboratory import kit_file
 from ..io.laboratory.definitions import read_definition
 from ..io.parsing import text
 from ..rf import grids
@@ -83,9 +82,7 @@ def _sound_sections(given: Mapping[str, Any]) -> Study:
     return Study.model_construct(**sections)
 
 
-def _measurements(
-    study: Study, references: References, sources: Sources, findings: Findings
-) -> dict[str, Any]:
+def _measurements(study: Study, references: References, sources: Sources, findings: Findings) -> dict[str, Any]:
     """Those that can be read, by key. In a faulty section, they are found by their keys' types."""
     declared: dict[str, tuple[list[str], float | None]] = {}
     whole = False
@@ -162,7 +159,9 @@ def _check_result_or_file(name: str, study: Study, sources: Sources | None) -> N
 
 def _check_frequencies(measured: Mapping[str, Any], findings: Findings) -> None:
     standards = {
-        key: reading for key, reading in measured.items() if _STANDARDS.fullmatch(key) and isinstance(reading, SParameters)
+        key: reading
+        for key, reading in measured.items()
+        if _STANDARDS.fullmatch(key) and isinstance(reading, SParameters)
     }
     if not standards:
         return
@@ -173,7 +172,11 @@ def _check_frequencies(measured: Mapping[str, Any], findings: Findings) -> None:
             if key in standards:
                 grids.check_same(usual.freq_hz, reading.freq_hz, usual.source, reading.source)
             elif key.startswith("dut."):
-                wanted = np.outer(reading.freq_hz, reading.harmonics).ravel() if isinstance(reading, Waves) else reading.freq_hz
+                wanted = (
+                    np.outer(reading.freq_hz, reading.harmonics).ravel()
+                    if isinstance(reading, Waves)
+                    else reading.freq_hz
+                )
                 grids.locate(wanted, usual.freq_hz, reading.source, "the calibration")
             elif key.startswith("calibration.switch_terms") and isinstance(reading, SParameters):
                 grids.locate(usual.freq_hz, reading.freq_hz, usual.source, reading.source)

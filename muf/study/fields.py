@@ -50,8 +50,8 @@ class WrittenAs:
     also: bool = False
 
     def __get_pydantic_json_schema__(self, schema: Any, handler: Any) -> Any:
-        # As a member of a union, a class is described once and then referred to. The None is dropped again.
-        written = handler(TypeAdapter(self.form | None).core_schema)
+        # The handler itself would apply the type's other marks to this form too.
+        written = handler.generate_json_schema.generate_inner(TypeAdapter(self.form).core_schema)
         return {"anyOf": [written, handler(schema)]} if self.also else written
 
 
@@ -153,7 +153,7 @@ def _files_with_options(given: Any, read_names: Any) -> Any:
     entries = listed(given)
     if not any(isinstance(entry, dict) for entry in entries):
         return read_names(given)
-    files = []
+    files: list[str] = []
     for entry in entries:
         files += _files_of_table(entry) if isinstance(entry, dict) else read_names(entry)
     return files

@@ -65,7 +65,7 @@ def _chosen_sections(table: dict[str, Any], sections: list[Any]) -> list[Any]:
 
 
 def references(given: Any, annotations: Sequence[Any], place: Place = ()) -> Iterator[tuple[Place, Refers, list[str]]]:
-    """Each key whose text names a file, a standard or a result, with its mark and its texts. It needs no valid study."""
+    """Each key whose text names a file, a standard or a result, with its mark and texts. The study may be faulty."""
     kinds = [choice for annotation in annotations for choice in choices(annotation)]
     if not isinstance(given, dict):
         texts = [text for text in listed(given) if isinstance(text, str)]
@@ -134,7 +134,9 @@ def explained(root: Any, problems: Sequence[Any]) -> list[str]:
         if problem["type"] == "extra_forbidden" and (hint := re.search(r"did you mean '(\w+)'\?$", message))
     }
     kept = (
-        text for problem, text in zip(ordered, messages, strict=True) if problem["type"] != "missing" or problem["loc"] not in meant
+        text
+        for problem, text in zip(ordered, messages, strict=True)
+        if problem["type"] != "missing" or problem["loc"] not in meant
     )
     return list(dict.fromkeys(kept))
 

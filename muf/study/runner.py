@@ -105,12 +105,18 @@ def run_study(
         def checkpoint_key() -> str:
             return digest(__version__, np.__version__, repr(chosen), *opened.values())
 
-        with settings(**chosen, **execution), scratch.resumable(folder, checkpoint_key) as checkpoint, one_blas_thread():
+        with (
+            settings(**chosen, **execution),
+            scratch.resumable(folder, checkpoint_key) as checkpoint,
+            one_blas_thread(),
+        ):
             while True:
                 warnings, notes = early_warnings.copy(), list[str]()
                 with settings(samples=chosen["samples"]):
                     with located(str(path)):
-                        results = stages.build(study, Sources(path.parent), partial(_stage, warnings, show_progress), notes)
+                        results = stages.build(
+                            study, Sources(path.parent), partial(_stage, warnings, show_progress), notes
+                        )
                     kept = list(results) if study.uncertainty.keep_samples is None else study.uncertainty.keep_samples
                     room = scratch.check_room(chosen["samples"], results, kept, folder, checkpoint)
                     if folder:
@@ -133,13 +139,21 @@ def run_study(
                 tables = tabulate(results, warnings, show_progress) if tables is None else tables
                 if checkpoint and (checkpoint.reused_steps or checkpoint.reused_samples):
                     notes.append(
-                        f"An interrupted run of the same inputs was resumed: {checkpoint.reused_steps} of its first-order "
-                        f"steps and {checkpoint.reused_samples} of its samples were kept."
+                        f"An interrupted run of the same inputs was resumed: {checkpoint.reused_steps} of its "
+                        f"first-order steps and {checkpoint.reused_samples} of its samples were kept."
                     )
                 inputs = {_relative_to(path.parent, file): sha256 for file, sha256 in opened.items()}
                 run = Run(
-                    study.title or path.stem, results, tables, tuple(warnings), tuple(notes), inputs,
-                    chosen | {"adaptive": adaptive}, source, __version__, started,
+                    study.title or path.stem,
+                    results,
+                    tables,
+                    tuple(warnings),
+                    tuple(notes),
+                    inputs,
+                    chosen | {"adaptive": adaptive},
+                    source,
+                    __version__,
+                    started,
                 )
                 if staging:
                     outputs.write(run, staging, report, show_progress)

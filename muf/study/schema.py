@@ -47,7 +47,9 @@ def _count_or_adaptive(given: Any, check: Any) -> Any:
 
 class Uncertainty(Section):
     samples: Annotated[Count | Literal["adaptive"], WrapValidator(_count_or_adaptive)] = 1000
-    max_samples: Annotated[int, Field(ge=1000, le=SAMPLES.most), BeforeValidator(_whole)] = adaptive_sampling.MOST_SAMPLES
+    max_samples: Annotated[int, Field(ge=1000, le=SAMPLES.most), BeforeValidator(_whole)] = (
+        adaptive_sampling.MOST_SAMPLES
+    )
     seed: int = Field(default=0, ge=0)
     coverage: float = Field(default=0.95, gt=0, lt=1)
     digits: int = Field(default=1, ge=1, le=6)

@@ -23,7 +23,7 @@ from .keys import choices, marks
 
 # How a study writes each Python type, where the two differ. Each table of functions adds the types that are its own.
 WRITTEN_TYPES: dict[Any, Any] = {
-    Sequence[str]: Names,
+    Sequence[str]: list[str],
     str | Sequence[str]: Names,
     int | Sequence[int]: Annotated[list[int], OneOrMore()],
     complex: ComplexOhms,

@@ -60,7 +60,12 @@ class Sources:
     def _note_mechanisms(self, contents: Any, path: Path) -> None:
         """A kit's folder that was moved between two of NIST's runs looks like a second kit."""
         fields = fields_of(contents).values() if isinstance(contents, Result) else ()
-        new = {mechanism.id: mechanism for value in fields for mechanism in value.mechanisms if mechanism.id not in self._mechanisms}
+        new = {
+            mechanism.id: mechanism
+            for value in fields
+            for mechanism in value.mechanisms
+            if mechanism.id not in self._mechanisms
+        }
         if new and (pair := next(namesakes([*self._mechanisms.values()], [*new.values()]), None)):
             warn(
                 f"{path} has the mechanism '{pair[1]}', and an earlier file has '{pair[0]}'. They count as independent "

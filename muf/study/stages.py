@@ -48,7 +48,9 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
             if not any(field.mechanisms for field in fields_of(raw).values()):
                 notes.append(f"No noise or repeats are given for {name}: its own readings count as exact.")
     # What is derived from a device inside a circuit has to wait for that circuit.
-    of_devices = {name: derived for name, derived in study.derived.items() if circuit_of(derived.data, study.circuit, study.dut)}
+    of_devices = {
+        name: derived for name, derived in study.derived.items() if circuit_of(derived.data, study.circuit, study.dut)
+    }
     for name, derived in study.derived.items():
         if name in of_devices:
             continue

@@ -9,6 +9,7 @@ from support.virtual import Analyser, network
 
 import muf
 from muf.calibration.error_models import OnePortBox, OneWayBoxes, TwelveTerms, TwoPortBoxes, error_model_of
+from muf.study.sections.methods import METHODS
 
 GRID = np.linspace(10e9, 40e9, 7)
 ADAPTER = np.array([[0.05 + 0.02j, 0.9], [0.9, -0.03j]])
@@ -55,7 +56,7 @@ class Lab:
             read.freq_hz, a, b, labels={"load": np.repeat([f"z{load}" for load in loads], len(GRID))}
         )
 
-    def trl(self):
+    def multiline_trl(self):
         lines = [muf.Line(self.raw(self.analyser.line(length)), length) for length in (0, 1e-3, 2.3e-3)]
         options = {"line_impedance": self.ohms, "impedance": self.ohms, "switch_terms": self.switch}
         return muf.multiline_trl(
@@ -104,8 +105,10 @@ class Lab:
         return calibration.correct(self.raw(self.analyser.device)).s
 
 
-METHODS = ["trl", "one_port", "solt", "unknown_thru", "lrm", "rtl"]
-pytestmark = pytest.mark.parametrize("method", METHODS)
+# Each line of the table needs a method of `Lab`, named like its function. An error network is not solved from
+# standards, and has its tests in methods/test_error_network.py.
+SOLVED = [entry.function.__name__ for entry in METHODS.values() if entry.function is not muf.error_network]
+pytestmark = pytest.mark.parametrize("method", SOLVED)
 
 
 @pytest.mark.parametrize(("ideal", "tolerance"), [(False, 1e-11), (True, 1e-13)])

@@ -1,7 +1,7 @@
 """What every family of models must do. A new family is one entry in FAMILIES."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cache, partial
 
 import numpy as np
@@ -104,6 +104,11 @@ def unseen(name, drives=(-17.0, -9.3, -5.1)):
     """Between the fitted drives, and between the loads."""
     family = FAMILIES[name]
     return measure(family.respond, family.reach * np.array([0.1j, 0.5 - 0.3j, -0.6 + 0.2j]), np.array(drives))
+
+
+@every_family
+def test_a_study_can_give_it_a_validation(name):
+    assert {"name", "validation", "held_out_nmse_db"} <= {field.name for field in fields(fitted(name)[1])}
 
 
 @every_family

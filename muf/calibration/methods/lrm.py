@@ -13,6 +13,7 @@ from ...engine import Array, Complex, InputError, Real, apply, nearest_root, war
 from ...rf import grids
 from ...rf.matrices import Matrix, cascade_matrix
 from ...rf.sparameters import PORTS
+from ...rf.units import Ohms
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, terms_from_matrices
 from ..error_models import TwoPortBoxes, without_switch_terms
@@ -100,7 +101,7 @@ def lrm(
     *,
     estimate: complex = -1,
     switch_terms: SwitchTerms | None = None,
-    impedance: float | None = None,
+    impedance: Ohms | None = None,
 ) -> Calibration:
     """Calibrate two ports from a known line or thru, an unknown reflect and a known match.
 

@@ -9,6 +9,7 @@ from ...engine import Array, Complex, InputError, Quantity, Real, apply, warn
 from ...rf import grids
 from ...rf.matrices import stacked
 from ...rf.sparameters import SParameters
+from ...rf.units import Ohms
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, port_slice, reflection_at_plane
 from ..error_models import OnePortBox
@@ -69,7 +70,7 @@ def solve_port(
     return terms, definitions
 
 
-def one_port(standards: Sequence[Standard], *, port: Literal[1, 2] = 1, impedance: float | None = None) -> Calibration:
+def one_port(standards: Sequence[Standard], *, port: Literal[1, 2] = 1, impedance: Ohms | None = None) -> Calibration:
     """Calibrate one port from known reflections.
 
     Parameters

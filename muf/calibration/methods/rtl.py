@@ -25,6 +25,7 @@ from ...engine import (
 )
 from ...rf import grids
 from ...rf.matrices import Matrix
+from ...rf.units import Ohms
 from ...rf.waves import Waves
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, correct_waves, terms_from_matrices, wave_matrices
@@ -201,7 +202,7 @@ def rtl(
     reflect: Standard,
     *,
     isolation: Waves | None = None,
-    impedance: float | None = None,
+    impedance: Ohms | None = None,
 ) -> Calibration:
     """Calibrate a one-way bench, which has one source, from a reflect, a thru and lines.
 

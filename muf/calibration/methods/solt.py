@@ -7,6 +7,7 @@ import numpy as np
 from ...engine import Array, Complex, apply
 from ...rf.matrices import Matrix, stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters
+from ...rf.units import Ohms
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, TWELVE, reflection_at_plane
 from ..error_models import TwelveTerms
@@ -58,7 +59,7 @@ def solt(
     thru: Standard,
     *,
     isolation: SParameters | None = None,
-    impedance: float | None = None,
+    impedance: Ohms | None = None,
 ) -> Calibration:
     """Calibrate two ports from known reflections and a known thru. No switch terms are needed.
 

@@ -7,6 +7,7 @@ import numpy as np
 from ...engine import Complex, apply, nearest_root
 from ...rf.matrices import stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters
+from ...rf.units import Ohms, Seconds
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, correct_two_port
 from ..error_models import TwoPortBoxes, without_switch_terms
@@ -26,8 +27,8 @@ def unknown_thru(
     thru: SParameters,
     *,
     switch_terms: SwitchTerms | None = None,
-    delay: float | None = None,
-    impedance: float | None = None,
+    delay: Seconds | None = None,
+    impedance: Ohms | None = None,
 ) -> Calibration:
     """Calibrate two ports from known reflections and any reciprocal thru (SOLR).
 

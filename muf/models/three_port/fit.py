@@ -9,6 +9,7 @@ import xarray as xr
 from ...engine import Array, Complex, InputError, Quantity, apply, located, warn
 from ...rf import grids
 from ...rf.power import dbm_from_wave, wave_from_dbm
+from ...rf.units import Dbm
 from ...rf.waves import Waves
 from ..wave_data import check_waves
 from . import currents, equations, loads, search, uncertainty, validation
@@ -36,8 +37,8 @@ def fit_three_port(
     waves: Waves,
     *,
     group_by: str | Sequence[str] | None = None,
-    small_signal_dbm: float | None = None,
-    nonlinear_dbm: float | None = None,
+    small_signal_dbm: Dbm | None = None,
+    nonlinear_dbm: Dbm | None = None,
     reject_stray: bool = True,
     name: str = "three-port",
 ) -> ThreePort:

@@ -2,21 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Annotated, Any, Literal
-
+from typing import Annotated, Literal
 
 from ...calibration import absolute, bench_errors
 from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
-from ...engine import InputError, Quantity, current_settings, ensemble_of, fields_of, located
+from ...engine import InputError, Quantity, located
 from ...io.laboratory import kit_file, tables
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
 from ..fields import Frequency, MeasuredFiles, Noise, OneOrMore, Section
-from ..sources import Sources, within_samples
+from ..sources import Sources
 from .method import Step
 from .methods import CalibrationSection, Saved
-from .standards import Context, DefinedStandard, Files, build_standards, standards_files
+from .standards import Context, Files, build_standards, standards_files
 
 
 class Joint(Section):
@@ -61,7 +60,11 @@ class BenchSection(Section):
     def build(self, sources: Sources) -> bench_errors.Bench:
         joints = {
             key: bench_errors.Joint(
-                joint.reflection, joint.gain_db, joint.phase_deg, joint.at, joint.ports,
+                joint.reflection,
+                joint.gain_db,
+                joint.phase_deg,
+                joint.at,
+                joint.ports,
                 sources.network(f"bench.{key}", key) if joint.measured else None,
             )
             for key, joint in self._joints()
@@ -192,5 +195,7 @@ def _absolute(section: CalibrationSection, context: Context, calibration: Calibr
             calibration = absolute.calibrate_phase(calibration, measured, comb, adapter=adapter)
     noiseless = [name for name, step in (("power", power), ("phase", phase)) if step and step.noise is None]
     if noiseless and section.standards_noise():
-        context.notes.append(f"The calibration's noise covers its standards, and not the {' or '.join(noiseless)} step.")
+        context.notes.append(
+            f"The calibration's noise covers its standards, and not the {' or '.join(noiseless)} step."
+        )
     return calibration

@@ -1,7 +1,6 @@
 """The [circuit.NAME] sections of a study, and the errors of a dut's DC readings."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
@@ -12,14 +11,13 @@ from ...circuit.specifications import Limit, conformity
 from ...circuit.supplies import ORIGIN, dc_errors
 from ...engine import InputError, Result, located, suggestion
 from ...io.laboratory import tables
-from ...io.parsing import values
 from ...io.parsing.values import Value
 from ...rf import units
 from ...rf.waves import Waves
 from ..fields import Dbm, Frequency, Names, Number, OneOrMore, Parsed, Ratio, RealOhms, Refers, Section
 from ..sources import Sources
 from .identity import circuit_content
-from .parts import WrittenPart, WrittenValues, build_parts, quantities, read_part, reflections, swept_values
+from .parts import WrittenPart, WrittenValues, build_parts, quantities, reflections, swept_values
 
 YIELD = ".yield"  # after a circuit's name, that of its conformity
 _GAINS = "DC voltage gain", "DC current gain"
@@ -124,7 +122,9 @@ def build_netlist(
 
 
 def note_exact_dc(name: str, result: Result, notes: list[str]) -> None:
-    if "pdc_w" in result and not any(mechanism.origin == ORIGIN or mechanism.name in _GAINS for mechanism in result["pdc_w"].mechanisms):
+    if "pdc_w" in result and not any(
+        mechanism.origin == ORIGIN or mechanism.name in _GAINS for mechanism in result["pdc_w"].mechanisms
+    ):
         notes.append(f"No `dc` errors are given for the data of {name}: its efficiency has none from the DC meters.")
 
 
@@ -141,8 +141,14 @@ def build_circuit(
         sweep = swept_values(section.sweep, section.parts or {})
     with located(key):
         circuit = simulate(
-            netlist, section.drive_dbm, loads=ends["loads"], sources=ends["sources"], freq_hz=section.freq_hz,
-            sweep=sweep, compression_db=section.compression_db, harmonics=section.harmonics,
+            netlist,
+            section.drive_dbm,
+            loads=ends["loads"],
+            sources=ends["sources"],
+            freq_hz=section.freq_hz,
+            sweep=sweep,
+            compression_db=section.compression_db,
+            harmonics=section.harmonics,
             impedance=section.impedance,
             details=bool(section.parts or section.specs) if section.details is None else section.details,
         )
@@ -152,7 +158,9 @@ def build_circuit(
     with located(f"{key}.specs"):
         return {
             name: circuit,
-            name + YIELD: conformity(circuit, {spec_name: spec.limit(spec_name) for spec_name, spec in section.specs.items()}),
+            name + YIELD: conformity(
+                circuit, {spec_name: spec.limit(spec_name) for spec_name, spec in section.specs.items()}
+            ),
         }
 
 

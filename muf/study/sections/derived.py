@@ -157,7 +157,9 @@ class VerifySection(Section):
         """The coverage is that of the current settings."""
         data = inputs.result("data", self.data, SParameters)
         if data.ports == 1 and self.port not in (None, 1):
-            raise InputError(f"port: '{self.data}' is a one-port already, wherever it was measured, so leave `port` out")
+            raise InputError(
+                f"port: '{self.data}' is a one-port already, wherever it was measured, so leave `port` out"
+            )
         certificate = inputs.network("certificate", self.certificate, self.u)
         inputs.check_u_is_used(self.u, [self.certificate])
         if not states_impedance(certificate):

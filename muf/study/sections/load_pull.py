@@ -1,14 +1,11 @@
 """The [load_pull.NAME] sections of a study."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Annotated, Any, Literal
-
 
 from ...circuit.load_pull.closed_form import optimum_load
 from ...circuit.load_pull.pull import load_pull
 from ...engine import InputError, Result, located, suggestion
-from ...io.parsing import values
 from ...io.parsing.values import Value
 from ...rf import units
 from ..fields import ComplexRatio, Dbm, Frequency, Names, Number, Parsed, RealOhms, Section

@@ -98,7 +98,9 @@ class MultilineTrl(Switched):
         reflects, estimates = [], {"ereff": self.ereff}
         for name, reflect in self.reflects.items():
             measured = context.network(f"reflects.{name}", name)
-            reflects.append(multiline.Reflect(measured, reflect.estimate.value, reflect.offset.value, reflect.asymmetry))
+            reflects.append(
+                multiline.Reflect(measured, reflect.estimate.value, reflect.offset.value, reflect.asymmetry)
+            )
             estimates |= {f"reflects.{name}.estimate": reflect.estimate, f"reflects.{name}.offset": reflect.offset}
         for key, estimate in estimates.items():
             if estimate and estimate.u:
@@ -147,7 +149,9 @@ class UnknownReflect(Measured):
 class Lrm(Switched):
     supplied = ("estimate",)
     reflect: Annotated[
-        UnknownReflect, LISTS_ITS_FILES, ToArgument(lambda section, context, key: section.reflect.read(context, key, key))
+        UnknownReflect,
+        LISTS_ITS_FILES,
+        ToArgument(lambda section, context, key: section.reflect.read(context, key, key)),
     ]
 
     def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:

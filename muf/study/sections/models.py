@@ -1,4 +1,4 @@
-"""The [model.NAME] sections of a study, and the table of model families."""
+"""The [model.NAME] sections of a study: one for each line of the table of families, and one for a file."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -9,16 +9,9 @@ from pydantic import BeforeValidator, Field
 from ...engine import InputError, fields_of, located, suggestion, warn, without_warnings
 from ...io.formats import is_saved
 from ...io.parsing.options import Options
+from ...models.families import FAMILIES
 from ...models.protocol import Model
-from ...models.tabulated.families.cardiff import fit_cardiff
-from ...models.tabulated.families.hot_s import fit_hot_s
-from ...models.tabulated.families.load_dependent import fit_load_dependent_x
-from ...models.tabulated.families.pade import fit_pade
-from ...models.tabulated.families.qphd import fit_qphd
-from ...models.tabulated.families.xparameters import fit_x_parameters
 from ...models.tabulated.model import Tabulated
-from ...models.three_port.fit import fit_three_port
-from ...models.time_domain.fit import fit_td_mtd, fit_td_phd
 from ...models.validation import Validation, hold_out, validate
 from ...rf.waves import Waves
 from ..fields import Names, Parsed, Refers, Section, WrittenValue, exact_ohms
@@ -85,10 +78,6 @@ class BiasedFit(Fit):
             return model.at(**self.at) if self.at else model
 
 
-class InputsMayBeEmpty(BiasedFit):
-    inputs: list[str] | None = None
-
-
 class TimeDomainFit(BiasedFit):
     at: dict[str, float] = {}  # type: ignore[assignment]
     group_by: Names | None = None
@@ -99,17 +88,8 @@ class TimeDomainFit(BiasedFit):
         return super().fit(name, waves)
 
 
-FAMILIES = {
-    "x-parameters": Entry(fit_x_parameters, InputsMayBeEmpty),
-    "hot-s": Entry(fit_hot_s),
-    "load-dependent-x": Entry(fit_load_dependent_x, InputsMayBeEmpty),
-    "qphd": Entry(fit_qphd),
-    "pade": Entry(fit_pade),
-    "cardiff": Entry(fit_cardiff),
-    "three-port": Entry(fit_three_port),
-    "td-phd": Entry(fit_td_phd, TimeDomainFit),
-    "td-mtd": Entry(fit_td_mtd, TimeDomainFit),
-}
+# The families whose keys differ from their functions' parameters.
+_ADAPTERS = {"td-phd": TimeDomainFit, "td-mtd": TimeDomainFit}
 
 
 def _ohms_or_optimum(given: Any) -> complex | str:
@@ -117,7 +97,9 @@ def _ohms_or_optimum(given: Any) -> complex | str:
 
 
 # How a [model.NAME] writes the types of a function's parameters.
-WRITTEN_TYPES: dict[Any, Any] = {complex | str: Annotated[complex | str, Parsed(WrittenValue, read=_ohms_or_optimum)]}
+WRITTEN_TYPES: dict[Any, Any] = {
+    complex | Literal["optimum"]: Annotated[complex | str, Parsed(WrittenValue, read=_ohms_or_optimum)]
+}
 
 
 class FileSection(Section):
@@ -183,5 +165,5 @@ def _implied_kind(given: Any) -> Any:
 if TYPE_CHECKING:
     ModelSection = Fit | FileSection
 else:
-    _SECTIONS = [*(_section(word, entry) for word, entry in FAMILIES.items()), FileSection]
+    _SECTIONS = [*(_section(word, Entry(fit, _ADAPTERS.get(word))) for word, fit in FAMILIES.items()), FileSection]
     ModelSection = Annotated[tagged_union("kind", _SECTIONS), BeforeValidator(_implied_kind)]

@@ -60,7 +60,11 @@ def read_part(given: Any) -> PartEntry:
             if parameter == "at" and not isinstance(parameters[parameter], dict):
                 raise InputError(f"found {parameters[parameter]!r}; expected a table such as {{ vgs = -1.2 }}")
             if parameter != "at":
-                parameters[parameter] = values.exact(parameters[parameter], "") if parameter == "u" else _value(name, parameter, parameters[parameter])
+                parameters[parameter] = (
+                    values.exact(parameters[parameter], "")
+                    if parameter == "u"
+                    else _value(name, parameter, parameters[parameter])
+                )
     nodes = given.get("nodes")
     nodes = nodes.split() if isinstance(nodes, str) else nodes
     if not isinstance(nodes, list) or not nodes or not all(isinstance(node, str) for node in nodes):
@@ -75,7 +79,9 @@ def _part_tables() -> Any:
     """The tables that `read_part` takes, for the JSON Schema."""
 
     def table(name: str, **keys: Any) -> Any:
-        return create_model(f"{name.title().replace('-', '')}Part", __base__=Section, nodes=(str | list[str], ...), **keys)
+        return create_model(
+            f"{name.title().replace('-', '')}Part", __base__=Section, nodes=(str | list[str], ...), **keys
+        )
 
     tables = table("model", model=(str, ...), at=(dict[str, Any], None))
     tables |= table("data", data=(str, ...), u=(WrittenValue, None))
@@ -108,7 +114,9 @@ def _network(entry: PartEntry, results: Mapping[str, Any], sources: Sources, not
 def quantities(given: list[Value], name: str, origin: str, key: str, content: str) -> list[Any]:
     """The reflections at harmonic 1, 2 and so on, as quantities where they have an uncertainty."""
     return [
-        reflection.quantity(f"{name} at harmonic {k}", origin, f"{key}.{k}", content) if reflection.u else reflection.value
+        reflection.quantity(f"{name} at harmonic {k}", origin, f"{key}.{k}", content)
+        if reflection.u
+        else reflection.value
         for k, reflection in enumerate(given, 1)
     ]
 

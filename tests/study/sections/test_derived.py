@@ -2,6 +2,7 @@
 
 import html
 import re
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import muf
 from muf.io.laboratory.definitions import read_definition
 from muf.io.networks.touchstone import touchstone_text
 from muf.report import canvas
+from muf.study.sections.derived import DERIVED
 
 FREQ = np.arange(1, 21) * 1e9
 DATA = """
@@ -26,6 +28,8 @@ noise = 1e-6
 EVERYTHING = """
 [derived]
 z = { kind = "z", data = "pad" }
+y = { kind = "y", data = "pad" }
+t = { kind = "t", data = "pad" }
 loss = { kind = "losses", data = "pad" }
 gain = { kind = "stability", data = "pad" }
 delay = { kind = "group-delay", data = "pad", aperture = 4 }
@@ -128,3 +132,14 @@ def test_the_coaxial_check_standards_pass_at_every_point(data):
             certificate = read_definition(data / "solt_coax" / "definitions" / f"{name}_female.csv")
             points += sum(int(muf.verify(corrected, certificate, port=port).passed.sum()) for port in (1, 2))
     assert points == 324
+
+
+@pytest.mark.parametrize("kind", DERIVED)
+def test_every_kind_has_a_case_with_an_uncertainty_that_survives_saving(whole, kind):
+    run, out = whole
+    names = [name for name, table in tomllib.loads(EVERYTHING)["derived"].items() if table["kind"] == kind]
+    assert names, "add a table of this kind to EVERYTHING"
+    for name in names:
+        first = run[name].names[0]
+        assert run[name][first].mechanisms
+        np.testing.assert_array_equal(muf.load(out / f"{name}.nc")[first].u(), run[name][first].u())

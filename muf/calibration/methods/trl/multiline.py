@@ -13,6 +13,7 @@ from ....engine import Complex, InputError, Quantity, Real, apply, as_quantity, 
 from ....rf import transforms
 from ....rf.reference import Reference
 from ....rf.transforms import WAVE_AXES
+from ....rf.units import Hertz, Metres, Ohms
 from ... import planes
 from ...correction import Calibration, calibration_from
 from ...error_boxes import shift_planes
@@ -27,7 +28,6 @@ from .standards import Line, Reflect, kit_standards
 
 Plane = Literal["thru-centre", "thru-ends"]
 PLANES = get_args(Plane)
-Metres = float | Quantity
 
 
 def multiline_trl(
@@ -38,10 +38,10 @@ def multiline_trl(
     switch_terms: SwitchTerms | None = None,
     plane: Plane = "thru-centre",
     shift: Metres | list[Metres] | tuple[Metres, Metres] = 0.0,
-    cutoff_hz: float = 0.0,
+    cutoff_hz: Hertz = 0.0,
     line_impedance: complex | Quantity | xr.DataArray | None = None,
     capacitance: float | Quantity | None = None,
-    impedance: float | None = None,
+    impedance: Ohms | None = None,
 ) -> Calibration:
     """Calibrate two ports by multiline TRL, from lines of different lengths and an unknown reflect.
 
