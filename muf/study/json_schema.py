@@ -18,6 +18,13 @@ class _ForToml(GenerateJsonSchema):
         described, default = self.generate_inner(schema["schema"]), schema.get("default")
         return described | {"default": default} if isinstance(default, str | int | float) else described
 
+    def dict_schema(self, schema: Any) -> Any:
+        # Only some versions of pydantic state this default, and the published schema must suit them all.
+        described = super().dict_schema(schema)
+        if described.get("additionalProperties") is True:
+            del described["additionalProperties"]
+        return described
+
     def field_title_should_be_set(self, schema: Any) -> bool:
         return False
 
