@@ -250,7 +250,7 @@ def _section(word: str, entry: Entry) -> type[Section]:
     return section_for("method", word, entry, base, WRITTEN_TYPES)
 
 
-_SECTIONS = [*(_section(word, entry) for word, entry in METHODS.items()), Saved]
+_SECTIONS: list[type[Section]] = [*(_section(word, entry) for word, entry in METHODS.items()), Saved]
 if TYPE_CHECKING:
     CalibrationSection = AnyCalibration
 else:
