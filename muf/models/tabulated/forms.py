@@ -111,6 +111,11 @@ def degree(monomial: Monomial) -> int:
     return sum(m for m, _ in monomial)
 
 
+def is_mixed(monomial: Monomial) -> bool:
+    """Whether it holds several inputs."""
+    return sum(m > 0 for m, _ in monomial) > 1
+
+
 def conjugate(monomial: Monomial) -> Monomial:
     return tuple((m, -n) for m, n in monomial)
 
@@ -126,7 +131,7 @@ def monomials(inputs: int, order: int, cross_products: bool = True) -> tuple[Mon
         terms = [(*term, (m, n)) for term, (m, n) in product(terms, factors) if degree(term) + m <= order]
     terms = [term for term in terms if term >= conjugate(term)]
     if not cross_products:
-        terms = [term for term in terms if sum(m > 0 for m, _ in term) < 2]
+        terms = [term for term in terms if not is_mixed(term)]
     return tuple(sorted(sorted(terms, reverse=True), key=degree))
 
 
@@ -248,7 +253,8 @@ class Polynomial(Form):
 class Quadratic(Polynomial):
     """A polynomial of degree 2 or less with no cross products, under the names of X-parameters."""
 
-    def groups(self, model: "LoadModel") -> Iterator[Quantity]:
+    def x_patterns(self) -> tuple[list[str], list[str]]:
+        """The patterns of its columns for `named_terms`."""
         letters = {(1, 1): "XS", (1, -1): "XT", (2, 2): "XU", (2, -2): "XV", (2, 0): "XW"}
         wave_patterns, current_patterns = ["XF{}"], ["XI{}"]
         for term in self.by_column[1:]:
@@ -257,7 +263,10 @@ class Quadratic(Polynomial):
             )
             wave_patterns.append(f"{letter}{{}}_{suffix}")
             current_patterns.append(f"{letter}I{{}}_{suffix}" if term in self.terms else "")
-        yield from named_terms(model, model.coefficients, self.to_complex, wave_patterns, current_patterns)
+        return wave_patterns, current_patterns
+
+    def groups(self, model: "LoadModel") -> Iterator[Quantity]:
+        yield from named_terms(model, model.coefficients, self.to_complex, *self.x_patterns())
 
 
 def in_frame(a: Complex, frame: Real) -> Complex:

@@ -112,6 +112,9 @@ def _load_model_section(model: LoadModel, run: Run, name: str) -> Section:
     ]
     if isinstance(model, Cardiff):
         facts["Order"] = str(model.order)
+        if len(model.inputs) > 1:
+            facts["Order"] = ", ".join(f"{order} in {wave}" for wave, order in model.orders.items())
+            facts["Mixing order"] = str(model.mixing_order) if model.mixing_order > 1 else "no cross products"
         if model.impedance is not None:
             facts["A21 and B21 renormalised to"] = f"{model.impedance:.4g} ohm"
         parts += _cardiff_parts(view, model)

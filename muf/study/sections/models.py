@@ -98,7 +98,8 @@ def _ohms_or_optimum(given: Any) -> complex | str:
 
 # How a [model.NAME] writes the types of a function's parameters.
 WRITTEN_TYPES: dict[Any, Any] = {
-    complex | Literal["optimum"]: Annotated[complex | str, Parsed(WrittenValue, read=_ohms_or_optimum)]
+    complex | Literal["optimum"]: Annotated[complex | str, Parsed(WrittenValue, read=_ohms_or_optimum)],
+    int | Mapping[str, int]: int | dict[str, int],
 }
 
 

@@ -2,10 +2,11 @@
 
 B_pk = sum of K_pk,mn(|A11|) |A21|^m exp(j n arg A21),   m = |n|, |n| + 2, ... up to the order
 
-More inputs multiply such factors, up to the same total order. The DC currents have the same terms.
+More inputs multiply such factors, each up to its order and together up to the mixing order.
+The DC currents have the same terms.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, Literal
@@ -16,11 +17,11 @@ import xarray as xr
 from ....engine import Complex, Index, InputError, Quantity, Real, apply, stored_as, suggestion, warn
 from ....rf.waves import Waves
 from ... import region
-from ...options import check_choice, check_whole_number
+from ...options import as_names, check_choice, check_whole_number
 from ...wave_data import pick, suffixes
 from .. import fourier, regression
 from ..evaluation import Evaluator, Renormalisation
-from ..forms import Polynomial, as_channels, degree
+from ..forms import Polynomial, as_channels, degree, is_mixed
 from ..load_model import LoadModel
 from ..measurements import Measurements
 from ..model import Tabulated
@@ -29,6 +30,7 @@ from . import cardiff_order
 from .xparameters import XParameters
 
 CardiffMethod = Literal["least-squares", "fourier"]
+_A21_ALONE = ("A21",)  # the default inputs, which give way to those that `order` names
 
 
 def _combine_terms(channel: int, wave_count: int, matrix: Complex, coefficients: Real) -> Complex:
@@ -115,6 +117,16 @@ class Cardiff(LoadModel):
     def order(self) -> int:
         """The highest total power of the inputs."""
         return max(map(degree, self.form.terms))
+
+    @property
+    def orders(self) -> dict[str, int]:
+        """The highest power of each input."""
+        return {name: max(term[position][0] for term in self.form.terms) for position, name in enumerate(self.inputs)}
+
+    @property
+    def mixing_order(self) -> int:
+        """The highest total power of a term that holds several inputs. It is 1 if none does."""
+        return max(map(degree, filter(is_mixed, self.form.terms)), default=1)
 
     @property
     def impedance(self) -> complex | None:
@@ -262,11 +274,30 @@ def _in_data_impedance(model: Cardiff, measured: Measurements, old: complex, new
     return replace(model, ohms=(old.real, old.imag, new.real, new.imag), outlines=outlines, validation=validation)
 
 
+def _named_inputs(order: int | Mapping[str, int] | None, inputs: str | Sequence[str]) -> list[str]:
+    """The inputs that the user named in either argument, once the orders are checked."""
+    if not isinstance(order, Mapping):
+        if order is not None:
+            check_whole_number("order", order, 1, 15)
+        return as_names(inputs)
+    if not order:
+        raise InputError("order is empty; expected a whole number, or one for each input, as in { A21 = 6, A22 = 1 }")
+    for name, of_input in order.items():
+        check_whole_number(f"order.{name}", of_input, 1, 15)
+    names = as_names(order if inputs is _A21_ALONE else inputs)
+    if set(names) != set(order):
+        raise InputError(
+            f"order names {list(order)}, but inputs is {names}; give each input an order, or leave `inputs` out"
+        )
+    return names
+
+
 def fit_cardiff(
     waves: Waves,
     *,
-    order: int | None = None,
-    inputs: str | Sequence[str] = ("A21",),
+    order: int | Mapping[str, int] | None = None,
+    mixing_order: int | None = None,
+    inputs: str | Sequence[str] = _A21_ALONE,
     cross_products: bool = True,
     method: CardiffMethod = "least-squares",
     impedance: complex | Literal["optimum"] | None = None,
@@ -282,11 +313,15 @@ def fit_cardiff(
     waves : Waves
         Corrected load-pull waves with a power calibration. At each drive they need order/2 + 1 rings of 2 order + 1
         phases, or as many scattered loads.
-    order : int, optional
-        The highest total power of the inputs, from 1 to 15. By default it is the lowest, up to 7, that no higher one
-        improves on significantly in B21.
+    order : int or dict of str to int, optional
+        The highest power of the inputs, from 1 to 15: one for all, or one for each by its name. By default each is the
+        lowest, up to 7, that no higher one improves on significantly.
+    mixing_order : int, optional
+        The highest total power of a term that holds several inputs. By default it is the highest `order`, or is chosen
+        with the orders.
     inputs : str or sequence of str, default ("A21",)
-        The incident waves besides A11 that were swept, such as ["A21", "A22"].
+        The incident waves besides A11 that were swept, such as ["A21", "A22"]. If `order` names them, this may be
+        left out.
     cross_products : bool, default True
         Whether a term may hold several inputs.
     method : {"least-squares", "fourier"}, default "least-squares"
@@ -320,8 +355,13 @@ def fit_cardiff(
     -47 dB
     """
     check_choice("method", method, CardiffMethod)
-    if order is not None:
-        check_whole_number("order", order, 1, 15)
+    inputs = _named_inputs(order, inputs)
+    if mixing_order is not None:
+        check_whole_number("mixing_order", mixing_order, 1, 30)
+        if mixing_order > 1 and not cross_products:
+            raise InputError(f"mixing_order is {mixing_order}, but cross_products is false; set one of them")
+        if len(inputs) == 1:
+            warn(f"mixing_order has no effect, since {inputs[0]} is the only input")
     data = measured = Measurements.from_load_pull(waves, group_by, bias_by, least_states=6)
     inputs = data.choose_inputs(inputs, "a Cardiff model")
     if impedance is not None:
@@ -331,7 +371,7 @@ def fit_cardiff(
         dims = ["harmonic", "port"]
         a, b = apply(_renormalise, _renormalising_matrix(old, new), waves.a, waves.b, mixes=dims, returns=dims)
         data = Measurements.at_points(replace(waves, a=a, b=b), data.points)
-    form = cardiff_order.choose_form(data, inputs, order, cross_products)
+    form = cardiff_order.choose_form(data, inputs, order, mixing_order if cross_products else 1)
     solver = partial(fourier.solver, data, form) if method == "fourier" else regression.least_squares
     sizes = np.column_stack([np.abs(pick(data.a, wave)).max(axis=1) for wave in inputs])
     nominal = regression.fit_nominal(data, form, solver)
