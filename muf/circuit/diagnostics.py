@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..engine import Array, Quantity, Real, rounding, warn
-from ..models.protocol import Device
+from ..models.protocol import NEVER_VARIED, Device, Diagnostic, Reason, kind_of
 from ..rf import grids
 from .harmonic_balance import Start
 from .parts import with_unit
@@ -67,17 +67,21 @@ class Places:
         return self._listed(parts, len(places))
 
 
-def warn_about_model(model_name: str, device: Device, ports: slice, state: State, where: Places) -> None:
-    """Warn where the nominal waves at one instance are beyond what its model knows."""
+def of_model(model_name: str, device: Device, ports: slice, state: State) -> list[Diagnostic]:
+    """The cases in which the nominal waves at one instance are beyond what its model knows, and why."""
     a, b = (
         waves[0, ..., ports].reshape(-1, waves.shape[-2], device.ports) for waves in (state.device_a, state.device_b)
     )
-    for cases, reason in device.diagnostics(with_harmonics(a, device.harmonics), with_harmonics(b, device.harmonics)):
-        warn(f"{model_name}: {reason}; {where(cases)}")
+    diagnostics: list[Diagnostic] = [
+        (cases, Reason(f"{model_name}: {reason}", kind_of(reason)))
+        for cases, reason in device.diagnostics(*(with_harmonics(waves, device.harmonics) for waves in (a, b)))
+    ]
     largest = np.maximum(np.abs(a), np.abs(b)).max(axis=(1, 2))
     ignored = np.abs(a[:, device.harmonics :]).max(axis=(1, 2), initial=0) > _NOTICED * largest
     if ignored.any():
-        warn(f"{model_name} absorbs waves above harmonic {device.harmonics}, whose effect is missing; {where(ignored)}")
+        words = f"{model_name} absorbs waves above harmonic {device.harmonics}, whose effect is missing"
+        diagnostics.append((ignored, Reason(words, NEVER_VARIED)))
+    return diagnostics
 
 
 def _in_loop(start: Start, cases: Array, spans: Mapping[str, slice]) -> str:

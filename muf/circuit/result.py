@@ -11,8 +11,10 @@ import xarray as xr
 from ..engine import InputError, Quantity, Result, apply, rearranged, stack, stored_as, suggestion
 from ..rf.reference import Reference
 from ..rf.waves import Waves, named_waves
-from . import diagnostics
+from . import diagnostics, doubts
 from .metrics import impedance
+
+_FROM_LOWEST_DRIVE = ["am_am_db", "am_pm_deg"]
 
 
 def select(value: Quantity, at: dict[str, Any]) -> Quantity:
@@ -67,6 +69,11 @@ class Simulation(Result):
         Each part's name, its description and its nodes.
     units : dict of str to str
         The unit of each swept value.
+    doubts : xarray.DataArray or None
+        Whether each point and drive cannot be trusted, for each kind of `doubt`: "outside fitted region", "wave never
+        varied", "interpolated" and "potential instability".
+    figure_doubts : xarray.DataArray or None
+        The same for `figures`.
 
     Examples
     --------
@@ -90,9 +97,23 @@ class Simulation(Result):
     devices: dict[str, Reference] = field(default_factory=dict)
     parts: tuple[tuple[str, str, tuple[str, ...]], ...] = ()
     units: dict[str, str] = field(default_factory=dict)
+    doubts: xr.DataArray | None = None
+    figure_doubts: xr.DataArray | None = None
 
     _headline = (("pout_dbm", "value"), ("B21", "db"), ("B11", "db"))
     _under_headline = (("gain_db", "value"), ("pae_pct", "value"))
+
+    def __post_init__(self) -> None:
+        doubts.restore_flags(self, "doubts", "figure_doubts")
+
+    def _doubts_of(self, group: Quantity) -> xr.DataArray | None:
+        flags = self.doubts if "drive_dbm" in group.dims else self.figure_doubts
+        if flags is None or not flags.any():
+            return None
+        if "drive_dbm" in group.dims:
+            at_lowest = flags.isel(drive_dbm=int(flags["drive_dbm"].values.argmin()), drop=True)
+            flags = flags | (at_lowest & group.nominal["quantity"].isin(_FROM_LOWEST_DRIVE))
+        return doubts.in_words(flags)
 
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.metrics

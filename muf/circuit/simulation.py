@@ -5,17 +5,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from ..engine import InputError, Quantity, Real, apply, stack, warn
-from ..models.protocol import Device, Model, fundamental
+from ..engine import Array, InputError, Quantity, Real, apply, stack, warn
+from ..models.protocol import Device, Diagnostic, Model, fundamental
 from ..rf.sparameters import PORTS, SParameters
-from . import diagnostics, reflections
+from . import diagnostics, doubts, reflections
 from .analysis import DIMS, Analysis
 from .devices import all_have_dc, devices_at, group_instances, harmonic_count
 from .netlist import Netlist, Wiring, as_parts, check_nodes, reference_of, swept_units, wire
 from .parts import Part
 from .result import Simulation
-from .steady_state import Circuits
+from .steady_state import Circuits, State
 
 _ALWAYS_DEFINED = ("pout_dbm", "pin_dbm", "pae_pct")
 
@@ -106,7 +107,11 @@ def simulate(
         solutions = [request.solve(by_part, place) for place, by_part in enumerate(devices)]
         quantities = {}
         for name in solutions[0]:
-            along_frequency = stack([solution[name] for solution in solutions], "freq_hz", fundamentals.tolist())
+            at_each = [solution[name] for solution in solutions]
+            if isinstance(at_each[0], xr.DataArray):
+                along_frequency = xr.concat(at_each, "freq_hz").assign_coords(freq_hz=fundamentals)
+            else:
+                along_frequency = stack(at_each, "freq_hz", fundamentals.tolist())
             quantities[name] = along_frequency.transpose("freq_hz", ...)
     device_references = {}
     for name in wiring.spans if details else ():
@@ -237,13 +242,54 @@ class _Request:
         with np.errstate(all="ignore"):
             circuit = analysis.circuits(nominals)[1]
             analysis = analysis.with_nominal_solutions(circuit, self.depths)
-            names = self._check_nominal(analysis, circuit, devices, where)
+            sweep = analysis.sweep(circuit)
+            sweep_diagnostics = self._diagnostics(devices, sweep)
+            for cases, reason in sweep_diagnostics:
+                warn(f"{reason}; {where(cases)}")
+            names = self._check_nominal(analysis, circuit, sweep, where)
+            flags = doubts.flags_of(sweep_diagnostics, sweep.a[..., 0, 0].size)
+            figure_flags = self._figure_flags(analysis, circuit, sweep, devices, flags, names["figure"])
             kept = list(analysis.results(circuit))
         coords = {"drive_dbm": self.drives, "port": [1, 2], **names}
         results = apply(analysis, *arguments, mixes=mixes, returns=[DIMS[name] for name in kept], coords=coords)
         quantities = {name: self._label_devices(value, devices) for name, value in zip(kept, results, strict=True)}
         diagnostics.warn_about_nulls(quantities["metrics"], quantities["b"], where)
-        return quantities
+        marks = {"doubts": doubts.labelled(flags, quantities["metrics"].nominal.isel(quantity=0, drop=True))}
+        if "figures" in quantities:
+            marks["figure_doubts"] = doubts.labelled(figure_flags, quantities["figures"].nominal)
+        return {**quantities, **marks}
+
+    def _diagnostics(self, devices: dict[str, Device], state: State) -> list[Diagnostic]:
+        """The reasons not to trust the cases (point, drive) of this nominal state."""
+        diagnosed = [
+            diagnostic
+            for name, device in devices.items()
+            for diagnostic in diagnostics.of_model(
+                f"model '{self.models[name].name}' ({name})", device, self.wiring.spans[name], state
+            )
+        ]
+        unstable, reason = doubts.negative_resistance(state.a, state.b)
+        return [*diagnosed, (unstable, reason)] if unstable.any() else diagnosed
+
+    def _figure_flags(
+        self,
+        analysis: Analysis,
+        circuit: Circuits,
+        sweep: State,
+        devices: dict[str, Device],
+        flags: Array,
+        figures: list[str],
+    ) -> Array:
+        """(point, figure, kind): each figure rests on the lowest drive, and a compression point also on its own."""
+        at_lowest = flags.reshape(-1, len(self.drives), flags.shape[-1])[:, [self.drives.argmin()]]
+        by_figure = np.repeat(at_lowest, len(figures), axis=1)
+        if analysis.compression:
+            compressed = analysis.compression.solve(circuit, sweep)
+            at_depths = doubts.flags_of(self._diagnostics(devices, compressed), len(at_lowest) * len(self.depths))
+            at_depths = at_depths.reshape(len(at_lowest), len(self.depths), -1)
+            for place, depth in enumerate(self.depths):
+                by_figure[:, [name.startswith(f"p{depth:g}db_") for name in figures]] |= at_depths[:, [place]]
+        return by_figure
 
     def _label_devices(self, value: Quantity, devices: dict[str, Device]) -> Quantity:
         """Label each terminal or supply with its device's name and its port number."""
@@ -262,19 +308,15 @@ class _Request:
         return value.assign_coords(device=(last, list(names)), number=(last, list(numbers)))
 
     def _check_nominal(
-        self, analysis: Analysis, circuit: Circuits, devices: dict[str, Device], where: diagnostics.Places
+        self, analysis: Analysis, circuit: Circuits, sweep: State, where: diagnostics.Places
     ) -> dict[str, list[str]]:
         """Warn of what is amiss in the nominal circuit. Returns the names of its metrics and figures."""
         assert analysis.start is not None
-        sweep = analysis.sweep(circuit)
         swept, figures = analysis.metrics_and_figures(circuit, sweep)
-        for name, device in devices.items():
-            diagnostics.warn_about_model(
-                f"model '{self.models[name].name}' ({name})", device, self.wiring.spans[name], sweep, where
-            )
         unsolved = diagnostics.warn_about_solution(analysis.start, sweep, self.wiring.spans, where)
-        defined = np.all([np.isfinite(swept[name]) for name in _ALWAYS_DEFINED if name in swept], axis=0)
-        if (undefined := ~defined.ravel() & ~unsolved).any():
+        defined = {name: np.isfinite(swept[name]).ravel() for name in _ALWAYS_DEFINED if name in swept}
+        defined["pin_dbm"] |= doubts.negative_resistance(sweep.a, sweep.b)[0]  # which has a warning of its own
+        if (undefined := ~np.all(list(defined.values()), axis=0) & ~unsolved).any():
             warn(f"the input, output or DC power is not positive, so some metrics have no value, {where(undefined)}")
         for depth in self.depths:
             if (missed := np.isnan(figures[f"p{depth:g}db_in_dbm"])).any():

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..circuit.diagnostics import in_words
-from ..engine import Result, collecting, display, headline_rows, printable, rounding, verdict_of
+from ..engine import DOUBT, Result, collecting, display, headline_rows, printable, rounding, verdict_of
 from ..report.contents import Run
 from ..study import outputs
 
@@ -80,6 +80,8 @@ def summary_rows(result: Result, table: pd.DataFrame, sampled: bool) -> Iterator
         u = row["u_mc"] if sampled and np.isfinite(row["u_mc"]) else row["u_linear"]
         quantity = row["quantity"] + {"value": "", "db": " (dB)"}.get(row["part"], f" ({row['part']})")
         point = _describe_point(row, getattr(result, "units", {}))
+        if table.columns[-1] == DOUBT and row[DOUBT]:
+            point += f" ({row[DOUBT]})"
         figures = [rounding.estimate(row["nominal"], u)]
         if np.isfinite(u):
             figures += [rounding.uncertainty(u), rounding.interval(row["low"], row["high"], u)]
@@ -97,6 +99,10 @@ def show(run: Run) -> None:
             summary.add_row(Text(name), *map(Text, cells))
     console = Console(highlight=False, width=None if sys.stdout.isatty() else 140)
     console.print(Text(printable(run.title), "bold"), summary)
+    for name, result in run.results.items():
+        if (validation := getattr(result, "validation", None)) and (errors := validation.describe_metrics()):
+            line = f"Errors of {name}, predicting {validation.method}: {'; '.join(errors)}."
+            console.print(Text(printable(line)), soft_wrap=True)
     method = (
         f"{samples} Monte Carlo samples, seed {run.settings['seed']}" if samples else "first order, with no samples"
     )

@@ -73,6 +73,7 @@ from .result import (
     BUDGET_PREFIX,
     COLUMNS,
     DETAILS,
+    DOUBT,
     STORED_KINDS,
     Result,
     fields_of,
@@ -216,6 +217,7 @@ __all__ = [  # noqa: RUF022
     # Tables and text
     "COLUMNS",
     "DETAILS",
+    "DOUBT",
     "SAMPLING_ERRORS",
     "BUDGET_PREFIX",
     "AGREES",

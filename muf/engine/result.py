@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 COLUMNS = ("quantity", "part", "nominal", "u_linear", "mc_mean", "u_mc", "low", "high")
 DETAILS = ("dof", "failed", *accuracy.ERRORS, "first_order")
 BUDGET_PREFIX = "u: "
+DOUBT = "doubt"  # the last column of a table, if some of its rows cannot be trusted
 _NAMES_SHOWN = 24
 
 # Only these classes are ever built from a file.
@@ -70,6 +71,10 @@ class Result:
 
     def _verdict(self) -> tuple[str, str] | None:
         """For a result that is a test: its name and its outcome, which a summary shows in place of the headline."""
+        return None
+
+    def _doubts_of(self, group: Quantity) -> xr.DataArray | None:
+        """Why values of this group cannot be trusted, as text over some of its dimensions. A sound one has none."""
         return None
 
     def _make_groups(self) -> Iterator[Quantity]:
@@ -136,6 +141,8 @@ class Result:
     def table(self, coverage: float | None = None, details: bool = False) -> pd.DataFrame:
         """One row for each point, quantity and part, with the columns of the result files.
 
+        If some rows of a circuit or a load-pull cannot be trusted, a last column `doubt` says why.
+
         Parameters
         ----------
         coverage : float, optional
@@ -148,7 +155,14 @@ class Result:
         compute(self._fields().values())
         compute(self._groups)
         sampled = any(group.sample_count for group in self._groups)
-        frame = pd.concat([_table_rows(group, coverage, sampled) for group in self._groups], ignore_index=True)
+        rows = [_table_rows(group, coverage, sampled) for group in self._groups]
+        frame = pd.concat(rows, ignore_index=True)
+        doubts = [
+            _for_each_row(self._doubts_of(group), group, len(its_rows))
+            for group, its_rows in zip(self._groups, rows, strict=True)
+        ]
+        if any((words != "").any() for words in doubts):
+            frame[DOUBT] = np.concatenate(doubts)
         origins = [str(column) for column in frame if str(column).startswith(BUDGET_PREFIX)]
         # An origin that only other groups depend on contributes zero, wherever there is an uncertainty at all.
         absent = frame[origins].isna().mul(frame["u_linear"].notna(), axis=0)
@@ -207,6 +221,14 @@ def overview_rows(result: Result) -> list[list[str]]:
     if len(result.names) > _NAMES_SHOWN:
         rows.append([f"and {len(result.names) - _NAMES_SHOWN} more", "", ""])
     return rows
+
+
+def _for_each_row(words: xr.DataArray | None, group: Quantity, row_count: int) -> Array:
+    """Text over some of a group's dimensions, repeated for each row of its table."""
+    if words is None or not row_count:
+        return np.full(row_count, "", object)
+    by_element = words.variable.set_dims(group.nominal.sizes).values.ravel()
+    return np.repeat(by_element, row_count // len(by_element))
 
 
 def _table_rows(group: Quantity, coverage: float, sampled: bool) -> pd.DataFrame:

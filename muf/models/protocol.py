@@ -17,6 +17,25 @@ from .wave_data import check_absolute
 # A mask of the cases in which a model should not be trusted, and the reason in words.
 Diagnostic = tuple[Array, str]
 
+# The kinds of reason, in the words that mark a row of a table.
+OUTSIDE_REGION, NEVER_VARIED, INTERPOLATED = "outside fitted region", "wave never varied", "interpolated"
+
+
+class Reason(str):
+    """The words of a diagnostic, with their `kind`. They are still a string, so a diagnostic is still a pair."""
+
+    kind: str
+
+    def __new__(cls, words: str, kind: str = OUTSIDE_REGION) -> "Reason":
+        reason = super().__new__(cls, words)
+        reason.kind = kind
+        return reason
+
+
+def kind_of(reason: str) -> str:
+    """The kind of a diagnostic's reason. Plain words say that the model is outside its fitted region."""
+    return reason.kind if isinstance(reason, Reason) else OUTSIDE_REGION
+
 
 class Response(NamedTuple):
     """What a model gives for a batch of incident waves, as plain arrays.
@@ -63,7 +82,7 @@ class Device:
     doubts : callable
         The model's diagnostics. `doubts(a, b)` takes nominal incident and scattered waves (case, harmonic, port). It
         returns a list of pairs: a mask of the cases in which the model should not be trusted, and the reason in words.
-        Each pair becomes a warning.
+        Each pair becomes a warning, and marks those rows of a circuit as outside the fitted region.
     harmonics : int
         The number of harmonics, counting the fundamental.
     ports : int

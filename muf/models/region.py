@@ -9,7 +9,7 @@ import numpy as np
 
 from ..engine import Complex, Real
 from ..rf.power import dbm_from_wave
-from .protocol import Diagnostic
+from .protocol import NEVER_VARIED, Diagnostic, Reason
 from .wave_data import incident_names
 
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)
@@ -68,7 +68,7 @@ def outside_outlines(axis: Real, fitted: Real, inputs: Sequence[str], a: Complex
                 f"{name} is not an input of the model, so its effect is missing: it reaches {asked:.2g} "
                 f"of the largest wave, against 0 to {abs(measured):.2g} in the fit"
             )
-            diagnostics.append((outside, reason))
+            diagnostics.append((outside, Reason(reason, NEVER_VARIED)))
     return diagnostics
 
 

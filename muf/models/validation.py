@@ -1,7 +1,7 @@
 """How well a model predicts states that it was not fitted to. It works for anything that meets the protocol."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from ..engine import (
     InputError,
     Quantity,
     Real,
+    apply,
     as_pairs,
     coverage_factor,
     coverage_or_default,
@@ -21,8 +22,8 @@ from ..engine import (
 )
 from ..rf import grids
 from ..rf.waves import Waves, phase_turns
-from . import protocol
-from .wave_data import select, suffixes
+from . import metric_errors, protocol
+from .wave_data import normalised, real_columns, select, suffixes
 
 ROUNDING = 1e-11  # of an output's size: an error below this is no miss, however narrow the interval
 
@@ -54,6 +55,11 @@ class Validation:
         False if the fit had seen these states.
     source : str
         The data that the states came from.
+    rms_error, largest_error : dict of str to float
+        The error of "pout_dbm" in dB and of "pae_pct" in points, at the measured incident waves, over the states that
+        deliver power. The largest is infinite if the model predicts no power for one of them.
+    metric_inside : dict of str to float
+        For those two, the share of the states whose interval holds the reading.
 
     Examples
     --------
@@ -76,6 +82,9 @@ class Validation:
     error: xr.DataArray
     held_out: bool = True
     source: str = ""
+    rms_error: dict[str, float] = field(default_factory=dict)
+    largest_error: dict[str, float] = field(default_factory=dict)
+    metric_inside: dict[str, float] = field(default_factory=dict)
 
     @property
     def states(self) -> int:
@@ -87,9 +96,18 @@ class Validation:
         """The output by which models are ranked."""
         return "B21" if "B21" in self.nmse_db else next(iter(self.nmse_db), "B11")
 
+    def describe_metrics(self) -> list[str]:
+        """The errors of the output power and of the PAE, each in words."""
+        return [
+            f"{words} {self.rms_error[name]:.2g} {unit} rms, {self.largest_error[name]:.2g} at most, "
+            f"{self.metric_inside[name]:.0%} inside"
+            for name, (words, unit) in metric_errors.WORDS.items()
+            if name in self.rms_error
+        ]
+
     def __repr__(self) -> str:
         rows = (f"{name} {error:.1f} dB, {self.inside[name]:.0%} inside" for name, error in self.nmse_db.items())
-        return f"<Validation on {self.states} states: {'; '.join(rows)}>"
+        return f"<Validation on {self.states} states: {'; '.join([*rows, *self.describe_metrics()])}>"
 
 
 def output_names(harmonics: int, ports: int, supplies: Sequence[int]) -> Array:
@@ -99,12 +117,22 @@ def output_names(harmonics: int, ports: int, supplies: Sequence[int]) -> Array:
 
 
 def summarise(
-    names: Array, errors: Real, half_widths: Real, readings: Real, a: Complex, b: Complex, coverage: float, method: str
+    names: Array,
+    errors: Real,
+    half_widths: Real,
+    readings: Real,
+    a: Complex,
+    b: Complex,
+    coverage: float,
+    method: str,
+    v_dc: Real | None = None,
+    metrics: metric_errors.Compared | None = None,
 ) -> Validation:
     """Sum up the errors of some predictions, and the half-widths of their intervals.
 
     `errors`, `half_widths` and `readings` are (state, output), with the outputs' `names`. `a` and `b` are the measured
-    waves, (state, harmonic, port).
+    waves, (state, harmonic, port). An error is the reading less the prediction. Unless `metrics` gives them, the errors
+    of the output power follow from those, and with the voltages `v_dc` (state, supply) so do those of the PAE.
     """
     nmse_db, inside = {}, {}
     for name in sorted(set(names.tolist())):
@@ -118,7 +146,11 @@ def summarise(
     with np.errstate(invalid="ignore"):
         load = xr.DataArray(a[:, 0, port] / b21, dims="state")
         error = xr.DataArray(np.hypot(errors[:, 2 * port], errors[:, 2 * port + 1]) / np.abs(b21), dims="state")
-    return Validation(nmse_db, inside, coverage, method, load, xr.DataArray(np.abs(a[:, 0, 0]), dims="state"), error)
+    if metrics is None and port:
+        metrics = metric_errors.from_outputs(a, readings, errors, half_widths, v_dc)
+    drive = xr.DataArray(np.abs(a[:, 0, 0]), dims="state")
+    metric_fields = metric_errors.summary(metrics) if metrics and port else {}
+    return Validation(nmse_db, inside, coverage, method, load, drive, error, **metric_fields)
 
 
 def error_ratio_db(squared_errors: float, squared_readings: float) -> float:
@@ -191,6 +223,35 @@ def _with_scatter(variance: Real, dof: Real, scatter_variance: Real, predicted: 
     return total, np.where(scatter_variance > 0, joint_dof, dof)
 
 
+def _supplies(waves: Waves) -> list[int]:
+    """The ports that have DC readings."""
+    return [] if waves.v_dc is None or waves.i_dc is None else waves.i_dc.coords["supply"].values.tolist()
+
+
+def _metrics(waves: Waves, has_dc: bool) -> Quantity:
+    """(state, metric): the output power and, if it is wanted, the PAE."""
+    pdc = [(waves.v_dc * waves.i_dc).sum("supply")] if has_dc and waves.v_dc is not None else []
+    return apply(metric_errors.metrics_of, waves.a, waves.b, *pdc, mixes=["harmonic", "port"], returns=["metric"])
+
+
+def _compare_metrics(waves: Waves, predicted: Waves, scatter: Real | None, coverage: float) -> metric_errors.Compared:
+    """The output power and the PAE. `scatter` (state, output) is that of single states about the model."""
+    if len(waves.ports) < 2:
+        return metric_errors.Compared(*np.zeros((3, len(waves.freq_hz), 0)))
+    has_dc = bool(_supplies(predicted)) and _supplies(predicted) == _supplies(waves)
+    read = _metrics(waves, has_dc)
+    errors, variance, dof = _value_variance_dof(read - _metrics(predicted, has_dc))
+    if scatter is not None:
+        a, b = normalised(waves.a.nominal.values, predicted.b.nominal.values)
+        v_dc, i_dc = (
+            dc.nominal.values if has_dc and dc is not None else None for dc in (predicted.v_dc, predicted.i_dc)
+        )
+        outputs = real_columns([b], [] if i_dc is None else [i_dc])
+        scatter = metric_errors.spread(a, outputs, v_dc, scatter[:, : outputs.shape[1]])
+        variance, dof = _with_scatter(variance, dof, scatter**2, predicted.b)
+    return metric_errors.Compared(read.nominal.values, errors, coverage_factor(coverage, dof) * np.sqrt(variance))
+
+
 def _compare(model: protocol.Model, waves: Waves, coverage: float) -> tuple[Array, list[Array]]:
     """The outputs' names, and the arrays that `summarise` takes, for states of one fundamental and bias."""
     predicted = protocol.predict(model, waves)
@@ -211,11 +272,14 @@ def _compare(model: protocol.Model, waves: Waves, coverage: float) -> tuple[Arra
             readings.append(waves.i_dc.nominal.sel(supply=supplies).values)
     statistics = zip(*map(_value_variance_dof, differences), strict=True)
     errors, variance, dof = (np.concatenate(parts, axis=1) for parts in statistics)
-    if callable(scatter := getattr(model, "scatter", None)):
-        freq_hz = protocol.fundamental(model, float(waves.freq_hz[0]))
-        variance, dof = _with_scatter(variance, dof, scatter(freq_hz, a)[:, compared_outputs] ** 2, predicted.b)
+    scatter = None
+    if callable(scatter_at := getattr(model, "scatter", None)):
+        scatter = scatter_at(protocol.fundamental(model, float(waves.freq_hz[0])), a)
+        variance, dof = _with_scatter(variance, dof, scatter[:, compared_outputs] ** 2, predicted.b)
     half_widths = coverage_factor(coverage, dof) * np.sqrt(variance)
-    return output_names(b.shape[1], b.shape[2], supplies), [errors, half_widths, np.concatenate(readings, axis=1), a, b]
+    arrays = [errors, half_widths, np.concatenate(readings, axis=1), a, b]
+    metrics = _compare_metrics(waves, predicted, scatter, coverage)
+    return output_names(b.shape[1], b.shape[2], supplies), [*arrays, *metrics]
 
 
 def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = None) -> Validation:
@@ -236,7 +300,8 @@ def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = No
     Returns
     -------
     Validation
-        Each output's error, and the share of its readings that lie in their intervals.
+        The error of each output, of the output power and of the PAE, and the share of the readings that lie in their
+        intervals.
 
     Examples
     --------
@@ -268,7 +333,7 @@ def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = No
             if states.any():
                 names, arrays = _compare(biased_model, select(waves, state=states), coverage)
                 comparisons.append(arrays)
-    errors, half_widths, readings, a, b = map(np.concatenate, zip(*comparisons, strict=True))
+    errors, half_widths, readings, a, b, *metrics = map(np.concatenate, zip(*comparisons, strict=True))
     failed = ~np.isfinite(errors).all(axis=1)
     if failed.any():
         warn(
@@ -276,5 +341,6 @@ def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = No
         )
         errors[failed] = readings[failed]
         half_widths[failed] = 0
-    validation = summarise(names, errors, half_widths, readings, a, b, coverage, "other states")
+    compared = metric_errors.Compared(*metrics)
+    validation = summarise(names, errors, half_widths, readings, a, b, coverage, "other states", metrics=compared)
     return replace(validation, source=waves.source)

@@ -62,11 +62,14 @@ def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, seve
     axes = canvas.stacked_axes(1.6, 0.85) if uncertain else canvas.stacked_axes(1.9)
     keys, deviations = [], []
     sound_values = []  # where the calibration is not in doubt; they set the scale
-    missing = 0
+    missing = crossed = 0
     for (measure, line), colour in zip(series, COLOURS, strict=False):
         trace, x = view.trace(measure), sweep.x[line.points]
         y, low, high = (plots.finite(values[line.points]) for values in (trace.nominal, trace.low, trace.high))
         missing += int(np.isnan(y).sum())
+        if sweep.marked is not None and (marked := sweep.marked[line.points] & np.isfinite(y)).any():
+            axes[0].plot(x[marked], y[marked], "x", color=colour, markersize=5, markeredgewidth=0.8)
+            crossed += 1
         if uncertain:
             deviations.append(np.concatenate([low - y, high - y]))
             plots.band(axes[1], x, low - y, high - y, colour, sweep.joined, edged=True)
@@ -88,6 +91,7 @@ def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, seve
     note = sentences(
         note,
         f"Not drawn: {rounding.counted(missing, 'point')} with no finite value." if missing else "",
+        "Crosses mark points in doubt." if crossed else "",
         "Values in doubt run off the scale." if clipped else "",
         "The lower scale is logarithmic beyond its inner ticks." if compressed else "",
         "" if uncertain else f"{view.why_not_uncertain(measure for measure, _ in series)}.",

@@ -25,6 +25,7 @@ class Sweep:
     joined: whether neighbours along a line are joined, or are separate dots.
     focus: how far along the first line the representative point lies, from 0 to 1.
     doubtful: the points at which the calibration is in doubt, if it is anywhere.
+    marked: the points of a circuit that cannot be trusted, if any. `describe` says why.
     """
 
     x: Real
@@ -34,6 +35,7 @@ class Sweep:
     joined: bool = True
     focus: float = 0.5
     doubtful: Array | None = None
+    marked: Array | None = None
 
     def in_doubt(self, point: int) -> bool:
         return self.doubtful is not None and bool(self.doubtful[point])

@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...engine import Array, Complex, Index, InputError, warn
+from ...models.protocol import INTERPOLATED, Diagnostic, kind_of
+from .. import doubts
 from .result import FITTED, FITTED_EDGE, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
 from .search import STENCIL, Disc
 from .solver import Bound, Start
 from .sweep import Search, Setup, Solution, sense, starts_at
 from .two_port import TwoPort
+
+
+def _solved(solution: Solution) -> Array:
+    return np.all([np.isfinite(start.unknowns[0]).all(axis=-1) for start in solution.starts], axis=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +75,26 @@ class Nominal:
             raise InputError("custom: a metric is complex; expected real values")
         return [*built_in, *self.setup.custom]
 
-    def regions(self, solution: Solution) -> tuple[Array, list[str]]:
-        """Each case's region, and why some are outside."""
-        solved = np.all([np.isfinite(start.unknowns[0]).all(axis=-1) for start in solution.starts], axis=0)
-        region, reasons = np.where(solved, FITTED, UNSOLVED).astype(object), []
+    def _of_models(self, solution: Solution) -> list[Diagnostic]:
+        """The models' reasons not to trust the cases that have a solution."""
+        solved, diagnostics = _solved(solution), []
         for state in solution.states if solved.any() else ():
             for cases, reason in self.pulled.diagnostics(state.device_a[0, solved], state.device_b[0, solved]):
-                region[np.flatnonzero(solved)[cases]] = OUTSIDE
+                among_all = np.zeros(len(solved), bool)
+                among_all[np.flatnonzero(solved)[cases]] = True
+                diagnostics.append((among_all, reason))
+        return diagnostics
+
+    def diagnostics(self, solution: Solution) -> list[Diagnostic]:
+        """All reasons not to trust each case: the models', and a negative input resistance at the held level."""
+        return [*self._of_models(solution), doubts.negative_resistance(solution.states[-1].a, solution.states[-1].b)]
+
+    def regions(self, solution: Solution) -> tuple[Array, list[str]]:
+        """Each case's region, and why some are outside. One that is only interpolated is inside."""
+        region, reasons = np.where(_solved(solution), FITTED, UNSOLVED).astype(object), []
+        for cases, reason in self._of_models(solution):
+            if kind_of(reason) != INTERPOLATED:
+                region[cases] = OUTSIDE
                 reasons.append(reason)
         oscillates = np.any([start.oscillates for start in solution.starts], axis=0)
         region[oscillates & ((region == FITTED) | self.extrapolate)] = OSCILLATES
@@ -108,6 +127,10 @@ class Nominal:
             )
             count = f"{(region == OUTSIDE).sum()} of {len(region)} points"
             problems.append(f"{count} lie outside the fitted region, and {fate}: {'; '.join(reasons)}")
+        for cases, reason in self.diagnostics(solution):
+            if kind_of(reason) in (INTERPOLATED, doubts.UNSTABLE) and (marked := cases & kept).any():
+                first = self.disc.grid[marked][0]
+                problems.append(f"{reason}; at {marked.sum()} of {len(region)} points, such as {first:.2f}")
         if not kept.any():
             raise InputError(f"no point of the load-pull has a result: {'; '.join(problems)}")
         for problem in problems:
@@ -166,6 +189,16 @@ class Nominal:
         return self._search(
             columns[has_best], senses[has_best], gamma[has_best], starts_at(solution.starts, has_best)
         ), region
+
+    def flags_at_best(self, aims: list[str], search: Search | None, has_best: Array) -> Array:
+        """(aim, kind): the doubts about each best reflection. Warns of one that is potentially unstable."""
+        flags = doubts.flags_of([], len(aims))
+        if search:
+            solution = self.solve_from(search.gamma, starts_at(search.starts, slice(None, None, len(STENCIL))))
+            flags[has_best] = doubts.flags_of(self.diagnostics(solution), len(search.gamma))
+        for aim in np.array(aims)[flags[:, doubts.KINDS.index(doubts.UNSTABLE)]]:
+            warn(f"the best {aim} lies where the input resistance is negative, a {doubts.UNSTABLE}")
+        return flags
 
     def check_confidence(self, result: LoadPull, aim: str, on_grid: Solution) -> None:
         """Warn where the confidence region is cut off, or another hill might be the higher one."""

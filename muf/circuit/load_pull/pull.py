@@ -7,6 +7,7 @@ import numpy as np
 
 from ...engine import Array, Complex, InputError, Quantity, apply, as_quantity, stack, suggestion, warn
 from ...models.protocol import HasGainContours, Model
+from .. import doubts
 from ..netlist import Netlist
 from .nominal import Nominal
 from .result import FITTED, OUTSIDE, SWEPT_EDGE, LoadPull
@@ -110,8 +111,10 @@ def load_pull(
         aims = _aims(best_for, names, setup.hold)
         region, kept = nominal.mark_grid(on_grid)
         search, best_region = nominal.find_best(aims, np.array([names.index(aim) for aim in aims]), on_grid, kept)
+        has_best = np.isin(best_region, (FITTED, SWEPT_EDGE, OUTSIDE))
+        flags = doubts.flags_of(nominal.diagnostics(on_grid), len(kept))
+        best_flags = nominal.flags_at_best(aims, search, has_best)
 
-    has_best = np.isin(best_region, (FITTED, SWEPT_EDGE, OUTSIDE))
     ranks = [parameter.ndim for parameter in pulled.parameters]
     values, best, at_best = apply(
         Sweep(setup, pulled.bind, ranks, disc.grid, kept, starts_at(on_grid.starts, kept), has_best, search),
@@ -141,6 +144,8 @@ def load_pull(
         pulled.blocks,
         pulled.reference,
         contour_model,
+        doubts.labelled(flags, values.nominal.isel(quantity=0, drop=True)),
+        doubts.labelled(best_flags, best.nominal),
     )
     for aim in np.array(aims)[np.isin(best_region, (FITTED, SWEPT_EDGE))].tolist():
         nominal.check_confidence(result, aim, on_grid)

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ...engine import Complex, InputError, Quantity, Result, named_group, stored_as, suggestion
 from ...models.protocol import HasGainContours
 from ...rf.reference import Reference
+from .. import doubts
 from .contours import Contour, Surface
 from .sweep import sense
 
@@ -51,6 +53,8 @@ class LoadPull(Result):
         The reference impedance and plane of the reflections.
     three_port : model or None
         The pulled model, if it gives exact contours for this load-pull, as a `ThreePort` does.
+    doubts, best_doubts : xarray.DataArray or None
+        Whether each point, and each best reflection, cannot be trusted, for each kind of `doubt` as in a `Simulation`.
 
     Examples
     --------
@@ -76,8 +80,19 @@ class LoadPull(Result):
     blocks: tuple[str, ...]
     reference: Reference = field(default_factory=Reference)
     three_port: HasGainContours | None = None
+    doubts: xr.DataArray | None = None
+    best_doubts: xr.DataArray | None = None
 
     _headline = (("best_pout_dbm", "value"), ("pout_dbm", "value"))
+
+    def __post_init__(self) -> None:
+        doubts.restore_flags(self, "doubts", "best_doubts")
+
+    def _doubts_of(self, group: Quantity) -> xr.DataArray | None:
+        """A point with no value is not marked: its `region` says why it has none."""
+        flags = self.doubts if "point" in group.dims else self.best_doubts
+        has_value = np.isfinite(group.nominal.values).any(axis=-1, keepdims=True)
+        return None if flags is None else doubts.in_words(flags & has_value)
 
     def _make_groups(self) -> Iterator[Quantity]:
         yield self.values.assign_coords(best_for=("point", np.full(len(self.values), "")))
@@ -148,17 +163,37 @@ class LoadPull(Result):
             if not np.isfinite(offset := best.nominal.item()):
                 raise InputError(f"'{metric}' has no best value in the fitted region to count the levels from")
             value, wanted = value - best + offset, offset - sense(metric) * wanted
+        surface = self._surface(value, coverage, decibels=metric in ("pout_dbm", "gain_db", "power_gain_db"))
+        contours = [surface.contour(metric, level) for level in wanted.tolist()]
+        if method == "circles":
+            return [replace(contour, lines=tuple(self._circles(contour))) for contour in contours]
+        return contours
+
+    def stability_boundary(self, coverage: float | None = None) -> Contour:
+        """The reflections at which |B11| = |A11|. On one side the input resistance is negative: potential instability.
+
+        Parameters
+        ----------
+        coverage : float, optional
+            The probability that the band holds; that of the settings by default.
+
+        Returns
+        -------
+        Contour
+            That of a return loss of 0 dB. It has no lines if the boundary does not cross the points with a result.
+        """
+        # |B11/A11|^2 is smooth, where the return loss has a peak at a match.
+        contour = self._surface(-self["return_loss_db"], coverage, decibels=True).contour("return_loss_db", 0.0)
+        return replace(contour, above=contour.below, below=contour.above)
+
+    def _surface(self, value: Quantity, coverage: float | None, decibels: bool) -> Surface:
         nominal = value.nominal.values
         known = np.flatnonzero(np.isfinite(nominal))
         low, high = np.full((2, len(nominal)), np.nan)
         if len(known):
             ends = value.isel(point=known).interval(coverage, "monte-carlo" if value.sample_count else "linear")
             low[known], high[known] = (end.values for end in ends)
-        surface = Surface(self.gamma, nominal, low, high, decibels=metric in ("pout_dbm", "gain_db", "power_gain_db"))
-        contours = [surface.contour(metric, level) for level in wanted.tolist()]
-        if method == "circles":
-            return [replace(contour, lines=tuple(self._circles(contour))) for contour in contours]
-        return contours
+        return Surface(self.gamma, nominal, low, high, decibels)
 
     def _circles(self, contour: Contour) -> Sequence[Complex]:
         if self.three_port is None or contour.metric not in ("pout_dbm", "gain_db"):

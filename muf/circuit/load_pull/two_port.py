@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from ...engine import Array, Complex, InputError, Quantity
-from ...models.protocol import Device, Model, fundamental
+from ...models.protocol import Device, Diagnostic, Model, Reason, fundamental, kind_of
 from ...rf.reference import Reference
 from ..devices import all_have_dc, devices_at, group_instances, harmonic_count
 from ..netlist import Netlist, as_parts, check_nodes, reference_of, wire
@@ -40,10 +40,10 @@ class TwoPort:
     blocks: tuple[str, ...]
     reference: Reference
 
-    def diagnostics(self, a: Complex, b: Complex) -> list[tuple[Array, str]]:
+    def diagnostics(self, a: Complex, b: Complex) -> list[Diagnostic]:
         """Each model's reasons not to be trusted, given the nominal waves (case, harmonic, port) at all devices."""
         return [
-            (cases, f"{model_name}: {reason}")
+            (cases, Reason(f"{model_name}: {reason}", kind_of(reason)))
             for model_name, device, ports in self.models
             for cases, reason in device.diagnostics(
                 *(with_harmonics(waves[..., ports], device.harmonics) for waves in (a, b))

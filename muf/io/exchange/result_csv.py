@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, Array, Quantity, Result
+from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, DOUBT, Array, Quantity, Result
 from ..backend import Format, Target, Writer
 from ..parsing.delimited import as_cell
 
@@ -17,17 +17,22 @@ _ROWS_AT_ONCE = 20_000
 
 def write_values(table: pd.DataFrame, path: Path) -> None:
     """Write the values and their uncertainties, of a table from `Result.table(details=True)`."""
-    write_table(table[[*_coordinates(table), *COLUMNS]], path)
+    write_table(table[[*_coordinates(table), *COLUMNS, *_doubt(table)]], path)
 
 
 def write_budget(table: pd.DataFrame, path: Path) -> None:
     """Write the share of each origin, of a table from `Result.table(details=True)`."""
     origins = [column for column in table.columns if column.startswith(BUDGET_PREFIX)]
-    write_table(table[[*_coordinates(table), "quantity", "part", "u_linear", *DETAILS, *origins]], path)
+    write_table(table[[*_coordinates(table), "quantity", "part", "u_linear", *DETAILS, *origins, *_doubt(table)]], path)
 
 
 def _coordinates(table: pd.DataFrame) -> list[str]:
     return list(table.columns[: list(table.columns).index("quantity")])
+
+
+def _doubt(table: pd.DataFrame) -> list[str]:
+    """The column that marks rows, if the table has one. A label of the same name comes before `quantity`."""
+    return [DOUBT] if table.columns[-1] == DOUBT else []
 
 
 def _quoted(text: str) -> str:

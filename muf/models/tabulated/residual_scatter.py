@@ -100,5 +100,6 @@ class Misfit:
         a, b = waves.a.nominal.values[states], waves.b.nominal.values[states]
         errors = (self.residuals / freedom)[testable]
         method = "each state, left out in turn"
-        validation = summarise(names, errors, half_widths, outputs[testable], a, b, coverage, method)
+        v_dc = None if waves.v_dc is None or not supplies else waves.v_dc.nominal.values[states]
+        validation = summarise(names, errors, half_widths, outputs[testable], a, b, coverage, method, v_dc)
         return replace(validation, source=waves.source)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from ...engine import Array, Complex, InputError, Quantity, apply, located, warn
+from ...engine import Array, Complex, InputError, Quantity, Real, apply, located, warn
 from ...rf import grids
 from ...rf.power import dbm_from_wave, wave_from_dbm
 from ...rf.units import Dbm
@@ -103,8 +103,8 @@ def fit_three_port(
             f"model '{name}' describes only the fundamental: it takes no account of the harmonics in {waves.source}, "
             "and holds for harmonic terminations like those measured"
         )
-    fits, left_out, states = zip(*by_fundamental, strict=True)
-    held_out = validation.summary(waves, left_out, np.concatenate(states))
+    fits, left_out, states, volts = zip(*by_fundamental, strict=True)
+    held_out = validation.summary(waves, left_out, np.concatenate(states), np.concatenate(volts))
     return ThreePort(fits, name, held_out.nmse_db if held_out else {}, waves.reference, held_out)
 
 
@@ -120,8 +120,8 @@ def _states(value: Quantity, chosen: Array) -> Quantity:
 
 def _fit_fundamental(
     waves: Waves, chosen: Array, freq_hz: float, options: _Options
-) -> tuple[ThreePortFit, LeftOut, Complex]:
-    """The fit to the chosen states, how it predicts each used state when that is left out, and those states' waves."""
+) -> tuple[ThreePortFit, LeftOut, Complex, Real]:
+    """The fit to the chosen states, how it predicts each used state that it leaves out, and their waves and volts."""
     a, b = (_states(wave, chosen).isel(harmonic=0).drop_vars("harmonic") for wave in (waves.a, waves.b))
     measured = apply(_with_real_a1, a, b, mixes=["port"], returns=["wave"])
     values = measured.nominal.values
@@ -143,12 +143,12 @@ def _fit_fundamental(
     bend, u = fit.parameters[BEND], parameters.u().values[BEND]
     sign = int(np.sign(bend)) if abs(bend) > max(_CURVED * u, 1e-3 / np.abs(fit.arc[fit.used]).max()) else 0
     left_out = validation.left_out_waves(f"{options.name} fit", fit, parameters)
-    dc_model = None
+    dc_model, volts = None, np.zeros((fit.used.sum(), 0))
     if waves.v_dc is not None and waves.i_dc is not None:
         v_dc, i_dc = (_states(readings, chosen[fit.used]) for readings in (waves.v_dc, waves.i_dc))
         incident = measured.isel(state=np.flatnonzero(fit.used), wave=[0, 1])
         dc_model, missed = _fit_currents(options.name, fit, parameters, top, incident, v_dc, i_dc)
-        left_out = left_out.beside(missed)
+        left_out, volts = left_out.beside(missed), v_dc.nominal.values
     strong = fit.used & (fit.drive > 0.3 * fit.top)
     model = ThreePortFit(
         freq_hz=freq_hz,
@@ -164,7 +164,7 @@ def _fit_fundamental(
         currents=dc_model,
         unexplained=xr.DataArray(left_out.unexplained, dims=("state", "output")),
     )
-    return model, left_out, values[fit.used]
+    return model, left_out, values[fit.used], volts
 
 
 _FURTHER = "Drive at least two loads, whose reflections differ by 0.2 or more, 1 dB or more into compression"

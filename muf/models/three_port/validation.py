@@ -72,12 +72,16 @@ def left_out_currents(
     return LeftOut(readings, residuals / free, _coverage_factor(max(dof - 1, 1)) * np.sqrt(others / free), unexplained)
 
 
-def summary(waves: Waves, parts: Sequence[LeftOut], states: Complex) -> Validation | None:
-    """The validation over all fundamentals. `states` (state, 4) holds a1, a2, b1 and b2 of all the parts in turn."""
+def summary(waves: Waves, parts: Sequence[LeftOut], states: Complex, volts: Real) -> Validation | None:
+    """The validation over all fundamentals.
+
+    `states` (state, 4) holds a1, a2, b1 and b2 of all the parts in turn, and `volts` (state, supply) their voltages.
+    """
     readings, errors, half, _ = map(np.vstack, zip(*(vars(part).values() for part in parts), strict=True))
     if not (kept := np.isfinite(errors).all(axis=1)).any():
         return None
     names = output_names(1, 2, [] if waves.i_dc is None else waves.i_dc.coords["supply"].values.tolist())
     a, b, method = states[kept, None, :2], states[kept, None, 2:], "each state, left out in turn"
-    validation = summarise(names, errors[kept], half[kept], readings[kept], a, b, current_settings().coverage, method)
+    coverage, v_dc = current_settings().coverage, volts[kept] if volts.size else None
+    validation = summarise(names, errors[kept], half[kept], readings[kept], a, b, coverage, method, v_dc)
     return replace(validation, source=waves.source)

@@ -64,8 +64,10 @@ class Assessment:
         half_widths = coverage_factor(coverage, np.array(float(len(held_out)))) * np.sqrt(variance)
         scales = np.array(signals.scales)[signals.outputs]
         readings = self.scaled[:, signals.outputs] * scales
+        v_dc = None
         if self.waves.i_dc is not None and signals.supplies:  # the currents' columns are centred
             readings[:, 2 * signals.waves :] = self.waves.i_dc.nominal.values
+            v_dc = None if self.waves.v_dc is None else self.waves.v_dc.nominal.values[held_out]
         validation = summarise(
             output_names(signals.harmonics, signals.ports, signals.supplies),
             (errors * scales)[held_out],
@@ -75,6 +77,7 @@ class Assessment:
             self.waves.b.nominal.values[held_out],
             coverage,
             f"{HELD_OUT_SHARE:.0%} of the states, before the training went on with them",
+            v_dc,
         )
         return replace(validation, source=self.waves.source)
 

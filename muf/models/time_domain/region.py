@@ -8,7 +8,7 @@ import xarray as xr
 
 from ...engine import Complex, Index, Real, stored_as
 from ...rf.power import dbm_from_wave
-from ..protocol import Diagnostic
+from ..protocol import INTERPOLATED, Diagnostic, Reason
 from ..region import outlines, outside_outlines, outside_range
 from ..wave_data import normalised
 
@@ -67,7 +67,8 @@ class Region:
             if inside.any():
                 low_dbm, high_dbm = dbm_from_wave([low, high])
                 sides = f"{low_dbm:.2f} and {high_dbm:.2f} dBm"
-                yield inside, f"|A11| lies in the gap between the measured drives of {sides}, where the model may stray"
+                words = f"|A11| lies in the gap between the measured drives of {sides}, where the model may stray"
+                yield inside, Reason(words, INTERPOLATED)
 
     def diagnostics(self, fundamental: int, inputs: Sequence[str], a: Complex, b: Complex) -> list[Diagnostic]:
         """The cases of these waves (case, harmonic, port) that lie outside the region, or in one of its gaps."""

@@ -4,7 +4,9 @@ import re
 from collections.abc import Mapping
 
 import numpy as np
+import xarray as xr
 
+from ...circuit import doubts
 from ...circuit.diagnostics import in_words
 from ...circuit.parts import prefix_of, with_unit
 from ...circuit.simulation import Simulation
@@ -16,7 +18,7 @@ from ..contents import Run
 from ..document import Key, Part, Plot, Section, Table
 from ..sweeps import Sweep
 from ..view import Measure, View
-from .common import section
+from .common import doubts_part, section
 from .general import build_section
 
 _METRICS = (
@@ -35,10 +37,11 @@ _FIGURES = {
 _LINE_POINTS, _ELLIPSES, _LOAD_LINES = 64, 8, 3
 
 
-def circuit_sweep(value: Quantity, units: Mapping[str, str]) -> Sweep:
+def circuit_sweep(value: Quantity, units: Mapping[str, str], flags: xr.DataArray | None = None) -> Sweep:
     """The sweep over all dimensions of `value` but its last.
 
     It runs along the drive, or else along the longest numeric dimension. The other dimensions tell its lines apart.
+    `flags` holds the doubts about each point.
     """
     axes: dict[str, Array] = {str(dim): value.coords[dim].values for dim in value.dims[:-1]}
     flat = dict(zip(axes, (grid.ravel() for grid in np.meshgrid(*axes.values(), indexing="ij")), strict=True))
@@ -46,17 +49,21 @@ def circuit_sweep(value: Quantity, units: Mapping[str, str]) -> Sweep:
     numeric = [dim for dim in varied if axes[dim].dtype.kind == "f"]
     described = [dim for dim in reversed(axes) if dim in varied or dim == "drive_dbm"]
 
+    count = int(np.prod(value.shape[:-1]))
+    marks = np.full(count, "") if flags is None else doubts.in_words(flags).values.ravel()
+
     def words(point: int, dims: list[str]) -> str:
         return ", ".join(in_words(dim, flat[dim][point], units) for dim in dims)
 
     def describe(point: int) -> str:
-        return words(point, described) or "the circuit"
+        where = words(point, described) or "the circuit"
+        return f"{where} ({marks[point]})" if marks[point] else where
 
-    count = int(np.prod(value.shape[:-1]))
     if not numeric and (varied or "drive_dbm" not in axes):
         x = np.arange(1.0, count + 1)
         label = "Load" if varied == ["load"] else "Point"
-        return Sweep(x, f"{label}, in the order of the table", sweeps.lines_by(x), describe, joined=False, focus=0)
+        label += ", in the order of the table"
+        return Sweep(x, label, sweeps.lines_by(x), describe, joined=False, focus=0, marked=marks != "")
     along = "drive_dbm" if "drive_dbm" in numeric or not numeric else max(numeric, key=lambda dim: len(axes[dim]))
     x, label = sweeps.frequency_axis(flat[along]) if along == "freq_hz" else (flat[along], along)
     if units.get(along):
@@ -64,8 +71,8 @@ def circuit_sweep(value: Quantity, units: Mapping[str, str]) -> Sweep:
         x, label = x / scale, f"{along} ({prefix}{units[along]})"
     lines = sweeps.lines_by(x, [words(point, [dim for dim in varied if dim != along]) for point in range(count)])
     if along == "drive_dbm":
-        return Sweep(x, "Available drive (dBm)", lines, describe, focus=0.75)
-    return Sweep(x, label, lines, describe)
+        return Sweep(x, "Available drive (dBm)", lines, describe, focus=0.75, marked=marks != "")
+    return Sweep(x, label, lines, describe, marked=marks != "")
 
 
 def _figure_measure(name: str) -> Measure:
@@ -82,7 +89,8 @@ def _figures(drive_view: View, circuit: Simulation) -> list[Part]:
     """The figures that hold for a whole sweep of the drive."""
     if circuit.figures is None:
         return []
-    view = drive_view.along(circuit_sweep(circuit.figures, circuit.units))
+    flags = None if circuit.figure_doubts is None else circuit.figure_doubts.any("quantity")
+    view = drive_view.along(circuit_sweep(circuit.figures, circuit.units, flags))
     measures = [
         measure
         for measure in map(_figure_measure, circuit.figures.coords["quantity"].values.tolist())
@@ -160,7 +168,7 @@ def _facts(circuit: Simulation, coords: Mapping[str, Array]) -> dict[str, str]:
 @build_section.register
 def _circuit_section(circuit: Simulation, run: Run, name: str) -> Section:
     coords = {str(dim): circuit.metrics.coords[dim].values for dim in circuit.metrics.dims[:-1]}
-    view = View(run, name, circuit_sweep(circuit.metrics, circuit.units))
+    view = View(run, name, circuit_sweep(circuit.metrics, circuit.units, circuit.doubts))
     metrics = [measure for measure in _METRICS if measure.name in view]
     if not circuit.blocks:
         metrics = [_METRICS[1], _METRICS[0]]  # a passive circuit has only a gain and an output power
@@ -183,7 +191,8 @@ def _circuit_section(circuit: Simulation, run: Run, name: str) -> Section:
         text += " AM/PM is the output's phase from the lowest drive."
         if "pae_pct" not in view:
             text += " Without DC readings there is no efficiency or PAE."
-    parts = [Part("Performance", text, curves), *_figures(view, circuit), *_devices(view, circuit)]
+    parts = [*doubts_part(view, circuit.doubts), Part("Performance", text, curves)]
+    parts += [*_figures(view, circuit), *_devices(view, circuit)]
     if circuit.parts:
         rows = [[part, words, " ".join(nodes)] for part, words, nodes in circuit.parts]
         parts.insert(0, Part("Netlist", tables=[Table("Parts", ["Name", "Part", "Nodes"], rows, words=3)]))

@@ -3,11 +3,34 @@
 from collections.abc import Sequence
 
 import numpy as np
+import xarray as xr
 
-from ...engine import AGREES, DIFFERS, UNDECIDED, rounding, statements
+from ...circuit import doubts
+from ...engine import AGREES, DIFFERS, DOUBT, UNDECIDED, rounding, statements
+from ...models.protocol import INTERPOLATED, NEVER_VARIED, OUTSIDE_REGION
 from .. import charts, tables
 from ..document import Headline, Part, Section, Table
 from ..view import Measure, View
+
+_DOUBTS = {
+    OUTSIDE_REGION: "A model is extrapolated. The error of that is not in the uncertainty.",
+    NEVER_VARIED: "A wave reaches a model that has no such input. Its effect is in neither value nor uncertainty.",
+    INTERPOLATED: "A model is used far between its measured points.",
+    doubts.UNSTABLE: "The input resistance is negative, so another source could make the circuit oscillate.",
+}
+
+
+def doubts_part(view: View, flags: xr.DataArray | None) -> list[Part]:
+    """How many points have each kind of doubt, and what it means; nothing if none has any."""
+    if flags is None or not flags.any():
+        return []
+    rows = [
+        [kind, _DOUBTS[kind], f"{int(marked.sum()):,} of {marked.size:,}"]
+        for kind in flags.coords[DOUBT].values.tolist()
+        if (marked := flags.sel({DOUBT: kind})).any()
+    ]
+    text = f"The column {DOUBT} of {view.name}.csv marks each row that cannot be trusted."
+    return [Part("Points in doubt", text, tables=[Table("Doubts", ["Doubt", "Meaning", "Points"], rows, words=2)])]
 
 
 def section(

@@ -1,15 +1,17 @@
 """A simulated load-pull or source-pull."""
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
+from ...circuit import doubts
 from ...circuit.load_pull.contours import Contour
 from ...circuit.load_pull.result import FITTED, OSCILLATES, OUTSIDE, SWEPT_EDGE, UNSOLVED, LoadPull
 from ...circuit.load_pull.sweep import sense
-from ...engine import Quantity, Real, rounding, without_warnings
+from ...engine import Array, Quantity, Real, rounding, without_warnings
 from ...rf import grids
 from .. import canvas, plots, smith, sweeps, tables
 from ..canvas import COLOURS, GREY, INK
@@ -18,7 +20,7 @@ from ..contents import Run
 from ..document import Key, Part, Plot, Section
 from ..sweeps import Line, Sweep
 from ..view import Measure, View
-from .common import section
+from .common import doubts_part, section
 from .general import build_section
 
 _WORDS = {
@@ -36,15 +38,26 @@ _WORDS = {
     "pae_pct": ("PAE", "%"),
 }
 _MOST_DOTS = 400
+_UNSTABLE_COLOUR = "#a3202b"
 
 
 def _measure(metric: str, prefix: str = "") -> Measure:
     return Measure(prefix + metric, "value", *_WORDS.get(metric, (metric, "")))
 
 
-def _with_region(words: str, region: str) -> str:
-    """Name a point's region after these words, unless it is the fitted one."""
-    return words if region == FITTED else f"{words} ({region})"
+def _remarks(regions: Array, flags: xr.DataArray | None) -> list[str]:
+    """What follows each point's name: its region unless that is the fitted one, and any doubts, in brackets."""
+    marks = [""] * len(regions) if flags is None else doubts.in_words(flags).values.tolist()
+    remarks = [
+        "; ".join(filter(None, ["" if region == FITTED or (region == OUTSIDE and mark) else region, mark]))
+        for region, mark in zip(regions, marks, strict=True)
+    ]
+    return [f" ({remark})" if remark else "" for remark in remarks]
+
+
+def _unstable(pull: LoadPull) -> Array:
+    """The points with a result whose input resistance is negative."""
+    return pull["return_loss_db"].nominal.values < -1e-8
 
 
 def _reflection(gamma: complex) -> str:
@@ -56,11 +69,13 @@ def _load_pull_section(pull: LoadPull, run: Run, name: str) -> Section:
     gamma, regions = pull.gamma, pull.values.coords["region"].values
     optimised, best_regions = (pull.best_gamma.coords[key].values.tolist() for key in ("best_for", "region"))
 
+    remarks, best_remarks = _remarks(regions, pull.doubts), _remarks(best_regions, pull.best_doubts)
+
     def describe_point(number: int) -> str:
-        return _with_region(f"Γ = {_reflection(gamma[number])}", regions[number])
+        return f"Γ = {_reflection(gamma[number])}{remarks[number]}"
 
     def describe_optimum(number: int) -> str:
-        return _with_region(f"the best {optimised[number]}", best_regions[number])
+        return f"the best {optimised[number]}{best_remarks[number]}"
 
     known = np.flatnonzero(np.isfinite(pull.values.nominal.values).any(axis=-1))
     view = View(
@@ -77,7 +92,8 @@ def _load_pull_section(pull: LoadPull, run: Run, name: str) -> Section:
     best_gamma = [Measure("best_gamma", "re", "Re Γ"), Measure("best_gamma", "im", "Im Γ")]
     bests = [_measure(metric, "best_") for metric in shown]
     with without_warnings():  # of too few or failed samples, which the run has warned of already
-        charts = [plot for number in range(len(optimised)) for plot in _charts(at_best, pull, number)]
+        boundary = pull.stability_boundary(view.coverage) if _unstable(pull).any() else None
+        charts = [plot for number in range(len(optimised)) for plot in _charts(at_best, pull, number, boundary)]
     text = (
         "Each band holds the reflections whose interval includes the contour's level. Each perturbed run finds its own "
         "best reflection."
@@ -85,6 +101,8 @@ def _load_pull_section(pull: LoadPull, run: Run, name: str) -> Section:
     parts = [
         Part("Contours", text, charts, [tables.values(at_best, [*best_gamma, *bests], caption="The best reflections")])
     ]
+    if pull.doubts is not None:
+        parts += doubts_part(view, pull.doubts & np.isin(np.arange(len(gamma)), known)[:, None])
     counts = [f"{region}: {(regions == region).sum()}" for region in np.unique(regions)]
     facts = {
         "Circuit": ", ".join(pull.blocks),
@@ -126,15 +144,17 @@ def _band_width(value: Quantity) -> float:
     return 4 * float(np.median(u[np.isfinite(u)])) if np.isfinite(u).any() else 0.0
 
 
-def _draw_contour(ax: Axes, contour: Contour, colour: str) -> None:
+def _draw_contour(ax: Axes, contour: Contour, colour: str, style: str = "solid") -> None:
     if contour.band:
         rings = [Path(np.column_stack([ring.real, ring.imag]), closed=True) for ring in contour.band]
         ax.add_patch(PathPatch(Path.make_compound_path(*rings), facecolor=(colour, 0.3), linewidth=0))
     for line in contour.lines:
-        ax.plot(line.real, line.imag, color=colour, linewidth=0.8)
+        ax.plot(line.real, line.imag, color=colour, linewidth=0.8 if style == "solid" else 1.3, linestyle=style)
 
 
-def _chart(pull: LoadPull, best: complex, contours: list[Contour], labels: list[str]) -> tuple[str, list[Key]]:
+def _chart(
+    pull: LoadPull, best: complex, contours: list[Contour], labels: list[str], boundary: Contour | None
+) -> tuple[str, list[Key]]:
     """The image and the legend of a Smith chart with these contours, the best reflection and any unsound points."""
     ax = canvas.square_axes()
     gamma, regions = pull.gamma, pull.values.coords["region"].values
@@ -151,10 +171,17 @@ def _chart(pull: LoadPull, best: complex, contours: list[Contour], labels: list[
             marked.real, marked.imag, marker, color=GREY, markersize=2.5, markeredgewidth=0.5, markerfacecolor="none"
         )
     ax.plot(best.real, best.imag, "+", color=INK, markersize=6)
-    return canvas.image(ax), [Key(label, colour) for label, colour in zip(labels, COLOURS, strict=False)]
+    keys = [Key(label, colour) for label, colour in zip(labels, COLOURS, strict=False)]
+    if boundary:
+        _draw_contour(ax, boundary, _UNSTABLE_COLOUR, "dashed")
+        unstable = gamma[_unstable(pull)]
+        ax.plot(unstable.real, unstable.imag, ".", color=_UNSTABLE_COLOUR, markersize=2)
+        if boundary.lines:
+            keys.append(Key(f"boundary of {doubts.UNSTABLE}", _UNSTABLE_COLOUR, "dashed"))
+    return canvas.image(ax), keys
 
 
-def _charts(view: View, pull: LoadPull, number: int) -> list[Plot]:
+def _charts(view: View, pull: LoadPull, number: int, boundary: Contour | None) -> list[Plot]:
     """The contours of one metric, those of its fall from the best, and a close-up of its best reflection."""
     metric, region = (str(pull.best_gamma.coords[key].values[number]) for key in ("best_for", "region"))
     measure, values = _measure(metric), pull[metric].nominal.values
@@ -170,18 +197,20 @@ def _charts(view: View, pull: LoadPull, number: int) -> list[Plot]:
         "+ is the best." if np.isfinite(best) else f"No best reflection is known ({region}).",
         "It lies on the edge of the swept region." if region == SWEPT_EDGE else "",
         f"Crosses lie outside the fitted region{extrapolated}." if OUTSIDE in regions else "",
+        f"At the red dots the input resistance is negative: {doubts.UNSTABLE}." if boundary else "",
         "Rings have no solution." if UNSOLVED in regions else "",
         "Triangles oscillate." if OSCILLATES in regions else "",
     )
     labels = [f"{rounding.plain(level)} {measure.unit}".strip() for level in levels]
-    drawn = [Plot(measure.label, *_chart(pull, best, contours, labels), note)]
+    drawn = [Plot(measure.label, *_chart(pull, best, contours, labels, boundary), note)]
     fall = sense(metric) * (pull.best(metric, metric) - pull[metric])
     if np.isfinite(best) and _band_width(fall) < 0.7 * _band_width(pull[metric]):
         falls = _levels(fall.nominal.values, -1, _band_width(fall))
         falls = falls[falls > 0]
         unit = {"dBm": "dB", "%": "points"}.get(measure.unit, measure.unit)
         contours = pull.contours(metric, falls, from_best=True, coverage=view.coverage)
-        chart = _chart(pull, best, contours, [f"{rounding.plain(level)} {unit}".strip() for level in falls])
+        labels = [f"{rounding.plain(level)} {unit}".strip() for level in falls]
+        chart = _chart(pull, best, contours, labels, boundary)
         note = f"With {coverage} confidence bands. Errors that all reflections share cancel here."
         drawn.append(Plot(f"{measure.label}: the distance from the best", *chart, note))
     ellipse = smith.regions(view, "best_gamma", np.array([number]))

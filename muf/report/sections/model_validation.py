@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...engine import rounding
+from ...models.metric_errors import WORDS
 from ...models.validation import Validation
 from ...rf.power import dbm_from_wave
 from .. import canvas, plots, smith
@@ -64,6 +65,27 @@ def residual_maps(validation: Validation, prefix: str = "") -> list[Plot]:
     return drawn
 
 
+def _metric_table(validation: Validation) -> list[Table]:
+    """The errors of the output power and of the PAE; nothing if the validation has neither."""
+    rows = [
+        [
+            f"{words[0].upper()}{words[1:]} ({unit})",
+            *(rounding.plain(errors[name], 2) for errors in (validation.rms_error, validation.largest_error)),
+            f"{validation.metric_inside[name]:.0%}",
+        ]
+        for name, (words, unit) in WORDS.items()
+        if name in validation.rms_error
+    ]
+    header = [
+        "Metric",
+        "Rms error",
+        "Largest error",
+        f"Inside the {rounding.probability(validation.coverage)} interval",
+    ]
+    note = "At the measured incident waves, over the states that deliver power."
+    return [Table("Error of output power and PAE", header, rows, note=note)] if rows else []
+
+
 def validation_part(validation: Validation) -> Part:
     """The error of each output, how often its interval held the reading, and the maps of the errors."""
     coverage = rounding.probability(validation.coverage)
@@ -78,7 +100,15 @@ def validation_part(validation: Validation) -> Part:
         "the model; real and imaginary parts count separately."
     )
     title = "Error on states left out of the fit" if validation.held_out else "Error on the fitted states"
-    return Part(title, text, residual_maps(validation), [table])
+    return Part(title, text, residual_maps(validation), [table, *_metric_table(validation)])
+
+
+def _rms_error(validation: Validation | None, metric: str) -> str | Cell:
+    """A metric's rms error, over its largest error and the share of its readings that lie in their intervals."""
+    if validation is None or metric not in validation.rms_error:
+        return rounding.MISSING
+    largest, inside = rounding.plain(validation.largest_error[metric], 2), validation.metric_inside[metric]
+    return Cell(rounding.plain(validation.rms_error[metric], 2), f"{largest} at most, {inside:.0%} inside")
 
 
 def held_out_part(nmse_db: dict[str, float]) -> Part:
@@ -129,6 +159,7 @@ def compare_models(run: Run) -> Part | None:
         validation = validations[name]
         return main in nmse_db[name] and (validation is None or validation.held_out)
 
+    metrics = [name for name in WORDS if any(tested and name in tested.rms_error for tested in validations.values())]
     rows: list[list[str | Cell]] = []
     order = sorted(models, key=lambda name: nmse_db[name][main] if is_ranked(name) else np.inf)
     for rank, name in enumerate(order, 1):
@@ -140,9 +171,11 @@ def compare_models(run: Run) -> Part | None:
                 _predicted_states(validation, nmse_db[name]),
                 *(format_db(nmse_db[name].get(output, np.nan)) for output in outputs),
                 f"{validation.inside[main]:.0%}" if validation and main in validation.inside else rounding.MISSING,
+                *(_rms_error(validation, metric) for metric in metrics),
             ]
         )
     header = ["Rank", "Model", "Predicted", *(f"{output} (dB)" for output in outputs), f"{main} inside its interval"]
+    header += ["Rms error of {} ({})".format(*WORDS[metric]) for metric in metrics]
     text = (
         f"The models are ranked by the normalised mean square error of {main}, on states that they were not fitted to. "
         "Only models that predict the same states can be compared directly."

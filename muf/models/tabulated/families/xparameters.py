@@ -14,7 +14,7 @@ from ....engine import Complex, Index, InputError, Quantity, Real, apply, from_p
 from ....rf.waves import Waves, named_supplies
 from ... import region
 from ...options import check_inputs
-from ...protocol import Diagnostic
+from ...protocol import NEVER_VARIED, Diagnostic, Reason
 from ...wave_data import check_waves, incident_names, independent_u, normalised, pick, suffixes
 from .. import operating_points, regression
 from ..evaluation import Evaluator
@@ -154,8 +154,10 @@ class XParameters(Tabulated):
         for name in incident_names(*a.shape[1:])[1:]:
             size = np.abs(pick(a, name))
             ratio = size / largest_wave
-            if name not in self.inputs and (ratio > 0.01).any():
-                diagnostics.append((ratio > 0.01, f"{name} is not an input of the model, so its effect is missing"))
+            if name not in self.inputs:
+                if (noticed := ratio > 0.01).any():
+                    missing = Reason(f"{name} is not an input of the model, so its effect is missing", NEVER_VARIED)
+                    diagnostics.append((noticed, missing))
             elif self.limits is not None:
                 limit = np.interp(drive, axis, self.limits.values[sweep, self.inputs.index(name)] / axis) * drive
                 if (size > limit).any():
