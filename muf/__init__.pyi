@@ -63,10 +63,10 @@ from .io.laboratory.tables import read_comb as read_comb
 from .io.laboratory.tables import read_loads as read_loads
 from .io.laboratory.tables import read_power_readings as read_power_readings
 from .io.models.td_equations import write_equations as write_equations
+from .models.prediction import predict as predict
 from .models.protocol import Device as Device
 from .models.protocol import Model as Model
 from .models.protocol import Response as Response
-from .models.protocol import predict as predict
 from .models.tabulated.families.cardiff import Cardiff as Cardiff
 from .models.tabulated.families.cardiff import fit_cardiff as fit_cardiff
 from .models.tabulated.families.hot_s import fit_hot_s as fit_hot_s

@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 
 from ..engine import InputError, Quantity, located, warn
-from ..models.protocol import Device, Model, fundamental
+from ..models.between.blending import device_at
+from ..models.protocol import Device, Model
 from .netlist import Wiring
 from .parts import Part
 from .steady_state import ModelInstances
@@ -18,7 +19,7 @@ def devices_at(parts: Mapping[str, Part], freq_hz: float) -> dict[str, Device]:
             continue
         model = part.what
         if id(model) not in by_model:
-            by_model[id(model)] = model.device(fundamental(model, freq_hz))
+            by_model[id(model)] = device_at(model, freq_hz)
         devices[name] = by_model[id(model)]
         if (ports := devices[name].ports) != len(part.nodes):
             with located(f"part '{name}'"):

@@ -46,7 +46,7 @@ def simulate(
         Each one's reflection at harmonic 1, 2, ..., as numbers or quantities; matched by default. Their names label
         the result's dimensions `load` and `generator`.
     freq_hz : float or sequence of float, optional
-        The fundamental in Hz, if the models have several, or a list to sweep.
+        The fundamental in Hz, if the models have several, or a list to sweep. It may lie between measured ones.
     sweep : dict of str to sequence, optional
         Values that parts take in turn, such as ``{"C1.value": [1e-12, 2e-12]}``. Each is a dimension of the result.
     compression_db : float or sequence of float

@@ -1,4 +1,4 @@
-"""What a circuit needs from a behavioural model, and prediction with any model that offers it."""
+"""What a circuit needs from a behavioural model."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,11 +8,9 @@ from typing import NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import xarray as xr
 
-from ..engine import Array, Complex, InputError, Quantity, Real, apply, rearranged, warn
+from ..engine import Array, Complex, InputError, Quantity, Real, rearranged
 from ..rf import grids
 from ..rf.reference import Reference
-from ..rf.waves import Waves
-from .wave_data import check_absolute
 
 # A mask of the cases in which a model should not be trusted, and the reason in words.
 Diagnostic = tuple[Array, str]
@@ -140,7 +138,7 @@ class Model(Protocol):
     reference : Reference
         The impedance, plane and kind of waves that the model refers to.
     fundamentals : ndarray of float
-        The frequencies at which it can be driven, in Hz and rising.
+        The frequencies at which it has a `device`, in Hz and rising. Between them, those devices are blended.
 
     Examples
     --------
@@ -202,6 +200,17 @@ class HasGainContours(Protocol):
         """The lines of load reflections, within the fitted range, that give this gain from a matched source."""
 
 
+@runtime_checkable
+class HasTypicalWaves(Protocol):
+    """Optional: a model that says where it was measured, so that it is tried there before it is interpolated."""
+
+    def typical_waves(self, freq_hz: float) -> tuple[Complex, Real]:
+        """Incident waves (drive, harmonic, port) amid the measured ones, at a low, a middle and a high drive.
+
+        They are followed by how far (drive, port) each fundamental wave may move from there.
+        """
+
+
 def with_one_batch_axis(arrays: Sequence[Array], ranks: Sequence[int]) -> tuple[tuple[int, ...], list[Array]]:
     """Broadcast the arrays' leading axes together and flatten them into one. The last `rank` axes of each are kept.
 
@@ -218,85 +227,38 @@ def with_one_batch_axis(arrays: Sequence[Array], ranks: Sequence[int]) -> tuple[
 
 
 def fundamental(model: Model, freq_hz: float | None) -> float:
-    """The model's fundamental that matches `freq_hz`, which may be None if the model has only one."""
-    known = model.fundamentals
+    """The model's fundamental that matches `freq_hz`, or else `freq_hz` itself if it lies between two of them.
+
+    It may be None if the model has only one.
+    """
+    known = np.asarray(model.fundamentals, float)
     if freq_hz is None and len(known) > 1:
         raise InputError(f"model '{model.name}' has several fundamentals ({grids.describe(known)}): set freq_hz")
     if freq_hz is None:
         return float(known[0])
-    return float(known[grids.locate(np.array([freq_hz]), known, "the request", f"model '{model.name}'")[0]])
-
-
-def _respond(bind: Callable[..., Respond], ranks: list[int], a: Complex, *parameters: Array) -> tuple[Array, ...]:
-    """The response to `a` (..., state, harmonic, port). Each parameter is (..., state), and then `rank` more axes.
-
-    A parameter's axis of states almost always has length 1, and then all states are cases of one bound model.
-    Otherwise each state becomes a member of the batch.
-    """
-    ranked = list(zip(parameters, ranks, strict=True))
-    if any(parameter.shape[-rank - 1] > 1 for parameter, rank in ranked):
-        batch, (a, *values) = with_one_batch_axis([a, *parameters], [2, *ranks])
-        return tuple(part.reshape(*batch, *part.shape[2:]) for part in bind(*values)(a[:, None]))
-    shared = [parameter.squeeze(-rank - 1) for parameter, rank in ranked]
-    batch, (a, *values) = with_one_batch_axis([a, *shared], [3, *ranks])
-    return tuple(part.reshape(*batch, *part.shape[1:]) for part in bind(*values)(a))
-
-
-def predict(model: Model, incident: Waves) -> Waves:
-    """The scattered waves and DC readings that a model gives for some incident waves.
-
-    It warns of states that lie outside the region in which the model was fitted.
-
-    Parameters
-    ----------
-    model : Model
-        A fitted or loaded model, or any object that meets the protocol.
-    incident : Waves
-        States of one fundamental, in sqrt(W). Only their incident waves `a` are used, and harmonics above the model's
-        are left out.
-
-    Returns
-    -------
-    Waves
-        The same states with the predicted `b`, `v_dc` and `i_dc`, which carry the uncertainty of the model and of `a`.
-
-    Examples
-    --------
-    >>> from muf.bench.transistor import Transistor, rings
-    >>> _, a, b, _ = Transistor().load_pull(np.array([-1.0, 0, 1]), rings(0, 0.2, 2))
-    >>> waves = muf.Waves.from_arrays(1e9, a, b)  # a simulated load-pull: 25 loads at each of three drives
-    >>> model = muf.fit_cardiff(waves, order=3)
-    >>> matched = muf.Waves.from_arrays(1e9, [[[0.03, 0]]], [[[0, 0]]])
-    >>> print(f"{abs(muf.predict(model, matched)['B21']).nominal.item() ** 2:.2f} W")
-    0.66 W
-    """
-    check_absolute(incident)
-    fundamentals = np.unique(grids.cluster(incident.freq_hz))
-    if len(fundamentals) > 1:
+    if (position := grids.find(np.array([freq_hz]), known)[0]) >= 0:
+        return float(known[position])
+    if not known[0] < freq_hz < known[-1]:
+        span = " to ".join(dict.fromkeys(map(grids.hertz, known[[0, -1]])))
         raise InputError(
-            f"{incident.source} has several fundamentals ({grids.describe(fundamentals)}); predict one at a time"
+            f"{grids.hertz(freq_hz)} is outside the measured range of model '{model.name}', which is {span}. "
+            "Nothing is extrapolated in frequency"
         )
-    device = model.device(fundamental(model, float(fundamentals[0])))
-    harmonics = list(range(1, device.harmonics + 1))
-    ports = list(range(1, device.ports + 1))
-    if incident.harmonics[: device.harmonics] != harmonics or incident.ports != ports:
+    return float(freq_hz)
+
+
+def nearest_fundamental(model: Model, freq_hz: float | None) -> float:
+    """The model's fundamental that is nearest to a frequency in its range."""
+    known = np.asarray(model.fundamentals, float)
+    return float(known[np.abs(known - fundamental(model, freq_hz)).argmin()])
+
+
+def measured_fundamental(model: Model, freq_hz: float | None) -> float:
+    """As `fundamental`, for what has no meaning between two of them."""
+    wanted = fundamental(model, freq_hz)
+    if wanted not in model.fundamentals:
         raise InputError(
-            f"{incident.source} has the harmonics {incident.harmonics} and ports {incident.ports}, "
-            f"but model '{model.name}' needs {harmonics} and {ports}"
+            f"model '{model.name}' has no fit of its own at {grids.hertz(wanted)}, between its fundamentals "
+            f"({grids.describe(model.fundamentals)}). Use predict, simulate or load_pull there, which interpolate"
         )
-    a = incident.a.isel(harmonic=slice(device.harmonics))
-    parameters = device.operands(0)
-    b, v_dc, i_dc = apply(
-        _respond,
-        device.bind,
-        [parameter.ndim for parameter in parameters],
-        a,
-        *parameters,
-        mixes=["harmonic", "port", *(dim for parameter in parameters for dim in parameter.dims)],
-        returns=[("harmonic", "port"), ("supply",), ("supply",)],
-        coords={"supply": list(device.supplies)},
-    )
-    for cases, reason in device.diagnostics(a.nominal.values, b.nominal.values):
-        warn(f"model '{model.name}': {reason}, in {cases.sum()} of {len(cases)} states")
-    v_dc, i_dc = (v_dc, i_dc) if device.supplies else (None, None)
-    return Waves(a, b, v_dc, i_dc, model.reference, f"the prediction of model '{model.name}'")
+    return wanted

@@ -29,6 +29,27 @@ def outlines(a: Complex) -> Real:
     return _projections(a).max(axis=1)
 
 
+def typical_drives(axis: Real) -> Real:
+    """A low, a middle and a high drive, well within the rising drives `axis`."""
+    return np.quantile(axis, [0.2, 0.5, 0.8])
+
+
+def matched_waves(drives: Real, harmonics: int, ports: int) -> tuple[Complex, Real]:
+    """As `protocol.HasTypicalWaves` gives them, for a model that holds for any load near a match."""
+    a = np.zeros((len(drives), harmonics, ports), complex)
+    a[:, 0, 0] = drives
+    return a, np.full((len(drives), ports), np.inf)
+
+
+def waves_amid(axis: Real, fitted: Real, harmonics: int) -> tuple[Complex, Real]:
+    """As `protocol.HasTypicalWaves` gives them, from the outlines (point, wave, direction) at the drives `axis`."""
+    drives = typical_drives(axis)
+    limits = fitted[np.abs(axis - drives[:, None]).argmin(axis=1)] * drives[:, None, None]
+    centres = 2 * (limits * _DIRECTIONS).mean(axis=-1)  # Steiner's point, which lies within any convex outline
+    reach = (limits - (centres[..., None] * _DIRECTIONS.conj()).real).min(axis=-1).clip(0)
+    return centres.reshape(len(drives), harmonics, -1), reach.reshape(len(drives), harmonics, -1)[:, 0]
+
+
 def outside_range(axis: Real, a: Complex) -> list[Diagnostic]:
     """The cases of `a` (case, harmonic, port) whose |A11| lies beyond the ends of the rising drives `axis`."""
     drive = np.abs(a[:, 0, 0])

@@ -23,6 +23,7 @@ from ..engine import (
 from ..rf import grids
 from ..rf.waves import Waves, phase_turns
 from . import metric_errors, protocol
+from .prediction import predict
 from .wave_data import normalised, real_columns, select, suffixes
 
 ROUNDING = 1e-11  # of an output's size: an error below this is no miss, however narrow the interval
@@ -254,7 +255,7 @@ def _compare_metrics(waves: Waves, predicted: Waves, scatter: Real | None, cover
 
 def _compare(model: protocol.Model, waves: Waves, coverage: float) -> tuple[Array, list[Array]]:
     """The outputs' names, and the arrays that `summarise` takes, for states of one fundamental and bias."""
-    predicted = protocol.predict(model, waves)
+    predicted = predict(model, waves)
     waves = select(waves, harmonic=slice(len(predicted.harmonics)))
     a, b = waves.a.nominal.values, waves.b.nominal.values
     normalising = np.broadcast_to(phase_turns(a, np.array(waves.harmonics)).conj(), a.shape)
@@ -274,7 +275,7 @@ def _compare(model: protocol.Model, waves: Waves, coverage: float) -> tuple[Arra
     errors, variance, dof = (np.concatenate(parts, axis=1) for parts in statistics)
     scatter = None
     if callable(scatter_at := getattr(model, "scatter", None)):
-        scatter = scatter_at(protocol.fundamental(model, float(waves.freq_hz[0])), a)
+        scatter = scatter_at(protocol.nearest_fundamental(model, float(waves.freq_hz[0])), a)
         variance, dof = _with_scatter(variance, dof, scatter[:, compared_outputs] ** 2, predicted.b)
     half_widths = coverage_factor(coverage, dof) * np.sqrt(variance)
     arrays = [errors, half_widths, np.concatenate(readings, axis=1), a, b]
@@ -293,7 +294,7 @@ def validate(model: protocol.Model, waves: Waves, *, coverage: float | None = No
     model : Model
         A fitted or loaded model, or any object that meets the protocol.
     waves : Waves
-        Corrected states, at any of the model's fundamentals and biases.
+        Corrected states, at or between the model's fundamentals and biases.
     coverage : float, optional
         The probability of the prediction intervals, between 0 and 1. By default it is that of the settings.
 

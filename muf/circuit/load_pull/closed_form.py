@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...engine import Array, Complex, InputError, Real, apply, named_group, warn
-from ...models.protocol import HasLinearInputs, Model, Respond, fundamental, with_one_batch_axis
+from ...models.between.blending import device_at
+from ...models.protocol import HasLinearInputs, Model, Respond, with_one_batch_axis
 from ...rf.derived import Derived
 from ...rf.power import dbm_from_watts, wave_from_dbm
 
@@ -61,7 +62,7 @@ def optimum_load(model: Model, drive_dbm: Any, *, freq_hz: float | None = None) 
     drive_dbm : float or sequence of float
         The source's available powers, in dBm.
     freq_hz : float, optional
-        The fundamental in Hz, if the model has several.
+        The fundamental in Hz, if the model has several. It may lie between them.
 
     Returns
     -------
@@ -84,7 +85,7 @@ def optimum_load(model: Model, drive_dbm: Any, *, freq_hz: float | None = None) 
         raise InputError(f"drive_dbm is {drive_dbm}; expected one or more finite numbers")
     if "A21" not in model.linear_inputs:
         raise InputError(f"A21 is not an input of model '{model.name}', so it knows nothing of the load")
-    device = model.device(fundamental(model, freq_hz))
+    device = device_at(model, freq_hz)
     parameters = device.operands(0)
     driven = np.zeros((len(drives), device.harmonics, device.ports), complex)
     driven[:, 0, 0] = wave_from_dbm(drives)

@@ -153,11 +153,12 @@ def load_pull(
 
 
 def _model_with_contours(circuit: Model | Netlist, pulled: TwoPort) -> HasGainContours | None:
-    """The circuit's only model, if it gives its own contours and has the reference impedances of the tuners."""
+    """The circuit's only model, if it gives its own contours at this fundamental and in the tuners' impedances."""
     model = circuit[0] if isinstance(circuit, Sequence) and len(circuit) == 1 else circuit
-    if isinstance(model, HasGainContours) and cast(Model, model).reference.ohms in ((), pulled.reference.ohms):
-        return model
-    return None
+    if not isinstance(model, HasGainContours) or cast(Model, model).reference.ohms not in ((), pulled.reference.ohms):
+        return None
+    interpolated = getattr(model, "between", None) or pulled.freq_hz not in cast(Model, model).fundamentals
+    return None if interpolated else model
 
 
 def _constant_levels(small_signal_dbm: float | None, **levels: float | None) -> dict[str, float]:

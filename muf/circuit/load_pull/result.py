@@ -199,7 +199,8 @@ class LoadPull(Result):
         if self.three_port is None or contour.metric not in ("pout_dbm", "gain_db"):
             raise InputError(
                 "circles give the contours of pout_dbm and gain_db of one three-port model, whose load is pulled at a "
-                'fixed drive from a matched source, against its own reference impedance; use method = "grid"'
+                "fixed drive from a matched source, against its own reference impedance, at a measured fundamental "
+                'and bias; use method = "grid"'
             )
         drive_dbm = self.held["drive_dbm"]
         gain_db = contour.level - drive_dbm if contour.metric == "pout_dbm" else contour.level

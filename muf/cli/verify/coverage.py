@@ -19,7 +19,8 @@ from ...calibration.methods.trl.multiline import Line, Reflect, multiline_trl
 from ...circuit.simulation import simulate_chain
 from ...circuit.supplies import dc_errors
 from ...engine import Array, Complex, Quantity, apply, as_pairs, compute, normal, rectangular
-from ...models.protocol import Model, predict
+from ...models.prediction import predict
+from ...models.protocol import Model
 from ...models.tabulated.families.cardiff import fit_cardiff
 from ...models.tabulated.families.xparameters import XParameters, fit_x_parameters
 from ...models.three_port.fit import fit_three_port

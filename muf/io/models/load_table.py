@@ -80,6 +80,11 @@ def at_loads(model: LoadModel, loads: Any, uncertain: bool, path: Path) -> XPara
         gammas = np.zeros(0)
     if not len(gammas) or not np.isfinite(gammas).all() or len(np.unique(gammas)) < len(gammas):
         raise InputError(f"{path}: expected `loads` to be different reflections at port 2's fundamental")
+    if model.between:
+        raise InputError(
+            f"{path}: model '{model.name}' has no coefficients of its own at {model.between_in_words}, between the "
+            "measured values. Write it at a measured one, or save it as .nc"
+        )
     if len(model.fundamentals) > 1 or "A21" not in model.inputs:
         raise InputError(f"{path}: model '{model.name}' needs the input A21, and one fundamental: use at(freq_hz=...)")
     device, names = model.device(model.fundamentals[0]), suffixes(model.harmonics, model.ports)

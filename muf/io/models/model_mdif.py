@@ -42,6 +42,11 @@ def _waves(model: Tabulated) -> dict[str, str]:
 def _sweeps(model: Tabulated, rows: Real, path: Path) -> list[tuple[Array, dict[str, Any]]]:
     """The points of each fundamental and bias, and its variables."""
     marks = {name: model.drive.coords[name].values for name in ("freq_hz", *model.biases)}
+    if model.between:
+        warn(
+            f"{path} holds model '{model.name}' at its measured values, and not at {model.between_in_words}: "
+            "set that in the simulator, which interpolates in its own way"
+        )
     sweeps = []
     for points in sorted(groups_of(marks), key=lambda points: points[0]):
         volts = rows[points, rows.shape[1] - len(model.supplies) :]

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -222,14 +222,16 @@ def _read(source: Source) -> XParameters | LoadModel:
             copies.append(Copy(f"{content} CVindx {mechanism:g}", other, f"{name} CVindx {mechanism:g}"))
     table = put_together(xr.DataArray(rows, dims=("point", "entry")), copies, samples, notes, path, options.draw)
     at = {"fund_1" if key == "freq_hz" else key: value for key, value in options.at.items()}
-    kept = positions_at(marks, at, path)
+    between = _between_blocks(marks, at)
+    kept = positions_at(marks, {key: value for key, value in at.items() if key not in between}, path)
+    wanted = dict(between.values())
     labels, loads = _labels([marks[place] for place in kept], path)
     drive = rows[kept, layout.size]
     if not ((drive > 0).all() and (labels["freq_hz"] > 0).all()):
         raise InputError(f"{path}: expected positive values of AN_1_1, in sqrt(W), and of fund_1")
     reference = notes.reference or reference
     if loads:
-        return _fit_to_loads(table.isel(point=kept), large[kept], labels, layout, name, reference, path)
+        return _fit_to_loads(table.isel(point=kept), large[kept], labels, layout, name, reference, path).at(**wanted)
     order = np.lexsort([drive, *reversed(labels.values())])
     if len({(*(label[at] for label in labels.values()), drive[at]) for at in order}) < len(order):
         raise InputError(f"{path}: a value of AN_1_1 is there twice under the same variables")
@@ -249,7 +251,20 @@ def _read(source: Source) -> XParameters | LoadModel:
         reference=reference,
         biases=tuple(key for key in labels if key != "freq_hz"),
         inputs=tuple(f"A{port}{harmonic}" for port, harmonic in layout.inputs),
-    )
+    ).at(**wanted)
+
+
+def _between_blocks(marks: Sequence[dict[str, Any]], at: Mapping[str, Any]) -> dict[str, tuple[str, float]]:
+    """For each key of `at` whose number lies between the blocks' values: the model's label for it, and that number."""
+    titles = {title.lower(): title for title in marks[0] if not _LARGE.fullmatch(title.upper())}
+    between = {}
+    for key, value in at.items():
+        if (title := titles.get(key.lower())) and isinstance(value, int | float):
+            values = np.array([variables[title] for variables in marks])
+            within = values.dtype.kind in "fi" and values.min() < value < values.max()
+            if within and not np.isclose(values, value, rtol=1e-9, atol=0).any():
+                between[key] = "freq_hz" if key.lower() == "fund_1" else title, value
+    return between
 
 
 def _sweep_marks(marks: Sequence[dict[str, Any]]) -> list[list[Any]]:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from ...engine import Complex, Index, Quantity, named_group, stored_as
+from ...engine import Complex, Index, Quantity, Real, named_group, stored_as
 from ...rf.waves import named_supplies
 from .. import region
 from ..protocol import Diagnostic
@@ -49,6 +49,8 @@ class LoadModel(Tabulated):
         How well it predicts states that were left out of the fit.
     unexplained : xarray.DataArray or None
         The standard deviation (point, output) of one state about the model that no declared noise explains.
+    between : dict of str to float
+        The values that `at` chose between measured ones. The coefficients are still those of the measured values.
     family : str
         The kind of model, in words.
     form : Form
@@ -102,6 +104,10 @@ class LoadModel(Tabulated):
         yield from groups
         if self.supplies:
             yield for_each_load(named_supplies("v", self.v_dc))
+
+    def _typical_waves(self, freq_hz: float) -> tuple[Complex, Real]:
+        sweep = self.sweep(freq_hz)
+        return region.waves_amid(self.drive.nominal.values[sweep], self.outlines.values[sweep], self.harmonics)
 
     def _evaluator(self, sweep: Index, coefficients: Quantity, drive: Quantity) -> Evaluator:
         shape = (self.harmonics, self.ports)

@@ -7,21 +7,22 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from ...engine import Array, Complex, Index, InputError, Quantity, Real, Result, suggestion
+from ...engine import Array, Complex, Index, InputError, Quantity, Real, Result
 from ...rf import grids
 from ...rf.reference import Reference
 from ...rf.waves import Waves
-from .. import protocol
+from .. import protocol, region
+from ..between.biases import Biased
+from ..prediction import predict
 from ..protocol import Diagnostic
 from ..validation import Validation
 from .drive_table import tabulate
 from .evaluation import Evaluator
-from .operating_points import groups_of
 from .regression import NominalFit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Tabulated(Result):
+class Tabulated(Biased, Result):
     """The base of `XParameters` and `LoadModel`, whose docstrings describe these fields.
 
     A subclass gives `_evaluator`, `_diagnostics` and its named quantities.
@@ -38,6 +39,7 @@ class Tabulated(Result):
     biases: tuple[str, ...] = ()
     validation: Validation | None = None
     unexplained: xr.DataArray | None = None
+    between: dict[str, float] = field(default_factory=dict)
 
     @classmethod
     def from_fit(cls, nominal: NominalFit, name: str, **fields: Any) -> Self:
@@ -60,11 +62,6 @@ class Tabulated(Result):
         )
 
     @property
-    def fundamentals(self) -> Real:
-        """The frequencies at which it can be driven, in Hz and rising."""
-        return np.unique(self.drive.coords["freq_hz"].values)
-
-    @property
     def supplies(self) -> tuple[int, ...]:
         """The ports that have DC readings."""
         return tuple(self.v_dc.coords["supply"].values.tolist()) if self.v_dc.sizes["supply"] else ()
@@ -73,9 +70,19 @@ class Tabulated(Result):
         """The labels that mark this point's bias, as plain Python values."""
         return {name: self.drive.coords[name].values[point : point + 1].tolist()[0] for name in self.biases}
 
-    def _split_by_bias(self, points: Index) -> list[Index]:
-        labels = {name: self.drive.coords[name].values[points] for name in self.biases}
-        return [points[group] for group in groups_of(labels)] if labels else [points]
+    def _label(self, name: str) -> Array:
+        return self.drive.coords[name].values
+
+    def _voltages(self) -> Real:
+        return self.v_dc.nominal.values
+
+    def _only(self, points: Index) -> Self:
+        tables = {name: table for name, table in vars(self).items() if "point" in getattr(table, "dims", ())}
+        return replace(self, **{name: table.isel(point=points) for name, table in tables.items()})
+
+    def _typical_waves(self, freq_hz: float) -> tuple[Complex, Real]:
+        drives = region.typical_drives(self.drive.nominal.values[self.sweep(freq_hz)])
+        return region.matched_waves(drives, self.harmonics, self.ports)
 
     def sweep(self, freq_hz: float) -> Index:
         """The operating points of one fundamental, which must all have one bias.
@@ -90,73 +97,35 @@ class Tabulated(Result):
         ndarray of int
             Their positions along `point`, in order of drive.
         """
-        sweeps = self._split_by_bias(np.flatnonzero(self.drive.coords["freq_hz"].values == freq_hz))
-        if len(sweeps) > 1:
-            biases = [self.bias_at(sweep[0]) for sweep in sweeps]
-            choices = [", ".join(f"{label} = {value!r}" for label, value in bias.items()) for bias in biases]
-            raise InputError(
-                f"model '{self.name}' has several biases ({'; '.join(choices)}): choose one, with "
-                f"model.at({choices[0]}) in Python or at = {{ {choices[0]} }} in the study's model table"
-            )
-        return sweeps[0]
+        if self.between:
+            raise InputError(f"model '{self.name}' has no operating points of its own at {self.between_in_words}")
+        points = np.flatnonzero(self._label("freq_hz") == protocol.measured_fundamental(self, freq_hz))
+        self._check_one_bias(points)
+        return points
 
     def at(self, **labels: float | str) -> Self:
-        """The model at one bias or fundamental, as in `model.at(vgs=-1.2)`. It does not interpolate between them.
+        """The model at one bias or fundamental, as in `model.at(vgs=-1.2)`, which may lie between measured ones.
 
         Parameters
         ----------
         **labels : float or str
-            A measured value of any of the labels in `biases`, or of `freq_hz` in Hz.
+            A value of any of the labels in `biases`, or of `freq_hz` in Hz, within the measured range.
 
         Returns
         -------
         model
-            A model of the same class, with only the operating points that match.
+            A model of the same class, with only the operating points that match. For a value between measured ones it
+            keeps the coefficients of those, notes the value in `between`, and interpolates their responses.
         """
-        kept = np.ones(len(self.drive), bool)
-        for name, value in labels.items():
-            if name not in (*self.biases, "freq_hz"):
-                raise InputError(
-                    f"model '{self.name}' has no bias label '{name}'; {suggestion(name, [*self.biases, 'freq_hz'])}"
-                )
-            values = self.drive.coords[name].values
-            numeric = values.dtype.kind in "fiu" and isinstance(value, int | float | np.number)
-            matching = np.isclose(values, value, rtol=1e-9, atol=0) if numeric else values.astype(str) == str(value)
-            if not (kept & matching).any():
-                known = ", ".join(map(str, dict.fromkeys(values[kept].tolist())))
-                raise InputError(f"model '{self.name}' was not measured at {name} = {value}; it has {known}")
-            kept &= matching
-        tables = {name: table for name, table in vars(self).items() if "point" in getattr(table, "dims", ())}
-        return replace(self, **{name: table.isel(point=np.flatnonzero(kept)) for name, table in tables.items()})
-
-    def by_bias(self, waves: Waves) -> list[tuple[Self, Array]]:
-        """The model at each bias, with a mask of the states at that bias: by label, or else by the nearest voltages."""
-        sweeps = self._split_by_bias(np.arange(len(self.drive)))
-        if len(sweeps) == 1:
-            return [(self, np.ones(len(waves.freq_hz), bool))]
-        biases = [self.bias_at(sweep[0]) for sweep in sweeps]
-        if set(self.biases) <= set(waves.labels):
-            masks = [
-                np.all([waves.a.coords[label].values == value for label, value in bias.items()], axis=0)
-                for bias in biases
-            ]
-        elif waves.v_dc is not None and self.supplies and waves.v_dc.shape[1] == len(self.supplies):
-            volts = np.array([self.v_dc.nominal.values[sweep].mean(axis=0) for sweep in sweeps])
-            distance = np.abs(waves.v_dc.nominal.values - volts[:, None]).max(axis=-1)
-            masks = list((distance == distance.min(axis=0)) & (distance < max(0.05, 0.05 * np.abs(volts).max())))
-        else:
-            masks = [np.zeros(len(waves.freq_hz), bool)]
-        if not np.any(masks, axis=0).all():
-            raise InputError(
-                f"{waves.source} has states at none of the biases of model '{self.name}', which are marked by "
-                f"{', '.join(self.biases)}; choose one with model.at(...)"
-            )
-        return [(self.at(**bias), mask) for bias, mask in zip(biases, masks, strict=True) if mask.any()]
+        return self.chosen(labels)
 
     def scatter(self, freq_hz: float, a: Complex) -> Real:
         """The standard deviation (state, output) of a new reading about the model, besides its declared noise."""
         if self.unexplained is None:
             return np.zeros((len(a), self.coefficients.shape[-1]))
+        if self.between:
+            nearest, measured_hz = self._nearest_measured(freq_hz)
+            return nearest.scatter(measured_hz, a)
         return self._interpolated(self.unexplained, self.sweep(freq_hz), np.abs(a[:, 0, 0]))
 
     def _interpolated(self, table: xr.DataArray, sweep: Index, drive: Real) -> Real:
@@ -189,6 +158,8 @@ class Tabulated(Result):
         Device
             The uncertain table, and the function that evaluates it.
         """
+        if self.between:
+            return self._blended_device(freq_hz)
         sweep = self.sweep(freq_hz)
         coefficients, drive, v_dc = (table.isel(point=sweep) for table in (self.coefficients, self.drive, self.v_dc))
         evaluator = self._evaluator(sweep, coefficients, drive)
@@ -209,11 +180,11 @@ class Tabulated(Result):
         Waves
             The same states with the predicted `b`, `v_dc` and `i_dc`, as `muf.predict` gives them.
         """
-        return protocol.predict(self, incident)
+        return predict(self, incident)
 
     def describe(self, point: int) -> str:
         """In words, the fundamental and bias that tell this point's sweep from the model's others."""
         marks = [f"{name} = {value}" for name, value in self.bias_at(point).items()]
-        if len(self.fundamentals) > 1:
+        if len(set(self._label("freq_hz"))) > 1:
             marks.insert(0, grids.hertz(self.drive.coords["freq_hz"].values[point]))
         return ", ".join(marks)

@@ -62,7 +62,7 @@ def _group_means(group: Index, values: Real) -> Real:
     return np.round(np.bincount(group, values) / np.bincount(group), 3)[group]
 
 
-def _named_labels(waves: Waves, option: str, given: Labels) -> dict[str, Array]:
+def named_labels(waves: Waves, option: str, given: Labels) -> dict[str, Array]:
     """Each state's value of the labels that the user gave for this option."""
     names = as_names(() if given is None else given)
     for name in names:
@@ -71,7 +71,7 @@ def _named_labels(waves: Waves, option: str, given: Labels) -> dict[str, Array]:
     return {name: waves.a.coords[name].values for name in names if name != "freq_hz"}
 
 
-def _bias_steps(volts: Real, drive_dbm: Real) -> Index | None:
+def bias_steps(volts: Real, drive_dbm: Real) -> Index | None:
     """The step of one supply's voltage that each state is on, or None if the supply was not stepped."""
     ordered = np.sort(volts)
     gaps = np.diff(ordered)
@@ -95,7 +95,7 @@ def _detect_biases(waves: Waves, drive_dbm: Real) -> dict[str, Array]:
         return {}
     biases = {}
     for port, volts in zip(waves.v_dc.nominal["supply"].values, waves.v_dc.nominal.values.T, strict=True):
-        if (step := _bias_steps(volts, drive_dbm)) is None:
+        if (step := bias_steps(volts, drive_dbm)) is None:
             continue
         for name in waves.labels:
             marks = waves.a.coords[name].values
@@ -115,10 +115,8 @@ def find(waves: Waves, group_by: Labels, least_states: int, bias_by: Labels = No
     """
     drive = np.abs(waves.a.nominal.values[:, 0, 0])
     freq_hz = grids.cluster(waves.freq_hz)
-    biases = (
-        _detect_biases(waves, dbm_from_wave(drive)) if bias_by is None else _named_labels(waves, "bias_by", bias_by)
-    )
-    levels = {name: values for name, values in _named_labels(waves, "group_by", group_by).items() if name not in biases}
+    biases = _detect_biases(waves, dbm_from_wave(drive)) if bias_by is None else named_labels(waves, "bias_by", bias_by)
+    levels = {name: values for name, values in named_labels(waves, "group_by", group_by).items() if name not in biases}
     sweep = np.zeros(len(drive), int)
     levels_dbm = np.zeros(len(drive))
     for number, states in enumerate(groups_of({"freq_hz": freq_hz, **biases})):

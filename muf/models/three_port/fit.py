@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -11,11 +12,12 @@ from ...rf import grids
 from ...rf.power import dbm_from_wave, wave_from_dbm
 from ...rf.units import Dbm
 from ...rf.waves import Waves
+from ..tabulated.operating_points import groups_of, named_labels
 from ..wave_data import check_waves
 from . import currents, equations, loads, search, uncertainty, validation
 from .equations import ARC, BEND, S32, abscissa
 from .joint import Fit, Sweeps
-from .model import BEYOND, STRAY, USED, Currents, ThreePort, ThreePortFit
+from .model import BEYOND, STRAY, USED, Currents, ThreePort, ThreePortFit, setting_in_words
 from .validation import LeftOut
 
 _LINEAR = 0.01  # a change of B21 by less than this, 0.09 dB, counts as small signal
@@ -37,6 +39,7 @@ def fit_three_port(
     waves: Waves,
     *,
     group_by: str | Sequence[str] | None = None,
+    bias_by: str | Sequence[str] | None = None,
     small_signal_dbm: Dbm | None = None,
     nonlinear_dbm: Dbm | None = None,
     reject_stray: bool = True,
@@ -44,7 +47,7 @@ def fit_three_port(
 ) -> ThreePort:
     """Fit the three-port model to power sweeps, from small signal into compression, into two loads or more.
 
-    Each fundamental has its own fit. Drives are powers of w = A11 + S32 A21.
+    Each fundamental and bias has its own fit. Drives are powers of w = A11 + S32 A21.
 
     Parameters
     ----------
@@ -53,6 +56,8 @@ def fit_three_port(
     group_by : str or sequence of str, optional
         The label, or labels, that mark one sweep. By default `load` if the waves have it, or else the sweeps are told
         apart by their reflections.
+    bias_by : str or sequence of str, optional
+        The label, or labels, that mark one bias. By default all states have one.
     small_signal_dbm : float, optional
         Gn is zero up to this drive, in dBm. By default it is fitted all the way down.
     nonlinear_dbm : float, optional
@@ -94,10 +99,14 @@ def fit_three_port(
         None if nonlinear_dbm is None else float(wave_from_dbm(nonlinear_dbm)),
         reject_stray,
     )
+    biases = named_labels(waves, "bias_by", bias_by)
     freq_hz, by_fundamental = grids.cluster(waves.freq_hz), []
-    for fundamental in np.unique(freq_hz).tolist():
-        with located(f"{waves.source} cannot fix a three-port model at {grids.hertz(fundamental)}"):
-            by_fundamental.append(_fit_fundamental(waves, np.flatnonzero(freq_hz == fundamental), fundamental, options))
+    for chosen in sorted(groups_of({"freq_hz": freq_hz, **biases}), key=lambda states: freq_hz[states[0]]):
+        fundamental = float(freq_hz[chosen[0]])
+        bias = {label: values[chosen].tolist()[0] for label, values in biases.items()}
+        setting = setting_in_words(fundamental, bias)
+        with located(f"{waves.source} cannot fix a three-port model at {setting}"):
+            by_fundamental.append(_fit_fundamental(waves, chosen, fundamental, bias, options))
     if len(waves.harmonics) > 1:
         warn(
             f"model '{name}' describes only the fundamental: it takes no account of the harmonics in {waves.source}, "
@@ -105,7 +114,7 @@ def fit_three_port(
         )
     fits, left_out, states, volts = zip(*by_fundamental, strict=True)
     held_out = validation.summary(waves, left_out, np.concatenate(states), np.concatenate(volts))
-    return ThreePort(fits, name, held_out.nmse_db if held_out else {}, waves.reference, held_out)
+    return ThreePort(fits, name, held_out.nmse_db if held_out else {}, waves.reference, held_out, biases=tuple(biases))
 
 
 def _with_real_a1(a: Complex, b: Complex) -> Complex:
@@ -119,7 +128,7 @@ def _states(value: Quantity, chosen: Array) -> Quantity:
 
 
 def _fit_fundamental(
-    waves: Waves, chosen: Array, freq_hz: float, options: _Options
+    waves: Waves, chosen: Array, freq_hz: float, bias: dict[str, Any], options: _Options
 ) -> tuple[ThreePortFit, LeftOut, Complex, Real]:
     """The fit to the chosen states, how it predicts each used state that it leaves out, and their waves and volts."""
     a, b = (_states(wave, chosen).isel(harmonic=0).drop_vars("harmonic") for wave in (waves.a, waves.b))
@@ -139,7 +148,7 @@ def _fit_fundamental(
         raise InputError(f"the fit has no definite solution. {_FURTHER}")
     fit, parameters, top = lifted
     states = [str(state) for state in waves.a.coords["state"].values[chosen]]
-    _warn_about_fit(f"model '{options.name}' at {grids.hertz(freq_hz)}", fit, states, holds, options)
+    _warn_about_fit(f"model '{options.name}' at {setting_in_words(freq_hz, bias)}", fit, states, holds, options)
     bend, u = fit.parameters[BEND], parameters.u().values[BEND]
     sign = int(np.sign(bend)) if abs(bend) > max(_CURVED * u, 1e-3 / np.abs(fit.arc[fit.used]).max()) else 0
     left_out = validation.left_out_waves(f"{options.name} fit", fit, parameters)
@@ -163,6 +172,7 @@ def _fit_fundamental(
         stray=tuple(states[place] for place in np.flatnonzero(fit.within & ~fit.used)),
         currents=dc_model,
         unexplained=xr.DataArray(left_out.unexplained, dims=("state", "output")),
+        bias=bias,
     )
     return model, left_out, values[fit.used], volts
 
@@ -276,7 +286,7 @@ def _fit_currents(
         if np.ptp(volts) > max(0.05 * np.abs(volts).max(), 0.05):
             warn(
                 f"model '{name}': the supply at port {port} ranges from {volts.min():.3g} to {volts.max():.3g} V, "
-                "but the model has one bias"
+                "but the model has one bias. Set bias_by to the label that marks each"
             )
     spline, by_load = currents.choose(fit)
     coefficients, left_out = currents.fit_currents(name, spline, by_load, parameters, top, a, i_dc)

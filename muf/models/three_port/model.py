@@ -8,15 +8,32 @@ Gn is a smooth function of the drive |w|, and zero at small signal.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import Any, Self, overload
 
 import numpy as np
 import xarray as xr
 
-from ...engine import Array, Complex, InputError, Quantity, Real, Result, apply, named_group, stack, stored_as, warn
+from ...engine import (
+    Array,
+    Complex,
+    Index,
+    InputError,
+    Quantity,
+    Real,
+    Result,
+    apply,
+    named_group,
+    stack,
+    stored_as,
+    warn,
+)
+from ...rf import grids
 from ...rf.power import dbm_from_wave, wave_from_dbm
 from ...rf.reference import Reference
 from ...rf.waves import Waves
-from .. import protocol
+from .. import protocol, region
+from ..between.biases import Biased
+from ..prediction import predict
 from ..validation import Validation
 from . import currents, equations
 from .contours import Circles, Contour
@@ -25,6 +42,10 @@ from .equations import Spline, abscissa
 NAMES = ("S11", "S12", "S21", "S22", "S13", "S23", "S31", "S32", "S33")
 USED, STRAY, BEYOND = 0, 1, 2
 _CURVE_POINTS = 41
+
+
+def setting_in_words(freq_hz: float, bias: dict[str, Any]) -> str:
+    return ", ".join([grids.hertz(freq_hz), *(f"{name} = {value}" for name, value in bias.items())])
 
 
 def _scale(sign: int, bend: Real) -> Real:
@@ -63,7 +84,7 @@ class Currents:
 @stored_as("three-port fit")
 @dataclass(frozen=True, eq=False, repr=False)
 class ThreePortFit:
-    """The model at one fundamental. Drives are powers of w, which is A11 where the load is matched.
+    """The model at one fundamental and bias. Drives are powers of w, which is A11 where the load is matched.
 
     Attributes
     ----------
@@ -92,6 +113,8 @@ class ThreePortFit:
         The model of the DC supplies.
     unexplained : xarray.DataArray or None
         The scatter (used state, output) of one state that no declared noise explains.
+    bias : dict of str to float or str
+        The values of the labels that mark its bias.
     """
 
     freq_hz: float
@@ -106,6 +129,7 @@ class ThreePortFit:
     stray: tuple[str, ...]
     currents: Currents | None = None
     unexplained: xr.DataArray | None = None
+    bias: dict[str, Any] = field(default_factory=dict)
 
     @cached_property
     def spline(self) -> Spline:
@@ -121,6 +145,11 @@ class ThreePortFit:
         top = np.floor(100 * self.nonlinear_dbm) / 100
         step = max(np.ceil(20 * (top - self.small_signal_dbm + 6) / (_CURVE_POINTS - 1)), 1) / 20
         return np.round(top - step * np.arange(_CURVE_POINTS)[::-1], 2)
+
+    @property
+    def setting(self) -> str:
+        """Its fundamental and bias, in words."""
+        return setting_in_words(self.freq_hz, self.bias)
 
     def reflection(self, w_dbm: Real) -> Quantity:
         """Gn along `point`, at these drives."""
@@ -170,9 +199,18 @@ def _diagnostics(fit: ThreePortFit, a: Complex, b: Complex) -> list[tuple[Array,
     return reasons
 
 
+def _device(fit: ThreePortFit) -> protocol.Device:
+    parameters, diagnostics = (fit.parameters, fit.top), partial(_diagnostics, fit)
+    if (dc := fit.currents) is None:
+        return protocol.Device(parameters, _Evaluator(fit.spline, None, False), diagnostics, 1, 2, ())
+    bind = _Evaluator(fit.spline, Spline(dc.knots), dc.by_load)
+    supplies = dc.v_dc.coords["supply"].values.tolist()
+    return protocol.Device((*parameters, dc.coefficients, dc.v_dc), bind, diagnostics, 1, 2, tuple(supplies))
+
+
 @stored_as("three-port")
 @dataclass(frozen=True, eq=False, repr=False)
-class ThreePort(Result):
+class ThreePort(Biased, Result):
     """A three-port model: a linear three-port whose port 3 ends in a real reflection Gn that grows with the drive.
 
     ``model["S11"]`` to ``model["S33"]`` lie along `freq_hz`, and ``model["Gn"]`` also along the drive `w_dbm`. Port 3
@@ -182,7 +220,7 @@ class ThreePort(Result):
     Attributes
     ----------
     fits : tuple of ThreePortFit
-        The fit at each fundamental, with its limits and stray states. `at` picks one.
+        The fit at each fundamental and bias, with its limits and stray states. `at` picks one.
     name : str
         The model's name in warnings and budgets.
     held_out_nmse_db : dict of str to float
@@ -191,6 +229,10 @@ class ThreePort(Result):
         The reference impedance and plane of the waves.
     validation : Validation or None
         The details of that error.
+    biases : tuple of str
+        The labels that mark a bias. If there are any, the quantities lie along `fit`, with those labels and `freq_hz`.
+    between : dict of str to float
+        The values that `at` chose between measured ones. The fits are still those of the measured values.
 
     Examples
     --------
@@ -211,41 +253,73 @@ class ThreePort(Result):
     held_out_nmse_db: dict[str, float] = field(default_factory=dict)
     reference: Reference = field(default_factory=Reference)
     validation: Validation | None = None
+    biases: tuple[str, ...] = ()
+    between: dict[str, float] = field(default_factory=dict)
 
     family = "Three-port model"
 
     _headline = (("S21", "db"), ("S11", "db"))
 
-    @property
-    def fundamentals(self) -> Real:
-        return np.array([fit.freq_hz for fit in self.fits])
+    def _label(self, name: str) -> Array:
+        return np.array([fit.freq_hz if name == "freq_hz" else fit.bias[name] for fit in self.fits])
 
-    def at(self, freq_hz: float | None = None) -> ThreePortFit:
-        """The fit at one fundamental, with its limits and its stray states.
+    def _voltages(self) -> Real:
+        return np.array([fit.currents.v_dc.nominal.values if fit.currents else [] for fit in self.fits])
+
+    def _only(self, points: Index) -> Self:
+        return replace(self, fits=tuple(self.fits[point] for point in points))
+
+    def _typical_waves(self, freq_hz: float) -> tuple[Complex, Real]:
+        return region.matched_waves(self.at(freq_hz).top.nominal.item() * np.array([0.2, 0.5, 0.8]), 1, 2)
+
+    @overload
+    def at(self, freq_hz: float | None = None) -> ThreePortFit: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def at(self, freq_hz: float | None = None, **bias: float | str) -> Self: ...
+
+    def at(self, freq_hz: float | None = None, **bias: float | str) -> ThreePortFit | Self:
+        """The fit at one measured fundamental, with its limits and its stray states; or the model at one bias.
 
         Parameters
         ----------
         freq_hz : float, optional
             The fundamental in Hz, which may be left out if there is only one.
+        **bias : float or str
+            A value of any of the labels in `biases`, within the measured range. With these, the result is a model.
         """
-        return self.fits[self.fundamentals.tolist().index(protocol.fundamental(self, freq_hz))]
+        if bias:
+            return self.chosen(bias if freq_hz is None else bias | {"freq_hz": freq_hz})
+        if self.between:
+            raise InputError(
+                f"model '{self.name}' has no fit of its own at {self.between_in_words}, between the measured values. "
+                "Use predict, simulate or load_pull there, which interpolate"
+            )
+        points = np.flatnonzero(self._label("freq_hz") == protocol.measured_fundamental(self, freq_hz))
+        self._check_one_bias(points)
+        return self.fits[points[0]]
 
     def _fields(self) -> dict[str, Quantity]:
         return {
-            f"{fit.freq_hz} {place}": parameter
+            f"{fit.setting} {place}": parameter
             for fit in self.fits
-            for place, parameter in enumerate(self.device(fit.freq_hz).parameters)
+            for place, parameter in enumerate(_device(fit).parameters)
         }
+
+    def _stacked(self, by_fit: list[Quantity]) -> Quantity:
+        """One quantity for each fit, along a new first dimension."""
+        if not self.biases:
+            return stack(by_fit, "freq_hz", self._label("freq_hz").tolist()).transpose("freq_hz", ...)
+        labels = {name: ("fit", self._label(name)) for name in ("freq_hz", *self.biases)}
+        return stack(by_fit, "fit", list(range(len(by_fit)))).transpose("fit", ...).assign_coords(labels)
 
     def _make_groups(self) -> Iterator[Quantity]:
         # Gn comes first, since the table takes the order of its columns from the group that has every coordinate.
-        curves = stack([fit.reflection(fit.curve_dbm) for fit in self.fits], "freq_hz", self.fundamentals.tolist())
-        drives = ("freq_hz", "point"), np.array([fit.curve_dbm for fit in self.fits])
-        yield named_group(curves.transpose("freq_hz", "point").assign_coords(w_dbm=drives), [], ["Gn"])
-        by_frequency = [
-            apply(_coefficients, fit.sign, fit.parameters, mixes=["term"], returns=["name"]) for fit in self.fits
-        ]
-        yield named_group(stack(by_frequency, "freq_hz", self.fundamentals.tolist()), ["name"], NAMES)
+        curves = self._stacked([fit.reflection(fit.curve_dbm) for fit in self.fits])
+        drives = curves.dims, np.array([fit.curve_dbm for fit in self.fits])
+        yield named_group(curves.assign_coords(w_dbm=drives), [], ["Gn"])
+        by_fit = [apply(_coefficients, fit.sign, fit.parameters, mixes=["term"], returns=["name"]) for fit in self.fits]
+        yield named_group(self._stacked(by_fit), ["name"], NAMES)
 
     def device(self, freq_hz: float) -> protocol.Device:
         """The model at one fundamental, as a circuit uses it.
@@ -255,19 +329,16 @@ class ThreePort(Result):
         freq_hz : float
             The fundamental, in Hz.
         """
-        fit = self.at(freq_hz)
-        parameters, diagnostics = (fit.parameters, fit.top), partial(_diagnostics, fit)
-        if (dc := fit.currents) is None:
-            return protocol.Device(parameters, _Evaluator(fit.spline, None, False), diagnostics, 1, 2, ())
-        bind = _Evaluator(fit.spline, Spline(dc.knots), dc.by_load)
-        supplies = dc.v_dc.coords["supply"].values.tolist()
-        return protocol.Device((*parameters, dc.coefficients, dc.v_dc), bind, diagnostics, 1, 2, tuple(supplies))
+        if self.between:
+            return self._blended_device(freq_hz)
+        return _device(self.at(freq_hz))
 
     def scatter(self, freq_hz: float, a: Complex) -> Real:
         """The standard deviation (state, output) of a new reading about the model, besides its declared noise."""
-        fit = self.at(freq_hz)
+        nearest, measured_hz = self._nearest_measured(freq_hz)
+        fit = nearest.at(measured_hz)
         if fit.unexplained is None:
-            return np.zeros((len(a), 4 + len(self.device(freq_hz).supplies)))
+            return np.zeros((len(a), 4 + len(_device(fit).supplies)))
         known = fit.states.sel(column="w_dbm").values[fit.states.sel(column="status").values == USED]
         drive, order = dbm_from_wave(equations.internal_wave(fit.parameters.nominal.values, a[:, 0])), np.argsort(known)
         return np.column_stack([np.interp(drive, known[order], output) for output in fit.unexplained.values[order].T])
@@ -282,7 +353,7 @@ class ThreePort(Result):
         """
         if len(incident.harmonics) > 1 and incident.harmonics[0] == 1:
             incident = replace(incident, a=incident.a.isel(harmonic=[0]), b=incident.b.isel(harmonic=[0]))
-        return protocol.predict(self, incident)
+        return predict(self, incident)
 
     def gain_contours(self, drive_dbm: float, gain_db: float, freq_hz: float) -> list[Complex]:
         """The fitted stretches of the contours of one gain. See `protocol.HasGainContours`."""

@@ -20,7 +20,7 @@ from .forms import Form, Monomials, Network
 from .model import TimeDomainModel
 from .region import Region
 from .signals import Signals
-from .stimulus import choose_signals, sags
+from .stimulus import choose_signals, sags, voltage_steps
 from .taps import choose_taps
 from .training import Problem, train
 from .uncertainty import Estimator, LinearisedFit, weight_error
@@ -210,6 +210,7 @@ def fit_td_mtd(
         _volts=xr.DataArray(np.column_stack([volts.min(axis=0), volts.max(axis=0)])),
         _unexplained=xr.DataArray(assessment.fit_variance(squared_scatter - declared_variance)),
         _history=xr.DataArray(training.history),
+        _steps=voltage_steps(signals, waves),
     )
 
 

@@ -17,7 +17,11 @@ from ...rf.power import dbm_from_wave
 from ...rf.reference import Reference
 from ...rf.waves import Waves, named_supplies, named_waves
 from .. import protocol
+from ..between.blending import with_error_between
+from ..between.stencil import Stencil
+from ..prediction import predict
 from ..protocol import Device, Diagnostic
+from ..region import waves_amid
 from ..validation import Validation
 from .evaluation import Evaluator
 from .forms import Form
@@ -27,6 +31,7 @@ from .taps import Taps
 from .uncertainty import Parameters
 
 _SAME_BIAS = 0.01  # of the scale of a swept voltage, which is three times its standard deviation
+_SAME_STEP = 0.02  # of the narrowest step of a voltage: nearer to a measured value, nothing is interpolated
 
 
 def _sweep_responses(evaluators: list[Evaluator], incident: list[Complex], flat: Real) -> tuple[Array, ...]:
@@ -93,6 +98,7 @@ class TimeDomainModel(Result):
     _unexplained: xr.DataArray  # (2, output): one state's variance, as a constant and a factor on its incident power
     _history: xr.DataArray  # (iteration, port, 2): the NMSE in dB of the trained states and of the held-out ones
     _bias: dict[str, float] = field(default_factory=dict)  # the voltages that `at` has chosen
+    _steps: dict[str, list[float]] = field(default_factory=dict)  # the values of each voltage that was set in steps
 
     _headline = (("B21", "db"), ("B11", "db"))
 
@@ -206,11 +212,28 @@ class TimeDomainModel(Result):
                     f"model '{self.name}' covers {name} from {low:.3g} to {high:.3g} V: choose a bias, as in "
                     f"at = {{ {name} = {(low + high) / 2:.3g} }}, or with model.at(...)"
                 )
+        fundamental = self._signals.fundamentals.index(protocol.measured_fundamental(self, freq_hz))
+        device = self._device(fundamental)
+        for name, steps in self._steps.items():
+            measured, wanted = np.array(steps), self._bias[name]
+            at_a_step = np.abs(measured - wanted).min() < _SAME_STEP * np.diff(measured).min()
+            if measured[0] < wanted < measured[-1] and not at_a_step:
+                stencil = Stencil.around(measured, wanted)
+                at_nodes = [self.at(**{name: node})._device(fundamental) for node in stencil.nodes]
+                device = with_error_between(self, name, stencil, device, at_nodes)
+        return device
+
+    def _device(self, fundamental: int) -> Device:
         signals = self._signals
-        fundamental = signals.fundamentals.index(protocol.fundamental(self, freq_hz))
         evaluator = self._evaluator(fundamental)
         diagnostics = partial(self._diagnostics, fundamental)
         return Device((self.parameters,), evaluator, diagnostics, signals.harmonics, signals.ports, signals.supplies)
+
+    def typical_waves(self, freq_hz: float) -> tuple[Complex, Real]:
+        """Incident waves amid the measured ones. See `protocol.HasTypicalWaves`."""
+        fundamental = self._signals.fundamentals.index(protocol.measured_fundamental(self, freq_hz))
+        axis, outlines = self._region.axis.values[fundamental], self._region.outlines.values[fundamental]
+        return waves_amid(axis, outlines, self._signals.harmonics)
 
     def predict(self, incident: Waves) -> Waves:
         """The scattered waves and DC readings that the model gives for some incident waves.
@@ -225,7 +248,7 @@ class TimeDomainModel(Result):
         Waves
             The same states with the predicted `b`, `v_dc` and `i_dc`, as `muf.predict` gives them.
         """
-        return protocol.predict(self, incident)
+        return predict(self, incident)
 
     def scatter(self, freq_hz: float, a: Complex) -> Real:
         """The standard deviation (state, output) of a new reading about the model, besides its declared noise."""

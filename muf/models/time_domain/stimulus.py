@@ -6,8 +6,10 @@ import numpy as np
 import xarray as xr
 
 from ...engine import Array, Complex, Index, InputError, Quantity, Real, apply
+from ...rf.power import dbm_from_wave
 from ...rf.waves import Waves
 from ..options import as_names, check_inputs
+from ..tabulated.operating_points import bias_steps
 from ..wave_data import incident_names, independent_u, normalised, real_columns
 from .signals import Signals, rms, spectrum
 
@@ -76,6 +78,19 @@ def _swept_supplies(v_dc: Real, i_dc: Real, noise: Real) -> Array:
     threshold = np.maximum(_SWEPT * np.maximum(rms(v_dc), 0.5), 4 * rms(noise))
     beside_sag = rms(_unexplained_by(variation, i_dc - i_dc.mean(axis=0)))
     return (beside_sag > threshold) | (rms(variation) > 5 * threshold)
+
+
+def voltage_steps(signals: Signals, waves: Waves) -> dict[str, list[float]]:
+    """The rising values of each swept voltage that was set in clear steps, by its name."""
+    if waves.v_dc is None:
+        return {}
+    drive_dbm = dbm_from_wave(np.abs(waves.a.nominal.values[:, 0, 0]))
+    steps = {}
+    for port in signals.swept:
+        volts = waves.v_dc.nominal.sel(supply=port).values
+        if (step := bias_steps(volts, drive_dbm)) is not None:
+            steps[f"v{port}_dc"] = (np.bincount(step, volts) / np.bincount(step)).tolist()
+    return steps
 
 
 def sags(signals: Signals, scaled: Real) -> Real:

@@ -14,6 +14,7 @@ from ..view import Measure, View, magnitude, phase
 from .common import section
 from .general import build_section
 from .model_validation import held_out_part, validation_part
+from .xparameters import between_facts
 
 _GN = Measure("Gn", "value", "Gn")
 _DRIVE = "Drive |A11 + S32 A21| (dBm)"
@@ -27,13 +28,23 @@ _FORM = (
 
 def _against_drive(model: ThreePort) -> Sweep:
     drives = np.array([fit.curve_dbm for fit in model.fits])
-    drive, freq_hz = drives.ravel(), np.repeat(model.fundamentals, drives.shape[1])
+    drive, settings = drives.ravel(), [fit.setting for fit in model.fits for _ in fit.curve_dbm]
 
     def describe(point: int) -> str:
         level = f"{rounding.plain(drive[point])} dBm"
-        return f"{level}, {grids.hertz(freq_hz[point])}" if len(drives) > 1 else level
+        return f"{level}, {settings[point]}" if len(drives) > 1 else level
 
-    return Sweep(drive, _DRIVE, sweeps.by_fundamental(drive, freq_hz), describe, focus=0.9)
+    lines = sweeps.lines_by(drive, settings if len(drives) > 1 else None)
+    return Sweep(drive, _DRIVE, lines, describe, focus=0.9)
+
+
+def _against_frequency(model: ThreePort) -> Sweep:
+    freq_hz = np.array([fit.freq_hz for fit in model.fits])
+    if not model.biases:
+        return sweeps.over_frequency(freq_hz)
+    x, label = sweeps.frequency_axis(freq_hz)
+    biases = [fit.setting.partition(", ")[2] for fit in model.fits]
+    return Sweep(x, label, sweeps.lines_by(x, biases), lambda point: model.fits[point].setting)
 
 
 def _reflection(view: View, fit: ThreePortFit, points: Index) -> Plot:
@@ -77,7 +88,7 @@ def _reflection(view: View, fit: ThreePortFit, points: Index) -> Plot:
     lower.set(xlabel=_DRIVE, xlim=(x[0] - 0.5, last + 0.5))
     if hidden := int((~shown).sum()):
         notes.append(f"Not drawn: {rounding.counted(hidden, 'state')} at lower drives.")
-    return Plot(f"Gn at {grids.hertz(fit.freq_hz)}", canvas.image(upper), keys, " ".join(notes))
+    return Plot(f"Gn at {fit.setting}", canvas.image(upper), keys, " ".join(notes))
 
 
 def _coefficients(view: View, fit: ThreePortFit, point: int) -> Table:
@@ -91,7 +102,7 @@ def _coefficients(view: View, fit: ThreePortFit, point: int) -> Table:
     note = "Port 3 cannot be measured, so S31 is set to 1, and S33 to +j or -j, whichever makes Gn rise."
     if not fit.sign:
         note = "The trajectory is straight: S33 cannot be told from 0, so S31 and |S23| are set to 1."
-    caption = f"At {grids.hertz(fit.freq_hz)}, with {rounding.probability(view.coverage)} intervals"
+    caption = f"At {fit.setting}, with {rounding.probability(view.coverage)} intervals"
     return Table(caption, ["Coefficient", "Real part", "Imaginary part", "Size (dB)", "Phase (deg)"], rows, note=note)
 
 
@@ -104,14 +115,14 @@ def _states(model: ThreePort) -> Table:
             stray += ", ..."
         limits = [rounding.plain(round(limit, 2)) for limit in (fit.small_signal_dbm, fit.nonlinear_dbm)]
         counts = [f"{int((status == kind).sum()):,}" for kind in (USED, BEYOND)]
-        rows.append([grids.hertz(fit.freq_hz), stray or "none", *limits, *counts])
+        rows.append([fit.setting, stray or "none", *limits, *counts])
     header = ["Fundamental", "Stray states", "Linear to (dBm)", "Fitted to (dBm)", "States used", "Beyond the limit"]
     return Table("Limits of the drive, and states left out", header, rows, words=2)
 
 
 @build_section.register
 def _three_port_section(model: ThreePort, run: Run, name: str) -> Section:
-    view = View(run, name, sweeps.over_frequency(model.fundamentals))
+    view = View(run, name, _against_frequency(model))
     drive_view = view.along(_against_drive(model))
     shown = sweeps.spread(np.arange(len(model.fits)), _MOST_FUNDAMENTALS).tolist()
     text = _FORM
@@ -120,6 +131,7 @@ def _three_port_section(model: ThreePort, run: Run, name: str) -> Section:
     loads = list(dict.fromkeys(load for fit in model.fits for load in fit.loads))
     facts = {
         "Fundamental": grids.describe(model.fundamentals),
+        **between_facts(model),
         "Loads": "; ".join(loads) if len(loads) <= 8 else f"{len(loads):,}",
         "Waves modelled": "the fundamental only",
         "DC currents": "smooth functions of the drive" if model.fits[0].currents else "not measured",

@@ -1,5 +1,6 @@
 """An X-parameter model."""
 
+from ...models.between.biases import Biased
 from ...models.tabulated.families.xparameters import XParameters
 from ...models.tabulated.model import Tabulated
 from ...rf import grids
@@ -22,10 +23,17 @@ def drive_sweep(model: Tabulated) -> Sweep:
     def describe(point: int) -> str:
         return sweeps.describe_drive(drive[point], labels[point])
 
-    if len(model.fundamentals) == len(drive) > 1:
+    if len(set(freq_hz)) == len(drive) > 1:
         x, label = sweeps.frequency_axis(freq_hz)
         return Sweep(x, label, sweeps.lines_by(x), describe)
     return Sweep(drive, "Power of A11 (dBm)", sweeps.lines_by(drive, labels), describe, focus=0.75)
+
+
+def between_facts(model: Biased) -> dict[str, str]:
+    """What a section says of a model that is used between its measured biases or fundamentals."""
+    if not model.between:
+        return {}
+    return {"Interpolated to": f"{model.between_in_words}. The coefficients are those of the measured values"}
 
 
 @build_section.register
@@ -52,6 +60,7 @@ def _xparameters_section(model: XParameters, run: Run, name: str) -> Section:
     facts = {
         "Operating points": f"{len(view.sweep.x):,}",
         "Fundamental": grids.describe(model.fundamentals),
+        **between_facts(model),
         "Harmonics": str(model.harmonics),
         "Small inputs": ", ".join(model.inputs) or "none",
     }

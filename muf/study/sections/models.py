@@ -9,9 +9,9 @@ from pydantic import BeforeValidator, Field
 from ...engine import InputError, fields_of, located, suggestion, warn, without_warnings
 from ...io.formats import is_saved
 from ...io.parsing.options import Options
+from ...models.between.biases import at_bias
 from ...models.families import FAMILIES
 from ...models.protocol import Model
-from ...models.tabulated.model import Tabulated
 from ...models.validation import Validation, hold_out, validate
 from ...rf.waves import Waves
 from ..fields import Names, Parsed, Refers, Section, WrittenValue, exact_ohms
@@ -75,7 +75,7 @@ class BiasedFit(Fit):
 
     def at_bias(self, model: Any) -> Any:
         with located("at"):
-            return model.at(**self.at) if self.at else model
+            return at_bias(model, self.at)
 
 
 class TimeDomainFit(BiasedFit):
@@ -122,10 +122,8 @@ class FileSection(Section):
         if not any(value.mechanisms for value in fields_of(model).values()):
             warn(f"{path} holds no uncertainty, so this model counts as exact")
         if saved_by_muf and at:
-            if not isinstance(model, Tabulated):
-                raise InputError(f"at: the model in {path} has no biases to choose from")
             with located("at"):
-                model = model.at(**at)
+                model = at_bias(model, at)
         return replace(model, name=name)
 
     def build(self, name: str, results: Mapping[str, Any], sources: Sources) -> Any:

@@ -12,6 +12,7 @@ from ...engine import InputError, Quantity, located, suggestion
 from ...io.laboratory.definitions import read_definition
 from ...io.parsing import values
 from ...io.parsing.values import Value
+from ...models.between.biases import at_bias
 from ...rf.sparameters import SParameters
 from ..fields import OneOrMore, Parsed, Section, WrittenValue, listed
 from ..sources import Sources
@@ -160,9 +161,8 @@ def build_parts(
         with located(key):
             if entry.key == "model":
                 model, at = results[entry.name], entry.values.get("at")
-                if at and not getattr(model, "biases", None):
-                    raise InputError(f"at: model '{entry.name}' has no biases to choose from")
-                parts[name] = Part(model.at(**at) if at else model, *entry.nodes)
+                with located("at"):
+                    parts[name] = Part(at_bias(model, at), *entry.nodes)
             elif entry.key == "data":
                 parts[name] = Part(_network(entry, results, sources, notes), *entry.nodes)
             else:

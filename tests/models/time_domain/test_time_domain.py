@@ -96,8 +96,9 @@ def test_one_model_covers_several_fundamentals():
     assert model.port_nmse_db.shape == (3, 2)
     for freq_hz in THESIS_HZ:
         assert muf.validate(model, inside(harmonics=1, freq_hz=freq_hz)).nmse_db["B21"] < -50
-    with pytest.raises(muf.InputError, match="800 MHz"):
-        muf.simulate_chain([model], -10, freq_hz=800e6)
+    assert muf.validate(model, inside(harmonics=1, freq_hz=800e6)).nmse_db["B21"] < -50
+    with pytest.raises(muf.InputError, match="900 MHz is outside the measured range"):
+        muf.simulate_chain([model], -10, freq_hz=900e6)
 
 
 @pytest.mark.parametrize("count", range(1, 24))

@@ -89,6 +89,8 @@ class XParameters(Tabulated):
         How well it predicts states that were left out of the fit.
     unexplained : xarray.DataArray or None
         The standard deviation (point, output) of one state about the model that no declared noise explains.
+    between : dict of str to float
+        The values that `at` chose between measured ones. The coefficients are still those of the measured values.
     inputs : tuple of str
         The small waves that it depends on, such as "A21".
     limits : xarray.DataArray or None
