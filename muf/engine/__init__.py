@@ -52,6 +52,7 @@ from .inputs import (
     rms_uncertainty,
     triangular,
 )
+from .labels import labels_beside
 from .lifting.arithmetic import angle, decibels, nearest_angle, nearest_root, parts_of
 from .limits import NESTING, SAMPLES, VALUES, Limit, nesting_depth
 from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
@@ -127,6 +128,7 @@ __all__ = [  # noqa: RUF022
     # Errors, warnings and settings
     "InputError",
     "MufWarning",
+    "labels_beside",
     "located",
     "suggestion",
     "warn",

@@ -20,6 +20,7 @@ from .configuration import Settings, current_settings, settings
 from .errors import InputError, suggestion
 from .first_order import terms
 from .first_order.terms import Terms
+from .labels import labels_beside, relabelled
 from .mechanism import Mechanism
 from .monte_carlo import sampling
 from .monte_carlo.disk_samples import StoredSamples
@@ -122,7 +123,7 @@ class Core(NDArrayOperatorsMixin):
         The operation runs on the elements' flat positions, which then pick from the value, the terms and the samples.
         """
         flat_positions = np.arange(self._nominal.size).reshape(self.shape)
-        moved = change(self._nominal.copy(deep=False, data=flat_positions))
+        moved = relabelled(change(self._nominal.copy(deep=False, data=flat_positions)))
         positions = moved.values
         nominal = moved.copy(deep=False, data=np.asarray(self._nominal.values.ravel()[positions]))
         if self._ensemble is None or np.array_equal(positions, flat_positions):
@@ -188,7 +189,8 @@ class Core(NDArrayOperatorsMixin):
         return self._rearranged(lambda array: array.squeeze(dim, drop=drop))
 
     def expand_dims(self, dim: Any = None, **named: Any) -> Self:
-        return self._rearranged(lambda array: array.expand_dims(dim, **named))
+        new_dims = [dim] if isinstance(dim, str) else [*(dim or ()), *named]
+        return self._rearranged(lambda array: relabelled(array, new_dims).expand_dims(dim, **named))
 
     def rename(self, names: Mapping[Any, Any] | None = None, **named: Any) -> Self:
         """Rename dimensions and coordinates.
@@ -203,7 +205,8 @@ class Core(NDArrayOperatorsMixin):
         return self._rearranged(lambda array: array.rename(names, **named))
 
     def assign_coords(self, coords: Mapping[Any, Any] | None = None, **named: Any) -> Self:
-        return self._rearranged(lambda array: array.assign_coords(coords, **named))
+        labels = labels_beside(self.dims, {**(coords or {}), **named})
+        return self._rearranged(lambda array: array.assign_coords(labels))
 
     def drop_vars(self, names: str | Iterable[Hashable]) -> Self:
         return self._rearranged(lambda array: array.drop_vars(names, errors="ignore"))

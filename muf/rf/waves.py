@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import Array, InputError, Quantity, Real, Result, as_quantity, named_group, rearranged, stored_as
+from ..engine import (
+    Array,
+    InputError,
+    Quantity,
+    Real,
+    Result,
+    as_quantity,
+    labels_beside,
+    named_group,
+    rearranged,
+    stored_as,
+)
 from .reference import Reference
 
 DIMS = ("state", "harmonic", "port")
@@ -27,6 +38,11 @@ def named_waves(letter: str, waves: Quantity) -> Quantity:
 def named_supplies(letter: str, values: Quantity) -> Quantity:
     """DC readings (..., supply) as a group of a result, with names such as `v1_dc`."""
     return named_group(values, ["supply"], [f"{letter}{port}_dc" for port in values.coords["supply"].values])
+
+
+def without_labels(values: Quantity) -> Quantity:
+    """Waves or DC readings without their coordinates along `state`."""
+    return values.drop_vars([name for name, coordinate in values.coords.items() if "state" in coordinate.dims])
 
 
 def phase_turns(a: Array, harmonics: Array) -> Array:
@@ -120,7 +136,9 @@ class Waves(Result):
 
         def labelled(value: Quantity, dims: tuple[str, ...]) -> Quantity:
             numbers = {dim: np.arange(1, size + 1) for dim, size in zip(dims[1:], value.shape[1:], strict=True)}
-            return rearranged(value, lambda array: xr.DataArray(array.values, coords | numbers, dims))
+            return rearranged(
+                value, lambda array: xr.DataArray(array.values, labels_beside(dims, coords) | numbers, dims)
+            )
 
         a, b = (labelled(wave if wave.is_complex else wave + 0j, DIMS) for wave in waves)
         v_dc, i_dc = [labelled(supply, ("state", "supply")) for supply in supplies] or (None, None)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from datetime import datetime
 from functools import cache, partial
 
 import numpy as np
@@ -12,6 +13,8 @@ from support.load_pull import S, device, measure
 
 import muf
 from muf.models import families
+from muf.report import sections
+from muf.report.contents import Run
 
 SMALL = bench.rings([0.2], 4)
 
@@ -188,6 +191,41 @@ def test_packing_the_terms_as_for_large_data_changes_no_uncertainty(name, monkey
     np.testing.assert_allclose(
         uncertainty().sel(source=plain["source"]), plain, rtol=1e-4, atol=1e-6 * plain.values.max()
     )
+
+
+# Names that dimensions have somewhere between the waves and the report.
+DIMENSIONS = ("supply", "wave", "term", "output", "load", "point", "member", "circle", "n", "fit", "reading")
+
+
+def relabelled(waves, labels):
+    readings = waves.a, waves.b, waves.v_dc, waves.i_dc
+    return muf.Waves.from_arrays(waves.freq_hz, *readings, labels=labels)
+
+
+@pytest.mark.slow
+@every_family
+def test_labels_may_have_the_names_of_dimensions(name, tmp_path):
+    family, plain = FAMILIES[name], fitted(name)[0]
+    level = np.round(20 * np.log10(abs(plain.a.nominal.values[:, 0, 0])), 1)
+    marks = plain.a.coords["load"].values if name == "three-port" else level
+
+    def outcome(labels):
+        waves = relabelled(bench.noisy(plain, 2e-6), dict.fromkeys(labels, marks))
+        model = family.fit(waves, **({} if name.startswith("TD") else {"group_by": list(labels)}))
+        muf.save(model, tmp_path / "model.nc")
+        model = family.reload(muf.load(tmp_path / "model.nc"))
+        probe = relabelled(unseen(name), dict.fromkeys(labels, 1))
+        predicted = muf.predict(model, probe)
+        assert set(labels) <= set(predicted["i2_dc"].coords) & set(predicted.labels)
+        assert muf.validate(model, probe).nmse_db["B21"] < -40
+        tables, chosen = {"model": model.table(details=True)}, {"coverage": 0.95, "samples": 0}
+        sections.build(Run("", {"model": model}, tables, (), (), {}, chosen, "", "", datetime.now()), "model")
+        chain = muf.simulate_chain([model], -7, freq_hz=1e9)
+        return [result.table()[["nominal", "u_linear"]] for result in (model, predicted, chain)]
+
+    with muf.settings(samples=0):
+        for ours, expected in zip(outcome(DIMENSIONS), outcome(["mark"]), strict=True):
+            np.testing.assert_allclose(ours, expected, rtol=1e-9)
 
 
 @every_family

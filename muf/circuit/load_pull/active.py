@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...engine import Array, Complex, InputError, Quantity, Real, stack, warn
-from ...rf.waves import Waves, phase_turns
+from ...rf.waves import Waves, phase_turns, without_labels
 
 _SMALLEST_TARGET = 0.2  # nearer the chart's centre the tolerance stops shrinking, or no state could meet it
 _GROWTH = 3.0  # times the largest setting so far: a model from weak injections is not trusted with a strong one
@@ -182,7 +182,7 @@ def _join_states(states: Sequence[Waves], labels: dict[str, Any]) -> Waves:
     coords = {name: ("state", values) for name, values in (measured_labels | labels).items()}
 
     def join(name: str) -> Quantity:
-        rows = [getattr(state, name).drop_vars(["state", *measured_labels]).isel(state=0) for state in states]
+        rows = [without_labels(getattr(state, name)).isel(state=0) for state in states]
         return stack(rows, "state", range(len(rows))).transpose("state", ...).assign_coords(coords)
 
     v_dc, i_dc = (None, None) if first.i_dc is None else (join("v_dc"), join("i_dc"))

@@ -11,6 +11,7 @@ import xarray as xr
 from ..arrays import Array
 from ..errors import InputError
 from ..first_order.terms import Term, Terms
+from ..labels import labels_beside
 
 Dims = tuple[Hashable, ...]
 
@@ -115,16 +116,17 @@ class Layout:
         kept: dict[Hashable, Any] = {}
         clashing = set()
         for argument in self.arguments:
-            for name, coordinate in argument.coords.variables.items():
-                fits = all(sizes.get(dim) == size and dim not in coords for dim, size in coordinate.sizes.items())
-                if fits and (name not in dims or coordinate.ndim):
+            fitting = {
+                name: coordinate
+                for name, coordinate in argument.coords.variables.items()
+                if all(sizes.get(dim) == size and dim not in coords for dim, size in coordinate.sizes.items())
+            }
+            for name, coordinate in labels_beside(dims, fitting).items():
+                if name not in dims or coordinate.ndim:
                     other = kept.setdefault(name, coordinate)
                     if other is not coordinate and not other.equals(coordinate):
                         clashing.add(name)
         kept = {name: coordinate for name, coordinate in kept.items() if name not in clashing}
-        for name, coordinate in kept.items():
-            if name in dims and coordinate.dims != (name,):
-                raise InputError(f"the result has a dimension '{name}', which is also a label: rename that label")
         kept.update({name: values for name, values in coords.items() if name in dims})
         return xr.DataArray(np.array(result), dims=dims, coords=kept)
 

@@ -7,7 +7,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ...engine import BUDGET_PREFIX, COLUMNS, DETAILS, Array, Index, InputError, Quantity, printable, warn
+from ...engine import (
+    BUDGET_PREFIX,
+    COLUMNS,
+    DETAILS,
+    Array,
+    Index,
+    InputError,
+    Quantity,
+    labels_beside,
+    printable,
+    warn,
+)
 from ...rf import grids
 from ...rf.waves import DIMS, Waves
 from ..backend import Format, Source, Target, Writer, by_titles
@@ -17,7 +28,7 @@ from ..parsing.delimited import Table, as_cell, read_table
 
 REQUIRED = ("state", "freq_hz", "harmonic", "port", "a_re", "a_im", "b_re", "b_im")
 SUPPLIES = ("v_dc", "i_dc")
-_RESERVED = (*COLUMNS, *DETAILS, "supply", "wave", "term", "output")  # the last four are dimensions of results
+_RESERVED = (*COLUMNS, *DETAILS)
 
 
 def _read(source: Source) -> Waves:
@@ -123,8 +134,9 @@ def _supplies(table: Table, rows: Index, ports: Array, along: dict[str, object])
         )
     if not supplied.any():
         return [None, None]
-    coords = along | {"supply": ports[supplied]}
-    return [Quantity(xr.DataArray(readings[:, 0, supplied], coords, ("state", "supply"))) for readings in values]
+    dims = ("state", "supply")
+    coords = labels_beside(dims, along) | {"supply": ports[supplied]}
+    return [Quantity(xr.DataArray(readings[:, 0, supplied], coords, dims)) for readings in values]
 
 
 def wave_table_text(waves: Waves, title: str = "") -> str:

@@ -29,7 +29,7 @@ from ...engine import (
     warn,
 )
 from ...rf.reference import UNPHASED_WAVES
-from ...rf.waves import Waves
+from ...rf.waves import Waves, without_labels
 from ..validation import Validation
 from ..wave_data import normalised, real_columns
 from . import drift
@@ -201,7 +201,7 @@ def _by_point(waves: Waves, points: OperatingPoints) -> list[Quantity]:
     members = xr.DataArray(points.members, dims=("point", "member"))
     no_supplies = Quantity(xr.DataArray(np.zeros((len(waves.freq_hz), 0)), dims=("state", "supply")))
     readings = (no_supplies if field is None else field for field in (waves.a, waves.b, waves.v_dc, waves.i_dc))
-    return [field.drop_vars(["state", "freq_hz", *waves.labels]).isel(state=members) for field in readings]
+    return [without_labels(field).isel(state=members) for field in readings]
 
 
 def _mean_voltages(v_dc: Quantity, points: OperatingPoints) -> Quantity:
