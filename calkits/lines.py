@@ -75,6 +75,11 @@ def effective_permittivity(freq_hz: Number, gamma: Number) -> Array:
     return -np.square(gamma * (SPEED_OF_LIGHT / (2 * np.pi * np.asarray(freq_hz))))
 
 
+def off_zero(freq_hz: Number) -> Array:
+    """The frequencies, with 0 Hz made so slightly positive that a model gives its limit there, and not 0/0."""
+    return np.where(np.equal(freq_hz, 0), 1e-30, freq_hz)
+
+
 def _surface_impedance(omega: Number, conductivity: Number) -> Array:
     return (1 + 1j) * np.sqrt(omega * MU_0 / (2 * np.asarray(conductivity)))
 
@@ -87,6 +92,7 @@ def coaxial_line(
     conductivity: Number = np.inf,
     permittivity: Number = 1.0,
     loss_tangent: Number = 0.0,
+    crowding: bool = True,
 ) -> Line:
     """The TEM mode of a coaxial line, with conductors many skin depths thick.
 
@@ -104,6 +110,8 @@ def coaxial_line(
         The relative permittivity of the filling.
     loss_tangent : float or array
         The loss tangent of the filling.
+    crowding : bool
+        Whether the loss includes that of the current which crowds towards the narrow side of an eccentric line.
 
     Returns
     -------
@@ -115,11 +123,14 @@ def coaxial_line(
     >>> print(f"{calkits.coaxial_line(10e9, 1.52e-3, 3.5e-3).impedance.real:.2f} ohm")
     50.01 ohm
     """
-    d, big_d, omega = inner_diameter, outer_diameter, 2 * np.pi * freq_hz
+    d, big_d, omega = inner_diameter, outer_diameter, 2 * np.pi * off_zero(freq_hz)
     shape = np.arccosh((big_d**2 + d**2 - 4 * eccentricity**2) / (2 * big_d * d))
-    series = (
-        1j * omega * MU_0 * shape / (2 * np.pi) + _surface_impedance(omega, conductivity) * (1 / d + 1 / big_d) / np.pi
-    )
+    # With its current crowded, each conductor has the loss of one of a smaller diameter.
+    apart = 2 * eccentricity if crowding else 0
+    inner = d * np.sqrt(1 - (2 * d * apart / (big_d**2 - d**2 - apart**2)) ** 2)
+    outer = big_d * np.sqrt(1 - (2 * big_d * apart / (big_d**2 - d**2 + apart**2)) ** 2)
+    walls = _surface_impedance(omega, conductivity) * (1 / inner + 1 / outer) / np.pi
+    series = 1j * omega * MU_0 * shape / (2 * np.pi) + walls
     shunt = omega * 2 * np.pi * EPSILON_0 * permittivity / shape * (loss_tangent + 1j)
     gamma = _forward_root(series * shunt)
     return Line(gamma, gamma / shunt)
@@ -154,13 +165,20 @@ def waveguide_cutoff(width: Number, permittivity: Number = 1.0) -> Array:
 
 
 def rectangular_waveguide(
-    freq_hz: Number, width: Number, height: Number, conductivity: Number = np.inf, permittivity: Number = 1.0
+    freq_hz: Number,
+    width: Number,
+    height: Number,
+    conductivity: Number = np.inf,
+    permittivity: Number = 1.0,
+    corner_radius: Number = 0.0,
+    port_width: Number | None = None,
 ) -> Line:
     """The TE10 mode of a rectangular waveguide, above its cutoff.
 
     The wall's reactance adds as much to beta as its resistance does to alpha. The impedance is the wave impedance times
-    2 height/width, the ratio of V^2 to 2 P. Between guides of slightly different size it gives the reflection of the
-    step, apart from the step's small reactance.
+    2 height/port_width. A small step between two guides reflects as the wave impedance times the height, with no factor
+    for the width. So **give guides that are joined the same `port_width`**: their impedances then give the step's
+    reflection, apart from its small reactance.
 
     Parameters
     ----------
@@ -172,6 +190,11 @@ def rectangular_waveguide(
         The conductivity of the metal, in S/m; lossless by default.
     permittivity : float or array
         The relative permittivity of the filling.
+    corner_radius : float or array
+        The radius of the four inner corners, in m.
+    port_width : float or array, optional
+        The width of the guide that this one is joined to, in m. By default it is its own, which makes the impedance
+        the ratio of V^2 to 2 P.
 
     Returns
     -------
@@ -186,11 +209,21 @@ def rectangular_waveguide(
     >>> print(f"{8.686 * guide.gamma.real:.3f} dB/m")
     0.108 dB/m
     """
+    port_width = width if port_width is None else port_width
+    # The corners hold the same field as the narrow walls, so their metal acts as if it were spread over those.
+    width = width - (4 - np.pi) * corner_radius**2 / height
     omega, cutoff = 2 * np.pi * freq_hz, waveguide_cutoff(width, permittivity)
+    surface = _surface_impedance(omega, conductivity)
     lossless = propagation_constant(freq_hz, permittivity, cutoff)
-    wall = _surface_impedance(omega, conductivity) * (1 + 2 * height / width * (cutoff / freq_hz) ** 2) / height
+    wall = surface * (1 + 2 * height / width * (cutoff / freq_hz) ** 2) / height
     gamma = lossless + wall * 1j * omega * EPSILON_0 * permittivity / lossless
-    return Line(gamma, 2 * height / width * 1j * omega * MU_0 / gamma)
+    series = 1j * omega * MU_0 + 2 * surface / height  # the current along the guide flows in the broad walls
+    return Line(gamma, 2 * height / port_width * series / gamma)
+
+
+def end_wall_impedance(freq_hz: Number, height: Number, port_width: Number, conductivity: Number = np.inf) -> Array:
+    """The impedance of a metal wall across a waveguide, on the scale of `rectangular_waveguide`."""
+    return 2 * height / port_width * _surface_impedance(2 * np.pi * freq_hz, conductivity)
 
 
 def planar_impedance(freq_hz: Number, gamma: Number, capacitance: Number, loss_tangent: Number = 0.0) -> Array:

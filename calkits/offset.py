@@ -6,7 +6,7 @@ one-way `delay` in s, the `loss` in ohm/s at 1 GHz, and coefficient k in F/Hz^k 
 
 import numpy as np
 
-from .lines import Array, Line, Number, line_network, terminated
+from .lines import Array, Line, Number, line_network, off_zero, terminated
 
 
 def offset_thru(
@@ -39,6 +39,7 @@ def offset_thru(
     0.9978 at -36.1 degrees
     """
     z0 = reference if z0 is None else z0
+    freq_hz = off_zero(freq_hz)
     omega, skin = 2 * np.pi * freq_hz, loss * np.sqrt(freq_hz / 1e9)
     per_second = 1j * omega + (1 + 1j) * skin / (2 * z0)
     return line_network(Line(per_second, z0 + (1 - 1j) * skin / (2 * omega)), delay, reference)
@@ -87,9 +88,13 @@ def offset_load(
     l1: Number = 0,
     l2: Number = 0,
     l3: Number = 0,
+    c0: Number = 0,
+    c1: Number = 0,
+    c2: Number = 0,
+    c3: Number = 0,
     **offset: Number,
 ) -> Array:
-    """A resistance in series with an inductance, behind an offset line.
+    """A resistance in series with an inductance, with a capacitance across both, behind an offset line.
 
     Parameters
     ----------
@@ -101,6 +106,8 @@ def offset_load(
         In ohms; the port's impedance by default.
     l0, l1, l2, l3 : float or array
         The inductance is l0 + l1 f + l2 f^2 + l3 f^3, with coefficient k in H/Hz^k.
+    c0, c1, c2, c3 : float or array
+        The capacitance is c0 + c1 f + c2 f^2 + c3 f^3, with coefficient k in F/Hz^k.
     **offset
         The offset line's `delay`, `loss` and `z0`, as in `offset_thru`.
 
@@ -116,6 +123,7 @@ def offset_load(
     """
     resistance = reference if resistance is None else resistance
     impedance = resistance + 2j * np.pi * freq_hz * _cubic(freq_hz, l0, l1, l2, l3)
+    impedance = impedance / (1 + 2j * np.pi * freq_hz * _cubic(freq_hz, c0, c1, c2, c3) * impedance)
     return terminated(offset_thru(freq_hz, reference, **offset), (impedance - reference) / (impedance + reference))
 
 
@@ -129,7 +137,8 @@ def offset_short(freq_hz: Number, reference: Number, **parameters: Number) -> Ar
     reference : float or array
         The port's impedance, in ohms.
     **parameters
-        The inductance's `l0` to `l3` as in `offset_load`, and `delay`, `loss` and `z0` as in `offset_thru`.
+        `l0` to `l3`, `c0` to `c3` and a `resistance` (zero by default) as in `offset_load`, and `delay`, `loss` and
+        `z0` as in `offset_thru`.
 
     Returns
     -------
@@ -142,4 +151,4 @@ def offset_short(freq_hz: Number, reference: Number, **parameters: Number) -> Ar
     >>> print(f"{np.angle(reflection, deg=True):.2f} degrees")
     157.08 degrees
     """
-    return offset_load(freq_hz, reference, 0, **parameters)
+    return offset_load(freq_hz, reference, parameters.pop("resistance", 0), **parameters)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,12 @@ from .frequencies import at_frequencies
 
 _OFFSET = {"delay": "s", "loss": "ohm/s", "z0": "ohm"}
 _INDUCTANCE = {"l0": "H", "l1": "H/Hz", "l2": "H/Hz^2", "l3": "H/Hz^3"}
-_GUIDE = {"length": "m", "width": "m", "height": "m", "conductivity": "S/m", "permittivity": ""}
+_CAPACITANCE = {"c0": "F", "c1": "F/Hz", "c2": "F/Hz^2", "c3": "F/Hz^3"}
+_TERMINATION = _OFFSET | {"resistance": "ohm"} | _INDUCTANCE | _CAPACITANCE
+_GUIDE = {"length": "m", "width": "m", "height": "m", "conductivity": "S/m", "permittivity": "", "corner_radius": "m"}
 _COAX = {"length": "m", "inner_diameter": "m", "outer_diameter": "m", "eccentricity": "m", "conductivity": "S/m"}
 _COAX |= {"permittivity": "", "loss_tangent": "", "pin_diameter": "m", "pin_gap": "m", "gap_share": ""}
-_GUIDE_CROSS_SECTION = ("width", "height", "conductivity", "permittivity")
+_GUIDE_CROSS_SECTION = ("width", "height", "conductivity", "permittivity", "corner_radius")
 _COAX_CROSS_SECTION = (
     "inner_diameter",
     "outer_diameter",
@@ -38,13 +41,15 @@ MODELS: dict[str, tuple[dict[str, str], int]] = {
     "waveguide-line": (_GUIDE, 1),
     "planar-line": ({"length": "m", "capacitance": "F/m", "loss_tangent": ""}, 2),
     "waveguide-short": (_GUIDE, 1),
-    "offset-short": (_OFFSET | _INDUCTANCE, 0),
-    "offset-open": (_OFFSET | {"c0": "F", "c1": "F/Hz", "c2": "F/Hz^2", "c3": "F/Hz^3"}, 0),
-    "offset-load": (_OFFSET | {"resistance": "ohm"} | _INDUCTANCE, 0),
+    "offset-short": (_TERMINATION, 0),
+    "offset-open": (_OFFSET | _CAPACITANCE, 0),
+    "offset-load": (_TERMINATION, 0),
     "offset-thru": (_OFFSET, 0),
     "reflection": ({"gamma": ""}, 1),
     "data": ({}, 0),
 }
+# What a model does not take from a kit's [common] table: a capacitance there is for opens, a resistance for loads.
+NOT_COMMON = {"offset-short": ("resistance", *_CAPACITANCE), "offset-load": tuple(_CAPACITANCE)}
 METER_TERMS = ("mismatch", "reference", "instrumentation", "zero_set", "carry_over", "linearity", "factor")
 
 Parameters = Mapping[str, Quantity]
@@ -80,7 +85,7 @@ class Ports:
     def check(self, freq_hz: Real, what: str) -> None:
         """Refuse frequencies outside the band. `what` names the part of the kit that is used there."""
         low, high = self.band
-        outside = (freq_hz < low * (1 - 1e-9)) | (freq_hz > high * (1 + 1e-9)) | (freq_hz <= 0)
+        outside = (freq_hz < low * (1 - 1e-9)) | (freq_hz > high * (1 + 1e-9))
         if outside.any():
             raise InputError(
                 f"{what} of {self.kit} is used at {grids.bands(freq_hz, outside)}, outside the kit's band of "
@@ -117,6 +122,10 @@ def line_section(gamma: Array, impedance: Array, length: Array, reference: Array
     return calkits.line_network(lines.Line(gamma, impedance), length, reference, series or (0, 0))  # type: ignore[arg-type]
 
 
+def _ended_in(section: Complex, impedance: Complex, reference: Complex) -> Complex:
+    return lines.terminated(section, (impedance - reference) / (impedance + reference))
+
+
 @dataclass(frozen=True, eq=False)
 class KitStandard:
     """One standard of a kit. It serves as a `definition`, or as the `length` of a TRL line."""
@@ -134,6 +143,18 @@ class KitStandard:
     def _parameters_named(self, *names: str) -> Parameters:
         return {name: self.parameters[name] for name in names if name in self.parameters}
 
+    def _guide_shape(self) -> Parameters:
+        """A waveguide's cross-section, which is that of the ports except where the standard has its own."""
+        ports = self.ports.guide or {}
+        return {**ports, **self._parameters_named(*_GUIDE_CROSS_SECTION), "port_width": ports["width"]}
+
+    def _shorted(self, section: Quantity, freq_hz: Real) -> Quantity:
+        """The reflection of a length of waveguide that ends in a wall of its own metal."""
+        shape = self._guide_shape()
+        wall = {name: shape[name] for name in ("height", "port_width", "conductivity") if name in shape}
+        impedance = _apply_with_keywords(lines.end_wall_impedance, along_frequency(freq_hz), keywords=wall)
+        return apply(_ended_in, section, impedance, self.ports.impedance(freq_hz), mixes=PORTS)
+
     def line(self, freq_hz: Real, measured_gamma: Quantity | None = None) -> tuple[Quantity | None, Quantity]:
         """A line's gamma in 1/m and its impedance in ohms.
 
@@ -143,10 +164,11 @@ class KitStandard:
         grid = along_frequency(freq_hz)
         if self.model == "coaxial-line":
             shape = self._parameters_named(*_COAX_CROSS_SECTION)
-            return tuple(_apply_with_keywords(calkits.coaxial_line, grid, keywords=shape))
+            # Around a centred conductor the crowding is negligible, and stored samples of such lines are without it.
+            off_centre = "eccentricity" in shape and bool(shape["eccentricity"].nominal.item())
+            return tuple(_apply_with_keywords(partial(calkits.coaxial_line, crowding=off_centre), grid, keywords=shape))
         if self.model.startswith("waveguide"):
-            shape = {**(self.ports.guide or {}), **self._parameters_named(*_GUIDE_CROSS_SECTION)}
-            return tuple(_apply_with_keywords(calkits.rectangular_waveguide, grid, keywords=shape))
+            return tuple(_apply_with_keywords(calkits.rectangular_waveguide, grid, keywords=self._guide_shape()))
         if measured_gamma is None:
             raise InputError(f"{self.title} is a planar line, whose gamma only TRL can find; it defines no standard")
         shape = self._parameters_named("capacitance", "loss_tangent")
@@ -176,7 +198,7 @@ class KitStandard:
             section = *self.line(freq_hz), self.parameters["length"], self.ports.impedance(freq_hz)
             s = apply(line_section, *section, *self.gaps(freq_hz), returns=PORTS)
             if self.model == "waveguide-short":
-                s = apply(lines.terminated, s, -1.0, mixes=PORTS)
+                s = self._shorted(s, freq_hz)
         return SParameters.from_arrays(freq_hz, s, reference=self.ports.reference, source=self.title)
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 import calkits
 
-from ...calibration.kit import METER_TERMS, MODELS, Adapter, Comb, Kit, KitStandard, Meter, Ports
+from ...calibration.kit import METER_TERMS, MODELS, NOT_COMMON, Adapter, Comb, Kit, KitStandard, Meter, Ports
 from ...calibration.standards import warn_of_gain
 from ...engine import InputError, Quantity, from_covariance, located, stack, suggestion
 from ...rf import grids
@@ -25,6 +25,7 @@ from .definitions import ORIGIN, read_definition
 _UNITS = {name: unit for units, _ in MODELS.values() for name, unit in units.items()}
 _POSITIVE = {"inner_diameter", "outer_diameter", "pin_diameter", "width", "height"}
 _POSITIVE |= {"conductivity", "permittivity", "capacitance", "z0", "factor"}
+_APERTURE = ("width", "height")
 _TOP = ("title", "serial", "band", "impedance", "waveguide", "common", "standards", "meter", "comb")
 
 
@@ -152,7 +153,7 @@ class _Reader:
             }
         guide = None
         if "waveguide" in top:
-            with self.table("waveguide", top["waveguide"], ("width", "height"), ("width", "height")) as table:
+            with self.table("waveguide", top["waveguide"], (*_APERTURE, "corner_radius"), _APERTURE) as table:
                 guide = {
                     name: self.quantity(f"waveguide.{name}", entry, "m", "line dimensions")
                     for name, entry in table.items()
@@ -192,7 +193,8 @@ class _Reader:
         required = [parameter for parameter in list(units)[:count] if parameter not in common]
         with self.table(key, given, ("model", *units), required) as table:
             self.listing[key] = key, model, ""
-            parameters = {parameter: value for parameter, value in common.items() if parameter in units}
+            shared = units.keys() - NOT_COMMON.get(model, ())
+            parameters = {parameter: value for parameter, value in common.items() if parameter in shared}
             for parameter, value in table.items():
                 if parameter != "model":
                     origin = _origin(parameter) if model.endswith("-line") else ORIGIN
@@ -294,12 +296,15 @@ def _check_shape(model: str, sizes: dict[str, Any], ports: Ports) -> None:
     if model.startswith("waveguide") != (ports.guide is not None) and model != "reflection":
         needs = "with" if ports.guide is None else "without"
         raise InputError(f"the model '{model}' is for a kit {needs} a [waveguide] table")
-    not_negative = ["loss", "loss_tangent", "resistance"]
+    not_negative = ["loss", "loss_tangent", "resistance", "corner_radius"]
     if model.endswith("-line"):
         not_negative.append("length")
     for name in not_negative:
         if sizes.get(name, 0) < 0:
             raise InputError(f"{name} is {sizes[name]:g}; expected zero or more")
+    aperture = {name: value.nominal.item() for name, value in (ports.guide or {}).items()} | sizes
+    if 2 * aperture.get("corner_radius", 0) > aperture.get("height", np.inf):
+        raise InputError(f"corner_radius is {aperture['corner_radius']:g} m; expected at most half the height")
     if model != "coaxial-line":
         return
     if not 0 <= sizes.get("gap_share", 0) <= 1:
