@@ -18,7 +18,7 @@ from ..rf.reference import Reference
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.transforms import WAVE_AXES
 from ..rf.waves import Waves
-from . import planes, tiers
+from . import consistency, planes, tiers
 from .correction import Calibration, calibration_from
 from .error_boxes import correct_waves
 from .error_models import OnePortBox
@@ -114,6 +114,7 @@ def calibrate_power(
         raise InputError(f"the meter's factor is {factor.nominal.values}; expected a positive ratio of powers")
     if readings.dims != ("freq_hz",):
         raise InputError("the power readings are one number; expected one for each frequency, along 'freq_hz'")
+    consistency.check_sensor(a, b, measured.source)
     if adapter := adapter or meter.adapter:
         gamma = None if meter.gamma is None else _on_grid(meter.gamma, grid, measured.source, "the sensor's reflection")
         a, b = apply(_at_sensor, a, b, adapter_at(adapter, grid, measured.source), gamma, mixes=PORTS)
@@ -163,6 +164,7 @@ def calibrate_phase(
     adapter_s = adapter_at(adapter, grid, measured.source) if adapter else None
     ratio = apply(_sent_over_seen, a, b, phase_deg, gamma, adapter_s, mixes=PORTS)
     _check_finite(ratio, b, f"{measured.source} shows no wave coming from the comb")
+    consistency.check_comb(a, b, measured.source)
     if calibration.sign_in_doubt:
         warn(tiers.DOUBTFUL_TIERS)
     return replace(calibration, phase=angle(ratio))

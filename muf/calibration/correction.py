@@ -13,7 +13,7 @@ from ..engine import STORED_KINDS, InputError, Quantity, Real, Result, apply, na
 from ..rf.reference import RELATIVE_WAVES, UNPHASED_WAVES, Reference
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
-from . import planes, tiers
+from . import consistency, planes, tiers
 from .error_models import ErrorModel, error_model_of
 from .frequencies import at_frequencies, frequencies_used, wave_frequencies
 
@@ -160,8 +160,21 @@ class Calibration(Result):
         """
         model = error_model_of(self)
         model.check_correctable(raw, port)
-        if isinstance(raw, Waves):
-            return self._correct_waves(model, raw, relative)
+        corrected = (
+            self._correct_waves(model, raw, relative)
+            if isinstance(raw, Waves)
+            else self._correct_ratios(model, raw, port)
+        )
+        consistency.check_corrected(corrected)
+        return corrected
+
+    def _correct_ratios(self, model: ErrorModel, raw: SParameters, port: int | None) -> SParameters:
+        consistency.check_readings(raw)
+        if self.read_ohms and raw.reference.ohms and not set(raw.reference.ohms) <= set(self.read_ohms):
+            warn(
+                f"{raw.source} states {raw.reference.impedance}, and the standards' files state "
+                f"{Reference().at(self.read_ohms).impedance}: was it saved with other settings, or corrected already?"
+            )
         if not port and raw.ports > 1 and len(self.ports) > 1:
             return SParameters(model.correct_network(raw), self.reference, raw.source, switch_free=True)
         reflection_port = port or self.ports[0]
@@ -274,5 +287,6 @@ def calibration_from(
     method: str, model: ErrorModel, identity: str, reference: Reference, **surroundings: Any
 ) -> Calibration:
     """The calibration around an error model that a method has solved for. `surroundings` are any other fields."""
+    consistency.check_terms(model.terms, model.ports)
     stored_class = STORED_KINDS[model.stored_kind]
     return stored_class(method=method, identity=identity, reference=reference, **vars(model), **surroundings)

@@ -12,19 +12,36 @@ import calkits
 from calkits import instruments, lines
 
 from ..engine import Array, Complex, InputError, Quantity, Real, apply, suggestion
-from ..rf import grids
+from ..rf import grids, units
 from ..rf.power import watts_from_dbm
 from ..rf.reference import Reference
 from ..rf.sparameters import PORTS, SParameters
 from .frequencies import at_frequencies
 
-_OFFSET = {"delay": "s", "loss": "ohm/s", "z0": "ohm"}
-_INDUCTANCE = {"l0": "H", "l1": "H/Hz", "l2": "H/Hz^2", "l3": "H/Hz^3"}
-_CAPACITANCE = {"c0": "F", "c1": "F/Hz", "c2": "F/Hz^2", "c3": "F/Hz^3"}
-_TERMINATION = _OFFSET | {"resistance": "ohm"} | _INDUCTANCE | _CAPACITANCE
-_GUIDE = {"length": "m", "width": "m", "height": "m", "conductivity": "S/m", "permittivity": "", "corner_radius": "m"}
-_COAX = {"length": "m", "inner_diameter": "m", "outer_diameter": "m", "eccentricity": "m", "conductivity": "S/m"}
-_COAX |= {"permittivity": "", "loss_tangent": "", "pin_diameter": "m", "pin_gap": "m", "gap_share": ""}
+_OFFSET = {"delay": units.OFFSET_DELAY, "loss": units.OFFSET_LOSS, "z0": units.OHM}
+_INDUCTANCE = {f"l{power}": unit for power, unit in enumerate(units.SHORT_INDUCTANCE)}
+_CAPACITANCE = {f"c{power}": unit for power, unit in enumerate(units.OPEN_CAPACITANCE)}
+_TERMINATION = _OFFSET | {"resistance": units.RESISTANCE} | _INDUCTANCE | _CAPACITANCE
+_GUIDE = {
+    "length": units.METRE,
+    "width": units.GUIDE_SIDE,
+    "height": units.GUIDE_SIDE,
+    "conductivity": units.CONDUCTIVITY,
+    "permittivity": units.PERMITTIVITY,
+    "corner_radius": units.CORNER_RADIUS,
+}
+_COAX = {
+    "length": units.METRE,
+    "inner_diameter": units.DIAMETER,
+    "outer_diameter": units.DIAMETER,
+    "eccentricity": units.GAP,
+    "conductivity": units.CONDUCTIVITY,
+    "permittivity": units.PERMITTIVITY,
+    "loss_tangent": units.LOSS_TANGENT,
+    "pin_diameter": units.DIAMETER,
+    "pin_gap": units.GAP,
+    "gap_share": units.SHARE,
+}
 _GUIDE_CROSS_SECTION = ("width", "height", "conductivity", "permittivity", "corner_radius")
 _COAX_CROSS_SECTION = (
     "inner_diameter",
@@ -36,16 +53,19 @@ _COAX_CROSS_SECTION = (
 )
 
 # For each model: its parameters with their units, and how many of them, counted from the first, are required.
-MODELS: dict[str, tuple[dict[str, str], int]] = {
+MODELS: dict[str, tuple[dict[str, units.Unit], int]] = {
     "coaxial-line": (_COAX, 3),
     "waveguide-line": (_GUIDE, 1),
-    "planar-line": ({"length": "m", "capacitance": "F/m", "loss_tangent": ""}, 2),
+    "planar-line": (
+        {"length": units.METRE, "capacitance": units.FARAD_PER_METRE, "loss_tangent": units.LOSS_TANGENT},
+        2,
+    ),
     "waveguide-short": (_GUIDE, 1),
     "offset-short": (_TERMINATION, 0),
     "offset-open": (_OFFSET | _CAPACITANCE, 0),
     "offset-load": (_TERMINATION, 0),
     "offset-thru": (_OFFSET, 0),
-    "reflection": ({"gamma": ""}, 1),
+    "reflection": ({"gamma": units.REFLECTION}, 1),
     "data": ({}, 0),
 }
 # What a model does not take from a kit's [common] table: a capacitance there is for opens, a resistance for loads.

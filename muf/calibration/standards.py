@@ -12,6 +12,7 @@ from ..rf import grids, readings
 from ..rf.reference import Reference
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
+from .consistency import check_readings
 from .error_models import one_port_of
 from .frequencies import CALIBRATION, at_frequencies
 from .kit import KitStandard, along_frequency
@@ -102,6 +103,7 @@ def on_grid(measured: SParameters, first: SParameters) -> Quantity:
     if not isinstance(measured, SParameters):
         raise InputError(f"{measured.source} is a wave table; this standard needs a Touchstone or .w2p file")
     grids.check_same(first.freq_hz, measured.freq_hz, first.source, measured.source)
+    check_readings(measured)
     return measured.s.assign_coords(freq_hz=first.freq_hz)
 
 
@@ -120,6 +122,7 @@ def check_thru(thru: Standard) -> SParameters:
     if not isinstance(thru.measured, SParameters):
         raise InputError(f"{thru.source}: the thru needs one two-port measurement, a Touchstone or .w2p file")
     thru.measured.require_ports(2, "a thru")
+    check_readings(thru.measured)
     s = np.abs(thru.measured.s.nominal.values)
     if not (np.minimum(s[:, 1, 0], s[:, 0, 1]) > 0).any():
         raise InputError(f"{thru.source} transmits nothing in one direction, so it is no thru")
@@ -176,10 +179,13 @@ def warn_of_gain(definition: SParameters) -> None:
         )
 
 
-def reference_of(definitions: Sequence[SParameters], ohms: float | None) -> Reference:
+def reference_of(
+    definitions: Sequence[SParameters], ohms: float | None, measured: SParameters | None = None
+) -> Reference:
     """The impedance that all the definitions refer to.
 
-    A definition that is a plain number takes the impedance of the others, or else `ohms`, or else 50 ohm.
+    A definition that is a plain number takes the impedance of the others, or else `ohms`, or else 50 ohm. The label
+    on a raw file says nothing of the standards, but a warning is given if that of `measured` speaks against 50 ohm.
     """
     stated = {definition.source: definition.reference for definition in definitions if definition.reference.ohms}
     if ohms is not None:
@@ -191,6 +197,11 @@ def reference_of(definitions: Sequence[SParameters], ohms: float | None) -> Refe
     guides = [definition.reference for definition in definitions if "waveguide" in definition.reference.impedance]
     if guides and ohms is None:
         return replace(guides[0], plane=plane)
+    if not stated and measured is not None and set(measured.reference.ohms) - {50}:
+        warn(
+            f"{measured.source} states {measured.reference.impedance}, but nothing gives the standards' impedance, so "
+            "the results are labelled 50 ohm: set `impedance` to that of the load"
+        )
     return Reference(plane=plane).at(next(iter(stated.values())).ohms if stated else 50)
 
 

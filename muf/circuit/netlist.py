@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from . import network, reflections
 from .parts import GROUND, KINDS, OPEN, Part, checked_value
 
 INPUT, OUTPUT = "in", "out"
+_USUAL_NODES = {"gnd": GROUND, "ground": GROUND, "0": GROUND, "open": OPEN}
 _ACTIVE = 1.02  # of wave gain; a measured passive block may exceed 1 by its errors
 _PLANE = "the circuit's outer ports, at the models' reference planes"
 
@@ -38,7 +40,30 @@ def as_parts(netlist: Netlist) -> dict[str, Part]:
     for name, part in netlist.items():
         if not isinstance(name, str) or not name or "." in name or not isinstance(part, Part):
             raise InputError(f"found {name!r} with {type(part).__name__}; expected a name with no '.', and a muf.Part")
-    return dict(netlist)
+    return _with_usual_nodes(dict(netlist))
+
+
+def _with_usual_nodes(parts: dict[str, Part]) -> dict[str, Part]:
+    """The parts with "gnd" for each other name of ground, such as SPICE's GND and 0, and with "open" in small letters.
+
+    Such a name stays an ordinary node if it is the only way to some part, since it cannot then be meant so.
+    """
+    for node in sorted({node for part in parts.values() for node in part.nodes}):
+        if (usual := _USUAL_NODES.get(node.lower(), node)) != node:
+            renamed = {name: copy(part) for name, part in parts.items()}
+            for part in renamed.values():
+                part.nodes = tuple(usual if other == node else other for other in part.nodes)
+            if _cut_off(renamed) == _cut_off(parts):
+                parts = renamed
+    return parts
+
+
+def _cut_off(parts: Mapping[str, Part]) -> list[str]:
+    """The names of the parts to which no path of nodes leads from the source."""
+    reached, rest = {INPUT}, dict(parts)
+    while near := [name for name, part in rest.items() if reached & set(part.nodes)]:
+        reached |= {node for name in near for node in rest.pop(name).nodes} - {GROUND, OPEN}
+    return list(rest)
 
 
 def check_nodes(parts: Mapping[str, Part]) -> None:
@@ -55,11 +80,12 @@ def check_nodes(parts: Mapping[str, Part]) -> None:
                     f"port {port} of '{name}' floats: nothing else has its node '{node}'. "
                     f"For an open circuit write '{OPEN}'; or else {others}"
                 )
-    reached, rest = {INPUT}, dict(parts)
-    while near := [name for name, part in rest.items() if reached & set(part.nodes)]:
-        reached |= {node for name in near for node in rest.pop(name).nodes} - {GROUND, OPEN}
-    if rest:
+    if rest := _cut_off(parts):
         raise InputError(f"no path of nodes leads from '{INPUT}' to {', '.join(map(repr, rest))}")
+    spellings = {node.lower(): node for node in counts}
+    for node in counts:
+        if (twin := spellings[node.lower()]) != node:
+            warn(f"the nodes '{node}' and '{twin}' differ only in case, and are not joined")
 
 
 def reference_of(parts: Mapping[str, Part], ohms: float | None) -> Reference:
@@ -113,7 +139,7 @@ def _values_with_sweeps(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> 
 
 def swept_units(parts: Mapping[str, Part], sweep: Mapping[str, Any]) -> dict[str, str]:
     """The unit of each value of a sweep that `wire` has accepted."""
-    return {dim: KINDS[parts[dim.split(".")[0]].what].units[dim.split(".")[1]] for dim in sweep}
+    return {dim: KINDS[parts[dim.split(".")[0]].what].symbol_of(dim.split(".")[1]) for dim in sweep}
 
 
 def _at_harmonics(block: SParameters, hertz: xr.DataArray) -> Quantity:

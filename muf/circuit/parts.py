@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from ..engine import Array, Complex, InputError, Quantity, Real, as_quantity, suggestion
+from ..rf import units
 from ..rf.matrices import Matrix
 from ..rf.sparameters import SParameters
+from ..rf.units import Unit
 
 GROUND, OPEN = "gnd", "open"
 _LIGHT = 299_792_458.0
@@ -91,27 +93,40 @@ def _termination(hertz: Real, z0: float, gamma: Any = 0.0) -> Complex:
 class Kind:
     """A kind of ideal part.
 
-    `nodes` is the least and the most nodes, and `units` has the SI unit of each key. Exactly one of the keys in
+    `nodes` is the least and the most nodes, and `units` has the unit of each key. Exactly one of the keys in
     `needs` has to be given.
     """
 
     scattering: Callable[..., Complex]
     nodes: tuple[int, int]
-    units: dict[str, str]
+    units: dict[str, Unit]
     needs: tuple[str, ...] = ()
 
+    def symbol_of(self, key: str) -> str:
+        """The SI unit to show beside a value. There is none where the key names it, as `loss_db` does."""
+        symbol = self.units[key].symbol
+        return "" if symbol in ("dB", "deg") else symbol
 
-_LINE = {"degrees": "", "freq_hz": "Hz", "length": "m", "ereff": "", "delay": "s", "impedance": "ohm", "loss_db": ""}
+
+_LINE = {
+    "degrees": units.DEGREE,
+    "freq_hz": units.HERTZ,
+    "length": units.CIRCUIT_LENGTH,
+    "ereff": units.EFFECTIVE_PERMITTIVITY,
+    "delay": units.SECOND,
+    "impedance": units.OHM,
+    "loss_db": units.DECIBEL,
+}
 KINDS = {
-    "resistor": Kind(_resistor, (1, 2), {"value": "ohm"}, ("value",)),
-    "inductor": Kind(_inductor, (1, 2), {"value": "H", "q": ""}, ("value",)),
-    "capacitor": Kind(_capacitor, (1, 2), {"value": "F", "q": ""}, ("value",)),
+    "resistor": Kind(_resistor, (1, 2), {"value": units.RESISTANCE}, ("value",)),
+    "inductor": Kind(_inductor, (1, 2), {"value": units.HENRY, "q": units.QUALITY}, ("value",)),
+    "capacitor": Kind(_capacitor, (1, 2), {"value": units.FARAD, "q": units.QUALITY}, ("value",)),
     "line": Kind(_line, (2, 2), _LINE, ("degrees", "length", "delay")),
-    "attenuator": Kind(_attenuator, (2, 2), {"db": ""}, ("db",)),
-    "transformer": Kind(_transformer, (2, 2), {"ratio": ""}, ("ratio",)),
-    "splitter": Kind(_splitter, (3, 65), {"balance_db": "", "loss_db": ""}),
-    "hybrid": Kind(_hybrid, (4, 4), {"degrees": "", "balance_db": "", "loss_db": ""}),
-    "termination": Kind(_termination, (1, 1), {"gamma": ""}),
+    "attenuator": Kind(_attenuator, (2, 2), {"db": units.DECIBEL}, ("db",)),
+    "transformer": Kind(_transformer, (2, 2), {"ratio": units.TURNS_RATIO}, ("ratio",)),
+    "splitter": Kind(_splitter, (3, 65), {"balance_db": units.DECIBEL, "loss_db": units.DECIBEL}),
+    "hybrid": Kind(_hybrid, (4, 4), {"degrees": units.DEGREE, "balance_db": units.DECIBEL, "loss_db": units.DECIBEL}),
+    "termination": Kind(_termination, (1, 1), {"gamma": units.REFLECTION}),
 }
 
 
@@ -183,6 +198,9 @@ class Part:
         self.values = {
             key: value if key == "gamma" else checked_value(key, value) for key, value in self.values.items()
         }
+        for key, value in self.values.items():
+            if key != "gamma":
+                kind.units[key].check(f"the {self.what}'s {key}", value.nominal.item(), value.u().item())
         if most == 2 and len(self.nodes) == 1:
             self.nodes = (*self.nodes, GROUND)
 
@@ -197,8 +215,8 @@ class Part:
         """What the part is, with its values, as text."""
         if not isinstance(self.what, str):
             return f"model {self.what.name}" if self.is_model else self.what.source
-        units = KINDS[self.what].units
-        values = [f"{key} {with_unit(value, units[key])}" for key, value in self.values.items()]
+        kind = KINDS[self.what]
+        values = [f"{key} {with_unit(value, kind.symbol_of(key))}" for key, value in self.values.items()]
         return ", ".join([self.what, *values])
 
 

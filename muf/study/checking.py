@@ -21,6 +21,7 @@ from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
 from . import keys, schema
 from .fields import Refers
+from .plausibility import warn_of_implausible
 from .schema import NAMED_SECTIONS, Study
 from .sections import calibration
 from .sections.circuits import circuit_of
@@ -58,6 +59,8 @@ def check_study(path: Path) -> Findings:
         findings.problems += schema.validated(given)[1]
         study = _sound_sections(given)
         findings.problems += schema.name_problems(study)
+        with collecting(findings.warnings, "reading"):
+            warn_of_implausible(study)
         sources, references = Sources(path.parent), list(keys.references(given, [Study]))
         measured = _measurements(study, references, sources, findings)
         _check_other_files(study, references, sources, findings)

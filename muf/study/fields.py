@@ -82,7 +82,7 @@ class Number:
 
     def read(self, given: Any) -> Any:
         symbol = self.unit.symbol
-        if self.unit == units.DBM:  # a level takes no prefix, so its unit is only dropped
+        if symbol == units.DBM.symbol:  # a level takes no prefix, so its unit is only dropped
             given, symbol = given.strip().removesuffix("dBm") if isinstance(given, str) else given, ""
         if self.form == "complex":
             return values.parse_complex(given, symbol)
@@ -102,9 +102,10 @@ class Number:
 
 @dataclass(frozen=True)
 class Parsed(WrittenAs):
-    """Marks a type that the function `read` makes from what is written."""
+    """Marks a type that the function `read` makes from what is written. `unit` is that of the numbers in it."""
 
     read: Callable[[Any], Any] = listed
+    unit: units.Unit | None = None
 
     def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> Any:
         return core_schema.no_info_plain_validator_function(self.read)
@@ -173,12 +174,19 @@ MeasuredFiles = Annotated[Names, WrapValidator(_files_with_options), WrittenAs(W
 ResultOrFile = Annotated[str, Refers("result or file")]
 
 Length = Annotated[Value, Number(units.METRE, "real")]
+PlaneOffset = Annotated[Value, Number(units.PLANE_OFFSET, "real")]
 Ratio = Annotated[Value, Number(units.RATIO, "real")]
-ComplexRatio = Annotated[Value, Number(units.RATIO, "complex")]
+Factor = Annotated[Value, Number(units.FACTOR, "real")]
+ComplexRatio = Annotated[Value, Number(units.REFLECTION, "complex")]
 Frequency = Annotated[float, Number(units.HERTZ)]
 Time = Annotated[float, Number(units.SECOND)]
 Dbm = Annotated[float, Number(units.DBM)]
-Noise = Annotated[float, Number(units.RATIO, "spread")]
+Compression = Annotated[float, Number(units.COMPRESSION)]
+# Standard uncertainties: of an S-parameter, in the units of the raw readings, in dB and in degrees.
+Noise = Annotated[float, Number(units.SPREAD, "spread")]
+ReadingNoise = Annotated[float, Number(units.READING, "spread")]
+NoiseDb = Annotated[float, Number(units.DECIBEL_SPREAD, "spread")]
+NoiseDeg = Annotated[float, Number(units.DEGREE_SPREAD, "spread")]
 RealOhms = Annotated[float, Number(units.OHM)]
-ComplexOhms = Annotated[complex, Parsed(WrittenValue, read=exact_ohms)]
+ComplexOhms = Annotated[complex, Parsed(WrittenValue, read=exact_ohms, unit=units.OHM)]
 OhmsOfPorts = Annotated[list[ComplexOhms], Field(min_length=1), OneOrMore()]

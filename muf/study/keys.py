@@ -49,13 +49,13 @@ def _tags(section: Any) -> list[str]:
     return [word for tag in _TAGS if tag in fields for word in _words(choices(fields[tag].annotation))]
 
 
-def _entry_annotations(kinds: Sequence[Any], container: type) -> list[Any]:
+def entry_annotations(kinds: Sequence[Any], container: type) -> list[Any]:
     """Of the entries of those types that are a `list` or a `dict`, as `container` says."""
     return [typing.get_args(kind)[-1] for kind in kinds if typing.get_origin(kind) is container]
 
 
 def _inner(kinds: Sequence[Any], container: type) -> list[Any]:
-    return [choice for annotation in _entry_annotations(kinds, container) for choice in choices(annotation)]
+    return [choice for annotation in entry_annotations(kinds, container) for choice in choices(annotation)]
 
 
 def _chosen_sections(table: dict[str, Any], sections: list[Any]) -> list[Any]:
@@ -78,7 +78,7 @@ def references(given: Any, annotations: Sequence[Any], place: Place = ()) -> Ite
         inner = [section.model_fields[key].rebuild_annotation() for section in sections if key in section.model_fields]
         if PartEntry in kinds and key == "data":
             inner = [ResultOrFile]
-        yield from references(value, inner or _entry_annotations(kinds, dict), (*place, key))
+        yield from references(value, inner or entry_annotations(kinds, dict), (*place, key))
 
 
 def tidied(given: Any, kinds: Sequence[Any]) -> Any:

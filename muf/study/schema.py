@@ -13,8 +13,10 @@ from ..engine import InputError, adaptive_sampling, suggestion
 from ..io.files.limits import SAMPLES
 from ..io.parsing.text import parsing
 from ..io.parsing.toml import parse_toml
+from ..rf import units
 from . import keys
-from .fields import MeasuredFiles, Noise, Section
+from .fields import MeasuredFiles, Number, ReadingNoise, Section
+from .plausibility import warn_of_implausible
 from .sections.calibration import BenchSection
 from .sections.calibration import files as calibration_files
 from .sections.circuits import YIELD, CircuitSection, DcSection
@@ -60,10 +62,10 @@ class Uncertainty(Section):
 
 class Dut(Section):
     measured: MeasuredFiles
-    noise: Noise | None = None
+    noise: ReadingNoise | None = None
     port: Literal[1, 2] | None = None
     relative: bool = False
-    hours: Noise = 1.0
+    hours: Annotated[float, Number(units.HOUR, "spread")] = 1.0
     dc: DcSection | None = None
 
 
@@ -89,6 +91,7 @@ def read_study(path: Path) -> tuple[Study, str]:
         if study is None or problems:
             more = f" (and {len(problems) - 1} more: see `muf check`)" if len(problems) > 1 else ""
             raise InputError(problems[0] + more)
+    warn_of_implausible(study)
     return study, text
 
 

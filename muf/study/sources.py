@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..engine import (
     InputError,
     Mechanism,
@@ -20,8 +22,8 @@ from ..io.exchange.perturbed import namesakes
 from ..io.formats import read_any
 from ..io.laboratory import measured
 from ..io.parsing.options import Options
-from ..rf import readings
-from ..rf.readings import Reading
+from ..rf import readings, units
+from ..rf.readings import Reading, WaveSweep
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
 from .fields import FileName
@@ -93,6 +95,7 @@ class Sources:
             entry = _Entry(paths, repeats, [readings.content_digest(repeat) for repeat in repeats])
             self._entries[key] = entry
             for path, content in zip(paths, entry.contents, strict=True) if noise is not None else ():
+                _check_noise(key, noise or 0.0, repeats[0])
                 level, declared_by = self._noise.setdefault(content, (noise or 0.0, key))
                 if level != noise:
                     raise InputError(
@@ -114,6 +117,20 @@ class Sources:
 
     def waves(self, key: str, name: str, align: bool = True) -> Waves:
         return expect(self.any_kind(key, name, align), Waves, key, "a wave table")
+
+
+def _check_noise(key: str, noise: float, reading: Reading) -> None:
+    """Raw readings have any scale, so the range of their noise grows with readings that are larger than 1."""
+    if noise > units.SPREAD.most:
+        waves = (
+            [reading.a, reading.b]
+            if isinstance(reading, WaveSweep)
+            else [field.nominal.values for field in fields_of(reading).values()]
+        )
+        if noise > units.SPREAD.most * max(np.nan_to_num(np.abs(wave)).max() for wave in waves):
+            warn(
+                f"{key}: a noise of {noise:g} is implausible beside its readings. It is in their units, and not in dB or percent"
+            )
 
 
 def within_samples(contents: Any, path: Path) -> Any:

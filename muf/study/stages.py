@@ -4,7 +4,11 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
+import numpy as np
+
 from ..engine import InputError, Result, fields_of, located
+from ..rf import units
+from ..rf.waves import Waves
 from . import schema
 from .sections import calibration as calibrating
 from .sections.circuits import build_circuit, circuit_of, with_device
@@ -43,6 +47,8 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
                 if bench and connected:
                     raw = bench.apply(raw, connected, hours=dut.hours, port=dut.port, name=name)
                 results[name] = calibration.correct(raw, dut.port, relative=dut.relative) if calibration else raw
+                if isinstance(results[name], Waves) and not dut.relative:
+                    units.WAVE.check("the largest wave", np.nan_to_num(np.abs(results[name].b.nominal.values)).max())
                 if dut.dc:
                     results[name] = dut.dc.applied(results[name], sources.content(f"dut.{name}"))
             if not any(field.mechanisms for field in fields_of(raw).values()):

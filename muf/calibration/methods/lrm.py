@@ -14,6 +14,7 @@ from ...rf import grids
 from ...rf.matrices import Matrix, cascade_matrix
 from ...rf.sparameters import PORTS
 from ...rf.units import Ohms
+from ..consistency import check_passive, check_reflect_sign
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, terms_from_matrices
 from ..error_models import TwoPortBoxes, without_switch_terms
@@ -164,11 +165,18 @@ def lrm(
     _check_solution(grid, solved_reflect, estimate, apart, nominal_matches[2], match.source)
     operands = raw, thru_definition.s, matches, reflects, root
     terms = apply(solve, *operands, mixes=PORTS, returns=["term"], coords={"term": list(TERMS)})
+    check_passive(
+        reflects[0],
+        terms,
+        "the reflect",
+        "check the definitions of the thru and the match, and the switch terms",
+        np.abs(apart) > 0.2,
+    )
     return calibration_from(
         "lrm",
         TwoPortBoxes(terms=terms, switch_terms=switch, switch_free=measured.switch_free),
         identity_of([measured, *match.parts, *Standard(reflect).parts]),
-        reference_of([thru_definition, match_definition], impedance),
+        reference_of([thru_definition, match_definition], impedance, measured),
         read_ohms=measured.reference.ohms,
     )
 
@@ -186,3 +194,5 @@ def _check_solution(
         warn(f"at {grids.bands(grid, close)} two solutions nearly coincide: the thru is too lossy for so poor a match")
     if np.abs(np.angle(reflect[~weak][:3] / estimate, deg=True)).min() > 60:
         warn("the reflect is over 60 degrees from its estimate, so the sign of S11 and S22 is in doubt")
+    else:
+        check_reflect_sign(grid[~weak], grid[~weak], reflect[~weak] / estimate, estimate, "the reflect")

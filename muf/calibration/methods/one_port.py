@@ -65,8 +65,6 @@ def solve_port(
             f"{_MOST_MISFIT:g} from its definition: check which measurement belongs to which. The uncertainty does "
             "not cover this"
         )
-    if (np.abs(match) > 1).mean() > 0.5:
-        warn(f"port {port} has a source match above 1, which no real port has: are two standards swapped?")
     return terms, definitions
 
 
@@ -106,6 +104,6 @@ def one_port(standards: Sequence[Standard], *, port: Literal[1, 2] = 1, impedanc
         "one-port",
         OnePortBox(terms=terms, ports=(port,)),
         identity_of(part for standard in standards for part in standard.parts),
-        reference_of(definitions, impedance),
+        reference_of(definitions, impedance, first),
         read_ohms=first.reference.ohms,
     )

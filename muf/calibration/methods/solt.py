@@ -8,6 +8,7 @@ from ...engine import Array, Complex, apply
 from ...rf.matrices import Matrix, stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters
 from ...rf.units import Ohms
+from ..consistency import check_imbalance
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, TWELVE, reflection_at_plane
 from ..error_models import TwelveTerms
@@ -109,10 +110,12 @@ def solt(
         returns=[("term",), ("extra",)],
         coords={"term": list(TERMS), "extra": list(TWELVE)},
     )
+    twelve = twelve.rename(extra="term")
+    check_imbalance(twelve, measured.source)
     return calibration_from(
         "solt",
-        TwelveTerms(terms=terms, twelve=twelve.rename(extra="term"), switch_free=measured.switch_free),
+        TwelveTerms(terms=terms, twelve=twelve, switch_free=measured.switch_free),
         identity_of(part for standard in (*reflections, thru) for part in standard.parts),
-        reference_of([*port_1_definitions, *port_2_definitions, thru_definition], impedance),
+        reference_of([*port_1_definitions, *port_2_definitions, thru_definition], impedance, measured),
         read_ohms=measured.reference.ohms,
     )

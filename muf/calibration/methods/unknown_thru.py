@@ -8,6 +8,7 @@ from ...engine import Complex, apply, nearest_root
 from ...rf.matrices import stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters
 from ...rf.units import Ohms, Seconds
+from ..consistency import check_solved_thru
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, correct_two_port
 from ..error_models import TwoPortBoxes, without_switch_terms
@@ -80,10 +81,11 @@ def unknown_thru(
     terms = apply(
         solve, *operands, transmission, mixes=[*PORTS, "term"], returns=["term"], coords={"term": list(TERMS)}
     )
+    check_solved_thru(raw, terms, thru.source, delay)
     return calibration_from(
         "unknown-thru",
         TwoPortBoxes(terms=terms, switch_terms=switch, switch_free=thru.switch_free),
         identity_of([thru, *(part for standard in reflections for part in standard.parts)]),
-        reference_of([*port_1_definitions, *port_2_definitions], impedance),
+        reference_of([*port_1_definitions, *port_2_definitions], impedance, thru),
         read_ohms=thru.reference.ohms,
     )

@@ -16,13 +16,15 @@ import calkits
 from ...calibration.kit import METER_TERMS, MODELS, NOT_COMMON, Adapter, Comb, Kit, KitStandard, Meter, Ports
 from ...calibration.standards import warn_of_gain
 from ...engine import InputError, Quantity, from_covariance, located, stack, suggestion
-from ...rf import grids
+from ...rf import grids, units
 from ..parsing import values
 from ..parsing.text import as_stored, parsing
 from ..parsing.toml import known_spelling, parse_toml, with_known_keys
 from .definitions import ORIGIN, read_definition
 
-_UNITS = {name: unit for units, _ in MODELS.values() for name, unit in units.items()}
+_UNITS = {name: unit for parameters, _ in MODELS.values() for name, unit in parameters.items()}
+_METER_UNITS = dict.fromkeys(METER_TERMS, units.RELATIVE_ERROR) | {"factor": units.FACTOR}
+_LIST_UNITS = {"factors": units.FACTOR, "phase_deg": units.DEGREE, "gamma": units.REFLECTION}
 _POSITIVE = {"inner_diameter", "outer_diameter", "pin_diameter", "width", "height"}
 _POSITIVE |= {"conductivity", "permittivity", "capacitance", "z0", "factor"}
 _APERTURE = ("width", "height")
@@ -122,30 +124,40 @@ class _Reader:
         self.listing[key] = key, (", ".join(map(str, shown)) if isinstance(shown, list) else str(shown)), source
         return given
 
-    def quantity(self, key: str, given: Any, unit: str, origin: str) -> Quantity:
+    def check(self, key: str, unit: units.Unit, *numbers: values.Value) -> None:
+        """Warn of the first of a key's numbers that is implausible."""
+        if doubted := next((number for number in numbers if unit.doubt(number.value, number.u)), None):
+            unit.check(f"{self.path}, {key}", doubted.value, doubted.u)
+
+    def quantity(self, key: str, given: Any, unit: units.Unit, origin: str) -> Quantity:
         given, name = self.take_source(key, given), key.rpartition(".")[2]
         with located(key):
-            value = values.parse_complex(given) if name == "gamma" else values.parse(given, unit)
+            value = values.parse_complex(given) if name == "gamma" else values.parse(given, unit.symbol)
             if name in _POSITIVE and not value.value > 0:
                 raise InputError(f"found {value.value:g}; expected a positive value")
+        self.check(key, unit, value)
         return value.quantity(key.removeprefix("standards.").replace(".", " "), origin, key, self.serial)
 
-    def value_list(self, key: str, given: Any, unit: str, length: int | None = None) -> list[values.Value]:
+    def value_list(self, key: str, given: Any, unit: units.Unit, length: int | None = None) -> list[values.Value]:
         given = self.take_source(key, given)
         if not isinstance(given, list) or not given or len(given) != (length or len(given)):
             raise InputError(f"{key} is {given!r}; expected a list" + (f" of {length} values" if length else ""))
         with located(key):
-            return [
-                values.parse_complex(entry) if key.endswith("gamma") else values.parse(entry, unit) for entry in given
+            numbers = [
+                values.parse_complex(entry) if key.endswith("gamma") else values.parse(entry, unit.symbol)
+                for entry in given
             ]
+        self.check(key, unit, *(numbers[-1:] if unit is units.HERTZ else numbers))  # a band may start at a few hertz
+        return numbers
 
     def kit(self) -> Kit:
         top = self.top
-        low, high = (edge.value for edge in self.value_list("band", top["band"], "Hz", 2))
+        low, high = (edge.value for edge in self.value_list("band", top["band"], units.HERTZ, 2))
         with located("impedance"):
             ohms = values.exact(top.get("impedance", 50), "ohm")
         if not (0 <= low < high and ohms > 0):
             raise InputError("expected a band of two rising frequencies, and a positive impedance")
+        self.check("impedance", units.OHM, values.Value(ohms))
         with self.table("common", top.get("common", {}), _UNITS) as table:
             common = {
                 name: self.quantity(f"common.{name}", entry, _UNITS[name], _origin(name))
@@ -155,7 +167,7 @@ class _Reader:
         if "waveguide" in top:
             with self.table("waveguide", top["waveguide"], (*_APERTURE, "corner_radius"), _APERTURE) as table:
                 guide = {
-                    name: self.quantity(f"waveguide.{name}", entry, "m", "line dimensions")
+                    name: self.quantity(f"waveguide.{name}", entry, _UNITS[name], "line dimensions")
                     for name, entry in table.items()
                 }
             guide |= {name: common[name] for name in ("conductivity", "permittivity") if name in common}
@@ -185,20 +197,21 @@ class _Reader:
                 with located(key):
                     u = values.exact(self.take_source(f"{key}.u", table["u"]), "") if "u" in table else 0.0
                     data = read_definition(file, u, name=name, id=f"{key}.u:{self.serial}")
+            self.check(f"{key}.u", units.SPREAD, values.Value(u))
             warn_of_gain(data)
             if ports.guide is not None or not data.reference.ohms:  # a waveguide's Touchstone file says 50 ohm too
                 data = replace(data, reference=ports.reference)
             return KitStandard(name, model, {}, ports, data)
-        units, count = MODELS[model]
-        required = [parameter for parameter in list(units)[:count] if parameter not in common]
-        with self.table(key, given, ("model", *units), required) as table:
+        known, count = MODELS[model]
+        required = [parameter for parameter in list(known)[:count] if parameter not in common]
+        with self.table(key, given, ("model", *known), required) as table:
             self.listing[key] = key, model, ""
-            shared = units.keys() - NOT_COMMON.get(model, ())
+            shared = known.keys() - NOT_COMMON.get(model, ())
             parameters = {parameter: value for parameter, value in common.items() if parameter in shared}
             for parameter, value in table.items():
                 if parameter != "model":
                     origin = _origin(parameter) if model.endswith("-line") else ORIGIN
-                    parameters[parameter] = self.quantity(f"{key}.{parameter}", value, units[parameter], origin)
+                    parameters[parameter] = self.quantity(f"{key}.{parameter}", value, known[parameter], origin)
         with located(key):
             _check_shape(model, {parameter: value.nominal.item() for parameter, value in parameters.items()}, ports)
         return KitStandard(name, model, parameters, ports)
@@ -213,9 +226,11 @@ class _Reader:
 
     def by_frequency(self, key: str, table: dict[str, Any], name: str, origin: str, correlation: Any = 0.0) -> Quantity:
         """The list `name` as a quantity along `freq_hz`, with one value for each entry of `freq`."""
-        freq_hz = np.array([frequency.value for frequency in self.value_list(f"{key}.freq", table.get("freq"), "Hz")])
+        freq_hz = np.array(
+            [frequency.value for frequency in self.value_list(f"{key}.freq", table.get("freq"), units.HERTZ)]
+        )
         grids.check_rising(freq_hz, f"{key}.freq")
-        entries = self.value_list(f"{key}.{name}", table[name], "", len(freq_hz))
+        entries = self.value_list(f"{key}.{name}", table[name], _LIST_UNITS[name], len(freq_hz))
         label, identity = f"{key} {name}", f"{key}.{name}:{self.serial}"
         plain = all(entry == values.Value(entry.value, entry.u) for entry in entries)
         if name == "gamma" or not plain:
@@ -244,7 +259,7 @@ class _Reader:
         given = table.get("gamma")
         if isinstance(given["value"] if isinstance(given, dict) and "value" in given else given, list):
             return self.by_frequency(key, table, "gamma", origin)
-        return None if given is None else self.quantity(f"{key}.gamma", given, "", origin)
+        return None if given is None else self.quantity(f"{key}.gamma", given, units.REFLECTION, origin)
 
     def correlation(self, key: str, table: dict[str, Any]) -> Any:
         return self.take_source(f"{key}.correlation", table["correlation"]) if "correlation" in table else 0.0
@@ -253,9 +268,11 @@ class _Reader:
         origin, known = "power calibration", ("ranges", "freq", "factors", "correlation", "gamma", "adapter")
         with self.table("meter", given, (*METER_TERMS, *known)) as table:
             terms = {
-                name: self.quantity(f"meter.{name}", table[name], "", origin) for name in METER_TERMS if name in table
+                name: self.quantity(f"meter.{name}", table[name], _METER_UNITS[name], origin)
+                for name in METER_TERMS
+                if name in table
             }
-            ranges = self.value_list("meter.ranges", table["ranges"], "W") if "ranges" in table else []
+            ranges = self.value_list("meter.ranges", table["ranges"], units.WATT) if "ranges" in table else []
             factors = None
             if "factors" in table:
                 factors = self.by_frequency("meter", table, "factors", origin, self.correlation("meter", table))

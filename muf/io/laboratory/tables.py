@@ -8,6 +8,7 @@ import xarray as xr
 
 from ...calibration.kit import Comb
 from ...engine import InputError, Quantity, digest, normal, warn
+from ...rf import units
 from ..files.limits import HARMONICS
 from ..parsing.delimited import read_table
 
@@ -69,7 +70,7 @@ def read_comb(path: str | PathLike[str]) -> Comb:
     phase, u, gamma = table.numbers("phase_deg"), table.numbers("u_deg"), table.complex_numbers("gamma")
     if (u < 0).any():
         raise table.error(int(u.argmin()), f"u_deg is {u.min():g}; expected zero or more")
-    if abs(gamma).max() > 1:
+    if 1 < abs(gamma).max() <= units.REFLECTION.most:  # reading the column has warned of more
         warn(
             f"{path}, line {table.lines[abs(gamma).argmax()]}: the comb's reflection has gain; is it in dB or degrees?"
         )

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...engine import Array, Complex, Index, InputError, Limit, Real, suggestion, warn
+from ...rf import units
 from ...rf.grids import describe
 from ..files.limits import COLUMNS, LABEL, LINE, POINTS
 from .numbers import check_last_number, number
@@ -22,6 +23,17 @@ _PLAIN_BLOCK = 50_000  # characters, likewise
 _LARGEST = 1e100  # so that products of values stay finite
 _FREQUENCIES = {"freq_khz": 1e3, "freq_mhz": 1e6, "freq_ghz": 1e9}
 _PLAUSIBLE_HZ = (2e3, 1e13)  # for the highest frequency of a table
+# The unit of each physical column, or of the pair NAME_re and NAME_im. The column freq_hz has a check of its own.
+COLUMN_UNITS = {
+    "power_dbm": units.METER_DBM,
+    "phase_deg": units.DEGREE,
+    "u_deg": units.DEGREE_SPREAD,
+    "gamma": units.REFLECTION,
+    "a": units.READING,
+    "b": units.READING,
+    "v_dc": units.VOLT,
+    "i_dc": units.AMPERE,
+}
 _USUAL_LABELS = ("load", "drive_dbm")
 _FORMULA = r"(?=[\s\"]{0,99}[-+=@\uff0b\uff0d\uff1d\uff20])"  # with the full-width signs
 _COMMA_NUMBER = re.compile(r"[-+]?\d*,\d+([eE][-+]?\d+)?")
@@ -73,10 +85,17 @@ class Table:
             row = int(bad.argmax())
             problem = f"holds '{cells[row]}'" if cells[row] else "is empty"
             raise self.error(row, f"the column '{name}' {problem}; expected a finite number, below {_LARGEST:g}")
+        return self._judged(name, values)
+
+    def _judged(self, name: str, values: Array) -> Array:
+        """The values of a column, after a warning if they are implausible for its unit."""
+        if (unit := COLUMN_UNITS.get(name)) and (doubted := unit.implausible(values)).any():
+            row = int(doubted.argmax())
+            unit.check(f"{self.path}, line {self.lines[row]}, {name}", values[row].item())
         return values
 
     def complex_numbers(self, name: str) -> Complex:
-        return self.numbers(f"{name}_re") + 1j * self.numbers(f"{name}_im")
+        return self._judged(name, self.numbers(f"{name}_re") + 1j * self.numbers(f"{name}_im"))
 
     def frequencies(self) -> Real:
         """The column freq_hz, in Hz."""

@@ -14,7 +14,7 @@ from .toml import known_spelling, with_known_keys
 _DIGITS = r"(?:\d+\.?\d*|\.\d+)"
 _UNSIGNED = rf"{_DIGITS}(?:[eE][-+]?\d+)?"
 _REAL = rf"[-+]?{_UNSIGNED}"
-_UNIT = r"[^\W\d_]{1,20}(?:/[^\W\d_]{1,20})?|%|°"
+_UNIT = r"[^\W\d_]{1,20}(?:/[^\W\d_]{1,20}(?:(?:\^|\*\*)?[23])?)?|%|°"
 _NUMBER = (
     rf"(?P<concise>[-+]?{_DIGITS}\({_DIGITS}\)(?:[eE][-+]?\d+)?)"
     rf"|(?P<size>{_REAL})\s*[@∠]\s*(?P<angle>{_REAL})\s*(?P<angle_unit>deg|°|rad)"
@@ -79,7 +79,9 @@ def _registry() -> Any:
 
 def _scale(written: str | None, unit: str) -> float:
     """The factor from the unit as it was written to the SI `unit`."""
-    if not written or written.lower() == unit.lower():
+    if written and "/" in written:  # a power may be written as Hz^2, Hz**2, Hz2 or Hz²
+        written = re.sub(r"(?:\^|\*\*)?([23])$", r"^\1", written.replace("²", "2").replace("³", "3"))
+    if not written or written.lower() == unit.lower() or (written, unit) == ("°", "deg"):
         return 1.0
     if not unit and written.lower() in _FRACTIONS:
         return _FRACTIONS[written.lower()]
@@ -92,8 +94,9 @@ def _scale(written: str | None, unit: str) -> float:
             prefix := known_spelling(written[0].replace("\u039c", "u"), _USUAL_PREFIXES.get(unit, "fpnu"))
         ) in _PREFIXES:
             return _PREFIXES[prefix]
-    # To pint a mil is an angle, and a radian per second is one hertz.
-    if unit and written.replace("/", "").isalpha() and (unit != "Hz" or written.lower().endswith(("hz", "hertz"))):
+    # To pint a mil is an angle, a radian per second is one hertz, and any ratio converts to dB or degrees.
+    endings = {"Hz": ("hz", "hertz"), "dB": (), "deg": ("rad", "radian", "radians", "degree", "degrees")}
+    if unit and re.sub(r"/|\^\d", "", written).isalpha() and written.lower().endswith(endings.get(unit, "")):
         import pint
 
         with suppress(pint.PintError, ValueError, AttributeError, TypeError):

@@ -11,7 +11,7 @@ from ...engine import InputError, Quantity, located
 from ...io.laboratory import kit_file, tables
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
-from ..fields import Frequency, MeasuredFiles, Noise, OneOrMore, Section
+from ..fields import Frequency, MeasuredFiles, Noise, NoiseDb, NoiseDeg, OneOrMore, ReadingNoise, Section
 from ..sources import Sources
 from .method import Step
 from .methods import CalibrationSection, Saved
@@ -20,21 +20,21 @@ from .standards import Context, Files, build_standards, standards_files
 
 class Joint(Section):
     reflection: Noise = 0.0
-    gain_db: Noise = 0.0
-    phase_deg: Noise = 0.0
+    gain_db: NoiseDb = 0.0
+    phase_deg: NoiseDeg = 0.0
     at: Frequency | None = None
     ports: Annotated[list[Literal[1, 2]], OneOrMore()] = [1, 2]
     measured: MeasuredFiles | None = None
 
 
 class Receivers(Section):
-    noise_floor: Noise = 0.0
-    trace_noise_db: Noise = 0.0
-    trace_noise_deg: Noise = 0.0
-    compression_db: Noise = 0.0
-    compression_deg: Noise = 0.0
-    linearity_db: Noise = 0.0
-    full_scale: Noise = 1.0
+    noise_floor: ReadingNoise = 0.0
+    trace_noise_db: NoiseDb = 0.0
+    trace_noise_deg: NoiseDeg = 0.0
+    compression_db: NoiseDb = 0.0
+    compression_deg: NoiseDeg = 0.0
+    linearity_db: NoiseDb = 0.0
+    full_scale: ReadingNoise = 1.0
 
 
 class BenchSection(Section):

@@ -14,7 +14,19 @@ from ...io.laboratory import tables
 from ...io.parsing.values import Value
 from ...rf import units
 from ...rf.waves import Waves
-from ..fields import Dbm, Frequency, Names, Number, OneOrMore, Parsed, Ratio, RealOhms, Refers, Section
+from ..fields import (
+    Compression,
+    Dbm,
+    Factor,
+    Frequency,
+    Names,
+    Number,
+    OneOrMore,
+    Parsed,
+    RealOhms,
+    Refers,
+    Section,
+)
 from ..sources import Sources
 from .identity import circuit_content
 from .parts import WrittenPart, WrittenValues, build_parts, quantities, reflections, swept_values
@@ -38,7 +50,7 @@ def _frequencies(given: Any) -> float | list[float]:
 
 Terminations = Annotated[
     str | dict[str, list[Value]],
-    Parsed(str | dict[str, WrittenValues], read=_terminations),
+    Parsed(str | dict[str, WrittenValues], read=_terminations, unit=units.REFLECTION),
     Refers("file", tables.read_loads),
 ]
 
@@ -65,9 +77,9 @@ class CircuitSection(Section):
     drive_dbm: Annotated[list[Dbm], Field(min_length=1), OneOrMore()]
     loads: Terminations | None = None
     sources: Terminations | None = None
-    freq_hz: Annotated[float | list[float], Parsed(WrittenValues, read=_frequencies)] | None = None
+    freq_hz: Annotated[float | list[float], Parsed(WrittenValues, read=_frequencies, unit=units.HERTZ)] | None = None
     sweep: dict[str, Any] = {}
-    compression_db: Annotated[list[float], OneOrMore()] = []
+    compression_db: Annotated[list[Compression], OneOrMore()] = []
     harmonics: int | None = None
     impedance: RealOhms | None = None
     details: bool | None = None
@@ -88,10 +100,10 @@ class CircuitSection(Section):
 
 
 class DcSection(Section):
-    v_noise: Annotated[float, Number(units.VOLT, "spread")] = 0.0
-    i_noise: Annotated[float, Number(units.AMPERE, "spread")] = 0.0
-    v_gain: Ratio = Value(1.0)
-    i_gain: Ratio = Value(1.0)
+    v_noise: Annotated[float, Number(units.VOLT_SPREAD, "spread")] = 0.0
+    i_noise: Annotated[float, Number(units.AMPERE_SPREAD, "spread")] = 0.0
+    v_gain: Factor = Value(1.0)
+    i_gain: Factor = Value(1.0)
 
     def applied(self, waves: Any, content: str) -> Waves:
         """`content` is that of the dut's files, so one file under two names has one error."""

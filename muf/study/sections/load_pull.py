@@ -8,13 +8,13 @@ from ...circuit.load_pull.pull import load_pull
 from ...engine import InputError, Result, located, suggestion
 from ...io.parsing.values import Value
 from ...rf import units
-from ..fields import ComplexRatio, Dbm, Frequency, Names, Number, Parsed, RealOhms, Section
+from ..fields import ComplexRatio, Compression, Dbm, Frequency, Names, Number, Parsed, RealOhms, Section
 from ..sources import Sources
 from .circuits import CircuitSection, build_netlist, note_exact_dc
 from .identity import load_pull_content
 from .parts import WrittenValues, quantities, reflections
 
-Reflections = Annotated[list[Value], Parsed(WrittenValues, read=reflections)]
+Reflections = Annotated[list[Value], Parsed(WrittenValues, read=reflections, unit=units.REFLECTION)]
 
 
 class LoadPullSection(Section):
@@ -24,12 +24,12 @@ class LoadPullSection(Section):
     drive_dbm: Dbm | None = None
     pin_dbm: Dbm | None = None
     pout_dbm: Dbm | None = None
-    compression_db: Annotated[float, Number(units.RATIO)] | None = None
+    compression_db: Compression | None = None
     small_signal_dbm: Dbm | None = None
     side: Literal["load", "source"] = "load"
     harmonic: int = 1
     centre: ComplexRatio = Value(0j)
-    radius: float = 0.8
+    radius: Annotated[float, Number(units.REFLECTION)] = 0.8
     rings: int = 8
     load: Reflections = []
     source: Reflections = []

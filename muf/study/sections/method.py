@@ -14,7 +14,17 @@ from ...io.convert import load
 from ...io.laboratory import tables
 from ...rf.sparameters import SParameters
 from ...rf.waves import Waves
-from ..fields import MeasuredFiles, Noise, OhmsOfPorts, Ratio, Refers, Section, Time, WrittenAs, WrittenFiles
+from ..fields import (
+    Factor,
+    MeasuredFiles,
+    OhmsOfPorts,
+    ReadingNoise,
+    Refers,
+    Section,
+    Time,
+    WrittenAs,
+    WrittenFiles,
+)
 from ..signatures import Call, ToArgument
 from .standards import Context, DefinedStandard, Files, build_standards, standards_files
 
@@ -26,7 +36,7 @@ _StandardOrFile = Annotated[str, Refers("standard or file")]
 
 class Step(Section):
     measured: MeasuredFiles
-    noise: Noise | None = None
+    noise: ReadingNoise | None = None
     adapter: _StandardOrFile | None = None
     path: dict[str, DefinedStandard] | None = None
 
@@ -34,7 +44,7 @@ class Step(Section):
 class Power(Step):
     readings: Annotated[str, Refers("file", tables.read_power_readings)]
     reading_is: Literal["incident", "absorbed"]
-    factor: Ratio | None = None
+    factor: Factor | None = None
 
 
 class Phase(Step):
@@ -85,7 +95,7 @@ class Measurements:
 
 
 class Method(AnyCalibration, Call):
-    noise: Noise | None = None
+    noise: ReadingNoise | None = None
 
     def files(self) -> Files:
         for key, _, key_marks in self.given_keys():
@@ -153,7 +163,7 @@ class Switched(Method):
     # For a function that takes `switch_terms`.
 
     switch_terms: _SwitchTerms | None = None
-    switch_noise: Noise | None = None
+    switch_noise: ReadingNoise | None = None
 
     def declares_no_switch_terms(self) -> bool:
         return self.switch_terms is not None and self.switch_terms.both == ["removed"]

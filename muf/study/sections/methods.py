@@ -25,6 +25,7 @@ from ..fields import (
     Number,
     OneOrMore,
     Parsed,
+    PlaneOffset,
     RealOhms,
     Section,
     Time,
@@ -57,7 +58,7 @@ class Line(Section):
 class Reflect(Section):
     measured: MeasuredFiles
     estimate: ComplexRatio
-    offset: Length = Value(0.0)
+    offset: PlaneOffset = Value(0.0)
     asymmetry: Noise = 0.0
 
 
@@ -68,8 +69,8 @@ def _files_by_name(tables: dict[str, Line | Reflect], key: str, noise: float | N
 class MultilineTrl(Switched):
     lines: Annotated[dict[str, Line], Measurements(_files_by_name)]
     reflects: Annotated[dict[str, Reflect], Measurements(_files_by_name)]
-    ereff: ComplexRatio | None = None
-    shift: Annotated[list[Length], Field(min_length=1, max_length=2), OneOrMore()] = [Value(0.0)]
+    ereff: Annotated[Value, Number(units.EFFECTIVE_PERMITTIVITY, "complex")] | None = None
+    shift: Annotated[list[PlaneOffset], Field(min_length=1, max_length=2), OneOrMore()] = [Value(0.0)]
     line_impedance: Annotated[Value, Number(units.OHM, "real or complex")] | None = None
     capacitance: Annotated[Value, Number(units.FARAD_PER_METRE, "real")] | None = None
     mismatch: Noise = 0.0
@@ -85,7 +86,7 @@ class MultilineTrl(Switched):
         else:
             raise InputError(f"the key '{context.key}.{key}.length' is missing")
         mismatch = self.mismatch if line.mismatch is None else line.mismatch
-        return multiline.Line(context.network(key, name), length, mismatch)
+        return multiline.Line(self.as_thru(context.network(key, name)), length, mismatch)
 
     def _of_thru(self, context: Context, value: Value | None, name: str, origin: str, key: str) -> Any:
         """A value that describes the whole calibration takes its id from the first line's measurement."""
@@ -186,7 +187,7 @@ class Rtl(Method):
 
 
 class ErrorNetwork(Switched):
-    scale: Annotated[float, Parsed(WrittenValue, read=wave_scale)] | None = None
+    scale: Annotated[float, Parsed(WrittenValue, read=wave_scale, unit=units.READING)] | None = None
     impedance: RealOhms | None = None
 
     def files(self) -> Files:

@@ -13,6 +13,7 @@ from ...models.between.biases import at_bias
 from ...models.families import FAMILIES
 from ...models.protocol import Model
 from ...models.validation import Validation, hold_out, validate
+from ...rf import units
 from ...rf.waves import Waves
 from ..fields import Names, Parsed, Refers, Section, WrittenValue, exact_ohms
 from ..signatures import Call, Entry, section_for, tagged_union
@@ -98,7 +99,7 @@ def _ohms_or_optimum(given: Any) -> complex | str:
 
 # How a [model.NAME] writes the types of a function's parameters.
 WRITTEN_TYPES: dict[Any, Any] = {
-    complex | Literal["optimum"]: Annotated[complex | str, Parsed(WrittenValue, read=_ohms_or_optimum)],
+    complex | Literal["optimum"]: Annotated[complex | str, Parsed(WrittenValue, read=_ohms_or_optimum, unit=units.OHM)],
     int | Mapping[str, int]: int | dict[str, int],
 }
 

@@ -8,11 +8,12 @@ from typing import Annotated, Any, Literal
 from pydantic import create_model
 
 from ...circuit.parts import KINDS, Part, kind_named
-from ...engine import InputError, Quantity, located, suggestion
+from ...engine import InputError, Quantity, located, suggestion, without_warnings
 from ...io.laboratory.definitions import read_definition
 from ...io.parsing import values
 from ...io.parsing.values import Value
 from ...models.between.biases import at_bias
+from ...rf import units
 from ...rf.sparameters import SParameters
 from ..fields import OneOrMore, Parsed, Section, WrittenValue, listed
 from ..sources import Sources
@@ -29,6 +30,10 @@ class PartEntry:
     nodes: tuple[str, ...]
     values: dict[str, Any] = field(default_factory=dict)
 
+    def unit_of(self, key: str) -> units.Unit | None:
+        """The unit of one of the `values`. A model's bias has none that muf knows."""
+        return KINDS[self.name].units[key] if self.key == "kind" else {"u": units.SPREAD}.get(key)
+
 
 def reflections(given: Any) -> list[Value]:
     """The reflections at harmonic 1, 2 and so on."""
@@ -38,9 +43,7 @@ def reflections(given: Any) -> list[Value]:
 def _value(kind: str, key: str, given: Any) -> Any:
     if key == "gamma":
         return reflections(given)
-    if isinstance(given, str) and key.endswith(("db", "degrees")):
-        given = given.replace("dB", "") if key.endswith("db") else given.replace("deg", "").replace("°", "")
-    return values.parse(given, KINDS[kind].units[key])
+    return values.parse(given, KINDS[kind].units[key].symbol)
 
 
 def read_part(given: Any) -> PartEntry:
@@ -175,7 +178,8 @@ def build_parts(
                         arguments[parameter] = shared[name, parameter]
                     else:
                         arguments[parameter] = value.quantity(f"{name}.{parameter}", origin, value_key, content)
-                parts[name] = Part(entry.name, *entry.nodes, **arguments)
+                with without_warnings():  # reading the study has judged these values, under their keys
+                    parts[name] = Part(entry.name, *entry.nodes, **arguments)
     return parts
 
 

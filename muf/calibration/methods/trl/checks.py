@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ....engine import Array, Complex, InputError, Real, warn
+from ....engine import Array, Complex, InputError, Quantity, Real, warn
 from ....rf import grids
 from ....rf.sparameters import SParameters
+from ... import consistency
 from ...signs import gaps
 from .branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT, Diagnostics
 from .standards import Line, Reflect
@@ -29,6 +30,7 @@ def check_standards(lines: Sequence[Line], lengths: Real, reflects: Sequence[Ref
             raise InputError(f"{measured.source} is a wave table; a TRL standard needs a Touchstone or .w2p file")
         measured.require_ports(2, "a TRL standard")
         grids.check_same(thru.freq_hz, measured.freq_hz, thru.source, measured.source)
+        consistency.check_readings(measured)
     if thru.freq_hz[0] == 0:
         raise InputError(f"{thru.source} starts at 0 Hz, where lines cannot differ; remove that point")
     for reflect in reflects:
@@ -36,11 +38,12 @@ def check_standards(lines: Sequence[Line], lengths: Real, reflects: Sequence[Ref
             raise InputError(f"the estimate of {reflect.measured.source} is zero; expected about -1 or +1")
 
 
-def warn_of_diagnostics(grid: Real, diagnostics: Diagnostics, solved: Array, reflects: Sequence[Reflect]) -> None:
+def warn_of_diagnostics(
+    grid: Real, diagnostics: Diagnostics, solved: Array, reflects: Sequence[Reflect], beta: Real
+) -> None:
     """Warn of each band where the lines or a reflect are in doubt. `solved` marks where the terms are finite."""
     alike = solved & (diagnostics.phase_deg < LEAST_PHASE_DEG)
     problems = [
-        (~solved, "there is no solution at {}: a standard's reading there is zero or not a number"),
         (alike, f"ill-conditioned at {{}}: the lines differ in phase by less than {LEAST_PHASE_DEG:g} degrees"),
         (
             solved & ~alike & ~diagnostics.good,
@@ -74,6 +77,19 @@ def warn_of_diagnostics(grid: Real, diagnostics: Diagnostics, solved: Array, ref
                 f"the reflect {reflect.measured.source} is {error_deg[0]:.0f} degrees from its estimate at "
                 f"{grids.hertz(grid[usable][0])}, so the sign of S11 and S22 is in doubt: check `estimate` and `offset`"
             )
+        elif usable.any() and not turned.any() and not weak.any():
+            what = f"the reflect {reflect.measured.source}"
+            consistency.check_reflect_sign(grid[usable], beta[usable], relative[usable], reflect.estimate, what)
+
+
+def check_passivity(measured: Sequence[SParameters], raw: Sequence[Quantity], terms: Quantity, good: Array) -> None:
+    """Warn of a standard that has gain. `raw` holds their readings without switch terms.
+
+    The `terms` are those at the thru's ends, since a standard may be shorter than the thru.
+    """
+    slips = "check which file belongs to which standard, and that all were read with the same settings"
+    for standard, reading in zip(measured, raw, strict=True):
+        consistency.check_passive(reading, terms, standard.source, slips, good)
 
 
 def check_gamma(grid: Real, gamma: Complex, estimate: Complex, from_kit: bool, length_span: float, good: Array) -> None:
@@ -102,6 +118,21 @@ def _compare_with_kit(grid: Real, error_deg: Real, good: Array) -> None:
         )
 
 
+def _is_waveguide(estimate: Real, phase: Real) -> bool:
+    """Whether the phase curves as a waveguide's does on this turn, and on no other: its square is linear in estimate^2.
+
+    A line with no cutoff, on a wrong turn, fits a straight line better.
+    """
+    x = estimate / estimate.max()
+
+    def misfit(turned: Real) -> float:
+        intercept, slope = np.polynomial.polynomial.polyfit(x**2, turned**2, 1)
+        return float(np.std(turned - np.sqrt(np.abs(intercept + slope * x**2)))) if intercept < 0 else np.inf
+
+    straight = np.std(phase - np.polynomial.Polynomial.fit(x, phase, 1)(x))
+    return misfit(phase) < min(straight / 2, misfit(phase + np.pi), misfit(phase - np.pi))
+
+
 def _check_turns(estimate: Real, phase: Real, good: Array) -> None:
     """Warn unless the lines' phase difference is proportional to the `estimate` of beta.
 
@@ -114,7 +145,8 @@ def _check_turns(estimate: Real, phase: Real, good: Array) -> None:
     half = len(x) // 2
     slope = np.median((y[-half:] - y[:half]) / (x[-half:] - x[:half]))
     intercepts = y - slope * x
-    if abs(np.median(intercepts)) > 0.75 * np.pi or np.ptp(np.percentile(intercepts, [5, 95])) > 0.6 * np.pi:
+    off_line = abs(np.median(intercepts)) > 0.75 * np.pi or np.ptp(np.percentile(intercepts, [5, 95])) > 0.6 * np.pi
+    if off_line and not _is_waveguide(x, y):
         warn(
             "the lines' phase is far from proportional to its estimate, so gamma may be wrong by whole turns, and with "
             "it any moved plane and any impedance from a capacitance: give a closer `ereff`, or a waveguide's `cutoff`"

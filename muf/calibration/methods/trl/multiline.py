@@ -14,7 +14,7 @@ from ....rf import transforms
 from ....rf.reference import Reference
 from ....rf.transforms import WAVE_AXES
 from ....rf.units import Hertz, Metres, Ohms
-from ... import planes
+from ... import consistency, planes
 from ...correction import Calibration, calibration_from
 from ...error_boxes import shift_planes
 from ...error_models import TwoPortBoxes, without_switch_terms
@@ -110,11 +110,19 @@ def multiline_trl(
     terms, gamma, diagnostics = solve_with_departures(
         lines, reflects, raw_lines, raw_reflects, lengths, estimate, kit_gamma
     )
-    checks.warn_of_diagnostics(grid, diagnostics, np.isfinite(terms.nominal.values).all(axis=-1), reflects)
+    checks.warn_of_diagnostics(
+        grid, diagnostics, np.isfinite(terms.nominal.values).all(axis=-1), reflects, gamma.nominal.values.imag
+    )
+    consistency.check_reciprocal([line.measured for line in lines], switch, reflects[0].measured)
     length_span = np.ptp(stated_lengths)
     checks.check_gamma(grid, gamma.nominal.values, estimate, kit_gamma is not None, length_span, diagnostics.good)
     half_thru = stated_lengths[0] / 2
     at_thru_ends = shift_planes(terms.nominal.values, gamma.nominal.values, np.full(2, -half_thru))
+
+    measured = [line.measured for line in lines] + [reflect.measured for reflect in reflects]
+    checks.check_passivity(
+        measured, [*raw_lines, *raw_reflects], Quantity(terms.nominal.copy(data=at_thru_ends)), diagnostics.good
+    )
 
     shifts = [_length(metres, "shift") for metres in (shift if isinstance(shift, list | tuple) else (shift, shift))]
     if len(shifts) != 2:
@@ -132,7 +140,7 @@ def multiline_trl(
     calibration = calibration_from(
         "multiline-trl",
         TwoPortBoxes(terms=terms, switch_terms=switch, switch_free=thru.switch_free),
-        identity_of([*(line.measured for line in lines), *(reflect.measured for reflect in reflects)]),
+        identity_of(measured),
         Reference("the characteristic impedance of the lines", plane=_plane_in_words(plane, shifts)),
         read_ohms=thru.reference.ohms,
         connectors=Quantity(terms.nominal.copy(data=at_thru_ends)),

@@ -1,0 +1,285 @@
+"""The tests that a calibration makes of its own data, for all methods alike.
+
+Each uses something that the solution did not need: a reciprocal standard's reciprocity, a passive one's passivity, a
+thru's causality. Its figure is zero for sound data. It fails where that figure exceeds both a floor, which real benches
+stay below, and three times its own standard uncertainty. The uncertainty is found only once the floor is exceeded.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from ..engine import Array, Complex, Quantity, Real, apply, fields_of, warn
+from ..rf import grids
+from ..rf.matrices import remove_switch_terms
+from ..rf.sparameters import PORTS, SParameters
+from ..rf.waves import Waves
+from .error_boxes import TWELVE, correct_two_port, port_terms, reflection_at_plane
+from .signs import gaps
+
+Figure = Callable[..., Array]
+
+_COVERAGE = 3  # standard uncertainties
+_LEAST_SHARE = 0.2  # of the frequencies, so that a few bad points blame no standard
+_MOST_IMBALANCE = 0.2
+_MOST_GAIN = 0.1
+_LEAST_TRANSMISSION = 0.003  # of a thru, which is -50 dB
+_MOST_ADVANCE_DEG = 30.0  # over the whole band; an error in the standards' offsets may give a little
+_MOST_TURN_DEG = 45.0  # of a reflect against its estimate, from one frequency to the next
+_MOST_SENSOR_REFLECTION = 0.6
+# Drift alone leaves a few percent of non-reciprocity, so less counts only where the switch terms can be its cause.
+_MOST_NONRECIPROCITY = 0.1
+_WITHOUT_SWITCH_TERMS = 0.007
+_WITH_WRONG_SWITCH_TERMS = 0.002
+_NOT_COVERED = "The uncertainty does not cover this"
+
+
+def _evaluated(figure: Figure, operands: Sequence[Quantity]) -> Quantity:
+    with np.errstate(all="ignore"):
+        return apply(figure, *operands, mixes=[*PORTS, "term", "direction"])
+
+
+def _size(figure: Figure, operands: Sequence[Quantity]) -> Real:
+    """The nominal figure along frequency, or its size if it is complex."""
+    nominal = _evaluated(figure, [Quantity(operand.nominal) for operand in operands]).nominal.values
+    return np.abs(nominal) if np.iscomplexobj(nominal) else nominal
+
+
+def _uncertainty(figure: Figure, operands: Sequence[Quantity]) -> Real:
+    u = _evaluated(figure, operands).u()
+    return (u.max("part") if "part" in u.dims else u).values
+
+
+def _failure(
+    figure: Figure, operands: Sequence[Quantity], floor: float, usable: Array | bool = True
+) -> tuple[str, float] | None:
+    """The bands in which a figure fails, in words, and its median there. None if it holds nearly everywhere."""
+    size = _size(figure, operands)
+    usable = usable & np.isfinite(size)
+    failing, least = usable & (size > floor), _LEAST_SHARE * usable.sum()
+    if failing.sum() > least:
+        failing &= size > _COVERAGE * _uncertainty(figure, operands)
+    if failing.sum() <= least:
+        return None
+    return grids.bands(operands[0].coords["freq_hz"].values, failing, most=3), float(np.median(size[failing]))
+
+
+# Lost points
+
+
+def check_readings(measured: SParameters) -> None:
+    """Warn of single frequencies at which an analyser wrote nothing but zeros."""
+    dead = ~measured.s.nominal.values.any(axis=(1, 2)) & (measured.freq_hz > 0)
+    if 0 < dead.sum() < len(dead) / 2:
+        warn(
+            f"{measured.source} reads exactly zero at {grids.bands(measured.freq_hz, dead)}, as no receiver does. "
+            "The reading there is lost, and what follows from it means nothing"
+        )
+
+
+def check_corrected(corrected: SParameters | Waves) -> None:
+    """Name the points of a corrected measurement that are not numbers."""
+    values = fields_of(corrected)["s" if isinstance(corrected, SParameters) else "b"].nominal.values
+    lost = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
+    if not lost.any():
+        return
+    where = (
+        grids.bands(corrected.freq_hz, lost)
+        if isinstance(corrected, SParameters)
+        else f"{lost.sum()} state(s) at {grids.describe(corrected.freq_hz[lost])}"
+    )
+    warn(f"{corrected.source} is lost at {where}: the reading or the calibration there is not a number")
+
+
+# The error terms
+
+
+def check_terms(terms: Quantity, ports: Sequence[int]) -> None:
+    """Warn where there are no error terms, and of a source match that is not passive."""
+    values, grid = terms.nominal.values, terms.coords["freq_hz"].values
+    if (lost := ~np.isfinite(values).all(axis=-1)).any():
+        warn(
+            f"there is no solution at {grids.bands(grid, lost)}: a standard's reading there is zero or not a number, "
+            "so every result there is lost"
+        )
+    for index, port in enumerate(ports):
+        if (np.abs(port_terms(values, index)[1]) > 1).mean() > 0.5:
+            warn(f"port {port} has a source match above 1, which no real port has: are two standards swapped?")
+
+
+def check_imbalance(twelve: Quantity, thru: str) -> None:
+    """Twelve terms are one more than an analyser has, so the forward and the reverse transmission must agree."""
+    place = TWELVE.index("imbalance")
+    if failure := _failure(lambda terms: terms[..., place] - 1, [twelve], _MOST_IMBALANCE):
+        warn(
+            f"at {failure[0]} the thru {thru} does not agree with the reflection standards: `imbalance` is "
+            f"{failure[1]:.2g} away from 1. Is the thru an adapter or a line that is not defined as one, or the wrong "
+            f"file? Are two standards swapped at one port? {_NOT_COVERED}"
+        )
+
+
+# Passivity
+
+
+def _excess_gain(raw: Complex, terms: Complex) -> Real:
+    """By how much the waves that leave a corrected two-port exceed the one that is sent in, at its worse port."""
+    return np.sqrt((np.abs(correct_two_port(raw, terms)) ** 2).sum(axis=-2).max(axis=-1)) - 1
+
+
+def _excess_reflection(raw: Complex, terms: Complex) -> Real:
+    return np.abs(reflection_at_plane(raw, *port_terms(terms, 0))) - 1
+
+
+def check_passive(raw: Quantity, terms: Quantity, what: str, slips: str, usable: Array | bool = True) -> None:
+    """Warn if a standard that was solved for has gain. `raw` is a two-port without switch terms, or a reflection at port 1."""
+    figure = _excess_gain if PORTS[0] in raw.dims else _excess_reflection
+    if failure := _failure(figure, [raw, terms], _MOST_GAIN, usable):
+        warn(
+            f"at {failure[0]} {what} corrects to a gain of {20 * np.log10(1 + failure[1]):.2g} dB, but a standard is "
+            f"passive: {slips}. {_NOT_COVERED}"
+        )
+
+
+# Reciprocity
+
+
+def _nonreciprocity(line: Complex, thru: Complex, switch: Complex | None = None, swapped: bool = False) -> Complex:
+    """The corrected line's S12/S21, less 1. The error boxes cancel against the thru."""
+    if switch is not None:
+        line, thru = (remove_switch_terms(raw, switch[..., ::-1] if swapped else switch) for raw in (line, thru))
+    return line[..., 0, 1] / line[..., 1, 0] * thru[..., 1, 0] / thru[..., 0, 1] - 1
+
+
+def _median(values: Sequence[Real] | Real) -> float:
+    finite = np.asarray(values)[np.isfinite(values)]
+    return float(np.median(finite)) if len(finite) else 0.0
+
+
+def check_reciprocal(standards: Sequence[SParameters], switch: Quantity | None, isolating: SParameters) -> None:
+    """Reciprocal two-ports all read the same S12/S21, once the right switch terms are removed.
+
+    The first standard is the thru. The transmission of the `isolating` one shows any noise that is not declared.
+    """
+    thru, *others = standards
+    all_free = all(standard.switch_free for standard in standards)
+    if switch is not None and not all_free and any(standard.switch_free for standard in standards):
+        return  # the switch terms apply to only some of them
+    given = [] if switch is None or all_free else [switch]
+    pairs = [[line.s.assign_coords(freq_hz=thru.freq_hz), thru.s] for line in others]
+
+    def typical(figure: Figure, switch_terms: list[Quantity]) -> float:
+        return _median([_size(figure, [*pair, *switch_terms]) for pair in pairs])
+
+    size, cause = typical(_nonreciprocity, given), None
+    if given and size > _WITH_WRONG_SWITCH_TERMS:
+        if typical(partial(_nonreciprocity, swapped=True), given) < size / 2:
+            cause = "They agree with the switch terms exchanged: are `forward` and `reverse` swapped?"
+        elif typical(_nonreciprocity, []) < size / 2:
+            cause = "They agree without the switch terms: has the analyser removed those already?"
+    elif not given and not all_free and size > _WITHOUT_SWITCH_TERMS:
+        cause = (
+            "Are the switch terms left out? Give `switch_terms`; or if the analyser has removed them, say so: "
+            'switch_terms = "removed"'
+        )
+    if cause:
+        u = _median([_uncertainty(_nonreciprocity, [*pair, *given]) for pair in pairs])
+        leak, passed = (standard.s.nominal.values[:, 1, 0] for standard in (isolating, thru))
+        if size > _COVERAGE * max(u, _median(np.abs(np.diff(leak))) / _median(np.abs(passed))):
+            warn(
+                f"the lines are not reciprocal: S12 and S21 differ by {size:.1%}, in the median. {cause} {_NOT_COVERED}"
+            )
+            return
+    for line, pair in zip(others, pairs, strict=True):
+        if _median(_size(_nonreciprocity, [*pair, *given])) > _MOST_NONRECIPROCITY and (
+            failure := _failure(_nonreciprocity, [*pair, *given], _MOST_NONRECIPROCITY)
+        ):
+            warn(
+                f"at {failure[0]} {line.source} is not reciprocal beside the thru: S12 and S21 differ by "
+                f"{failure[1]:.0%}. Is one of them the wrong file, or read with other settings? {_NOT_COVERED}"
+            )
+
+
+# Phase along frequency
+
+
+def _steps(freq_hz: Real, values: Complex) -> Real:
+    """The change of phase in radians between neighbouring frequencies, but not across a gap between bands."""
+    with np.errstate(all="ignore"):
+        steps = np.angle(values[1:] / values[:-1])
+    return steps[~gaps(freq_hz) & np.isfinite(steps)]
+
+
+def check_solved_thru(raw: Quantity, terms: Quantity, source: str, delay: float | None) -> None:
+    """An unknown thru must come out passive, transmit, and delay its signal. `delay` is the user's estimate."""
+    check_passive(raw, terms, f"the thru {source}", "check the reflection standards and the switch terms")
+    grid = raw.coords["freq_hz"].values
+    with np.errstate(all="ignore"):
+        s21 = correct_two_port(raw.nominal.values, terms.nominal.values)[:, 1, 0]
+    if (size := _median(np.abs(s21))) < _LEAST_TRANSMISSION:
+        warn(f"the thru {source} transmits only {size:.2g}, which may be leakage or noise: is it the right file?")
+        return
+    # Steps are taken against the estimate, since a long thru may turn by more than half a turn at each.
+    widths = np.diff(grid)[~gaps(grid)]
+    steps = _steps(grid, s21 * np.exp(2j * np.pi * grid * (delay or 0)))
+    if not len(steps):
+        return
+    step = np.median(steps) - 2 * np.pi * (delay or 0) * np.median(widths)
+    scatter = 2 * np.median(np.abs(steps - np.median(steps))) / np.sqrt(len(steps))
+    if step > _COVERAGE * scatter and np.rad2deg(step * len(steps)) > _MOST_ADVANCE_DEG:
+        warn(
+            f"the thru {source} comes out with a negative delay, {-step / (2 * np.pi * np.median(widths)) * 1e9:.3g} "
+            "ns, so the sign of S21 and S12 is likely wrong at some frequencies. If it turns by over 90 degrees from "
+            "one frequency to the next, give its `delay`; or else check the offsets of the reflection standards"
+        )
+
+
+def check_reflect_sign(freq_hz: Real, beta: Real, relative: Complex, estimate: complex, what: str) -> None:
+    """Test the sign that was chosen for a reflect, whose solved value over its estimate is `relative`.
+
+    A wrong offset turns that in proportion to the phase constant `beta`, on any scale. So a straight line through its
+    phase must pass through zero, and it passes through 180 degrees if the offset has misled the choice of sign.
+    """
+    steps = _steps(freq_hz, relative)
+    if len(steps) and (turn := np.rad2deg(np.abs(np.median(steps)))) > _MOST_TURN_DEG:
+        warn(
+            f"{what} turns by {turn:.0f} degrees more than its estimate from one frequency to the next, so the sign "
+            "of S11 and S22 is in doubt: give a TRL reflect's `offset`, or measure in finer steps"
+        )
+        return
+    first_band = np.flatnonzero(np.r_[gaps(freq_hz), True])[0] + 1
+    count = min(first_band, max(first_band // 2, 8), len(freq_hz))
+    if count < 3 or abs(estimate.imag) > abs(estimate.real) / 2:  # such an estimate is meant for the band alone
+        return
+    x, phase = beta[:count] - beta[:count].mean(), np.unwrap(np.angle(relative[:count]))
+    slope = x @ phase / (x @ x)
+    at_dc = phase.mean() - slope * beta[:count].mean()
+    scatter = np.linalg.norm(phase - phase.mean() - slope * x) / np.sqrt(count - 2)
+    u = scatter * np.sqrt(1 / count + beta[:count].mean() ** 2 / (x @ x))
+    if abs(np.angle(np.exp(1j * at_dc))) > np.pi / 2 + _COVERAGE * u:
+        warn(
+            f"the phase of {what} extrapolates to the opposite of its estimate at DC, so the sign of S11 and S22 is "
+            f"likely wrong: at {grids.hertz(freq_hz[0])} it seems to lie over 90 degrees from where it was expected. "
+            "Check its `estimate`, and any `offset`"
+        )
+
+
+# The power and phase steps
+
+
+def check_sensor(a: Quantity, b: Quantity, source: str) -> None:
+    """A power sensor absorbs most of what it is sent. `a` and `b` are the waves at the connector."""
+    if (size := _median(_size(np.divide, [b, a]))) > _MOST_SENSOR_REFLECTION and _failure(
+        np.divide, [b, a], _MOST_SENSOR_REFLECTION
+    ):
+        slip = "are the files of the power and phase steps swapped" if size > 1.1 else "is the sensor connected"
+        warn(f"{source} does not look like a power sensor, as it reflects {size:.2g}: {slip}? {_NOT_COVERED}")
+
+
+def check_comb(a: Quantity, b: Quantity, source: str) -> None:
+    """A comb generator sends out more than it gets back. `a` and `b` are the waves at the connector."""
+    if _median(_size(np.divide, [a, b])) > 1:
+        warn(
+            f"{source} does not look like a comb generator, as less comes from it than goes into it: are the files of "
+            f"the power and phase steps swapped, or was the analyser's source left on? {_NOT_COVERED}"
+        )
