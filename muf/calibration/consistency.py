@@ -132,7 +132,10 @@ def _excess_reflection(raw: Complex, terms: Complex) -> Real:
 
 
 def check_passive(raw: Quantity, terms: Quantity, what: str, slips: str, usable: Array | bool = True) -> None:
-    """Warn if a standard that was solved for has gain. `raw` is a two-port without switch terms, or a reflection at port 1."""
+    """Warn if a standard that was solved for has gain.
+
+    `raw` is a two-port without switch terms, or a reflection at port 1.
+    """
     figure = _excess_gain if PORTS[0] in raw.dims else _excess_reflection
     if failure := _failure(figure, [raw, terms], _MOST_GAIN, usable):
         warn(
@@ -179,8 +182,8 @@ def check_reciprocal(standards: Sequence[SParameters], switch: Quantity | None, 
             cause = "They agree without the switch terms: has the analyser removed those already?"
     elif not given and not all_free and size > _WITHOUT_SWITCH_TERMS:
         cause = (
-            "Are the switch terms left out? Give `switch_terms`; or if the analyser has removed them, say so: "
-            'switch_terms = "removed"'
+            "Are the switch terms left out? Give `switch_terms`; or if the analyser has removed them, say so with "
+            'switch_terms = "removed".'
         )
     if cause:
         u = _median([_uncertainty(_nonreciprocity, [*pair, *given]) for pair in pairs])

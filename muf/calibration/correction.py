@@ -172,8 +172,9 @@ class Calibration(Result):
         consistency.check_readings(raw)
         if self.read_ohms and raw.reference.ohms and not set(raw.reference.ohms) <= set(self.read_ohms):
             warn(
-                f"{raw.source} states {raw.reference.impedance}, and the standards' files state "
-                f"{Reference().at(self.read_ohms).impedance}: was it saved with other settings, or corrected already?"
+                f"{raw.source} states {Reference().at(raw.reference.ohms).impedance}, and the standards' files "
+                f"state {Reference().at(self.read_ohms).impedance}: was it saved with other settings, "
+                "or corrected already?"
             )
         if not port and raw.ports > 1 and len(self.ports) > 1:
             return SParameters(model.correct_network(raw), self.reference, raw.source, switch_free=True)

@@ -199,7 +199,8 @@ def reference_of(
         return replace(guides[0], plane=plane)
     if not stated and measured is not None and set(measured.reference.ohms) - {50}:
         warn(
-            f"{measured.source} states {measured.reference.impedance}, but nothing gives the standards' impedance, so "
+            f"{measured.source} states {Reference().at(measured.reference.ohms).impedance}, "
+            "but nothing gives the standards' impedance, so "
             "the results are labelled 50 ohm: set `impedance` to that of the load"
         )
     return Reference(plane=plane).at(next(iter(stated.values())).ohms if stated else 50)

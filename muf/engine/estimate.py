@@ -77,7 +77,8 @@ class Estimate(Core):
             Whether it comes from first-order propagation or from the samples.
         """
         if method_named(method) == "linear":
-            return self._by_part(np.sqrt(as_pairs(terms.variance(self._terms, self._nominal.values))))
+            u = np.sqrt(as_pairs(terms.variance(self._terms, self._nominal.values)))
+            return self._by_part(np.where(np.isnan(as_pairs(self._nominal.values)), np.nan, u))  # lost, and not exact
         return self._by_part(self._warn_of_failures(self._summary()).u)
 
     def mc_mean(self) -> xr.DataArray:

@@ -129,7 +129,8 @@ def _check_noise(key: str, noise: float, reading: Reading) -> None:
         )
         if noise > units.SPREAD.most * max(np.nan_to_num(np.abs(wave)).max() for wave in waves):
             warn(
-                f"{key}: a noise of {noise:g} is implausible beside its readings. It is in their units, and not in dB or percent"
+                f"{key}: a noise of {noise:g} is implausible beside its readings. "
+                "It is in their units, and not in dB or percent"
             )
 
 
