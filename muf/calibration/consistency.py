@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ..engine import Array, Complex, Quantity, Real, apply, fields_of, warn
+from ..engine import Array, Complex, Quantity, Real, apply, warn
 from ..rf import grids
 from ..rf.matrices import remove_switch_terms
 from ..rf.sparameters import PORTS, SParameters
@@ -22,6 +22,7 @@ Figure = Callable[..., Array]
 
 _COVERAGE = 3  # standard uncertainties
 _LEAST_SHARE = 0.2  # of the frequencies, so that a few bad points blame no standard
+_LEAST_READING = 1e-4  # smaller ones, as of a load that is corrected already, may round to zero
 _MOST_IMBALANCE = 0.2
 _MOST_GAIN = 0.1
 _LEAST_TRANSMISSION = 0.003  # of a thru, which is -50 dB
@@ -70,33 +71,34 @@ def _failure(
 
 def check_readings(measured: SParameters) -> None:
     """Warn of single frequencies at which an analyser wrote nothing but zeros."""
-    dead = ~measured.s.nominal.values.any(axis=(1, 2)) & (measured.freq_hz > 0)
-    if 0 < dead.sum() < len(dead) / 2:
+    size = np.abs(measured.s.nominal.values).max(axis=(1, 2))
+    dead = (size == 0) & (measured.freq_hz > 0)
+    if dead.any() and _median(size) > _LEAST_READING:
         warn(
             f"{measured.source} reads exactly zero at {grids.bands(measured.freq_hz, dead)}, as no receiver does. "
             "The reading there is lost, and what follows from it means nothing"
         )
 
 
-def check_corrected(corrected: SParameters | Waves) -> None:
-    """Name the points of a corrected measurement that are not numbers."""
-    values = fields_of(corrected)["s" if isinstance(corrected, SParameters) else "b"].nominal.values
+def check_corrected(corrected: SParameters | Waves, terms: Quantity) -> None:
+    """Name the points of a corrected measurement that are not numbers, but for those that `check_terms` has named."""
+    values = (corrected.s if isinstance(corrected, SParameters) else corrected.b).nominal.values
     lost = ~np.isfinite(values).reshape(len(values), -1).all(axis=1)
     if not lost.any():
         return
-    where = (
-        grids.bands(corrected.freq_hz, lost)
-        if isinstance(corrected, SParameters)
-        else f"{lost.sum()} state(s) at {grids.describe(corrected.freq_hz[lost])}"
-    )
-    warn(f"{corrected.source} is lost at {where}: the reading or the calibration there is not a number")
+    solved = np.isfinite(terms.nominal.values).all(axis=-1)
+    lost &= solved[grids.find(corrected.freq_hz, terms.coords["freq_hz"].values)]
+    if lost.any() and isinstance(corrected, SParameters):
+        warn(f"{corrected.source} is lost at {grids.bands(corrected.freq_hz, lost)}: it corrects to no number there")
+    elif lost.any():
+        warn(f"{corrected.source} has {lost.sum()} lost state(s), in which a wave corrects to no number")
 
 
 # The error terms
 
 
 def check_terms(terms: Quantity, ports: Sequence[int]) -> None:
-    """Warn where there are no error terms, and of a source match that is not passive."""
+    """Warn where there are no error terms, and of a source match that is not passive at any `ports` with a source."""
     values, grid = terms.nominal.values, terms.coords["freq_hz"].values
     if (lost := ~np.isfinite(values).all(axis=-1)).any():
         warn(

@@ -165,7 +165,7 @@ class Calibration(Result):
             if isinstance(raw, Waves)
             else self._correct_ratios(model, raw, port)
         )
-        consistency.check_corrected(corrected)
+        consistency.check_corrected(corrected, self.terms)
         return corrected
 
     def _correct_ratios(self, model: ErrorModel, raw: SParameters, port: int | None) -> SParameters:
@@ -288,6 +288,6 @@ def calibration_from(
     method: str, model: ErrorModel, identity: str, reference: Reference, **surroundings: Any
 ) -> Calibration:
     """The calibration around an error model that a method has solved for. `surroundings` are any other fields."""
-    consistency.check_terms(model.terms, model.ports)
+    consistency.check_terms(model.terms, model.ports if model.corrects_networks else model.ports[:1])
     stored_class = STORED_KINDS[model.stored_kind]
     return stored_class(method=method, identity=identity, reference=reference, **vars(model), **surroundings)

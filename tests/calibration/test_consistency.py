@@ -158,7 +158,12 @@ def test_a_dead_point_is_named_and_has_no_uncertainty_of_zero():
     with collecting([]) as warnings:
         calibration = muf.one_port(one_port_standards(dead=FREQ != 3e9))
         device = calibration.correct(muf.SParameters.from_arrays(FREQ, 0.3 + 0 * FREQ))
-    assert "lost at 3 GHz" in warnings[-1]
+    assert "no solution at 3 GHz" in warnings[-1]
     assert any("exactly zero at 3 GHz" in warning for warning in warnings)
     assert np.isnan(device["S11"].real.u().values).tolist() == (FREQ == 3e9).tolist()
     assert device.table().query("freq_hz == 3e9")["u_linear"].isna().all()
+
+
+def test_a_device_that_corrects_to_no_number_is_named():
+    raw = muf.SParameters.from_arrays(FREQ, np.where(FREQ == 3e9, np.nan, 0.3))
+    assert "lost at 3 GHz" in warnings_of(muf.one_port(one_port_standards()).correct, raw)

@@ -15,7 +15,7 @@ import calkits
 
 from ...calibration.kit import METER_TERMS, MODELS, NOT_COMMON, Adapter, Comb, Kit, KitStandard, Meter, Ports
 from ...calibration.standards import warn_of_gain
-from ...engine import InputError, Quantity, from_covariance, located, stack, suggestion
+from ...engine import InputError, Quantity, from_covariance, located, stack, suggestion, warn
 from ...rf import grids, units
 from ..parsing import values
 from ..parsing.text import as_stored, parsing
@@ -67,7 +67,14 @@ def read_kit(name: str | PathLike[str]) -> Kit:
     """
     path = find_kit(name)
     with parsing(path) as text:
-        return _Reader(path, _normalise(parse_toml(text))).kit()
+        reader = _Reader(path, _normalise(parse_toml(text)))
+        try:
+            kit = reader.kit()
+        except InputError as error:  # a missing unit may well be its cause
+            raise InputError(". Also, ".join([str(error), *reader.doubts[:1]])) from None
+    for doubt in reader.doubts:
+        warn(f"{path}, {doubt}")
+    return kit
 
 
 def _normalise(given: Any, names: bool = False) -> Any:
@@ -86,12 +93,13 @@ class _Reader:
     """Turns the tables of one kit file into a `Kit`. A `key` is a value's dotted place in the file.
 
     `sources` is the stack of the sources of the tables around the value being read. `listing` gathers each value's key,
-    text and source.
+    text and source, and `doubts` what is implausible.
     """
 
     def __init__(self, path: Path, top: dict[str, Any]) -> None:
         self.path, self.top = path, top
         self.listing: dict[str, tuple[str, str, str]] = {}
+        self.doubts: list[str] = []
         self.sources = [top.get("source")]
         _check_keys("", top, _TOP, ("serial", "band"))
         self.serial = top["serial"]
@@ -125,9 +133,9 @@ class _Reader:
         return given
 
     def check(self, key: str, unit: units.Unit, *numbers: values.Value) -> None:
-        """Warn of the first of a key's numbers that is implausible."""
-        if doubted := next((number for number in numbers if unit.doubt(number.value, number.u)), None):
-            unit.check(f"{self.path}, {key}", doubted.value, doubted.u)
+        """Note the first of a key's numbers that is implausible."""
+        if doubt := next(filter(None, (unit.doubt(number.value, number.u) for number in numbers)), None):
+            self.doubts.append(f"{key}: {doubt}")
 
     def quantity(self, key: str, given: Any, unit: units.Unit, origin: str) -> Quantity:
         given, name = self.take_source(key, given), key.rpartition(".")[2]

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from pydantic import Field
 
+from ...calibration.consistency import check_terms
 from ...calibration.correction import Calibration
 from ...calibration.methods.error_network import error_network
 from ...calibration.methods.lrm import lrm
@@ -232,6 +233,7 @@ class Saved(AnyCalibration):
                     f"{path} holds {type(calibration).__name__}; expected the calibration.nc of an earlier study"
                 )
         _check_sampling(calibration, context.key)
+        check_terms(calibration.terms, ())
         return within_samples(calibration, path)
 
 
