@@ -17,9 +17,6 @@ from ..engine import (
     Real,
     apply,
     as_quantity,
-    digest,
-    drawn_like,
-    normal,
     stack,
     suggestion,
     vector_count,
@@ -27,10 +24,10 @@ from ..engine import (
 )
 from . import grids
 from .derived import Derived, check_affordable, chosen_names, elements, require_type
+from .harmonic_grid import echo_delays, extrapolate_to_dc, harmonic_step, on_multiples
 from .sparameters import PORTS, SParameters
 from .units import Seconds
 
-DC_ORIGIN = "DC extrapolation"
 Mode = Literal["low-pass", "band-pass"]
 Window = Literal["kaiser", "hann", "hamming", "blackman", "rectangular"]
 DcValues = float | Quantity | Sequence[float | Quantity]
@@ -43,8 +40,6 @@ WINDOWS: dict[Window, Callable[[int], Real]] = {
     "rectangular": np.ones,
 }
 _FEWEST_POINTS = 201
-# Weights of the three lowest frequencies that extrapolate to DC: as a + b f^2, and as a + b f + c f^2.
-_EVEN, _QUADRATIC = np.array([4, -1, 0]) / 3, np.array([3, -3, 1])
 _DISTORTED = 0.01  # of an echo; a gate that errs by more gives a warning
 
 
@@ -73,13 +68,48 @@ def _step_of(network: SParameters, role: str) -> float:
 
 
 def _check_span(start: float, stop: float, step_hz: float) -> None:
-    reach = 0.5 / step_hz
-    if not -reach * (1 + 1e-6) <= start < stop <= reach * (1 + 1e-6):
+    reach = (1 + 1e-6) / step_hz
+    if not -reach <= start < stop <= min(start, 0) + reach:
         raise InputError(
-            f"the times run from {format_seconds(start)} to {format_seconds(stop)}; expected a start before "
-            f"the stop, and both within ±{format_seconds(reach)}, beyond which steps of {grids.hertz(step_hz)} "
-            "repeat the response"
+            f"the times run from {format_seconds(start)} to {format_seconds(stop)}; expected a start before the stop, "
+            f"and both within {format_seconds(1 / step_hz)} of zero and of each other, beyond which steps of "
+            f"{grids.hertz(step_hz)} repeat the response"
         )
+
+
+def _span(start: float | None, stop: float | None, step_hz: float, band_hz: float) -> tuple[float, float, float]:
+    """The start and the stop with their defaults, and the time from which the response's one period is counted.
+
+    The period is centred on zero if that holds the span. Otherwise it begins just before an echo at zero does.
+    """
+    half = 0.5 / step_hz
+    reach = half * (1 + 1e-6)
+    if stop is None:
+        stop = half if start is None or abs(start) < half else min(start, 0) + 2 * half
+    if start is None:
+        start = -half if stop <= reach else 0.0
+    _check_span(start, stop, step_hz)
+    if -reach <= start and stop <= reach:
+        return start, stop, -half
+    return start, stop, min(start, -min(4 / band_hz, half))
+
+
+def _warn_of_aliases(values: Quantity, step_hz: float, period: float, earliest: float, shown_from: float) -> None:
+    """Warn of a strong echo well before zero, or of one beyond the `period` of a coarser grid than the sweep."""
+    freq_hz = values.coords["freq_hz"].values
+    too_early = -max(period / 8, 4 / (freq_hz[-1] - freq_hz[0]))
+    for name, s in zip(values.coords["quantity"].values, values.nominal.values.T, strict=True):
+        delays = echo_delays(s, step_hz, earliest, 0.1)
+        if len(early := delays[(shown_from <= delays) & (delays < too_early)]):
+            warn(
+                f"{name} has an echo at {format_seconds(early[0])}, which steps of {grids.hertz(step_hz)} cannot tell "
+                f"from one at {format_seconds(early[0] + 1 / step_hz)}. If it is that one, set a `stop` beyond it"
+            )
+        if len(late := delays[delays > earliest + period]):
+            warn(
+                f"{name} has an echo at {format_seconds(late[0])}, which shows at a wrong time, because the low-pass "
+                f"response repeats every {format_seconds(period)}; use band-pass mode, or start the sweep lower"
+            )
 
 
 def _check_finite(values: Quantity, source: str) -> None:
@@ -94,23 +124,7 @@ def _apply_weights(values: Array, weights: Array) -> Array:
     return (values.reshape(-1, len(weights)) @ weights).reshape(*values.shape[:-1], -1)
 
 
-def _extrapolate_to_dc(name: str, value: Quantity) -> Quantity:
-    """The value at DC, extrapolated from the real part, which is even in frequency.
-
-    How far a free parabola disagrees with that, beyond noise, is taken as the error of the method.
-    """
-    lowest = value.isel(freq_hz=slice(3)).real
-    estimate, gap = ((lowest * weights).sum() for weights in (_EVEN, _QUADRATIC - _EVEN))
-    disagreement, from_noise = abs(gap.nominal.item()), gap.u().item()
-    if disagreement <= 2 * from_noise + 1e-12:
-        return estimate
-    u = math.sqrt(disagreement**2 - from_noise**2)
-    identity = f"dc:{digest(lowest.nominal.values, np.array(u))}"
-    with drawn_like(value):
-        return estimate + normal(f"{name} at DC", 0.0, u, origin=DC_ORIGIN, id=identity)
-
-
-def _at_dc(values: Quantity, dc: DcValues | None) -> tuple[Quantity, str]:
+def _at_dc(values: Quantity, dc: DcValues | None, first_in_steps: float) -> tuple[Quantity, str]:
     """The value of each parameter at DC, along `quantity`, and a note that says where it is from."""
     names = values.coords["quantity"].values.tolist()
     if values.coords["freq_hz"].values[0] == 0:
@@ -118,7 +132,9 @@ def _at_dc(values: Quantity, dc: DcValues | None) -> tuple[Quantity, str]:
             raise InputError("`dc` is given, but the data have a value at 0 Hz; leave it out")
         return values.isel(freq_hz=0).drop_vars("freq_hz").real, "The value at DC is the real part of that in the data."
     if dc is None:
-        dc_values = [_extrapolate_to_dc(name, values.sel(quantity=name).drop_vars("quantity")) for name in names]
+        dc_values = [
+            extrapolate_to_dc(name, values.sel(quantity=name).drop_vars("quantity"), first_in_steps) for name in names
+        ]
         how = "extrapolated from the real parts at the two lowest frequencies, as a + b f^2"
     else:
         dc_values = [as_quantity(given) for given in (dc if isinstance(dc, list | tuple) else [dc])]
@@ -131,16 +147,17 @@ def _at_dc(values: Quantity, dc: DcValues | None) -> tuple[Quantity, str]:
     return stack(dc_values, "quantity", names), f"DC is not measured. It is {how}: {listed}."
 
 
-def _low_pass_weights(count: int, cycles: Real, window: Window) -> Complex:
+def _low_pass_weights(count: int, cycles: Real, earliest: float, window: Window) -> Complex:
     """The weights that take a spectrum to the impulse response and then, along the same axis, the step response.
 
-    They are (multiple of the frequency step from 0 to `count`, time). `cycles` is time times frequency step.
+    They are (multiple of the frequency step from 0 to `count`, time). `cycles` is time times frequency step, and
+    the integral starts at `earliest`, in the same unit.
     """
     taper = WINDOWS[window](2 * count + 1)[count:, None] * np.r_[1, np.full(count, 2)][:, None]
     k = np.arange(1, count + 1)[:, None]
     turning = np.exp(2j * np.pi * k * cycles)
     impulse = np.vstack([np.ones(len(cycles)), turning]) / taper.sum()
-    step = np.vstack([cycles + 0.5, (turning - (-1.0) ** k) / (2j * np.pi * k)])
+    step = np.vstack([cycles - earliest, (turning - np.exp(2j * np.pi * k * earliest)) / (2j * np.pi * k)])
     return np.hstack([taper * impulse, taper * step])
 
 
@@ -174,13 +191,14 @@ def time_domain(
     parameters : str or sequence of str, optional
         The S-parameters to transform; those driven at port 1 by default.
     start, stop : float, optional
-        The first and the last time, in seconds. By default, all the times that the frequency step can tell apart.
+        The first and the last time, in seconds. They may span 1/step, such as from 0; by default that is centred on 0.
     points : int, optional
         The number of times; by default enough to miss no peak, and at least 201.
     window : {"kaiser", "hann", "hamming", "blackman", "rectangular"}
         The window across frequency. Kaiser's has a beta of 6.
     mode : {"low-pass", "band-pass"}, optional
-        Low-pass is the default where the frequencies are all the multiples of their step.
+        Low-pass is the default where the frequencies are all the multiples of their step. If it is chosen for another
+        sweep that starts low, the data are interpolated, with that error in the budget.
     dc : float, Quantity or list of them, optional
         For low-pass mode, each parameter's value at 0 Hz. Without it the value is extrapolated, and the result's notes
         say so.
@@ -209,17 +227,12 @@ def time_domain(
         raise InputError(f"unknown mode '{mode}'; {suggestion(str(mode), MODES)}")
     on_harmonic_grid = freq_hz[0] == 0 or abs(freq_hz[0] / step_hz - 1) < 1e-4
     low_pass = on_harmonic_grid if mode is None else mode == "low-pass"
-    if low_pass and not on_harmonic_grid:
-        raise InputError(
-            f"{network.source} starts at {grids.hertz(freq_hz[0])} in steps of {grids.hertz(step_hz)}; low-pass mode "
-            "needs a start at 0 Hz or at one step"
-        )
+    regrid = low_pass and not on_harmonic_grid
+    grid_step_hz = harmonic_step(freq_hz, step_hz, network.source) if regrid else step_hz
     if dc is not None and not low_pass:
         raise InputError("`dc` is given, but the response is band-pass, which has no use for it")
-    start = -0.5 / step_hz if start is None else start
-    stop = 0.5 / step_hz if stop is None else stop
-    _check_span(start, stop, step_hz)
     band_hz = freq_hz[-1] - (0 if low_pass else freq_hz[0])
+    start, stop, earliest = _span(start, stop, grid_step_hz, band_hz)
     needed = math.ceil(2 * band_hz * (stop - start) - 1e-6) + 1
     points = max(needed, _FEWEST_POINTS) if points is None else points
     if points < 2:
@@ -233,24 +246,35 @@ def time_domain(
         max(vector_count(values, ["freq_hz"]), len(freq_hz)), values.sample_count, 16 * points * len(names), remedy
     )
 
+    _warn_of_aliases(values, step_hz, 1 / grid_step_hz, earliest, earliest if low_pass else start)
+
     time_s = np.linspace(start, stop, points)
     layout: dict[str, Any] = {"mixes": ["freq_hz"], "returns": ["time_s"], "coords": {"time_s": time_s}}
     notes = [f"Window: {window}. The uncertainty is that of the windowed, band-limited response."]
     if low_pass:
-        at_dc, note = _at_dc(values, dc)
         above_dc = values.isel(freq_hz=freq_hz > 0)
-        weights = _low_pass_weights(len(above_dc), time_s * step_hz, window)
+        if regrid:
+            above_dc = on_multiples(values, step_hz, grid_step_hz, earliest)
+            notes.append(
+                f"The sweep starts at {grids.hertz(freq_hz[0])}, so it is interpolated onto the multiples of "
+                f"{grids.hertz(grid_step_hz)}. That error is in the budget."
+            )
+        if regrid and freq_hz[0] > step_hz:
+            at_dc, note = _at_dc(above_dc, dc, 1)
+        else:
+            at_dc, note = _at_dc(values, dc, freq_hz[0] / step_hz if regrid else 1)
+        weights = _low_pass_weights(len(above_dc), time_s * grid_step_hz, earliest * grid_step_hz, window)
         impulse, step = apply(partial(_low_pass, weights=weights), above_dc, at_dc, **layout)
         responses = {"impulse": impulse, "step": step}
         notes += [
-            f"Low-pass mode: the step is the integral of the impulse from {format_seconds(-0.5 / step_hz)}.",
+            f"Low-pass mode: the step is the integral of the impulse from {format_seconds(earliest)}.",
             note,
         ]
     else:
         taper = WINDOWS[window](len(freq_hz))[:, None]
         weights = taper / taper.sum() * np.exp(2j * np.pi * freq_hz[:, None] * time_s)
         responses = {"impulse": apply(partial(_apply_weights, weights=weights), values, **layout)}
-        why = "" if on_harmonic_grid else ", since the sweep starts neither at 0 Hz nor at one step"
+        why = "" if on_harmonic_grid or mode else ", since the sweep starts neither at 0 Hz nor at one step"
         notes.append(f"Band-pass mode{why}: the impulse response is complex, and there is no step response.")
     groups = tuple(
         response.assign_coords(quantity=[kind + name[1:] for name in names]).transpose("time_s", "quantity")

@@ -3,7 +3,8 @@ import pytest
 import skrf
 
 import muf
-from muf.rf.time_domain import DC_ORIGIN, gate, time_domain
+from muf.rf.harmonic_grid import DC_ORIGIN, REGRID_ORIGIN
+from muf.rf.time_domain import gate, time_domain
 
 FREQ = np.arange(1, 101) * 1e8
 SPAN = {"start": -1e-9, "stop": 1e-9, "points": 101}
@@ -76,6 +77,48 @@ def test_extrapolation_to_dc_is_stated_and_covered(delay):
     assert (abs(step.nominal - truth) < step.u()).all()
 
 
+def test_an_echo_beyond_half_the_range():
+    network = one_port(0.3 * echo(0) - 0.6 * echo(7e-9))
+    response = time_domain(network, stop=9e-9, points=901, dc=-0.3)
+    assert response["impulse11"].nominal[700] == pytest.approx(-0.6, abs=1e-3)
+    np.testing.assert_allclose(response["step11"].nominal[[0, 300, 700, 900]], [0.15, 0.3, 0, -0.3], atol=1e-3)
+    band_pass = time_domain(network, start=6e-9, points=401, mode="band-pass")["impulse11"]
+    assert band_pass.nominal[100] == pytest.approx(-0.6, abs=1e-3)
+    with pytest.warns(muf.MufWarning, match="echo at -3 ns, which .* cannot tell from one at 7 ns"):
+        time_domain(network, start=0, dc=-0.3)
+
+
+@pytest.mark.parametrize("first_hz", [9e3, 1e7, 5e7, 9e7, 1.3e8, 2e8])
+@pytest.mark.parametrize("delays", [(0.4e-9, 0.4e-9), (0.1e-9, 0.9e-9), (0.2e-9, 2.3e-9)])
+def test_low_pass_of_a_sweep_that_starts_elsewhere_covers_the_truth(first_hz, delays):
+    def response(freq_hz):
+        network = one_port(0.2 * echo(delays[0], freq_hz) - 0.1 * echo(delays[1], freq_hz), freq_hz)
+        return time_domain(network, mode="low-pass", dc=0.1, start=-1e-9, stop=2.4e-9)
+
+    sweep, step_hz = first_hz + FREQ - 1e8, max(first_hz, 1e8)
+    regridded, truth = response(sweep), response(step_hz * np.arange(1, sweep[-1] // step_hz + 1))
+    assert "interpolated" in regridded.notes[1]
+    for name in truth.names:
+        error, u = abs(regridded[name].nominal - truth[name].nominal), regridded[name].u()
+        assert [mechanism.origin for mechanism in regridded[name].mechanisms] == [REGRID_ORIGIN]
+        assert error.max() < 1e-3 and (error <= 2 * u + 1e-9).mean() > 0.95 and u.max() < 5e-3
+
+
+def test_a_sweep_from_9_khz_gives_its_step_with_no_more_noise():
+    def step(freq_hz):
+        network = one_port(muf.normal("noise", 0.2 * echo(0.5e-9, freq_hz), 1e-3), freq_hz)
+        return time_domain(network, mode="low-pass", **SPAN)["step11"]
+
+    from_9_khz, from_dc = step(np.linspace(9e3, 1e10, 101)), step(np.linspace(0, 1e10, 101))
+    np.testing.assert_allclose(from_9_khz.nominal[[0, 75, 100]], [0, 0.1, 0.2], atol=3e-4)
+    np.testing.assert_allclose(from_9_khz.u(), from_dc.u(), rtol=0.01)
+
+
+def test_an_echo_beyond_the_range_of_a_coarser_grid_is_named():
+    with pytest.warns(muf.MufWarning, match="echo at 3 ns, which shows at a wrong time"):
+        time_domain(one_port(echo(3e-9, FREQ + 3e8), FREQ + 3e8), mode="low-pass")
+
+
 def test_first_order_agrees_with_monte_carlo_outside_the_data_s_settings():
     with muf.settings(samples=3000, seed=4):
         network = one_port(muf.normal("noise", echo(0.6e-9), 0.001) * muf.normal("gain", 1.0, 0.002))
@@ -117,7 +160,7 @@ def test_a_gate_passes_its_centre_and_other_parameters_unchanged():
     [
         (lambda: time_domain(one_port(echo(0), FREQ**1.01)), "needs equal steps"),
         (lambda: gate(one_port(echo(0), FREQ**1.01), 0, 1e-9), "needs equal steps"),
-        (lambda: time_domain(one_port(echo(0)), stop=6e-9), "within ±5 ns"),
+        (lambda: time_domain(one_port(echo(0)), start=-5e-9, stop=6e-9), "within 10 ns of zero and of each other"),
         (lambda: time_domain(one_port(echo(0)), window="han"), "did you mean 'hann'"),
         (lambda: time_domain(one_port(echo(0)), dc=[1, 2]), "one finite real value"),
         (lambda: time_domain(one_port(np.where(FREQ == 1e9, np.nan, 1))), "no finite value at 1 GHz"),
