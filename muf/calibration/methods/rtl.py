@@ -6,6 +6,7 @@ points are those of port 1's box and whose multiplier is the square of the line'
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import xarray as xr
@@ -23,19 +24,20 @@ from ...engine import (
     suggestion,
     warn,
 )
-from ...rf import grids
+from ...rf import grids, transforms
 from ...rf.matrices import Matrix
-from ...rf.units import Ohms
+from ...rf.units import OHM, Ohms
 from ...rf.waves import Waves
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, correct_waves, terms_from_matrices, wave_matrices
 from ..error_models import OneWayBoxes
 from ..small_fits import fit_columns, fit_moebius, readings_first, spread_of_three
 from ..standards import Standard, by_frequency, definition_of, identity_of, raw_reflection, reference_of, s11_of
+from . import rtl_errors
 from .one_port import LEAST_SPREAD
+from .rtl_errors import LABEL
 from .trl.branches import LEAST_PHASE_DEG
 
-LABEL = "load"
 _MOST_LOAD_CHANGE = 0.05  # of a termination's reflection, between the thru and a line
 _LineRatios = list[tuple[str, list[Quantity]]]  # each line's source, and its ratios from `_by_load`
 
@@ -170,7 +172,13 @@ def _loads(ratios: Sequence[Quantity], terms: Complex, leakage: Array) -> Comple
 
 
 def _check_loads(
-    grid: Real, terms: Complex, leakage: Array, thru: list[Quantity], lines: _LineRatios, good: Array
+    grid: Real,
+    terms: Complex,
+    leakage: Array,
+    thru: list[Quantity],
+    lines: _LineRatios,
+    good: Array,
+    repeatability: float,
 ) -> None:
     """Warn of terminations that lie close together, or that differ between the thru and a line.
 
@@ -188,7 +196,7 @@ def _check_loads(
             if len(ratios) < 3:  # this line's table has no port 2
                 continue
             moved = np.abs(_loads(ratios, terms, leakage) - loads).max(axis=0)
-            if (off := good & (moved > _MOST_LOAD_CHANGE)).any():
+            if (off := good & (moved > max(_MOST_LOAD_CHANGE, 6 * repeatability))).any():
                 warn(
                     f"at {grids.bands(grid, off)} a termination differs by up to {moved[off].max():.2g} between the "
                     f"thru and {source}: check the label '{LABEL}' and the isolation step. The uncertainty does not "
@@ -203,6 +211,8 @@ def rtl(
     *,
     isolation: Waves | None = None,
     impedance: Ohms | None = None,
+    line_impedance: Annotated[complex | Quantity | xr.DataArray, OHM] | None = None,
+    termination_repeatability: float = 0.0,
 ) -> Calibration:
     """Calibrate a one-way bench, which has one source, from a reflect, a thru and lines.
 
@@ -217,8 +227,14 @@ def rtl(
     isolation : Waves, optional
         Raw waves with the ports apart, which show what the source leaks into port 2's receivers.
     impedance : float, optional
-        The lines' impedance in ohms, to which the reflect's definition also refers. By default it is that of the
+        The impedance in ohms that the result and the reflect's definition refer to. By default it is that of the
         definition, or 50.
+    line_impedance : complex, Quantity or xarray.DataArray, optional
+        The lines' characteristic impedance in ohms, as one value or along `freq_hz`. By default it is exactly
+        `impedance`.
+    termination_repeatability : float
+        The standard uncertainty of the real and of the imaginary part of a termination's reflection, each time that it
+        is connected or set.
 
     Returns
     -------
@@ -242,6 +258,8 @@ def rtl(
     lines = [lines] if isinstance(lines, Waves) else list(lines)
     if not lines:
         raise InputError("there is no line; RTL needs at least one")
+    if not 0 <= termination_repeatability < 1:
+        raise InputError(f"termination_repeatability is {termination_repeatability}; expected from 0 to below 1")
     thru_ratios, loads = _by_load(thru, None)
     if len(thru_ratios) < 3:
         raise InputError(f"{thru.source} has no rows for port 2")
@@ -260,34 +278,62 @@ def rtl(
     reflect_reading = s11_of(raw_reflect.s).assign_coords(freq_hz=grid)
     leakage = None if isolation is None else _leakage(isolation, thru, grid)
 
-    roots, weights, phase_deg = _choose_roots(grid, thru_ratios[0], line_reflections, reflect_reading)
-    terms = apply(
-        solve,
-        thru_ratios,
-        line_reflections,
-        [reflect_reading, s11_of(definition.s)],
-        np.zeros(2) if leakage is None else leakage,
-        roots,
-        weights,
-        mixes=[LABEL, "wave"],
-        returns=["term"],
-        coords={"term": list(TERMS)},
-    )
+    reference, known_reflect = reference_of([definition], impedance), s11_of(definition.s)
+    line_ohms, step = None, Quantity(0.0)
+    if line_impedance is not None:  # the solution refers to the lines' own impedance, so the reflect has to as well
+        line_ohms, ohms = (
+            rtl_errors.line_impedance_on(line_impedance, grid),
+            reference.ohms[0] if reference.ohms else np.nan,
+        )
+        if not np.isfinite(ohms) or np.imag(ohms):
+            raise InputError(f"line_impedance needs a reflect that is defined in real ohms, not {reference.impedance}")
+        step = (line_ohms - ohms) / (line_ohms + ohms)
+        known_reflect = apply(rtl_errors.against_lines, known_reflect, step)
+    roots, weights, phase_deg, squares = _choose_roots(grid, thru_ratios[0], line_reflections, reflect_reading)
+
+    def solved(line_reflections: list[Quantity]) -> Quantity:
+        return apply(
+            solve,
+            thru_ratios,
+            line_reflections,
+            [reflect_reading, known_reflect],
+            np.zeros(2) if leakage is None else leakage,
+            roots,
+            weights,
+            mixes=[LABEL, "wave"],
+            returns=["term"],
+            coords={"term": list(TERMS)},
+        )
+
+    terms = solved(line_reflections)
+    if termination_repeatability:
+        errors = rtl_errors.termination_errors([thru, *lines], len(loads), termination_repeatability)
+        nominal_terms, nominal_step = terms.nominal.values, step.nominal.values
+        terms = solved(
+            rtl_errors.reconnected(line_reflections, thru_ratios[0], nominal_terms, squares, errors, nominal_step)
+        )
+    if line_ohms is not None:
+        change = apply(transforms.from_travelling, line_ohms, np.array(ohms + 0j), returns=transforms.WAVE_AXES)
+        terms, _ = OneWayBoxes(terms=terms).transformed_terms(stack([change, change], "port"))
     nominal_leakage = np.zeros(2) if leakage is None else leakage.nominal.values
-    _check_loads(grid, terms.nominal.values, nominal_leakage, thru_ratios, line_ratios, phase_deg >= LEAST_PHASE_DEG)
+    good = phase_deg >= LEAST_PHASE_DEG
+    _check_loads(grid, terms.nominal.values, nominal_leakage, thru_ratios, line_ratios, good, termination_repeatability)
     return calibration_from(
         OneWayBoxes.stored_method,
         OneWayBoxes(terms=terms, leakage=leakage),
         identity_of([thru, *lines, *reflect.parts]),
-        reference_of([definition], impedance),
+        reference,
+        line_impedance=line_ohms,
         diagnostics=xr.DataArray(phase_deg[:, None], {"freq_hz": grid, "diagnostic": ["effective_phase_deg"]}),
     )
 
 
-def _choose_roots(grid: Real, thru: Quantity, lines: list[Quantity], reflect: Quantity) -> tuple[Complex, Real, Real]:
-    """Each line's root and weight, and the lines' effective phase difference in degrees, from the nominal b1/a1.
+def _choose_roots(
+    grid: Real, thru: Quantity, lines: list[Quantity], reflect: Quantity
+) -> tuple[Complex, Real, Real, Complex]:
+    """Each line's root and weight, the lines' effective phase difference in degrees, and their squared transmissions.
 
-    A line weighs as the squared sine of its phase difference from the thru.
+    All are from the nominal b1/a1. A line weighs as the squared sine of its phase difference from the thru.
     """
     b1 = thru.nominal.values.T
     if not (spread_of_three(b1) > 1e-6 * np.abs(b1).max(axis=0)).any():
@@ -306,4 +352,9 @@ def _choose_roots(grid: Real, thru: Quantity, lines: list[Quantity], reflect: Qu
             f"ill-conditioned at {grids.bands(grid, phase_deg < LEAST_PHASE_DEG)}: the line is within "
             f"{LEAST_PHASE_DEG:g} degrees of a multiple of 180; add a line of another length"
         )
-    return np.array([points.root for points in by_line]), weights, phase_deg
+    return (
+        np.array([points.root for points in by_line]),
+        weights,
+        phase_deg,
+        np.array([points.multiplier for points in by_line]),
+    )

@@ -164,6 +164,12 @@ class Rtl(Method):
     line: MeasuredFiles | None = None
     lines: dict[str, MeasuredFiles] = {}
     reflect: Annotated[Defined, LISTS_ITS_FILES]
+    termination_repeatability: Noise = 0.0
+
+    def uncertain(self, context: Context, key: str) -> Any:
+        """The lines' impedance, whose id follows from the first line's measurement."""
+        first_line = next(iter(self._line_files()))
+        return context.value(getattr(self, key), "line impedance", "reference impedance", key, first_line)
 
     def _line_files(self) -> dict[str, list[str]]:
         if bool(self.line) == bool(self.lines):
