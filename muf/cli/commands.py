@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import signal
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from .._version import __version__
+from . import stopping
 
 app = typer.Typer(
     help="Measurement uncertainty for microwave metrology.",
@@ -213,25 +213,30 @@ def kit(
 
 
 def main() -> None:
-    """Exit status: 0 done, 2 bad input, 1 anything else."""
+    """Exit status: 0 done, 2 bad input, 130 interrupted, 1 anything else."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    # A batch system ends a job with SIGTERM, which is to tidy up as Ctrl-C does.
-    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Searching the libraries' many objects for cycles, as they are imported and again at exit, would take a second.
     thresholds = gc.get_threshold()
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     try:
-        app(prog_name="muf")
+        with stopping.on_signals():
+            app(prog_name="muf")
+    except KeyboardInterrupt:
+        sys.exit(stopping.INTERRUPTED)
     except (ValueError, OSError, MemoryError) as error:
         from ..engine import InputError, printable
 
         if isinstance(error, ValueError) and not isinstance(error, InputError):
             raise
-        typer.echo(f"error: {printable(str(error) or 'out of memory', lines=True)}", err=True)
+        # Python's own words begin with a number, and may end with a path.
+        cause = getattr(error, "strerror", None) if not getattr(error, "filename", None) else None
+        message = cause or str(error) or "out of memory"
+        if notes := getattr(error, "__notes__", ()):
+            message = " ".join([message if message.endswith((".", "?")) else f"{message}.", *notes])
+        typer.echo(f"error: {printable(message, lines=True)}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)
     finally:
-        signal.signal(signal.SIGTERM, previous_handler)
         gc.set_threshold(*thresholds)

@@ -1,6 +1,7 @@
 """`muf report`: the report again, from the results that a run saved."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import asdict
 from datetime import UTC, datetime
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 from .._version import __version__
 from ..engine import InputError, Result, current_settings, ensemble_of, fields_of, settings
-from ..io.files import atomic
+from ..io.files import atomic, locking
 from ..io.netcdf import saved
 from ..report.contents import Run
 from ..report.html import render
@@ -23,6 +24,12 @@ def write_report(folder: Path, target: Path, progress: Progress) -> Run:
     if target.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{target}: expected a name that ends in .html")
     outputs.check(target.parent, [target.name], ())
+    # A run that ended meanwhile would get the report of the results that it has replaced.
+    with locking.locked(folder) if target.parent.resolve() == folder.resolve() else nullcontext():
+        return _write_report(folder, target, progress)
+
+
+def _write_report(folder: Path, target: Path, progress: Progress) -> Run:
     files = {path.stem: path for path in sorted(folder.glob("*.nc"))}
     warnings: list[str] = []
     if (folder / run_file.NAME).exists():

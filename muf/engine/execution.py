@@ -5,16 +5,15 @@ import re
 import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import cache, partial
-from itertools import islice
 from typing import Any
 
 from .errors import InputError, collected_here, suggestion
+from .monte_carlo import cluster
 
 LOCAL = ("threads", "processes", "sync")
-CONNECT_SECONDS, WORKER_SECONDS = 5, 60
 CHUNK_REALS = 2**19  # the largest array of one batch: 4 MB, which stays in the cache
 EAGER_REALS = 2**19  # less work than this is done on the spot, since a scheduler would only slow it down
 
@@ -59,19 +58,7 @@ def connect(scheduler: Any) -> Iterator[Any]:
         # Dask's client would meet it with a long wait and a traceback.
         raise InputError(f"the scheduler's address is '{scheduler}'; expected such as 'tcp://HOST:8786'")
     else:
-        from distributed import Client
-
-        try:
-            client = Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise InputError(f"no Dask scheduler answers at '{scheduler}': {error}") from None
-        with client:
-            try:
-                client.wait_for_workers(1, timeout=WORKER_SECONDS)
-            except TimeoutError:
-                raise InputError(
-                    f"the Dask scheduler at '{scheduler}' has had no worker for {WORKER_SECONDS} s"
-                ) from None
+        with cluster.connected(scheduler) as client:
             yield client
 
 
@@ -95,9 +82,12 @@ def run(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, schedu
     elif isinstance(scheduler, Executor):
         import dask.multiprocessing
 
-        _run_locally(dask.multiprocessing.get, partial(_on_worker, task, shared), items, consume, scheduler)
+        try:
+            _run_locally(dask.multiprocessing.get, partial(_on_worker, task, shared), items, consume, scheduler)
+        except BrokenExecutor:
+            raise ConnectionError("a worker process died; it may have had too little memory") from None
     else:
-        _run_on_cluster(scheduler, task, shared, iter(items), consume)
+        cluster.run(scheduler, partial(_on_worker, task), shared, iter(items), consume)
 
 
 @contextmanager
@@ -178,22 +168,3 @@ def _run_locally(get: Any, task: Callable[[Any], Any], items: Iterable[Any], con
 
     graph = {f"muf-{number}": (partial(task, item),) for number, item in enumerate(items)}
     get(graph, list(graph), pool=pool, chunksize=1, callbacks=[(None, None, None, finished, None)])
-
-
-def _run_on_cluster(client: Any, task: Task, shared: Any, items: Iterator[Any], consume: Consumer) -> None:
-    import cloudpickle
-    import dask.config
-    from distributed import as_completed
-
-    def submit(item: Any) -> Any:
-        return client.submit(partial(_on_worker, task, item=item), shared_on_workers, pure=False)
-
-    # A task and not scattered data, so that the scheduler can make it again if its worker dies.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1 GB"}):  # it is sent only once
-        shared_on_workers = client.submit(cloudpickle.loads, cloudpickle.dumps(shared), pure=False)
-    in_flight = 2 * max(sum(client.nthreads().values()), 1)
-    running = as_completed([submit(item) for item in islice(items, in_flight)], loop=client.loop)
-    for future in running:
-        result = future.result()
-        running.update([submit(item) for item in islice(items, 1)])
-        consume(result)

@@ -137,7 +137,7 @@ def _save(value: Any, path: Path, samples: bool | int | None, loads: Any, inputs
         _warn_of_lost_uncertainty(model, path, samples, _STACK)
     writer = _choose_writer(value, path, samples)
     identities = {(status.st_dev, status.st_ino) for status in map(os.stat, inputs)}
-    with atomic.staged(path.parent) as scratch:
+    with atomic.staged(path.parent, name=path.name) as scratch:
         writer.write(value, Target(path, scratch, samples))
         if writer.uncertainty != "kept":
             remedy = _STACK if writer.uncertainty == "stacked" else f"save it as {_suffixes_with_uncertainty(value)}"

@@ -1,13 +1,14 @@
 """The files that a run writes."""
 
 import os
+import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import singledispatch
 from pathlib import Path
 
 from ..circuit.specifications import Conformity
-from ..engine import InputError, Result, checkpoints, current_settings, running_alongside
+from ..engine import InputError, Result, current_settings, running_alongside
 from ..io.exchange import result_csv
 from ..io.files import atomic
 from ..io.models import td_equations
@@ -16,7 +17,7 @@ from ..io.networks import touchstone
 from ..models.time_domain.model import TimeDomainModel
 from ..report.contents import Run
 from ..rf.sparameters import SParameters
-from . import run_file
+from . import run_file, scratch
 
 Progress = Callable[[str, int, int], None]
 # Functions that each write one file of a run to a path, by the file's name.
@@ -60,6 +61,22 @@ def file_names(results: Mapping[str, Result], report: bool) -> Iterator[str]:
         yield "report.html"
 
 
+def files_of(names: Collection[str], folder: Path) -> list[Path]:
+    """The files in `folder` that belong to results of these names."""
+    endings = r"\.(nc|html|(budget\.|samples\.)?csv|s\d+p|equations\.txt)"
+    pattern = f"({'|'.join(map(re.escape, names))}){endings}"
+    return [path for path in sorted(folder.iterdir()) if re.fullmatch(pattern, path.name)]
+
+
+def left_from_earlier(out: Path, names: Iterable[str], inputs: Collection[Path]) -> list[str]:
+    """The files of the last run in `out` that a run with files of these `names` neither replaces nor reads."""
+    with suppress(InputError, OSError):
+        ours, read = set(names), {file.resolve() for file in inputs}
+        earlier = files_of(run_file.read(out / run_file.NAME).results, out)
+        return [path.name for path in earlier if path.name not in ours and path.resolve() not in read]
+    return []
+
+
 def check(out: Path, names: Iterable[str], inputs: Iterable[Path]) -> None:
     """Before the long part of the work, so that it is not lost."""
     nearest = next(folder for folder in (out, *out.absolute().parents) if os.path.lexists(folder))
@@ -78,9 +95,8 @@ def saving(results: Mapping[str, Result], kept: Collection[str], out: Path) -> I
 
     All of them reach `out` together, at the end.
     """
-    checkpoint = checkpoints.active_folder()
-    # Inside a long run's checkpoint folder, what a killed process leaves is cleared with that.
-    with atomic.staged(out, checkpoint.folder if checkpoint and checkpoint.folder.is_dir() else None) as staging:
+    # In the scratch folder, what a killed process leaves is cleared by the next run.
+    with atomic.staged(out, out / scratch.FOLDER) as staging:
         jobs = [saved.writer(result, staging / f"{name}.nc", name in kept) for name, result in results.items()]
         with running_alongside(jobs, current_settings().scheduler):
             yield staging

@@ -7,7 +7,7 @@ from pathlib import Path
 from pydantic import BaseModel, ValidationError
 
 from ..engine import InputError, Result, digest, fields_of
-from ..io.parsing.text import read_bytes
+from ..io.parsing.text import read_bytes, recording
 from ..report.contents import Run
 
 NAME = "run.json"
@@ -49,7 +49,8 @@ def text_of(run: Run) -> str:
 
 
 def read(path: Path) -> Record:
-    data = read_bytes(path)
+    with recording():  # it is no input of the run that looks at it
+        data = read_bytes(path)
     try:
         if (version := _Versioned.model_validate_json(data).format_version) > FORMAT_VERSION:
             raise InputError(f"{path}: format version {version} is newer than this muf reads ({FORMAT_VERSION})")

@@ -2,13 +2,12 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from .._version import __version__
@@ -18,17 +17,16 @@ from ..engine import (
     adaptive_sampling,
     collecting,
     compute,
-    digest,
     fields_of,
     located,
     one_blas_thread,
     settings,
     warn,
 )
-from ..io.files import limits
+from ..io.files import limits, locking
 from ..io.parsing import text
 from ..report.contents import Run
-from . import adapting, outputs, schema, scratch, stages
+from . import adapting, incomplete, outputs, schema, scratch, stages
 from .outputs import Progress
 from .sources import Sources
 
@@ -53,7 +51,8 @@ def run_study(
     path : str or path-like
         The study file. The files that it names are relative to its folder.
     out : str or path-like, optional
-        The folder for the result files. By default nothing is written.
+        The folder for the result files. By default nothing is written. If a section fails, the error is raised, and
+        the results before it are written to the folder `incomplete` in this one.
     samples : int or "adaptive", optional
         The number of Monte Carlo samples, in place of the study's. With 0, there is first order alone.
     seed : int, optional
@@ -83,7 +82,7 @@ def run_study(
     path, started = Path(path), datetime.now(UTC)
     show_progress = progress or (lambda *_: None)
     early_warnings: list[str] = []
-    with text.recording() as opened:
+    with text.recording() as opened, ExitStack() as held:
         with collecting(early_warnings, "reading"):
             study, source = schema.read_study(path)
         overrides = {name: value for name, value in (("samples", samples), ("seed", seed)) if value is not None}
@@ -99,24 +98,58 @@ def run_study(
         folder = None if out is None else Path(out)
         if folder:
             outputs.check(folder, (), ())
+            with collecting(early_warnings, "run"):
+                held.enter_context(locking.locked(folder))
             if not report and (folder / "report.html").exists():
                 early_warnings.append(f"report: {folder / 'report.html'} is from an earlier run, and is left as it was")
 
-        def checkpoint_key() -> str:
-            return digest(__version__, np.__version__, repr(chosen), *opened.values())
+        key = scratch.WorkKey(source, chosen, opened)
 
-        with (
-            settings(**chosen, **execution),
-            scratch.resumable(folder, checkpoint_key) as checkpoint,
-            one_blas_thread(),
-        ):
+        def record(results: Mapping[str, Result], tables: Mapping[str, pd.DataFrame]) -> Run:
+            return Run(
+                study.title or path.stem,
+                results,
+                tables,
+                tuple(warnings),
+                tuple(dict.fromkeys(notes)),
+                {_relative_to(path.parent, file): sha256 for file, sha256 in opened.items()},
+                chosen | {"adaptive": adaptive},
+                source,
+                __version__,
+                started,
+            )
+
+        def build() -> dict[str, Result]:
+            """All results at first order. If a section fails, those of the sections before it are written."""
+            built: dict[str, Result] = {}
+            finished: dict[str, Result] = {}
+
+            @contextmanager
+            def stage(name: str) -> Iterator[None]:
+                key.begin(name)
+                with _stage(warnings, show_progress, name):
+                    yield
+                finished.update(built)
+
+            try:
+                with located(str(path)):
+                    stages.build(study, Sources(path.parent), stage, notes, built)
+            except Exception as error:
+                if folder and finished and not isinstance(error, ConnectionError):
+                    tables_of = partial(tabulate, warnings=[], progress=show_progress)
+                    incomplete.write(record(finished, {}), error, folder, opened, report, tables_of)
+                raise
+            key.begin("uncertainty")
+            if checkpoint:
+                checkpoint.clear_stale()
+                checkpoint.reused_samples = 0  # those of the results are still to come
+            return built
+
+        with settings(**chosen, **execution), scratch.resumable(folder, key) as checkpoint, one_blas_thread():
             while True:
                 warnings, notes = early_warnings.copy(), list[str]()
                 with settings(samples=chosen["samples"]):
-                    with located(str(path)):
-                        results = stages.build(
-                            study, Sources(path.parent), partial(_stage, warnings, show_progress), notes
-                        )
+                    results = build()
                     kept = list(results) if study.uncertainty.keep_samples is None else study.uncertainty.keep_samples
                     room = scratch.check_room(chosen["samples"], results, kept, folder, checkpoint)
                     if folder:
@@ -133,30 +166,22 @@ def run_study(
                 chosen["samples"] = following
                 del results
                 if checkpoint:
-                    checkpoint.discard()
+                    checkpoint.clear_used()
             saving = outputs.saving(results, kept, folder) if folder else nullcontext()
             with settings(samples=chosen["samples"]), saving as staging:
                 tables = tabulate(results, warnings, show_progress) if tables is None else tables
                 if checkpoint and (checkpoint.reused_steps or checkpoint.reused_samples):
                     notes.append(
-                        f"An interrupted run of the same inputs was resumed: {checkpoint.reused_steps} of its "
-                        f"first-order steps and {checkpoint.reused_samples} of its samples were kept."
+                        f"An unfinished run was resumed: {checkpoint.reused_steps} of its first-order steps and "
+                        f"{checkpoint.reused_samples} of its samples, whose inputs are the same, were kept."
                     )
-                inputs = {_relative_to(path.parent, file): sha256 for file, sha256 in opened.items()}
-                run = Run(
-                    study.title or path.stem,
-                    results,
-                    tables,
-                    tuple(warnings),
-                    tuple(notes),
-                    inputs,
-                    chosen | {"adaptive": adaptive},
-                    source,
-                    __version__,
-                    started,
-                )
+                if folder and (left := outputs.left_from_earlier(folder, outputs.file_names(results, report), opened)):
+                    warnings.append(f"run: these files in {folder} are from an earlier run: {', '.join(left)}")
+                run = record(results, tables)
                 if staging:
                     outputs.write(run, staging, report, show_progress)
+            if folder:
+                incomplete.remove(folder, opened)
     return run
 
 

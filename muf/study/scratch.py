@@ -2,36 +2,71 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
-from ..engine import MEMORY_BYTES, InputError, Result, checkpoints, fields_of, settings
+import numpy as np
+
+from .._version import __version__
+from ..engine import MEMORY_BYTES, InputError, Result, checkpoints, digest, fields_of, settings
+from ..io.files import atomic
+from . import schema
 
 FOLDER = ".muf-resume"
 
 
-def nearest_folder(path: Path) -> Path:
-    return next(folder for folder in (path, *path.absolute().parents) if folder.is_dir())
+class WorkKey:
+    """Names all that a run's work so far can depend on, for its checkpoints.
+
+    A section depends only on those that are built before it. So the key takes in each as it begins, and mending a late
+    one leaves the checkpoints of the others valid. The measurements are all read first, and so count from the start.
+    `opened` is the growing record of the files that were read, of which the study is the first.
+    """
+
+    def __init__(self, source: str, chosen: Mapping[str, Any], opened: Mapping[Path, str]) -> None:
+        tables = schema.parse_study(source)
+        self._late = {
+            f"{section}.{name}": table
+            for section in schema.NAMED_SECTIONS
+            if section != "dut"
+            for name, table in tables.pop(section, {}).items()
+        }
+        self._opened, self._all = opened, repr((self._late, chosen))
+        early = {key: table for key, table in tables.items() if key not in ("title", "uncertainty")}
+        # First order does not depend on the number of samples.
+        self._parts = [__version__, np.__version__, repr((early, {**chosen, "samples": bool(chosen["samples"])}))]
+
+    def begin(self, stage: str) -> None:
+        """Take in the section of this name. Any other stage than a section, such as sampling, takes in all of them."""
+        if stage not in ("reading", "calibration") and not stage.startswith("dut.") and self._all not in self._parts:
+            self._parts.append(repr((stage, self._late[stage])) if stage in self._late else self._all)
+
+    def __call__(self) -> str:
+        return digest(*self._parts, *list(self._opened.values())[1:])
 
 
 @contextmanager
-def resumable(out: Path | None, key: Callable[[], str]) -> Iterator[checkpoints.CheckpointFolder | None]:
-    """Keep checkpoints beside the results. They outlive only a run that was cut off, since only that can go on."""
+def resumable(out: Path | None, key: WorkKey) -> Iterator[checkpoints.CheckpointFolder | None]:
+    """Keep checkpoints beside the results, until a run ends well. The caller holds the lock of `out`."""
     if out is None:
         yield None
         return
-    made = [folder for folder in (out, *out.parents) if not folder.exists()]
     checkpoint = checkpoints.CheckpointFolder(out / FOLDER, key)
+    if checkpoint.folder.is_symlink():
+        raise InputError(f"{checkpoint.folder} is a link, and nothing is written through it")
     try:
-        with checkpoints.recording_in(checkpoint), settings(scratch=nearest_folder(out)):
+        with checkpoints.recording_in(checkpoint), settings(scratch=out):
             yield checkpoint
-    except (InputError, OSError) as error:
-        if not isinstance(error, ConnectionError):
-            checkpoint.discard()
-            for folder in made:
-                with suppress(OSError):
-                    folder.rmdir()
+    except BaseException as error:
+        checkpoint.close()
+        with suppress(OSError):
+            checkpoint.folder.rmdir()
+        if isinstance(error, OSError) and str(error.filename).startswith(str(checkpoint.folder)):
+            raise atomic.failure_to_write(out, error) from error
+        if checkpoint.folder.is_dir():
+            error.add_note(f"The slow steps and the samples that were finished are kept for the next run into {out}.")
         raise
     checkpoint.discard()
 
@@ -52,7 +87,7 @@ def check_room(
     scratch = 1.5 * sum(sizes.values())
     working = scratch if samples * sum(sizes.values()) > MEMORY_BYTES else 0
     saved = sum(sizes[name] for name in kept) if out else 0
-    folder = nearest_folder(out) if out else Path(tempfile.gettempdir())
+    folder = out or Path(tempfile.gettempdir())
     free = shutil.disk_usage(folder).free + (checkpoint.size() if checkpoint else 0)
     if samples * (working + saved) > free:
         raise InputError(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import InputError, Result, fields_of, located
+from ..engine import InputError, fields_of, located
 from ..rf import units
 from ..rf.waves import Waves
 from . import schema
@@ -20,8 +20,8 @@ from .sources import Sources
 Stage = Callable[[str], AbstractContextManager[None]]
 
 
-def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str]) -> dict[str, Result]:
-    """Each result with its first-order uncertainty; samples are computed later, in one pass.
+def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str], results: dict[str, Any]) -> None:
+    """Add each result to `results`, with its first-order uncertainty; samples are computed later, in one pass.
 
     `stage(key)` is entered around the work of each study key. Assumptions are added to `notes`.
     """
@@ -29,7 +29,6 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
         for key, files, noise in _measurements(study):
             sources.declare(key, files, noise)
         bench = study.bench.build(sources) if study.bench else None
-    results: dict[str, Any] = {}
     calibration = connected = None
     if study.calibration:
         with stage("calibration"):
@@ -78,7 +77,6 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str])
         with stage(f"load_pull.{name}"):
             results[name] = build_load_pull(name, pull, study.circuit, results, sources, notes)
     notes[:] = dict.fromkeys(notes)
-    return results
 
 
 def _measurements(study: schema.Study) -> Files:

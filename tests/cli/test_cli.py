@@ -1,5 +1,6 @@
 import itertools
 import os
+import shutil
 import socket
 import subprocess
 import sys
@@ -46,7 +47,7 @@ def snapshot(folder):
 
 @pytest.fixture
 def refused(run, tmp_path):
-    """Check that a run gives one message with these words, exits with 2 and changes no file."""
+    """Check that a run gives one message with these words, exits with 2, and leaves only its unfinished work."""
 
     def check(study, *words, options=QUICK):
         before = snapshot(tmp_path)
@@ -55,6 +56,10 @@ def refused(run, tmp_path):
         (message,) = outcome.err.splitlines()
         assert message.startswith("error: ")
         assert [word for word in words if word not in message] == [], message
+        if "The run is incomplete" in message:
+            shutil.rmtree(tmp_path / "study" / "incomplete")
+            shutil.rmtree(tmp_path / "study" / ".muf-resume", ignore_errors=True)
+            (tmp_path / "study").rmdir()
         assert snapshot(tmp_path) == before
 
     return check
@@ -136,7 +141,7 @@ def test_an_option_that_does_not_parse(tmp_path, run, option, value):
 
 
 def test_a_scheduler_that_does_not_answer(tmp_path, refused, monkeypatch):
-    monkeypatch.setattr(execution, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("muf.engine.monte_carlo.cluster.CONNECT_SECONDS", 0.2)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))  # ours, and never listening
         address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"

@@ -71,7 +71,7 @@ def test_the_active_client_is_used_and_left_open(cluster):
 
 
 def test_an_address_where_nothing_answers_is_bad_input(monkeypatch):
-    monkeypatch.setattr(execution, "CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("muf.engine.monte_carlo.cluster.CONNECT_SECONDS", 0.2)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         with pytest.raises(muf.InputError, match="no Dask scheduler answers"):

@@ -1,10 +1,12 @@
 import errno
+import os
 import shutil
 import threading
 import time
 from collections import namedtuple
 from concurrent.futures import CancelledError
 from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -114,6 +116,40 @@ def test_nothing_stale_is_reused(study, change):
     pd.testing.assert_frame_equal(found.tables["attenuator"], run(study, "whole", **options).tables["attenuator"])
 
 
+@pytest.mark.slow
+def test_slow_samples_that_fit_into_memory_are_resumed_too(study, monkeypatch):
+    monkeypatch.setattr(sampling, "MEMORY_BYTES", 2**30)
+    interrupt(study)
+    found = run(study)
+    assert f"{SAMPLES // 2} of its samples" in resumed(found)[0]
+    expected = run(study, "whole").tables["attenuator"]
+    pd.testing.assert_frame_equal(found.tables["attenuator"], expected, check_exact=True)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not Path("/proc/self/fd").is_dir(), reason="lists the open files as Linux does")
+def test_no_file_of_the_scratch_folder_is_open_when_it_is_removed_or_left(study, monkeypatch):
+    def open_in_scratch():
+        links = [os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()]
+        return [link for link in links if str(study.parent / "out" / scratch.FOLDER) in link]
+
+    remove, seen = shutil.rmtree, []
+
+    def watched(path, *arguments, **options):
+        if Path(path).name == scratch.FOLDER:
+            seen.append(open_in_scratch())
+        remove(path, *arguments, **options)
+
+    monkeypatch.setattr(shutil, "rmtree", watched)
+    interrupt(study)
+    assert not open_in_scratch()
+    found = run(study)
+    assert seen == [[]]
+    assert not list((study.parent / "out").glob(".*"))
+    saved = muf.load(study.parent / "out/attenuator.nc")
+    np.testing.assert_array_equal(found["attenuator"].s.samples, saved.s.samples)
+
+
 def test_a_study_chooses_which_results_keep_their_samples(study):
     study.write_text(study.read_text("utf-8").replace("seed = 1", 'keep_samples = ["attenuator"]'), "utf-8")
     found = run(study, samples=300)
@@ -126,4 +162,6 @@ def test_a_small_disk_is_told_beforehand(study, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda folder: namedtuple("Usage", "free")(10**6))
     with pytest.raises(muf.InputError, match=r"needs about 0.\d+ GB in .* 0.00\d+ GB are free"):
         run(study, progress=lambda what, done, total: total and pytest.fail("it began to sample"))
-    assert not (study.parent / "out").exists()
+    assert [path.name for path in (study.parent / "out").iterdir()] == [scratch.FOLDER]
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: namedtuple("Usage", "free")(10**9))
+    assert resumed(run(study, samples=32))  # first order is kept for a run with fewer

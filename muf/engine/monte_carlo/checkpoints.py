@@ -1,4 +1,4 @@
-"""Checkpoints of a run's finished work, from which an interrupted run goes on.
+"""Checkpoints of a run's finished work, from which a run goes on after an interrupt or a failure.
 
 A run is deterministic, so a piece of work is named by the run's `key` (its inputs and settings so far), by its place in
 the order of work, and by its own inputs. Whatever changes any of those is never reused. Only plain arrays are stored.
@@ -6,6 +6,8 @@ the order of work, and by its own inputs. Whatever changes any of those is never
 
 import shutil
 import time
+import weakref
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -16,6 +18,7 @@ from zipfile import BadZipFile
 import numpy as np
 
 from ..arrays import Array, digest
+from .disk_samples import SampleFile
 
 _WORTH_SECONDS = 1.0
 _current: ContextVar["CheckpointFolder | None"] = ContextVar("muf_checkpoints", default=None)
@@ -25,29 +28,53 @@ class CheckpointFolder:
     """The folder of one run's checkpoints, and a count of what the run has reused from it."""
 
     def __init__(self, folder: Path, key: Callable[[], str]) -> None:
-        self.folder, self._key, self._steps_taken = folder, key, 0
+        self.folder, self._key = folder, key
+        self._taken: Counter[str] = Counter()
+        self._keys: set[str] = set()
         self._names: set[str] = set()
+        self.open_files: weakref.WeakSet[SampleFile] = weakref.WeakSet()
         self.reused_steps = self.reused_samples = 0
 
-    def next_stem(self, *identity: Any) -> Path:
-        """The stem of the files for the next piece of work."""
-        self._steps_taken += 1
-        name = digest(self._key(), str(self._steps_taken), *identity)
+    def next_stem(self, kind: str, *identity: Any) -> Path:
+        """The stem of the files for the next piece of work of this kind."""
+        self._taken[kind] += 1
+        key = self._key()
+        name = f"{key}-{digest(kind, str(self._taken[kind]), *identity)}"
+        self._keys.add(key)
         self._names.add(name)
         return self.folder / name
 
-    def prepare(self) -> None:
-        """Make the folder, and clear it of what other runs left."""
-        self.folder.mkdir(parents=True, exist_ok=True)
-        for path in self.folder.iterdir():
-            if path.name.partition(".")[0] not in self._names:
+    def clear_stale(self) -> None:
+        """Remove what other runs left. It is for when the key has its last value, since only then is that known."""
+        keys = {*self._keys, self._key()}
+        self._remove(lambda name: name.partition("-")[0] not in keys)
+
+    def clear_used(self) -> None:
+        """Remove the work so far, which is no longer needed. What an earlier run did beyond it stays."""
+        self.close()
+        self._remove(lambda name: name.partition(".")[0] in self._names)
+
+    def _remove(self, unwanted: Callable[[str], bool]) -> None:
+        for path in list(self.folder.glob("*")):
+            if unwanted(path.name):
+                shutil.rmtree(path, ignore_errors=True)
                 with suppress(OSError):
                     path.unlink()
 
     def size(self) -> int:
-        return sum(path.stat().st_size for path in self.folder.glob("*"))
+        return sum(path.lstat().st_size for path in self.folder.glob("*"))
+
+    def close(self) -> None:
+        """Close the files of samples, which stay for another run."""
+        for file in list(self.open_files):
+            file.close()
 
     def discard(self) -> None:
+        """Remove the folder. Samples that are still in use move out of it first."""
+        for file in list(self.open_files):
+            with suppress(OSError):
+                file.move_out()
+        self.open_files.clear()
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
@@ -71,7 +98,7 @@ def compute_or_resume(work: Callable[[], Sequence[Array]], *identity: Any) -> li
     checkpoints = active_folder()
     if checkpoints is None:
         return list(work())
-    path = checkpoints.next_stem(*identity).with_suffix(".npz")
+    path = checkpoints.next_stem("step", *identity).with_suffix(".npz")
     with suppress(OSError, ValueError, EOFError, BadZipFile), path.open("rb") as file, np.load(file) as stored:
         arrays = [stored[name] for name in stored.files]
         checkpoints.reused_steps += 1
@@ -79,10 +106,16 @@ def compute_or_resume(work: Callable[[], Sequence[Array]], *identity: Any) -> li
     start = time.monotonic()
     with recording_in(None):  # what happens inside would count as steps that a resumed run skips
         arrays = list(work())
-    if time.monotonic() - start >= _WORTH_SECONDS:
-        checkpoints.folder.mkdir(parents=True, exist_ok=True)
-        np.savez(path, *arrays)  # its checksums expose a half-written one
+    if is_worth_keeping(start):
+        with suppress(OSError):  # the run can do without it
+            checkpoints.folder.mkdir(parents=True, exist_ok=True)
+            np.savez(path, *arrays)  # its checksums expose a half-written one
     return arrays
+
+
+def is_worth_keeping(start: float) -> bool:
+    """Whether work that began at this `time.monotonic()` has been slow enough for a checkpoint."""
+    return time.monotonic() - start >= _WORTH_SECONDS
 
 
 def checksum(tiles: Sequence[Array]) -> int:
@@ -100,6 +133,9 @@ class TileLog:
         lines = self._path.read_text("ascii", "replace").split("\n") if self._path.exists() else []
         pairs = [line.split() for line in lines]
         return {int(pair[0]): int(pair[1]) for pair in pairs if len(pair) == 2 and "".join(pair).isdigit()}
+
+    def clear(self) -> None:
+        self._path.unlink(missing_ok=True)
 
     def add(self, start: int, tiles: Sequence[Array]) -> None:
         with self._path.open("a", encoding="ascii") as file:

@@ -5,8 +5,10 @@ all the samples of a few elements are one read for each tile.
 """
 
 import math
+import os
 import tempfile
 import threading
+import uuid
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,17 +44,39 @@ class SampleFile:
     ) -> None:
         self.count, self.shape, self.dtype, self.tile_length = count, shape, np.dtype(dtype), tile_length
         self.size = math.prod(shape)
+        self._path, self._folder = path, folder or tempfile.gettempdir()
         if path:
             path.touch()
-        self._file: IO[bytes] = path.open("r+b") if path else tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
         self._lock = threading.Lock()
-        weakref.finalize(self, self._file.close)
+        self._use(path.open("r+b", buffering=0) if path else tempfile.TemporaryFile(dir=folder, buffering=0))  # noqa: SIM115
+
+    def _use(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.close = weakref.finalize(self, file.close)
+
+    def move_out(self) -> None:
+        """Close the file at its path, and go on with it as a temporary file beside its folder, which can then go."""
+        if not self._path or not self.close.alive:
+            return
+        with self._lock:
+            self.close()
+            moved = self._path.parent.with_name(f".muf-{uuid.uuid4().hex}")
+            self._path.replace(moved)
+            self._path = None
+            remove_on_close = getattr(os, "O_TEMPORARY", 0)  # on Windows, which cannot remove an open file
+            self._use(open(moved, "r+b", 0, opener=lambda name, flags: os.open(name, flags | remove_on_close)))  # noqa: SIM115
+            if not remove_on_close:
+                moved.unlink()
 
     def write(self, start: int, tile: Array) -> None:
+        rest = np.ascontiguousarray(tile, self.dtype).reshape(-1).view(np.uint8).data
         with self._lock:
-            self._file.seek(start * self.size * self.dtype.itemsize)
-            self._file.write(np.ascontiguousarray(tile, self.dtype).reshape(-1).view(np.uint8).data)
-            self._file.flush()
+            try:
+                self._file.seek(start * self.size * self.dtype.itemsize)
+                while rest:
+                    rest = rest[self._file.write(rest) :]
+            except OSError as error:
+                raise OSError(error.errno, f"cannot keep the samples in {self._folder}: {error.strerror}") from None
 
     def read(self, start: int, first: int = 0, last: int | None = None) -> Array:
         """The elements `first` to `last` of the tile that begins with sample `start`."""
@@ -60,8 +84,11 @@ class SampleFile:
         tile = np.empty(((self.size if last is None else last) - first, width), self.dtype)
         with self._lock:
             self._file.seek((start * self.size + first * width) * self.dtype.itemsize)
-            if self._file.readinto(tile.reshape(-1).view(np.uint8).data) != tile.nbytes:  # type: ignore[attr-defined]
-                raise OSError("a scratch file of Monte Carlo samples is shorter than it was")
+            rest = tile.reshape(-1).view(np.uint8).data
+            while rest:
+                if not (count := self._file.readinto(rest)):  # type: ignore[attr-defined]
+                    raise OSError("a scratch file of Monte Carlo samples is shorter than it was")
+                rest = rest[count:]
         return tile
 
     def whole(self) -> "DiskSamples":

@@ -5,6 +5,7 @@ whole graph before it draws the next, and keeps only the nodes that were asked f
 small, and else on disk.
 """
 
+import time
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -239,62 +240,95 @@ def _select_on_disk(targets: Sequence[Node]) -> None:
 
 
 class _Collector:
-    """Collects the targets' samples. With checkpoints on disk, it knows which of them an earlier run finished."""
+    """Collects the targets' samples. With checkpoints on disk, it knows which of them an earlier run finished.
+
+    Samples that stay in memory are copied to checkpoints once the pass has proved slow.
+    """
 
     def __init__(self, program: _Program, length: int) -> None:
-        self._program, self._length = program, length
-        self._checkpoints = checkpoints.active_folder() if program.tiled else None
-        self._stores: list[Any] = []
+        self._program, self._length, self._started = program, length, time.monotonic()
+        self._checkpoints = checkpoints.active_folder() if program.tiled or length < program.ensemble.count else None
+        self._kinds: list[tuple[tuple[int, ...], Any]] = []  # the shape and type of one sample of each target
+        self._arrays: list[Array] = []
+        self._files: list[SampleFile] = []
+        self._uncopied: list[int] = []
         self.finished: dict[int, int] = {}  # the length of each finished span, by its start
         if self._checkpoints:
-            self._stem = self._checkpoints.next_stem(repr((program.ensemble, length, program.wanted)))
-            self._checkpoints.prepare()
+            graph = [(step.parents, getattr(step.source, "id", None)) for step in program.steps]
+            identity = repr((program.ensemble, length, program.wanted, graph))
+            self._stem = self._checkpoints.next_stem("samples", identity)
             self._log = checkpoints.TileLog(self._stem)
 
-    def _open(self, batches: list[_Batch]) -> None:
-        count = self._program.ensemble.count
-        for number, (shape, array) in enumerate(batches):
-            if not self._program.tiled:
-                self._stores.append(np.empty((count, *shape), array.dtype))
-                continue
+    def _opened_files(self) -> list[SampleFile]:
+        count, scratch = self._program.ensemble.count, current_settings().scratch
+        for number in range(len(self._files), len(self._kinds)):
             path = self._stem.with_suffix(f".{number}") if self._checkpoints else None
-            self._stores.append(SampleFile(count, shape, array.dtype, self._length, current_settings().scratch, path))
+            if path:
+                path.parent.mkdir(parents=True, exist_ok=True)
+            self._files.append(SampleFile(count, *self._kinds[number], self._length, scratch, path))
+            if self._checkpoints:
+                self._checkpoints.open_files.add(self._files[-1])
+        return self._files
 
     def resume(self, first: Callable[[], _SpanResult]) -> None:
         """The first span is computed again: it gives the shapes, and proves that this is the same computation."""
         entries = self._log.entries() if self._checkpoints else {}
         if not self._checkpoints or not entries:
             return
-        self.add(first())
-        if self._log.entries()[0] != entries.get(0, self._log.entries()[0]):
-            return
+        result = first()
+        proof = checkpoints.checksum([as_tile(array) for _, array in result[1]])
+        if entries.pop(0, proof) != proof:
+            self._log.clear()
+            entries = {}
+        self.add(result)
         for start, checksum in entries.items():
             with suppress(OSError, ValueError):
-                tiles = [store.read(start) for store in self._stores]
+                tiles = [file.read(start) for file in self._opened_files()]
                 if checkpoints.checksum(tiles) == checksum:
-                    self.finished[start] = tiles[0].shape[1]
-        self._checkpoints.reused_samples = max(self._checkpoints.reused_samples, sum(self.finished.values()))
+                    self._keep(start, [tile.T for tile in tiles])
+        if self._checkpoints and len(self.finished) > 1:
+            self._checkpoints.reused_samples = max(self._checkpoints.reused_samples, sum(self.finished.values()))
 
     def add(self, result: _SpanResult) -> None:
         start, batches = result
-        if not self._stores:
-            self._open(batches)
+        if not self._kinds:
+            self._kinds = [(shape, array.dtype) for shape, array in batches]
+            if not self._program.tiled:
+                self._arrays = [np.empty((self._program.ensemble.count, *shape), dtype) for shape, dtype in self._kinds]
+        arrays = [array for _, array in batches]
+        self._keep(start, arrays)
         if self._program.tiled:
-            tiles = [as_tile(array) for _, array in batches]
-            for store, tile in zip(self._stores, tiles, strict=True):
-                store.write(start, tile)
-            if self._checkpoints:
-                self._log.add(start, tiles)
-        else:
-            for store, (shape, array) in zip(self._stores, batches, strict=True):
-                store[start : start + len(array)] = array.reshape(len(array), *shape)
-        self.finished[start] = len(batches[0][1])
+            self._write(start, arrays)
+        elif self._checkpoints:
+            self._uncopied.append(start)
+            try:
+                while self._uncopied and checkpoints.is_worth_keeping(self._started):
+                    begin = self._uncopied.pop()
+                    self._write(begin, [array[begin : begin + self._length] for array in self._arrays])
+            except OSError:  # the run can do without them
+                self._checkpoints = None
+
+    def _keep(self, start: int, arrays: Sequence[Array]) -> None:
+        """Count this span as finished. Samples that stay in memory go to their place there."""
+        for store, array in zip(self._arrays, arrays, strict=False):
+            store[start : start + len(array)] = array.reshape(len(array), *store.shape[1:])
+        self.finished[start] = len(arrays[0])
+
+    def _write(self, start: int, arrays: Sequence[Array]) -> None:
+        tiles = [as_tile(array) for array in arrays]
+        for file, tile in zip(self._opened_files(), tiles, strict=True):
+            file.write(start, tile)
+        if self._checkpoints:
+            self._log.add(start, tiles)
 
     def stored(self) -> list[StoredSamples]:
-        for store in self._stores:
-            if isinstance(store, np.ndarray):
-                store.flags.writeable = False
-        return [store.whole() if isinstance(store, SampleFile) else store for store in self._stores]
+        if self._program.tiled:
+            return [file.whole() for file in self._files]
+        for file in self._files:
+            file.close()
+        for array in self._arrays:
+            array.flags.writeable = False
+        return list(self._arrays)
 
 
 def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
