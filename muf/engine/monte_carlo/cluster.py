@@ -27,9 +27,10 @@ def connected(address: str) -> Iterator[Any]:
     from distributed import Client
 
     with ExitStack() as stack:
-        log = logging.getLogger("distributed")  # it would tell of a lost cluster in many tracebacks
-        stack.callback(log.setLevel, log.level)
-        log.setLevel(logging.CRITICAL + 1)
+        for name in ("distributed", "distributed.client"):  # they would tell of a lost cluster in many tracebacks
+            log = logging.getLogger(name)
+            stack.callback(log.setLevel, log.level)
+            log.setLevel(logging.CRITICAL + 1)
         try:
             opening = _start(partial(Client, address, timeout=CONNECT_SECONDS, set_as_default=False))
             client = opening.result(3 * CONNECT_SECONDS)
