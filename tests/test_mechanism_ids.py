@@ -6,6 +6,10 @@ import tarfile
 import pytest
 from frozen import freeze_studies
 
+# The device of this study has repeats that scatter far less than its declared connector and cable. Its frozen record
+# lacks those errors, so it gains their mechanisms. It keeps all others, and the calibration keeps its samples.
+TOPPED_UP = {"solt": ("device", ("device connection", "device cable"))}
+
 
 def frozen_studies():
     for path in sorted(freeze_studies.HERE.glob("studies-*.tar.xz")):
@@ -21,7 +25,13 @@ def test_a_study_keeps_its_mechanisms_and_their_draws(path, file, tmp_path):
     study = tmp_path / file
     expected = json.loads(study.with_name("expected.json").read_text("utf-8"))
     mechanisms, run = freeze_studies.mechanisms_of(study)
-    pinned = expected["mechanisms"]
+    pinned, samples = expected["mechanisms"], freeze_studies.first_samples(run)
+    if study.parent.name in TOPPED_UP:
+        result, names = TOPPED_UP[study.parent.name]
+        gained = [identity for identity, (name, *_) in mechanisms.items() if name.startswith(names)]
+        assert gained and not set(gained) & set(pinned)
+        mechanisms = {identity: entry for identity, entry in mechanisms.items() if identity not in gained}
+        del samples[result], expected["first samples"][result]
     # The id of a fit's own error follows the fit's last digits, so it holds only on a processor that rounds alike.
     comparable = expected["arithmetic"] == freeze_studies.arithmetic()
     if not comparable and study.parent.name.startswith("model-"):
@@ -32,4 +42,4 @@ def test_a_study_keeps_its_mechanisms_and_their_draws(path, file, tmp_path):
         *description, draws = pinned[identity]
         assert mechanisms[identity] == [*description, pytest.approx(draws, rel=1e-12)]
     if not fits:
-        assert freeze_studies.first_samples(run) == pytest.approx(expected["first samples"], rel=1e-5, abs=1e-9)
+        assert samples == pytest.approx(expected["first samples"], rel=1e-5, abs=1e-9)

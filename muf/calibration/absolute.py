@@ -12,8 +12,9 @@ import xarray as xr
 
 from calkits import instruments, lines
 
-from ..engine import Complex, InputError, Quantity, Real, angle, apply, as_quantity, suggestion, warn
+from ..engine import Complex, InputError, Quantity, Real, angle, apply, as_quantity, normal, suggestion, warn
 from ..rf import grids, transforms
+from ..rf.readings import content_digest
 from ..rf.reference import Reference
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.transforms import WAVE_AXES
@@ -23,7 +24,7 @@ from .correction import Calibration, calibration_from
 from .error_boxes import correct_waves
 from .error_models import OnePortBox
 from .frequencies import at_frequencies
-from .kit import Adapter, Comb, Meter, adapter_at
+from .kit import Adapter, Comb, Meter, adapter_at, along_frequency
 from .methods.one_port import one_port
 from .standards import Standard, by_frequency, raw_reflection
 
@@ -159,6 +160,10 @@ def calibrate_phase(
     a, b = _waves_at_connector(calibration, measured, "phase")
     grid = a.coords["freq_hz"].values
     phase_deg = _on_grid(comb.phase_deg, grid, measured.source, comb.source)
+    if np.any(comb.drift_deg):
+        u = _on_grid(comb.drift_deg, grid, measured.source, comb.source).nominal
+        zero, identity = xr.zeros_like(along_frequency(grid)), f"comb drift:{content_digest(measured)}"
+        phase_deg = phase_deg + normal("comb drift", zero, u.values, origin="phase calibration", id=identity)
     gamma = _on_grid(comb.gamma, grid, measured.source, comb.source)
     adapter = adapter or comb.adapter
     adapter_s = adapter_at(adapter, grid, measured.source) if adapter else None

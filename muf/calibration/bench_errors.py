@@ -6,7 +6,7 @@ drawn afresh for each, and alike wherever it is used. Nonlinearity and drift are
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal, TypeVar, get_args
+from typing import Any, Literal, TypeVar, get_args
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from ..engine import (
     Array,
     Complex,
     InputError,
+    Mechanism,
     Quantity,
     Real,
     Term,
@@ -27,7 +28,7 @@ from ..engine import (
     suggestion,
     terms_of,
 )
-from ..rf import readings, transforms
+from ..rf import readings, scatter, transforms
 from ..rf.matrices import Matrix
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.transforms import WAVE_AXES
@@ -42,6 +43,7 @@ Repeats = Literal["connections", "sweeps"]
 REPEATS = get_args(Repeats)
 _NEPERS_PER_DB = np.log(10) / 20
 _RADIANS_PER_DEG = np.pi / 180
+_NONLINEARITY = "receiver nonlinearity"
 Raw = TypeVar("Raw", SParameters, Waves)
 
 
@@ -143,8 +145,8 @@ class Bench:
     receivers : Receivers or None
         The receivers' noise and nonlinearity.
     repeats : {"connections", "sweeps"}
-        What a measurement's repeats are. The scatter of repeated connections already holds the errors of the connector
-        and the cable, so they are not added again. Either kind holds the noise.
+        What a measurement's repeats are. The scatter of repeated connections should hold the errors of the connector
+        and the cable, so they are added only as far as it falls short of them. Either kind holds the noise.
     serial : str or None
         The analyser's serial number, which correlates its nonlinearity between calibrations.
 
@@ -198,7 +200,7 @@ class Bench:
         nominal = nominal_at_connectors(calibration)
         content = readings.content_digest(raw)
         name = name or raw.source
-        has_repeats = any(_repeats_id(value) for value in fields_of(raw).values())
+        repeats = scatter.scatter_of(_read_fields(raw)[0])
         if isinstance(raw, Waves):
             ports, freq_hz = raw.ports, wave_frequencies(raw).values
         else:
@@ -209,10 +211,9 @@ class Bench:
         # Each joint, with its name and origin in budgets, what identifies its draw, and its scale.
         joints = []
         if hours:
-            joints.append((self.drift, "drift", "drift", calibration.identity, hours))
-        if not (has_repeats and self.repeats == "connections"):
-            joints.append((self.connector, f"{name} connection", "connection repeatability", content, 1.0))
-            joints.append((self.cable, f"{name} cable", "cable flexure", content, 1.0))
+            joints.append((self.drift, "drift", scatter.DRIFT, calibration.identity, hours))
+        joints.append((self.connector, f"{name} connection", scatter.CONNECTION, content, 1.0))
+        joints.append((self.cable, f"{name} cable", scatter.CABLE, content, 1.0))
         deviations: dict[int, list[Quantity]] = {number: [] for number in ports}
         for joint, label, origin, identity, scale in joints:
             for number in ports:
@@ -223,12 +224,14 @@ class Bench:
                     else:
                         deviation = _measured_deviation(joint.measured, nominal, grid, number, naming)
                     deviations[number].append(scale * deviation)
+        if repeats and self.repeats == "connections":
+            deviations = _beyond_scatter(raw, repeats, error_model_of(nominal), grid, deviations)
         if any(deviations.values()):
             raw = _through_joints(raw, error_model_of(nominal), grid, deviations)
 
         if self.receivers:
-            analyser = self.serial or calibration.analyser or calibration.identity
-            raw = _through_receivers(raw, self.receivers, ports, analyser, name, None if has_repeats else content)
+            analyser = self.serial or _analyser_of(calibration)
+            raw = _through_receivers(raw, self.receivers, ports, analyser, name, content, repeats)
         return raw
 
 
@@ -241,9 +244,38 @@ class _Naming:
     id: str
 
 
-def _repeats_id(value: Quantity) -> str | None:
-    """The id of the mechanism that stands for the scatter of a measurement's repeats, if it has any."""
-    return next((mechanism.id for mechanism in value.mechanisms if mechanism.origin == readings.REPEATABILITY), None)
+def _read_fields(raw: SParameters | Waves) -> list[Quantity]:
+    """What the analyser's receivers read."""
+    return [raw.s] if isinstance(raw, SParameters) else [raw.a, raw.b]
+
+
+def _analyser_of(calibration: Calibration) -> str:
+    """What identifies the receivers: as for the calibration's own standards, if those had their errors."""
+    for mechanism in calibration.terms.mechanisms:
+        if mechanism.origin == _NONLINEARITY:
+            return mechanism.id.removeprefix(f"{mechanism.name}:")
+    return calibration.analyser or calibration.identity
+
+
+def _beyond_scatter(
+    raw: Raw, repeats: Mechanism, model: ErrorModel, grid: Real, deviations: dict[int, list[Quantity]]
+) -> dict[int, list[Quantity]]:
+    """The joints' deviations, without what the scatter of repeated connections already holds of them."""
+    joints = {port: [part for part in parts if not _is_drift(part)] for port, parts in deviations.items()}
+    if not any(joints.values()):
+        return deviations
+    exact: dict[str, Any] = {key: Quantity(value.nominal) for key, value in fields_of(raw).items()}
+    declared = _through_joints(replace(raw, **exact), model, grid, joints)
+    weights = scatter.unseen_weights(_read_fields(raw), _read_fields(declared), repeats)
+    remaining = {}
+    for port, parts in deviations.items():
+        weighted = (part if _is_drift(part) else scatter.weighted_errors(part, weights) for part in parts)
+        remaining[port] = [part for part in weighted if part.mechanisms]
+    return remaining
+
+
+def _is_drift(deviation: Quantity) -> bool:
+    return any(mechanism.origin == scatter.DRIFT for mechanism in deviation.mechanisms)
 
 
 def _specified_deviation(joint: Joint, grid: Real, naming: _Naming) -> Quantity:
@@ -265,8 +297,8 @@ def _measured_deviation(
     measured: SParameters, nominal: Calibration, grid: Real, port: int, naming: _Naming
 ) -> Quantity:
     """As `_specified_deviation`, but drawn from the scatter of a thru's repeats, and as correlated across frequency."""
-    repeats_id = _repeats_id(measured.s)
-    if repeats_id is None or measured.ports != 2:
+    repeats = scatter.scatter_of(measured.s)
+    if repeats is None or measured.ports != 2:
         raise InputError(f"{measured.source}: expected two or more repeats of a two-port thru")
     if not error_model_of(nominal).corrects_networks or len(nominal.ports) < 2:
         raise InputError(
@@ -277,7 +309,7 @@ def _measured_deviation(
     forward, reverse = thru["S21"].nominal, thru["S12"].nominal  # the far reflection is seen through the thru
     parts = stack([near, far / (forward * reverse), thru["S21"] / forward], "joint")
     parts = at_frequencies(parts, grid, "the measurement", measured.source)
-    term = terms_of(parts)[repeats_id]
+    term = terms_of(parts)[repeats.id]
     to_single = np.sqrt(term.mechanism.count + 1)  # from the scatter of the mean to that of a single connection
     mechanism = replace(
         term.mechanism,
@@ -285,7 +317,8 @@ def _measured_deviation(
         name=naming.name,
         origin=naming.origin,
         size=term.mechanism.size * to_single,
-        definition=digest(repeats_id),
+        definition=digest(repeats.id),
+        variance_from=repeats.id,
     )
     return from_term(xr.zeros_like(parts.nominal), Term(mechanism, term.variables, term.vectors * to_single))
 
@@ -328,9 +361,9 @@ def _through_joints(raw: Raw, model: ErrorModel, grid: Real, deviations: dict[in
 
 
 def _through_receivers(
-    raw: Raw, receivers: Receivers, ports: list[int], analyser: str, name: str, noise_id: str | None
+    raw: Raw, receivers: Receivers, ports: list[int], analyser: str, name: str, noise_id: str, repeats: Mechanism | None
 ) -> Raw:
-    """The readings with the receivers' nonlinearity, and with their noise unless `noise_id` is None.
+    """The readings with the receivers' nonlinearity, and with the noise that no scatter of `repeats` holds.
 
     A ratio is taken as its test receiver's reading, since the reference receiver's level does not change.
     """
@@ -343,18 +376,24 @@ def _through_receivers(
         reading = getattr(raw, field)
         zero = xr.zeros_like(reading.nominal, dtype=float)
         log_errors = _nonlinearity(reading, receivers, [f"{wave}{port}" for port in ports], dim, analyser)
+        trace_noise = []
         for key, unit in (("trace_noise_db", _NEPERS_PER_DB), ("trace_noise_deg", 1j * _RADIANS_PER_DEG)):
-            if noise_id and (u := getattr(receivers, key)):
-                noise = normal(f"{name} {key} ({field})", zero, u, origin="trace noise", id=f"{key} {field}:{noise_id}")
-                log_errors.append(unit * noise)
-        if log_errors:
+            if u := getattr(receivers, key):
+                label, identity = f"{name} {key} ({field})", f"{key} {field}:{noise_id}"
+                trace_noise.append(unit * normal(label, zero, u, origin=scatter.TRACE_NOISE, id=identity))
+        floor = []
+        if u := receivers.noise_floor:
+            label, identity = f"{name} noise floor ({field})", f"noise floor {field}:{noise_id}"
+            floor.append(normal(label, zero + 0j, u, origin=scatter.NOISE_FLOOR, id=identity))
+        if repeats and (noise := floor + [error * reading.nominal for error in trace_noise]):
+            of_mean = sum(noise[1:], noise[0]) / np.sqrt(repeats.count + 1)
+            shown = scatter.weighted_errors(reading, {repeats.id: 1})
+            if (total := scatter.topped_up(shown, of_mean)) is not shown:
+                reading = reading + (total - shown)
+            floor, trace_noise = [], []
+        if log_errors := log_errors + trace_noise:
             reading = reading * np.exp(sum(log_errors[1:], log_errors[0]))
-        if noise_id and receivers.noise_floor:
-            identity = f"noise floor {field}:{noise_id}"
-            reading = reading + normal(
-                f"{name} noise floor ({field})", zero + 0j, receivers.noise_floor, origin="noise floor", id=identity
-            )
-        changed[field] = reading
+        changed[field] = sum(floor, reading)
     return replace(raw, **changed)
 
 
@@ -372,6 +411,6 @@ def _nonlinearity(
     ):
         if u := getattr(receivers, key):
             names = [f"receiver {label} {key}" for label in labels]
-            by_port = [normal(name, 0, u, origin="receiver nonlinearity", id=f"{name}:{analyser}") for name in names]
+            by_port = [normal(name, 0, u, origin=_NONLINEARITY, id=f"{name}:{analyser}") for name in names]
             log_errors.append(stack(by_port, dim) * (unit * growth))
     return log_errors

@@ -304,6 +304,9 @@ class Comb:
         What messages call it.
     adapter : SParameters, a kit's standard or None
         An adapter or probe in front of it, with its port 1 towards the analyser.
+    drift_deg : float or xarray.DataArray
+        The standard uncertainty in degrees of each phase's change since the comb was calibrated, as one value or along
+        `freq_hz`. It is independent between frequencies, and is drawn afresh for each phase calibration.
 
     Examples
     --------
@@ -317,6 +320,7 @@ class Comb:
     gamma: Quantity
     source: str = "the comb's reference"
     adapter: Adapter | None = None
+    drift_deg: float | xr.DataArray = 0.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

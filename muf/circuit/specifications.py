@@ -202,7 +202,8 @@ class Conformity(Result):
         dofs, without = np.array([mechanism.dof for mechanism in mechanisms]), np.empty((*margin.shape, len(budget)))
         for place, origin in enumerate(budget.sources):
             rest = variances[origins != origin]
-            dof = effective_dof(rest, dofs[origins != origin].tolist())
+            others = [mechanism for mechanism in mechanisms if mechanism.origin != origin]
+            dof = effective_dof(rest, dofs[origins != origin].tolist(), others)
             without[..., place] = _first_order(margin, np.sqrt(rest.sum(axis=0)), dof)
         u = np.moveaxis(budget.contributions.values, 0, -1)
         with np.errstate(invalid="ignore"):

@@ -1,9 +1,11 @@
 """The errors of DC readings, which reach a circuit's efficiency through its models."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
 from ..engine import InputError, as_quantity, digest, normal
+from ..rf.scatter import scatter_of, topped_up
 from ..rf.waves import Waves
 
 ORIGIN = "DC readings"
@@ -19,7 +21,8 @@ def dc_errors(
     waves : Waves
         Waves with DC readings.
     v_noise, i_noise : float
-        Standard uncertainties in V and A, independent from reading to reading.
+        Standard uncertainties in V and A, independent from reading to reading. The scatter of repeats already holds
+        this noise, which is then added only as far as the scatter falls short of it.
     v_gain, i_gain : float or Quantity
         The true value over the reading, common to all states and supplies.
 
@@ -50,8 +53,10 @@ def dc_errors(
             raise InputError(f"the {what}'s gain is {gain}; expected one positive value, near 1")
         if noise:
             zero = 0 * readings.nominal.fillna(0)
-            readings = readings + normal(
-                f"DC {what} noise", zero, noise, origin=ORIGIN, id=f"dc {what} noise:{content}"
-            )
+            error = normal(f"DC {what} noise", zero, noise, origin=ORIGIN, id=f"dc {what} noise:{content}")
+            if scatter := scatter_of(readings):
+                readings = topped_up(readings, error / math.sqrt(scatter.count + 1), each=readings.dims[1:])
+            else:
+                readings = readings + error
         uncertain.append(readings * gain)
     return replace(waves, v_dc=uncertain[0], i_dc=uncertain[1])

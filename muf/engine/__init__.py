@@ -27,6 +27,7 @@ from .core import (
     samples_of,
     terms_of,
     vector_count,
+    with_basis,
     with_first_samples,
 )
 from .correlated_inputs import from_covariance, from_repeats
@@ -122,6 +123,7 @@ __all__ = [  # noqa: RUF022
     "from_uncertainties",
     "to_uncertainties",
     "drawn_like",
+    "with_basis",
     "Mechanism",
     "DISTRIBUTIONS",
     "HALF_WIDTHS",

@@ -264,6 +264,12 @@ def with_first_samples(value: AnyQuantity, count: int) -> AnyQuantity:
     return type(value)(value._nominal, value._terms, node, replace(value._ensemble, count=count))
 
 
+def with_basis(value: AnyQuantity, basis: str) -> AnyQuantity:
+    """The same input, whose mechanisms note the digest of the certificate or data that they are the errors of."""
+    noted = {key: replace(term, mechanism=replace(term.mechanism, basis=basis)) for key, term in value._terms.items()}
+    return type(value)(value._nominal, noted, value._node, value._ensemble)
+
+
 def drawn_like(value: Core) -> AbstractContextManager[Settings]:
     """A `with` block whose new inputs are drawn as `value` was, so that their samples can be paired with its.
 

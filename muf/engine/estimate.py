@@ -49,7 +49,7 @@ class Estimate(Core):
         dofs = [
             np.inf if student and mechanism.distribution == "normal" else mechanism.dof for mechanism in self.mechanisms
         ]
-        return statistics.effective_dof(variances, dofs)
+        return statistics.effective_dof(variances, dofs, self.mechanisms)
 
     def _summary_of_parts(
         self, parts: Sequence[str], coverage: float | None, shortest: bool = False
@@ -99,7 +99,9 @@ class Estimate(Core):
     def dof(self) -> xr.DataArray:
         """Effective degrees of freedom, by the Welch-Satterthwaite formula (JCGM 100, G.4)."""
         return self._by_part(
-            statistics.effective_dof(self._variances(), [mechanism.dof for mechanism in self.mechanisms])
+            statistics.effective_dof(
+                self._variances(), [mechanism.dof for mechanism in self.mechanisms], self.mechanisms
+            )
         )
 
     def interval(
@@ -123,7 +125,7 @@ class Estimate(Core):
                 warn(f"{self.sample_count} samples cannot reach the ends of a {100 * coverage:g}% interval")
             return self._by_part(summary.low), self._by_part(summary.high)
         variances = self._variances()
-        dof = statistics.effective_dof(variances, [mechanism.dof for mechanism in self.mechanisms])
+        dof = statistics.effective_dof(variances, [mechanism.dof for mechanism in self.mechanisms], self.mechanisms)
         expanded_u = statistics.coverage_factor(coverage, dof) * np.sqrt(variances.sum(axis=0))
         centre = as_pairs(self._nominal.values)
         with np.errstate(invalid="ignore"):

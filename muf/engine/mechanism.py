@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .arrays import Real, digest
-from .errors import InputError
+from .errors import InputError, warn
 
 # Half-width over standard uncertainty, for the distributions that have ends.
 HALF_WIDTHS = {"rectangular": math.sqrt(3), "triangular": math.sqrt(6), "arcsine": math.sqrt(2)}
@@ -23,6 +23,8 @@ class Mechanism:
 
     `definition` is a digest of all that fixes its effect, by which two uses of one `id` are compared. `size` (a
     typical standard uncertainty), `value` and `evaluation` (Type "A" or "B") only describe it in budgets.
+    `variance_from` is the id of the mechanism whose estimate of a variance this one uses again, so that their degrees
+    of freedom count once. `basis` is a digest of the certificate or data that it is the error of.
     """
 
     id: str
@@ -35,12 +37,20 @@ class Mechanism:
     definition: str
     value: str = ""
     evaluation: str = "B"
+    variance_from: str = ""
+    basis: str = ""
 
     def check_same(self, other: "Mechanism") -> None:
         if self.definition != other.definition:
             raise InputError(
                 f"the id '{self.id}' has two definitions: {self._describe()}, and {other._describe()}. "
-                "Make them equal if they are one source of error, or give each its own name or id"
+                "Make them equal if they are one source of error, or give each its own name or id; for a kit that "
+                "was calibrated again, state its new `certificate`"
+            )
+        if self.basis and other.basis and self.basis != other.basis:
+            warn(
+                f"the id '{self.id}' comes with two different sources or sets of data, and counts as one error, which "
+                "cancels between them. If they are two calibrations, give each its own id, or its kit's `certificate`"
             )
 
     def _describe(self) -> str:

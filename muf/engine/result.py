@@ -260,7 +260,7 @@ def _table_columns(
 ) -> dict[str, Array]:
     """The statistics of one real part of a group. `sampled` says whether any group of the result has samples."""
     nominal, variances = as_pairs(value.nominal.values), value._variances()
-    dof = statistics.effective_dof(variances, [mechanism.dof for mechanism in value.mechanisms])
+    dof = statistics.effective_dof(variances, [mechanism.dof for mechanism in value.mechanisms], value.mechanisms)
     u = np.where(np.isnan(nominal), np.nan, np.sqrt(variances.sum(axis=0)))  # a lost value is not exact
     expanded_u = statistics.coverage_factor(coverage, dof) * u
     figures = {"nominal": nominal, "u_linear": u}

@@ -53,6 +53,8 @@ def load(path: str | PathLike[str], **options: Unpack[ReadOptions]) -> Contents:
             Other folders in which the files of a .meas may lie.
         draw : bool
             Leave a file's Monte Carlo samples, and draw new ones from its mechanisms.
+        correlation : float
+            That between any two frequencies, from 0 to 1, of an uncertainty that the file gives for each alone.
 
     Returns
     -------

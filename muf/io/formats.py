@@ -4,6 +4,7 @@ To add a format, write a module with its `Format` record and list that here. Rec
 `muf.save`, the commands, the checks of options and the messages that list formats all follow from this table.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from ..engine import Real, warn
 from ..models.tabulated.model import Tabulated
 from ..rf import grids
+from ..rf.across_frequency import with_correlation
 from .backend import COVARIANCE_ORIGIN, Source
 from .exchange import meas, result_csv
 from .models import model_mdif, xnp
@@ -63,6 +65,8 @@ def read_any(
     source = open_source(path, options, name, origin)
     file_format = source.recognise()
     contents = source.read_as(file_format)
+    if "correlation" in file_format.options and source.options.correlation is not None:
+        contents = replace(contents, s=with_correlation(contents.s, source.options.correlation))
     if "unit" in file_format.options:
         measurement = next(iter(contents.values())) if isinstance(contents, dict) else contents
         _check_unit(measurement.freq_hz, source.path, has_option=True)

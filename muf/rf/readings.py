@@ -3,7 +3,6 @@
 Every mechanism here is identified by the readings' content, so a file that is used twice is perturbed once.
 """
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -14,10 +13,10 @@ import xarray as xr
 from ..engine import Array, Index, InputError, Quantity, Real, apply, digest, from_repeats, normal, stack, warn
 from . import grids
 from .matrices import ratios
+from .scatter import NOISE, REPEATABILITY, topped_up, unlike_networks, unlike_waves
 from .sparameters import PORTS, SParameters
 from .waves import Waves
 
-NOISE, REPEATABILITY = "receiver noise", "repeatability"
 _UNDRIVEN = 1e-2  # of the strongest incident fundamental; below it, the phase of A11 is that of leakage and noise
 
 
@@ -65,6 +64,8 @@ def measurement_from_readings(
     if len({content_digest(repeat) for repeat in repeats}) < len(repeats):
         warn(f"{source}: two repeats are identical, so their scatter understates the uncertainty")
     exact, noisy = ([_on_grid_of(exact[0], observed) for observed in values] for values in (exact, noisy))
+    if len({repeat.reference.ohms for repeat in repeats if isinstance(repeat, SParameters)}) < 2:  # or it has been said
+        _warn_of_other_devices(first, exact, noisy, source)
     if isinstance(first, Waves) and align and first.harmonics[0] == 1:
         exact, noisy = (
             [_align_in_time(exact[0].nominal, observed) for observed in values] for values in (exact, noisy)
@@ -74,12 +75,7 @@ def measurement_from_readings(
     order = np.argsort([content_digest(repeat) for repeat in repeats], kind="stable")
     mean = _mean(name, [exact[place] for place in order], options)
     if any(noise):
-        from_noise = sum(noisy[1:], noisy[0]) / len(noisy)
-        scatter_variance, noise_variance = (
-            np.nansum(np.abs(estimate.u().values) ** 2) for estimate in (mean, from_noise)
-        )
-        if scatter_variance < noise_variance:
-            mean = mean + math.sqrt(1 - scatter_variance / noise_variance) * (from_noise - from_noise.nominal)
+        mean = topped_up(mean, sum(noisy[1:], noisy[0]) / len(noisy))
     measurement = _as_measurement(first, mean, source)
     if isinstance(measurement, Waves) and measurement.v_dc is not None:
         v_dc, i_dc = (
@@ -88,6 +84,16 @@ def measurement_from_readings(
         )
         return replace(measurement, v_dc=v_dc, i_dc=i_dc)
     return measurement
+
+
+def _warn_of_other_devices(first: Reading, exact: Sequence[Quantity], noisy: Sequence[Quantity], source: str) -> None:
+    values = np.array([repeat.nominal.values for repeat in exact])
+    noise = float(np.median(np.nan_to_num(noisy[0].u().values)))
+    if sign := (unlike_waves if isinstance(first, Waves) else unlike_networks)(values, noise):
+        warn(
+            f"{source}: the repeats do not look like one device, since {sign}. They are averaged into one, and their "
+            "scatter is no repeatability. Check the list or pattern of files: each device needs its own [dut]"
+        )
 
 
 def _mean(name: str, repeats: Sequence[Quantity], options: dict[str, Any]) -> Quantity:

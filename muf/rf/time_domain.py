@@ -23,6 +23,7 @@ from ..engine import (
     warn,
 )
 from . import grids
+from .across_frequency import warn_of_unstated_correlation
 from .derived import Derived, check_affordable, chosen_names, elements, require_type
 from .harmonic_grid import echo_delays, extrapolate_to_dc, harmonic_step, on_multiples
 from .sparameters import PORTS, SParameters
@@ -241,6 +242,7 @@ def time_domain(
         warn(f"{points} points can miss a peak between them; this span needs {needed}")
     values = elements(network, names)
     _check_finite(values, network.source)
+    warn_of_unstated_correlation(values)
     remedy = "choose a `start` and `stop`, fewer `points` or fewer `parameters`, to make it {factor} times smaller"
     check_affordable(
         max(vector_count(values, ["freq_hz"]), len(freq_hz)), values.sample_count, 16 * points * len(names), remedy
@@ -363,6 +365,7 @@ def gate(
     if every < 1:
         raise InputError(f"`every` is {every}; expected 1 or more")
     _check_finite(elements(network, names), network.source)
+    warn_of_unstated_correlation(elements(network, names))
     kept_hz = freq_hz[::every]
     remedy = "keep fewer frequencies, by making `every` {factor} times larger"
     vectors = max(vector_count(network.s, ["freq_hz"]), len(freq_hz))

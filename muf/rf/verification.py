@@ -98,7 +98,11 @@ def _covariance_test(error: Quantity, coverage: float) -> tuple[Real, Real]:
     The limit is Hotelling's. Its degrees of freedom are Welch and Satterthwaite's carried to a matrix, in the
     coordinates in which the covariance is the identity, so that turning the error's phase changes nothing.
     """
-    shares = list(zip(covariances_of(error), [mechanism.dof for mechanism in error.mechanisms], strict=True))
+    by_estimate: dict[str, tuple[Real, float]] = {}
+    for share, mechanism in zip(covariances_of(error), error.mechanisms, strict=True):
+        estimate = mechanism.variance_from or mechanism.id
+        by_estimate[estimate] = share + by_estimate.get(estimate, (0,))[0], mechanism.dof
+    shares = list(by_estimate.values())
     total = sum((share for share, _ in shares), np.zeros((*error.shape, 2, 2)))
     known = np.asarray(np.isfinite(total).all(axis=(-2, -1)))
     variances, axes = np.linalg.eigh(np.where(known[..., None, None], total, 0))

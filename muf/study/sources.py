@@ -24,6 +24,7 @@ from ..io.laboratory import measured
 from ..io.parsing.options import Options
 from ..rf import readings, units
 from ..rf.readings import Reading, WaveSweep
+from ..rf.scatter import warn_of_like_values
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
 from .fields import FileName
@@ -73,6 +74,8 @@ class Sources:
                 f"{path} has the mechanism '{pair[1]}', and an earlier file has '{pair[0]}'. They count as independent "
                 "to first order; if they are one, give them the same path in both files"
             )
+        if self._mechanisms and new:
+            warn_of_like_values([*self._mechanisms.values(), *new.values()], "the study's files")
         self._mechanisms |= new
 
     def _reading(self, path: Path, options: Options) -> Reading:

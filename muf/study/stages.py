@@ -8,6 +8,7 @@ import numpy as np
 
 from ..engine import InputError, fields_of, located
 from ..rf import units
+from ..rf.scatter import warn_of_few_repeats
 from ..rf.waves import Waves
 from . import schema
 from .sections import calibration as calibrating
@@ -50,6 +51,7 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
                     units.WAVE.check("the largest wave", np.nan_to_num(np.abs(results[name].b.nominal.values)).max())
                 if dut.dc:
                     results[name] = dut.dc.applied(results[name], sources.content(f"dut.{name}"))
+            warn_of_few_repeats(fields_of(results[name]).values())
             if not any(field.mechanisms for field in fields_of(raw).values()):
                 notes.append(f"No noise or repeats are given for {name}: its own readings count as exact.")
     # What is derived from a device inside a circuit has to wait for that circuit.

@@ -79,7 +79,8 @@ def test_repeats_of_a_thru_give_one_connections_scatter():
 
 
 def test_repeats_hold_their_own_connections_and_noise():
-    raw, bench = repeats_of_a_thru([0.1, 0, -0.1]), muf.Bench(muf.Joint(1e-3), receivers=muf.Receivers(1e-3))
+    raw = repeats_of_a_thru([0.1, 0, -0.1])
+    bench = muf.Bench(muf.Joint(phase_deg=0.05), receivers=muf.Receivers(1e-4))
     assert bench.apply(raw, CALIBRATION).s.budget("origin").sources == ["repeatability"]
     sweeps = replace(bench, repeats="sweeps").apply(raw, CALIBRATION)
     assert sweeps.s.budget("origin").sources == ["repeatability", "connection repeatability"]

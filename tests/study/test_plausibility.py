@@ -20,6 +20,7 @@ from muf.study.fields import Parsed
 EXEMPT = {
     "coverage": "a probability, refused outside 0 to 1",
     "hold_out": "a share, refused outside 0 to 1",
+    "correlation": "a coefficient, refused outside 0 to 1",
     "at": "a label of the user's table, in the user's unit",
     "states": "labels of the user's table",
     "min": "in the unit of whichever metric is limited",

@@ -10,6 +10,7 @@ import numpy as np
 from .. import execution
 from ..arrays import Array, Index, Real
 from ..configuration import local_scheduler
+from ..mechanism import Mechanism
 from .disk_samples import DiskSamples, StoredSamples
 
 
@@ -54,8 +55,16 @@ class Summary:
         return replace(self, low=low, high=high, se_low=se_low, se_high=se_high)
 
 
-def effective_dof(variances: Real, dofs: Sequence[float]) -> Real:
-    """Welch-Satterthwaite (JCGM 100, G.2b). `variances` is (mechanism, ...); the rows of one mechanism count once."""
+def effective_dof(variances: Real, dofs: Sequence[float], mechanisms: Sequence[Mechanism] = ()) -> Real:
+    """Welch-Satterthwaite (JCGM 100, G.2b). `variances` is (mechanism, ...); the rows of one mechanism count once.
+
+    So do those of the `mechanisms` that have their variance from one estimate.
+    """
+    if any(mechanism.variance_from for mechanism in mechanisms):
+        estimates = [mechanism.variance_from or mechanism.id for mechanism in mechanisms]
+        _, firsts, groups = np.unique(estimates, return_index=True, return_inverse=True)
+        variances = np.array([variances[groups == group].sum(axis=0) for group in range(len(firsts))])
+        dofs = [dofs[first] for first in firsts]
     with np.errstate(all="ignore"):
         shares = np.nan_to_num(variances / variances.sum(axis=0))
         return 1 / np.einsum("m...,m->...", shares**2, 1 / np.array(dofs, float))

@@ -7,7 +7,7 @@ from typing import Unpack
 
 import xarray as xr
 
-from ...engine import InputError, normal
+from ...engine import InputError, normal, with_basis
 from ...rf import readings
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
@@ -67,7 +67,6 @@ def read_definition(
     if not u:
         return network
     zero = xr.zeros_like(network.s.nominal.isel(freq_hz=0, drop=True))
-    error = normal(
-        f"{name} definition", zero, u, origin=ORIGIN, id=id or f"definition:{readings.content_digest(network)}"
-    )
-    return replace(network, s=network.s + error)
+    content = readings.content_digest(network)
+    error = normal(f"{name} definition", zero, u, origin=ORIGIN, id=id or f"definition:{content}")
+    return replace(network, s=network.s + with_basis(error, content))

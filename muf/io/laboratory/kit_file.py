@@ -15,7 +15,7 @@ import calkits
 
 from ...calibration.kit import METER_TERMS, MODELS, NOT_COMMON, Adapter, Comb, Kit, KitStandard, Meter, Ports
 from ...calibration.standards import warn_of_gain
-from ...engine import InputError, Quantity, from_covariance, located, stack, suggestion, warn
+from ...engine import InputError, Quantity, digest, from_covariance, located, stack, suggestion, warn, with_basis
 from ...rf import grids, units
 from ..parsing import values
 from ..parsing.text import as_stored, parsing
@@ -28,7 +28,7 @@ _LIST_UNITS = {"factors": units.FACTOR, "phase_deg": units.DEGREE, "gamma": unit
 _POSITIVE = {"inner_diameter", "outer_diameter", "pin_diameter", "width", "height"}
 _POSITIVE |= {"conductivity", "permittivity", "capacitance", "z0", "factor"}
 _APERTURE = ("width", "height")
-_TOP = ("title", "serial", "band", "impedance", "waveguide", "common", "standards", "meter", "comb")
+_TOP = ("title", "serial", "certificate", "band", "impedance", "waveguide", "common", "standards", "meter", "comb")
 
 
 def find_kit(name: str | PathLike[str], folder: Path = Path()) -> Path:
@@ -45,7 +45,8 @@ def find_kit(name: str | PathLike[str], folder: Path = Path()) -> Path:
 def read_kit(name: str | PathLike[str]) -> Kit:
     """Read a calibration kit.
 
-    The kit's serial and a value's key identify each error, so all calibrations with one kit are correlated.
+    The kit's serial, its certificate and a value's key identify each error, so all calibrations with one kit are
+    correlated until the kit is calibrated again.
 
     Parameters
     ----------
@@ -105,6 +106,10 @@ class _Reader:
         self.serial = top["serial"]
         if not isinstance(self.serial, str) or not self.serial.strip():
             raise InputError(f"serial is {self.serial!r}; expected text that no other kit has")
+        certificate = top.get("certificate")
+        if certificate is not None and not (isinstance(certificate, str) and certificate):
+            raise InputError(f"certificate is {certificate!r}; expected its number or date, as text in quotes")
+        self.identity = f"{self.serial}, certificate {certificate}" if certificate else self.serial
         self.standards: dict[str, KitStandard] = {}
 
     @contextmanager
@@ -137,14 +142,22 @@ class _Reader:
         if doubt := next(filter(None, (unit.doubt(number.value, number.u) for number in numbers)), None):
             self.doubts.append(f"{key}: {doubt}")
 
+    def from_its_source(self, key: str, value: Quantity) -> Quantity:
+        """The value under `key`, noting its source: the same numbers in a new certificate are another error."""
+        return with_basis(value, digest(self.listing[key][2]))
+
     def quantity(self, key: str, given: Any, unit: units.Unit, origin: str) -> Quantity:
         given, name = self.take_source(key, given), key.rpartition(".")[2]
         with located(key):
-            value = values.parse_complex(given) if name == "gamma" else values.parse(given, unit.symbol)
+            if name == "gamma":
+                value = values.parse_complex(given)
+            else:
+                value = values.parse(given, unit.symbol, is_relative=key.startswith("meter.") and name != "factor")
             if name in _POSITIVE and not value.value > 0:
                 raise InputError(f"found {value.value:g}; expected a positive value")
         self.check(key, unit, value)
-        return value.quantity(key.removeprefix("standards.").replace(".", " "), origin, key, self.serial)
+        label = key.removeprefix("standards.").replace(".", " ")
+        return self.from_its_source(key, value.quantity(label, origin, key, self.identity))
 
     def value_list(self, key: str, given: Any, unit: units.Unit, length: int | None = None) -> list[values.Value]:
         given = self.take_source(key, given)
@@ -200,11 +213,12 @@ class _Reader:
         if not isinstance(model, str) or model not in MODELS:
             raise InputError(f"{key}.model is {model!r}; {suggestion(str(model), MODELS)}")
         if model == "data":
-            with self.table(key, given, ("model", "file", "u"), ("file",)) as table:
+            with self.table(key, given, ("model", "file", "u", "correlation"), ("file",)) as table:
                 file = self.path.parent / str(self.take_source(f"{key}.file", table["file"])).replace("\\", "/")
                 with located(key):
                     u = values.exact(self.take_source(f"{key}.u", table["u"]), "") if "u" in table else 0.0
-                    data = read_definition(file, u, name=name, id=f"{key}.u:{self.serial}")
+                    correlation = self.correlation(key, table) if "correlation" in table else None
+                    data = read_definition(file, u, name=name, id=f"{key}.u:{self.identity}", correlation=correlation)
             self.check(f"{key}.u", units.SPREAD, values.Value(u))
             warn_of_gain(data)
             if ports.guide is not None or not data.reference.ohms:  # a waveguide's Touchstone file says 50 ohm too
@@ -239,16 +253,16 @@ class _Reader:
         )
         grids.check_rising(freq_hz, f"{key}.freq")
         entries = self.value_list(f"{key}.{name}", table[name], _LIST_UNITS[name], len(freq_hz))
-        label, identity = f"{key} {name}", f"{key}.{name}:{self.serial}"
+        label, identity = f"{key} {name}", f"{key}.{name}:{self.identity}"
         plain = all(entry == values.Value(entry.value, entry.u) for entry in entries)
         if name == "gamma" or not plain:
             if np.any(correlation):
                 raise InputError(f"{key}.{name}: correlated values must be normal, with no dof, origin or id")
             quantities = [
-                entry.quantity(f"{label} at {grids.hertz(at)}", origin, f"{key}.{name}.{at:.0f}", self.serial)
+                entry.quantity(f"{label} at {grids.hertz(at)}", origin, f"{key}.{name}.{at:.0f}", self.identity)
                 for entry, at in zip(entries, freq_hz, strict=True)
             ]
-            return stack(quantities, "freq_hz", freq_hz.tolist())
+            return self.from_its_source(f"{key}.{name}", stack(quantities, "freq_hz", freq_hz.tolist()))
         nominal = xr.DataArray([entry.value for entry in entries], {"freq_hz": freq_hz})
         u = np.array([entry.u for entry in entries])
         try:
@@ -261,7 +275,8 @@ class _Reader:
             raise InputError(
                 f"{key}.correlation: expected one number, or a {len(u)} x {len(u)} matrix with 1 on its diagonal"
             )
-        return from_covariance(label, nominal, matrix * np.outer(u, u), origin=origin, id=identity)
+        correlated = from_covariance(label, nominal, matrix * np.outer(u, u), origin=origin, id=identity)
+        return self.from_its_source(f"{key}.{name}", correlated)
 
     def reflection(self, key: str, table: dict[str, Any], origin: str) -> Quantity | None:
         given = table.get("gamma")
@@ -289,11 +304,24 @@ class _Reader:
 
     def comb(self, given: Any) -> Comb:
         origin, required = "phase calibration", ("freq", "phase_deg", "gamma")
-        with self.table("comb", given, (*required, "correlation", "adapter"), required) as table:
+        with self.table("comb", given, (*required, "correlation", "drift_deg", "adapter"), required) as table:
             phase = self.by_frequency("comb", table, "phase_deg", origin, self.correlation("comb", table))
             gamma = self.reflection("comb", table, origin)
             assert gamma is not None
-            return Comb(phase, gamma, f"the comb of the kit '{self.serial}'", self.adapter("comb", table))
+            source = f"the comb of the kit '{self.serial}'"
+            return Comb(phase, gamma, source, self.adapter("comb", table), self.drift(table, phase))
+
+    def drift(self, table: dict[str, Any], phase: Quantity) -> float | xr.DataArray:
+        """The comb's drift: one standard uncertainty, or one for each frequency."""
+        if "drift_deg" not in table:
+            return 0.0
+        given = self.take_source("comb.drift_deg", table["drift_deg"])
+        with located("comb.drift_deg"):
+            drifts = [values.exact(entry, "") for entry in (given if isinstance(given, list) else [given])]
+            if len(drifts) not in (1, len(phase)) or min(drifts) < 0:
+                raise InputError(f"found {given!r}; expected a standard uncertainty, or one for each frequency")
+        self.check("comb.drift_deg", units.DEGREE_SPREAD, *map(values.Value, drifts))
+        return drifts[0] if len(drifts) == 1 else phase.nominal.copy(data=drifts)
 
 
 def _origin(parameter: str) -> str:

@@ -10,8 +10,9 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Unpack
 
-from ...engine import InputError, Quantity, apply, fields_of, normal, stack
-from ...rf.readings import NOISE, Reading, WaveSweep, content_digest, measurement_from_readings
+from ...engine import InputError, Mechanism, Quantity, apply, fields_of, normal, stack
+from ...rf.readings import Reading, WaveSweep, content_digest, measurement_from_readings
+from ...rf.scatter import NOISE, warn_of_like_values, with_own_errors
 from ...rf.sparameters import PORTS, SParameters
 from ...rf.waves import Waves
 from ..formats import read_any
@@ -72,12 +73,23 @@ def _many_port_ratios(sweep: WaveSweep, noise: float, name: str) -> SParameters:
     return SParameters(s, source=sweep.source, switch_free=True)
 
 
+def _mechanisms(reading: Reading) -> list[Mechanism]:
+    fields = {} if isinstance(reading, WaveSweep) else fields_of(reading)
+    return [mechanism for value in fields.values() for mechanism in value.mechanisms]
+
+
+def _holds_noise(reading: Reading, noise: float) -> bool:
+    """Whether the reading was saved with this very noise."""
+    identity = f"noise:{content_digest(reading)}"
+    return any(mechanism.id == identity and math.isclose(mechanism.size, noise) for mechanism in _mechanisms(reading))
+
+
 def combine_repeats(
     repeats: Sequence[Reading], noise: Sequence[float], name: str, source: str, align: bool = True
 ) -> SParameters | Waves:
     """The mean of repeats with their noise and scatter, as `measurement` gives it.
 
-    The readings may be uncertain already, and then the mean of their errors is added.
+    The readings may be uncertain already, and then `scatter.with_own_errors` says what the mean keeps of that.
     """
     if all(isinstance(repeat, WaveSweep) and repeat.a.shape[-1] > 2 for repeat in repeats):
         repeats = [_many_port_ratios(sweep, level, name) for sweep, level in zip(repeats, noise, strict=True)]  # type: ignore[arg-type]
@@ -86,6 +98,7 @@ def combine_repeats(
     if not any(value.mechanisms for fields in stated for value in fields.values()):
         return measurement_from_readings(repeats, noise, name, source, align)
     head = repeats[0]
+    noise = [0.0 if _holds_noise(repeat, level) else level for repeat, level in zip(repeats, noise, strict=True)]
     if len(repeats) == 1 and not noise[0] and not isinstance(head, WaveSweep):
         return replace(head, source=source)
     if len(repeats) > 1 and isinstance(head, Waves):
@@ -97,9 +110,11 @@ def combine_repeats(
     mean = measurement_from_readings(exact, noise, name, source, align)
     totals: dict[str, Any] = {}
     for key, total in fields_of(mean).items():
-        for value in (fields[key] for fields in stated):
-            total = total + (value - value.nominal).assign_coords(total.coords) / len(repeats)
-        totals[key] = total
+        values = [fields[key] for fields in stated]
+        if len(values) > 1:
+            totals[key] = with_own_errors(total, values)
+        else:
+            totals[key] = total + (values[0] - values[0].nominal).assign_coords(total.coords)
     return replace(mean, **totals)
 
 
@@ -142,4 +157,7 @@ def read(
         raise InputError(f"noise is {noise}; expected a standard uncertainty, zero or more")
     paths, checked = find_files(files), Options.from_keywords(options)
     readings = [as_reading(read_any(path, checked), path) for path in paths]
+    if len(paths) > 1:
+        mechanisms = [mechanism for reading in readings for mechanism in _mechanisms(reading)]
+        warn_of_like_values(mechanisms, f"{paths[0]} and its repeats")
     return combine_repeats(readings, [noise] * len(paths), name or paths[0].stem, describe_files(paths), align)

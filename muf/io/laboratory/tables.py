@@ -9,6 +9,7 @@ import xarray as xr
 from ...calibration.kit import Comb
 from ...engine import InputError, Quantity, digest, normal, warn
 from ...rf import units
+from ...rf.across_frequency import check_correlation, with_correlation
 from ..files.limits import HARMONICS
 from ..parsing.delimited import read_table
 
@@ -39,16 +40,18 @@ def read_power_readings(path: str | PathLike[str]) -> xr.DataArray:
     return xr.DataArray(table.numbers("power_dbm")[order], {"freq_hz": freq_hz}, "freq_hz")
 
 
-def read_comb(path: str | PathLike[str]) -> Comb:
+def read_comb(path: str | PathLike[str], *, correlation: float | None = None) -> Comb:
     """Read the calibration of a comb generator.
 
-    The phases' errors are independent between frequencies, and are identified by the table's content.
+    The phases' errors are identified by the table's content.
 
     Parameters
     ----------
     path : str or path
         A table with the columns freq_hz, phase_deg, u_deg (the phase's standard uncertainty), and gamma_re and
         gamma_im (the comb's reflection).
+    correlation : float, optional
+        That between the errors of any two phases, from 0 to 1. By default they are independent.
 
     Returns
     -------
@@ -77,6 +80,8 @@ def read_comb(path: str | PathLike[str]) -> Comb:
     identity = digest(np.rint(freq_hz), phase[order], u[order], gamma[order])
     phases, gammas = (xr.DataArray(column[order], {"freq_hz": freq_hz}, "freq_hz") for column in (phase, gamma))
     uncertain = normal("comb phase", phases, u[order], origin="phase calibration", id=f"comb:{identity}")
+    if correlation is not None and check_correlation(correlation):
+        uncertain = with_correlation(uncertain, correlation)
     return Comb(uncertain, Quantity(gammas), str(path))
 
 

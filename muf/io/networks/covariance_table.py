@@ -36,4 +36,5 @@ FORMAT = Format(
     suffixes=(".csv",),
     sniff=by_titles(r"\bcv\[1|\b(var|gamma)[_ ]re\b(?!-)"),
     read=_read,
+    options=("correlation",),
 )

@@ -159,5 +159,5 @@ FORMAT = Format(
     sniff=by_keyword(r"sdatcv\W*$"),
     read=_read,
     write=Writer(_write, SParameters, "S-parameters"),
-    options=("unit",),
+    options=("unit", "correlation"),
 )

@@ -12,6 +12,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from ...engine import InputError, located, suggestion
+from ...rf.across_frequency import check_correlation
 from . import values
 from .toml import assignments, with_known_keys
 
@@ -43,6 +44,7 @@ class ReadOptions(TypedDict, total=False):
     unit: str | None
     outside: str | PathLike[str] | Sequence[str | PathLike[str]] | None
     draw: bool | None
+    correlation: float | None
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,7 @@ class Options:
     unit: str | None = None
     outside: tuple[Path, ...] = ()
     draw: bool = False
+    correlation: float | None = None
 
     @staticmethod
     def from_keywords(given: Mapping[str, Any]) -> "Options":
@@ -86,6 +89,8 @@ class Options:
             raise InputError(f"outside is {options['outside']!r}; expected a folder, or a list of folders")
         if not isinstance(options.get("draw", False), bool):
             raise InputError(f"draw is {options['draw']!r}; expected true or false")
+        if "correlation" in options:
+            options["correlation"] = check_correlation(options["correlation"])
         options["outside"] = tuple(map(Path, folders))
         return Options(**options)
 

@@ -118,7 +118,19 @@ def _with_points(text: str) -> str:
     return re.sub(r"(?<=\d),(?=\d)", ".", text)
 
 
-def _from_text(text: str, unit: str) -> Value:
+def _share_of(value: complex, share: float, is_relative: bool) -> float:
+    """The uncertainty that is written as a share. A relative error of zero has no size but that share itself."""
+    if value or not share:
+        return abs(value) * share
+    if not is_relative:
+        raise InputError(
+            f"the uncertainty is {100 * share:g}% of a value of zero, which would count as exact; "
+            "write it as a number in the value's own unit"
+        )
+    return share
+
+
+def _from_text(text: str, unit: str, is_relative: bool) -> Value:
     cleaned = re.sub(r"^\(([^()±]*\d[jJ])\)", r"\1", _with_points(text.strip()))  # as Python prints a complex number
     match = _TEXT.fullmatch(cleaned) if len(cleaned) < 200 else None
     if not match or (match["concise"] and match["u"]) or cleaned.startswith("(") != bool(match["close"]):
@@ -142,20 +154,20 @@ def _from_text(text: str, unit: str) -> Value:
         and (match["unit"] or "").lower() not in _FRACTIONS
     ):
         value *= _scale(match["unit"], unit)
-        return Value(value, abs(value) * u * _FRACTIONS[match["u_unit"].lower()])
+        return Value(value, _share_of(value, u * _FRACTIONS[match["u_unit"].lower()], is_relative))
     return Value(
         value * _scale(match["unit"] or match["u_unit"], unit), u * _scale(match["u_unit"] or match["unit"], unit)
     )
 
 
-def _from_table(table: dict[str, Any], unit: str) -> Value:
+def _from_table(table: dict[str, Any], unit: str, is_relative: bool) -> Value:
     table = with_known_keys(table, _TABLE_KEYS)
     for key in table:
         if key not in _TABLE_KEYS:
             raise InputError(f"unknown key '{key}'; {suggestion(key, _TABLE_KEYS)}")
     if "value" not in table or isinstance(table["value"], dict):
         raise InputError("the table form needs a `value`")
-    base = parse(table["value"], unit, allow_complex=True)
+    base = parse(table["value"], unit, allow_complex=True, is_relative=is_relative)
     widths = [key for key in ("u", "half_width") if key in table]
     uncertainties = len(widths) + (1 if base.u else 0)
     if uncertainties != 1 and set(table) != {"value"}:
@@ -170,7 +182,7 @@ def _from_table(table: dict[str, Any], unit: str) -> Value:
     if widths:
         given = table[widths[0]]
         relative = isinstance(given, str) and given.strip().lower().endswith(tuple(_FRACTIONS))
-        u = abs(base.value) * exact(given, "") if relative else exact(given, unit)
+        u = _share_of(base.value, exact(given, ""), is_relative) if relative else exact(given, unit)
         if u < 0:
             raise InputError(f"{widths[0]} is {given}; expected zero or more")
     dof = table.get("dof", math.inf)
@@ -184,13 +196,16 @@ def _from_table(table: dict[str, Any], unit: str) -> Value:
     return Value(base.value, u, distribution, float(dof), table.get("origin"), table.get("id"))
 
 
-def parse(given: Any, unit: str, allow_complex: bool = False) -> Value:
-    """Read a number, a text or a table. `unit` is the SI unit that the key has, or "" for none."""
+def parse(given: Any, unit: str, allow_complex: bool = False, is_relative: bool = False) -> Value:
+    """Read a number, a text or a table. `unit` is the SI unit that the key has, or "" for none.
+
+    `is_relative` says that the value is itself a relative error, so that "0 ± 0.6%" means 0 ± 0.006.
+    """
     try:
         if isinstance(given, dict):
-            parsed = _from_table(given, unit)
+            parsed = _from_table(given, unit, is_relative)
         elif isinstance(given, str):
-            parsed = _from_text(given, unit)
+            parsed = _from_text(given, unit, is_relative)
         elif isinstance(given, int | float) and not isinstance(given, bool):
             parsed = Value(float(given))
         else:

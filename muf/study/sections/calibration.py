@@ -188,9 +188,15 @@ def _absolute(section: CalibrationSection, context: Context, calibration: Calibr
         comb = kit.comb if kit else None
         if phase.reference:
             with located(f"{context.key}.phase"):
-                comb = tables.read_comb(sources.path(phase.reference))
+                comb = tables.read_comb(sources.path(phase.reference), correlation=phase.correlation)
+            if phase.correlation is None and comb.phase_deg.u().any():
+                context.notes.append("The comb's table has no `correlation`: its phases' errors count as independent.")
+        elif phase.correlation is not None:
+            raise InputError(f"{context.key}.phase.correlation is for a `reference` table; a kit's comb has its own")
         if comb is None:
             raise InputError(f"the key '{context.key}.phase.reference' is missing, and no kit has a comb")
+        if phase.drift_deg is not None:
+            comb = replace(comb, drift_deg=phase.drift_deg)
         with located(f"{context.key}.phase"):
             calibration = absolute.calibrate_phase(calibration, measured, comb, adapter=adapter)
     noiseless = [name for name, step in (("power", power), ("phase", phase)) if step and step.noise is None]

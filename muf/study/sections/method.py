@@ -15,8 +15,10 @@ from ...io.laboratory import tables
 from ...rf.sparameters import SParameters
 from ...rf.waves import Waves
 from ..fields import (
+    Correlation,
     Factor,
     MeasuredFiles,
+    NoiseDeg,
     OhmsOfPorts,
     ReadingNoise,
     Refers,
@@ -49,6 +51,8 @@ class Power(Step):
 
 class Phase(Step):
     reference: Annotated[str, Refers("file", tables.read_comb)] | None = None
+    correlation: Correlation | None = None
+    drift_deg: NoiseDeg | None = None
     delay: Time | None = None
 
 

@@ -10,11 +10,21 @@ from ...calibration.bench_errors import Bench
 from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
 from ...calibration.standards import Standard
-from ...engine import InputError, located
+from ...engine import InputError, Quantity, located, warn
 from ...io.laboratory.definitions import ORIGIN, read_definition
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
-from ..fields import ComplexRatio, MeasuredFiles, Noise, OneOrMore, Refers, Section, WrittenAs, WrittenFiles
+from ..fields import (
+    ComplexRatio,
+    Correlation,
+    MeasuredFiles,
+    Noise,
+    OneOrMore,
+    Refers,
+    Section,
+    WrittenAs,
+    WrittenFiles,
+)
 from ..sources import Sources, expect
 
 Files = Iterator[tuple[str, list[str], float | None]]  # key within the section, files, noise
@@ -122,13 +132,15 @@ class Defined(Measured):
     gamma: Annotated[list[ComplexRatio], *_PER_PORT] | None = None
     definition: Annotated[list[str], *_PER_PORT, Refers("file", read_definition)] | None = None
     u: Noise = 0.0
+    correlation: Correlation | None = None
 
     def build(self, context: Context, key: str, name: str, port: int | None = None, thru: bool = False) -> Standard:
         given = [way for way in ("standard", "gamma", "definition") if getattr(self, way) is not None]
-        if len(given) > 1 or (self.u and given != ["definition"]) or (thru and self.gamma):
+        describes_file = self.u or self.correlation is not None
+        if len(given) > 1 or (describes_file and given != ["definition"]) or (thru and self.gamma):
             raise InputError(
                 f"{context.key}.{key}: expected one of `standard`, {'' if thru else '`gamma`, '}"
-                "or `definition` (with its `u`)"
+                "or `definition` (with its `u` and `correlation`)"
             )
         if given and len(getattr(self, given[0])) == 2:
             definition = tuple(self._definition(context, key, f"{name} at port {at + 1}", at) for at in (0, 1))
@@ -141,7 +153,30 @@ class Defined(Measured):
             raise InputError(
                 f"{context.key}.{key} has no definition: give its `gamma`, a `definition` file or a kit's `standard`"
             )
-        return Standard(self.read(context, key, name, port), definition)
+        measured = self.read(context, key, name, port)
+        on_both_ports = not thru and port is None and isinstance(measured, SParameters) and measured.ports == 2
+        if on_both_ports and not isinstance(definition, tuple):
+            definition = self._connected_at_once(context, key, name, definition)
+        return Standard(measured, definition)
+
+    def _connected_at_once(self, context: Context, key: str, name: str, definition: Any) -> Any:
+        """The definition of the two standards in one two-port file, for which the study gives only one."""
+        takes_two = key != "match"  # LRM's match has one definition
+        if takes_two and self.gamma and self.gamma[0].u and not self.gamma[0].id:
+            label = f"{name} at port 2 definition"
+            return definition, context.value(self.gamma[0], label, ORIGIN, f"{key}.gamma.2", key)
+        if isinstance(definition, Quantity | SParameters):
+            values = [definition if isinstance(definition, Quantity) else definition.s]
+        else:
+            values = [definition.data.s] if definition.data else list(definition.parameters.values())
+        if any(value.mechanisms for value in values):
+            remedy = "give each a definition of its own, in a list of two" if takes_two else "use another method"
+            warn(
+                f"{key} is measured on both ports in one file, but has one definition, whose error then counts as the "
+                f"same on both. Two standards that are connected at once are two: {remedy}. If one standard was moved "
+                "from port to port, say so with `port1` and `port2`"
+            )
+        return definition
 
     def _definition(self, context: Context, key: str, name: str, place: int) -> Any:
         if self.gamma:
@@ -150,7 +185,8 @@ class Defined(Measured):
             return context.value(self.gamma[place], f"{name} definition", ORIGIN, gamma_key, measured)
         if self.definition:
             with located(f"{context.key}.{key}.definition"):
-                return read_definition(context.sources.path(self.definition[place]), self.u, name=name)
+                path = context.sources.path(self.definition[place])
+                return read_definition(path, self.u, name=name, correlation=self.correlation)
         return context.of_kit(self.standard[place] if self.standard else name, key)
 
 

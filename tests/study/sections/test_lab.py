@@ -162,7 +162,10 @@ def test_a_saved_calibration_with_fixtures_has_the_same_connections(run, tmp_pat
 
 
 def test_a_list_defines_a_standard_for_each_port(run, monkeypatch):
-    for gamma, expected in (('"0 ± 0.01"', 0), ('["0 ± 0.01", "0 ± 0.01"]', 0.01 * np.sqrt(2))):
+    for gamma, expected in (
+        ('{ value = 0, u = 0.01, id = "one" }', 0),
+        ('["0 ± 0.01", "0 ± 0.01"]', 0.01 * np.sqrt(2)),
+    ):
         keys = STANDARDS.replace('"match.s2p"', f'{{ measured = "match.s2p", gamma = {gamma} }}')
         monkeypatch.setitem(METHODS, "solt", keys + 'thru = "thru.s2p"\n')
         found = run("solt", tables='[dut.match]\nmeasured = "match.s2p"')["match"]
