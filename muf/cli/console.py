@@ -1,4 +1,4 @@
-"""What `muf run` shows in a terminal: a progress bar, the warnings and a short summary."""
+"""What `muf run` shows in a terminal: a progress bar, the warnings, a short summary and the assumptions."""
 
 import sys
 from collections.abc import Iterable, Iterator, Mapping
@@ -89,7 +89,7 @@ def summary_rows(result: Result, table: pd.DataFrame, sampled: bool) -> Iterator
 
 
 def show(run: Run) -> None:
-    """Print a run's warnings, and a table with the headline of each result."""
+    """Print a run's warnings, a table with the headline of each result, and what the run assumed."""
     print_messages("warning", run.warnings)
     samples = run.settings["samples"]
     interval = f"{rounding.probability(float(run.settings['coverage']))} interval"
@@ -103,6 +103,11 @@ def show(run: Run) -> None:
         if (validation := getattr(result, "validation", None)) and (errors := validation.describe_metrics()):
             line = f"Errors of {name}, predicting {validation.method}: {'; '.join(errors)}."
             console.print(Text(printable(line)), soft_wrap=True)
+    if run.lacks_uncertainty:
+        console.print(Text(printable(f"NOTE: {run.lacks_uncertainty}"), "bold reverse"), soft_wrap=True)
+    if assumptions := [note for note in run.notes if note != run.lacks_uncertainty]:
+        console.print("Assumptions:", style="bold")
+        console.print(Text("".join(f"  - {printable(note)}\n" for note in assumptions)), soft_wrap=True)
     method = (
         f"{samples} Monte Carlo samples, seed {run.settings['seed']}" if samples else "first order, with no samples"
     )

@@ -9,13 +9,25 @@ import pandas as pd
 from ..engine import Result, html_table
 
 
+def without_uncertainty(tables: Mapping[str, pd.DataFrame]) -> str:
+    """See `Run.lacks_uncertainty`."""
+    names = []
+    for name, table in tables.items():
+        u = table[["u_linear", "u_mc"]].to_numpy(float)
+        if (u == 0).any() and not (u > 0).any():
+            names.append(name)
+    if not names:
+        return ""
+    return f"No uncertainty at all reaches {', '.join(names)}. A zero there means only that none was given."
+
+
 @dataclass(frozen=True, eq=False)
 class Run:
     """The results of a study, by name. `run["calibration"]` is one of them.
 
     tables: each result's `table(details=True)`.
     warnings: reasons for doubt, each starting with the study key that it concerns.
-    notes: assumptions that the study made by leaving something out.
+    notes: assumptions that the study made by leaving something out. They begin with all that counts as exact.
     inputs: the SHA-256 of each file that was read, by its path from the study's folder.
     settings: samples, seed, coverage, digits, sensitivity, type_a_draws, and whether sampling was adaptive.
     study: the text of the study file.
@@ -35,9 +47,15 @@ class Run:
     def __getitem__(self, name: str) -> Result:
         return self.results[name]
 
+    @property
+    def lacks_uncertainty(self) -> str:
+        """A sentence that names the results with no uncertainty at all, or "" if there are none."""
+        return without_uncertainty(self.tables)
+
     def __repr__(self) -> str:
         return f"<Run '{self.title}': {', '.join(self.results)}; {len(self.warnings)} warnings>"
 
     def _repr_html_(self) -> str:
         rows = [[name, repr(result).strip("<>")] for name, result in self.results.items()]
-        return html_table(self.title, ["result", ""], [*rows, *(["warning", warning] for warning in self.warnings)])
+        rows += [["warning", warning] for warning in self.warnings] + [["assumption", note] for note in self.notes]
+        return html_table(self.title, ["result", ""], rows)

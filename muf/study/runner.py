@@ -25,8 +25,9 @@ from ..engine import (
 )
 from ..io.files import limits, locking
 from ..io.parsing import text
-from ..report.contents import Run
+from ..report.contents import Run, without_uncertainty
 from . import adapting, incomplete, outputs, schema, scratch, stages
+from .exact import ExactInputs
 from .outputs import Progress
 from .sources import Sources
 
@@ -103,7 +104,7 @@ def run_study(
             if not report and (folder / "report.html").exists():
                 early_warnings.append(f"report: {folder / 'report.html'} is from an earlier run, and is left as it was")
 
-        key = scratch.WorkKey(source, chosen, opened)
+        key, exact = scratch.WorkKey(source, chosen, opened), ExactInputs()
 
         def record(results: Mapping[str, Result], tables: Mapping[str, pd.DataFrame]) -> Run:
             return Run(
@@ -111,7 +112,7 @@ def run_study(
                 results,
                 tables,
                 tuple(warnings),
-                tuple(dict.fromkeys(notes)),
+                tuple(note for note in dict.fromkeys([without_uncertainty(tables), *exact.notes(), *notes]) if note),
                 {_relative_to(path.parent, file): sha256 for file, sha256 in opened.items()},
                 chosen | {"adaptive": adaptive},
                 source,
@@ -133,7 +134,7 @@ def run_study(
 
             try:
                 with located(str(path)):
-                    stages.build(study, Sources(path.parent), stage, notes, built)
+                    stages.build(study, Sources(path.parent, exact), stage, notes, built)
             except Exception as error:
                 if folder and finished and not isinstance(error, ConnectionError):
                     tables_of = partial(tabulate, warnings=[], progress=show_progress)

@@ -27,6 +27,7 @@ from ..rf.readings import Reading, WaveSweep
 from ..rf.scatter import warn_of_like_values
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
+from .exact import ExactInputs, Kind
 from .fields import FileName
 
 
@@ -38,10 +39,15 @@ class _Entry:
 
 
 class Sources:
-    """Declare every measurement first, then ask for them: noise declared in one place holds in all."""
+    """Declare every measurement first, then ask for them: noise declared in one place holds in all.
 
-    def __init__(self, folder: Path) -> None:
+    `exact` lists the study's inputs that have no uncertainty. `noisy_receivers` says that the bench will add noise.
+    """
+
+    def __init__(self, folder: Path, exact: ExactInputs | None = None) -> None:
         self.folder = folder
+        self.exact = exact or ExactInputs()
+        self.noisy_receivers = False
         self._files: dict[tuple[Path, str], Reading] = {}
         self._entries: dict[str, _Entry] = {}
         self._mechanisms: dict[str, Mechanism] = {}
@@ -110,13 +116,20 @@ class Sources:
         return readings.content_digest(*self._entries[key].repeats)
 
     def any_kind(self, key: str, name: str, align: bool = True) -> SParameters | Waves:
+        """A reading that is about to get the bench's errors."""
+        reading = self._combined(key, name, align)
+        return reading if self.noisy_receivers else self.exact.checked(Kind.READING, name, reading)
+
+    def _combined(self, key: str, name: str, align: bool = True) -> SParameters | Waves:
         entry = self._entries[key]
         noise = [self._noise.get(content, (0.0, ""))[0] for content in entry.contents]
         with located(key):
             return measured.combine_repeats(entry.repeats, noise, name, measured.describe_files(entry.paths), align)
 
     def network(self, key: str, name: str) -> SParameters:
-        return expect(self.any_kind(key, name), SParameters, key, "a Touchstone or .w2p file")
+        """S-parameters that get no errors from the bench, such as switch terms."""
+        reading = self.exact.checked(Kind.READING, name, self._combined(key, name))
+        return expect(reading, SParameters, key, "a Touchstone or .w2p file")
 
     def waves(self, key: str, name: str, align: bool = True) -> Waves:
         return expect(self.any_kind(key, name, align), Waves, key, "a wave table")

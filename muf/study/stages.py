@@ -30,6 +30,8 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
         for key, files, noise in _measurements(study):
             sources.declare(key, files, noise)
         bench = study.bench.build(sources) if study.bench else None
+        if study.calibration:
+            (study.bench or calibrating.BenchSection()).list_omissions(sources)
     calibration = connected = None
     if study.calibration:
         with stage("calibration"):
@@ -52,8 +54,6 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
                 if dut.dc:
                     results[name] = dut.dc.applied(results[name], sources.content(f"dut.{name}"))
             warn_of_few_repeats(fields_of(results[name]).values())
-            if not any(field.mechanisms for field in fields_of(raw).values()):
-                notes.append(f"No noise or repeats are given for {name}: its own readings count as exact.")
     # What is derived from a device inside a circuit has to wait for that circuit.
     of_devices = {
         name: derived for name, derived in study.derived.items() if circuit_of(derived.data, study.circuit, study.dut)

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Annotated, Literal
 
+import numpy as np
+
 from ...calibration import absolute, bench_errors
 from ...calibration.correction import Calibration
 from ...calibration.kit import Adapter, Kit
@@ -11,6 +13,7 @@ from ...engine import InputError, Quantity, located
 from ...io.laboratory import kit_file, tables
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
+from ..exact import Kind
 from ..fields import Frequency, MeasuredFiles, Noise, NoiseDb, NoiseDeg, OneOrMore, ReadingNoise, Section
 from ..sources import Sources
 from .method import Step
@@ -56,6 +59,14 @@ class BenchSection(Section):
                 )
             if joint.measured:
                 yield f"bench.{key}", joint.measured, None
+
+    def list_omissions(self, sources: Sources) -> None:
+        """List the errors that the section leaves out, and say whether it gives all readings their noise."""
+        for key in ("connector", "cable", "drift", "receivers"):
+            if getattr(self, key) is None:
+                sources.exact.add(Kind.BENCH, key)
+        receivers = self.receivers or Receivers()
+        sources.noisy_receivers = bool(receivers.noise_floor or receivers.trace_noise_db or receivers.trace_noise_deg)
 
     def build(self, sources: Sources) -> bench_errors.Bench:
         joints = {
@@ -165,8 +176,12 @@ def _absolute(section: CalibrationSection, context: Context, calibration: Calibr
         if meter and power.factor and "factor" in meter.terms:
             context.notes.append("The study's `factor` takes the place of that of the kit's power meter.")
             meter = replace(meter, terms={name: term for name, term in meter.terms.items() if name != "factor"})
-        given = power.factor or Value(1.0)
-        factor = context.value(given, "meter factor", "power calibration", "power.factor", "power")
+        factor = 1.0
+        if meter:
+            sources.exact.checked(Kind.INSTRUMENT, "power meter", meter)
+        if power.factor or not meter or ("factor" not in meter.terms and meter.table is None):
+            given = power.factor or Value(1.0)
+            factor = context.value(given, "meter factor", "power calibration", "power.factor", "power")
         with located(f"{context.key}.power"):
             readings = tables.read_power_readings(sources.path(power.readings))
             calibration = absolute.calibrate_power(
@@ -178,8 +193,6 @@ def _absolute(section: CalibrationSection, context: Context, calibration: Calibr
                 meter=meter,
                 adapter=adapter,
             )
-        if not given.u and not meter:
-            context.notes.append("The power meter's factor has no uncertainty: its readings count as exact.")
     if phase := section.phase:
         measured = context.raw("phase", "phase step", align=False)
         if phase.path is not None and phase.delay is None:
@@ -197,6 +210,9 @@ def _absolute(section: CalibrationSection, context: Context, calibration: Calibr
             raise InputError(f"the key '{context.key}.phase.reference' is missing, and no kit has a comb")
         if phase.drift_deg is not None:
             comb = replace(comb, drift_deg=phase.drift_deg)
+        sources.exact.checked(Kind.INSTRUMENT, "comb generator", comb)
+        if not np.any(comb.drift_deg):
+            sources.exact.add(Kind.BENCH, "the comb's drift")
         with located(f"{context.key}.phase"):
             calibration = absolute.calibrate_phase(calibration, measured, comb, adapter=adapter)
     noiseless = [name for name, step in (("power", power), ("phase", phase)) if step and step.noise is None]

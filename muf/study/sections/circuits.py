@@ -14,6 +14,7 @@ from ...io.laboratory import tables
 from ...io.parsing.values import Value
 from ...rf import units
 from ...rf.waves import Waves
+from ..exact import Kind
 from ..fields import (
     Compression,
     Dbm,
@@ -125,12 +126,10 @@ def _reflections(key: str, given: Terminations | None, content: str, sources: So
         }
 
 
-def build_netlist(
-    name: str, section: CircuitSection, results: Mapping[str, Any], sources: Sources, notes: list[str]
-) -> Netlist:
+def build_netlist(name: str, section: CircuitSection, results: Mapping[str, Any], sources: Sources) -> Netlist:
     if section.parts is None:
         return [results[model] for model in section.chain or ()]
-    return build_parts(f"circuit.{name}.parts", section.parts, section.content(results), results, sources, notes)
+    return build_parts(f"circuit.{name}.parts", section.parts, section.content(results), results, sources)
 
 
 def note_exact_dc(name: str, result: Result, notes: list[str]) -> None:
@@ -145,10 +144,17 @@ def build_circuit(
 ) -> dict[str, Result]:
     """The circuit under its name, and its conformity if it has specifications. Assumptions are added to `notes`."""
     key, content = f"circuit.{name}", section.content(results)
-    netlist = build_netlist(name, section, results, sources, notes)
+    netlist = build_netlist(name, section, results, sources)
     ends = {
         side: _reflections(f"{key}.{side}", getattr(section, side), content, sources) for side in ("loads", "sources")
     }
+    for side, terminations in ends.items():
+        written = getattr(section, side)
+        if isinstance(written, str):
+            sources.exact.checked(Kind.TERMINATION, f"the {side} of {name} in {written}", terminations)
+            continue
+        for label, harmonics in (terminations or {"(matched)": []}).items():
+            sources.exact.checked(Kind.TERMINATION, f"{side.removesuffix('s')} {label} of {name}", harmonics)
     with located(f"{key}.sweep"):
         sweep = swept_values(section.sweep, section.parts or {})
     with located(key):

@@ -14,6 +14,7 @@ from ...rf import figures, networks, time_domain, waveforms
 from ...rf.from_loads import s_from_loads
 from ...rf.sparameters import SParameters
 from ...rf.verification import Verification, states_impedance, verify
+from ..exact import Kind
 from ..fields import Names, Noise, OneOrMore, Ratio, Refers, ResultOrFile, Section
 from ..signatures import Call, Entry, ToArgument, section_for, tagged_union
 from ..sources import Sources
@@ -46,9 +47,7 @@ class Inputs:
             return self.result(key, name, SParameters)
         with located(key):
             network = read_definition(self.sources.path(name), u=u)
-        if not network.s.mechanisms:
-            self.notes.append(f"No uncertainty is given for {name}: it counts as exact.")
-        return network
+        return self.sources.exact.checked(Kind.FILE, name, network)
 
     def check_u_is_used(self, u: float, names: Sequence[str]) -> None:
         if u and all(name in self.results for name in names):
@@ -70,7 +69,9 @@ class Derivation(Call):
     def uncertain(self, inputs: Inputs, key: str) -> Any:
         content = digest(*(value.nominal.values for value in inputs.results[self.data].identifying_values()))
         words = key.replace("_", " ")
-        return getattr(self, key).quantity(f"{inputs.name} {words}", words, f"derived.{inputs.name}.{key}", content)
+        name = f"{inputs.name} {words}"
+        quantity = getattr(self, key).quantity(name, words, f"derived.{inputs.name}.{key}", content)
+        return inputs.sources.exact.checked(Kind.VALUE, name, quantity)
 
 
 _OTHER_NETWORK = ToArgument(lambda section, inputs, key: inputs.network(key, getattr(section, key), section.u))
@@ -102,7 +103,8 @@ def _values_at_dc(section: "TimeDomain", inputs: Inputs, key: str) -> list[Any]:
     quantities = []
     for place, value in enumerate(given, 1):
         name = f"{inputs.name} at DC ({place})" if len(given) > 1 else f"{inputs.name} at DC"
-        quantities.append(value.quantity(name, "value at DC", f"derived.{inputs.name}.dc.{place}", content))
+        quantity = value.quantity(name, "value at DC", f"derived.{inputs.name}.dc.{place}", content)
+        quantities.append(inputs.sources.exact.checked(Kind.VALUE, name, quantity))
     return quantities
 
 

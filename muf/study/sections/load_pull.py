@@ -8,6 +8,7 @@ from ...circuit.load_pull.pull import load_pull
 from ...engine import InputError, Result, located, suggestion
 from ...io.parsing.values import Value
 from ...rf import units
+from ..exact import Kind
 from ..fields import ComplexRatio, Compression, Dbm, Frequency, Names, Number, Parsed, RealOhms, Section
 from ..sources import Sources
 from .circuits import CircuitSection, build_netlist, note_exact_dc
@@ -72,7 +73,7 @@ def build_load_pull(
         with located(key):
             return optimum_load(results[section.chain[0]], section.drive_dbm, freq_hz=section.freq_hz)
     circuit = circuits[section.circuit] if section.circuit else CircuitSection(chain=section.chain, drive_dbm=[0.0])
-    netlist = build_netlist(section.circuit or name, circuit, results, sources, notes)
+    netlist = build_netlist(section.circuit or name, circuit, results, sources)
     content = load_pull_content(circuit.content(results), section.load, section.source)
     options = {option: value for option, value in section if option not in ("chain", "circuit", "closed_form")}
     options["centre"] = section.centre.value
@@ -82,6 +83,7 @@ def build_load_pull(
     with located(key):
         for side in ("load", "source"):
             options[side] = quantities(options[side], side, f"tolerance of the {side}", f"{key}.{side}", content)
+            sources.exact.checked(Kind.TERMINATION, f"{side} of {name}", options[side])
         pull = load_pull(netlist, **options)
     note_exact_dc(name, pull, notes)
     return pull

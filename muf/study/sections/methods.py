@@ -18,6 +18,7 @@ from ...io.formats import is_saved, read_any
 from ...io.parsing.options import wave_scale
 from ...io.parsing.values import Value
 from ...rf import units
+from ..exact import Kind
 from ..fields import (
     ComplexRatio,
     Length,
@@ -87,12 +88,16 @@ class MultilineTrl(Switched):
         else:
             raise InputError(f"the key '{context.key}.{key}.length' is missing")
         mismatch = self.mismatch if line.mismatch is None else line.mismatch
+        if line.length and not mismatch and name != next(iter(self.lines)):
+            context.sources.exact.add(Kind.STANDARD, f"{name} (its match to the other lines)")
         return multiline.Line(self.as_thru(context.network(key, name)), length, mismatch)
 
     def _of_thru(self, context: Context, value: Value | None, name: str, origin: str, key: str) -> Any:
         """A value that describes the whole calibration takes its id from the first line's measurement."""
         if not (value and self.lines):
             return None
+        if value == Value(0.0):  # no shift at all, which assumes nothing
+            return 0.0
         return context.value(value, name, origin, key, f"lines.{next(iter(self.lines))}")
 
     def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
@@ -103,6 +108,8 @@ class MultilineTrl(Switched):
             reflects.append(
                 multiline.Reflect(measured, reflect.estimate.value, reflect.offset.value, reflect.asymmetry)
             )
+            if not reflect.asymmetry:
+                context.sources.exact.add(Kind.STANDARD, f"{name} (alike on both ports)")
             estimates |= {f"reflects.{name}.estimate": reflect.estimate, f"reflects.{name}.offset": reflect.offset}
         for key, estimate in estimates.items():
             if estimate and estimate.u:
@@ -157,6 +164,7 @@ class Lrm(Switched):
     ]
 
     def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
+        context.sources.exact.add(Kind.STANDARD, "reflect (alike on both ports)")
         return super().arguments(context, estimate=self.reflect.estimate.value)
 
 
@@ -182,6 +190,11 @@ class Rtl(Method):
 
     def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
         isolated = "isolation" in self.model_fields_set
+        context.sources.exact.add(Kind.STANDARD, "thru (ideal)")
+        if "line_impedance" not in self.model_fields_set:
+            context.sources.exact.add(Kind.VALUE, "line impedance")
+        if not self.termination_repeatability:
+            context.sources.exact.add(Kind.BENCH, "the terminations' repeatability")
         if not isolated:
             context.notes.append("There is no isolation step: the source is taken not to leak into port 2.")
         return super().arguments(
@@ -204,8 +217,6 @@ class ErrorNetwork(Switched):
 
     def arguments(self, context: Context, **ready: Any) -> dict[str, Any]:
         network = context.sources.network(f"{context.key}.network", "error network")
-        if not network.s.mechanisms:
-            context.notes.append("The error network's file holds no uncertainty: it counts as exact.")
         if not self.switch_terms and network.ports == 4:
             context.notes.append(_NO_SWITCH_TERMS)
         return super().arguments(context, network=network)
@@ -240,7 +251,7 @@ class Saved(AnyCalibration):
                 )
         _check_sampling(calibration, context.key)
         check_terms(calibration.terms, ())
-        return within_samples(calibration, path)
+        return context.sources.exact.checked(Kind.FILE, self.file, within_samples(calibration, path))
 
 
 def _check_sampling(calibration: Calibration, key: str) -> None:

@@ -15,6 +15,7 @@ from ...models.protocol import Model
 from ...models.validation import Validation, hold_out, validate
 from ...rf import units
 from ...rf.waves import Waves
+from ..exact import Kind
 from ..fields import Names, Parsed, Refers, Section, WrittenValue, exact_ohms
 from ..signatures import Call, Entry, section_for, tagged_union
 from ..sources import Sources
@@ -122,6 +123,7 @@ class FileSection(Section):
             raise InputError(f"{path} holds {type(model).__name__}; expected a model, as in an .xnp or .nc file")
         if not any(value.mechanisms for value in fields_of(model).values()):
             warn(f"{path} holds no uncertainty, so this model counts as exact")
+        sources.exact.checked(Kind.FILE, str(self.file), model)
         if saved_by_muf and at:
             with located("at"):
                 model = at_bias(model, at)

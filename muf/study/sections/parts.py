@@ -15,6 +15,7 @@ from ...io.parsing.values import Value
 from ...models.between.biases import at_bias
 from ...rf import units
 from ...rf.sparameters import SParameters
+from ..exact import Kind
 from ..fields import OneOrMore, Parsed, Section, WrittenValue, listed
 from ..sources import Sources
 
@@ -98,13 +99,11 @@ def _part_tables() -> Any:
 WrittenPart = Annotated[PartEntry, Parsed(_part_tables(), read=read_part)]
 
 
-def _network(entry: PartEntry, results: Mapping[str, Any], sources: Sources, notes: list[str]) -> SParameters:
+def _network(entry: PartEntry, results: Mapping[str, Any], sources: Sources) -> SParameters:
     """The result of that name, or else the file."""
     if entry.name not in results and PurePath(entry.name).suffix:
         network = read_definition(sources.path(entry.name), u=entry.values.get("u", 0.0))
-        if not network.s.mechanisms:
-            notes.append(f"No uncertainty is given for {entry.name}: it counts as exact.")
-        return network
+        return sources.exact.checked(Kind.FILE, entry.name, network)
     known = [name for name, result in results.items() if isinstance(result, SParameters)]
     if entry.name not in known:
         raise InputError(
@@ -155,10 +154,10 @@ def build_parts(
     content: str,
     results: Mapping[str, Any],
     sources: Sources,
-    notes: list[str],
 ) -> dict[str, Part]:
     """`place` is the study key of the table, and `content` tells its tolerances from those of another study."""
     parts, shared = {}, _shared(place, entries)
+    circuit = place.removeprefix("circuit.").removesuffix(".parts")
     for name, entry in entries.items():
         key, origin = f"{place}.{name}", f"tolerance of {name}"
         with located(key):
@@ -167,7 +166,7 @@ def build_parts(
                 with located("at"):
                     parts[name] = Part(at_bias(model, at), *entry.nodes)
             elif entry.key == "data":
-                parts[name] = Part(_network(entry, results, sources, notes), *entry.nodes)
+                parts[name] = Part(_network(entry, results, sources), *entry.nodes)
             else:
                 arguments: dict[str, Any] = {}
                 for parameter, value in entry.values.items():
@@ -180,6 +179,7 @@ def build_parts(
                         arguments[parameter] = value.quantity(f"{name}.{parameter}", origin, value_key, content)
                 with without_warnings():  # reading the study has judged these values, under their keys
                     parts[name] = Part(entry.name, *entry.nodes, **arguments)
+                sources.exact.checked(Kind.PART, f"{name} of {circuit}", parts[name])
     return parts
 
 

@@ -14,6 +14,7 @@ from ...engine import InputError, Quantity, located, warn
 from ...io.laboratory.definitions import ORIGIN, read_definition
 from ...io.parsing.values import Value
 from ...rf.sparameters import SParameters
+from ..exact import Kind
 from ..fields import (
     ComplexRatio,
     Correlation,
@@ -73,19 +74,22 @@ class Context:
 
     def value(self, value: Value, name: str, origin: str, key: str, measured: str) -> Any:
         """The value under `key` as a quantity, whose id follows from the key and the measurement under `measured`."""
-        return value.quantity(name, origin, f"calibration.{key}", self.sources.content(f"{self.key}.{measured}"))
+        quantity = value.quantity(name, origin, f"calibration.{key}", self.sources.content(f"{self.key}.{measured}"))
+        return self.sources.exact.checked(Kind.STANDARD if origin == ORIGIN else Kind.VALUE, name, quantity)
 
     def of_kit(self, name: str, key: str) -> Any:
         with located(f"{self.key}.{key}"):
             if self.kit is None:
                 raise InputError(f"'{name}' would be a standard of a kit, but the calibration names no `kit`")
-            return self.kit[name]
+            if self.kit.ports.guide:
+                self.sources.exact.checked(Kind.STANDARD, "the test ports' waveguide", self.kit.ports.guide)
+            return self.sources.exact.checked(Kind.STANDARD, name, self.kit[name])
 
     def adapter(self, name: str, key: str) -> Adapter:
         if self.kit and name in self.kit.standards:
-            return self.kit[name]
+            return self.of_kit(name, key)
         with located(f"{self.key}.{key}"):
-            return read_definition(self.sources.path(name))
+            return self.sources.exact.checked(Kind.FILE, name, read_definition(self.sources.path(name)))
 
 
 def _measured_only(given: Any) -> Any:
@@ -147,7 +151,7 @@ class Defined(Measured):
         elif given or (context.kit and name in context.kit.standards):
             definition = self._definition(context, key, name, 0)
         elif thru or name.lower() in _IDEAL:
-            context.notes.append(f"The standard '{name}' has no definition, and counts as ideal and exact.")
+            context.sources.exact.add(Kind.STANDARD, f"{name} (ideal, having no definition)")
             return Standard(self.read(context, key, name, port), None if thru else _IDEAL[name.lower()])
         else:
             raise InputError(
@@ -186,7 +190,8 @@ class Defined(Measured):
         if self.definition:
             with located(f"{context.key}.{key}.definition"):
                 path = context.sources.path(self.definition[place])
-                return read_definition(path, self.u, name=name, correlation=self.correlation)
+                definition = read_definition(path, self.u, name=name, correlation=self.correlation)
+            return context.sources.exact.checked(Kind.STANDARD, name, definition)
         return context.of_kit(self.standard[place] if self.standard else name, key)
 
 
