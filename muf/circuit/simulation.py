@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import Array, InputError, Quantity, Real, apply, stack, warn
+from ..engine import FORM, Array, InputError, Quantity, Real, apply, decibels, form_of, stack, warn, with_form
 from ..models.protocol import Device, Diagnostic, Model, fundamental
 from ..rf.sparameters import PORTS, SParameters
 from . import diagnostics, doubts, reflections
@@ -253,6 +253,7 @@ class _Request:
         coords = {"drive_dbm": self.drives, "port": [1, 2], **names}
         results = apply(analysis, *arguments, mixes=mixes, returns=[DIMS[name] for name in kept], coords=coords)
         quantities = {name: self._label_devices(value, devices) for name, value in zip(kept, results, strict=True)}
+        quantities["metrics"] = _with_bounded_return_loss(quantities["metrics"], quantities["a"], quantities["b"])
         diagnostics.warn_about_nulls(quantities["metrics"], quantities["b"], where)
         marks = {"doubts": doubts.labelled(flags, quantities["metrics"].nominal.isel(quantity=0, drop=True))}
         if "figures" in quantities:
@@ -330,3 +331,15 @@ class _Request:
                     f"value by over a tenth of the depth, {where.describe_points(early)}"
                 )
         return {"quantity": list(swept), "figure": list(figures)}
+
+
+def _with_bounded_return_loss(metrics: Quantity, a: Quantity, b: Quantity) -> Quantity:
+    """The same metrics, in which the return loss has the intervals of the reflection's size."""
+    is_return_loss = metrics.coords["quantity"].values == "return_loss_db"
+    if not is_return_loss.any():
+        return metrics
+    reflection = b.isel(harmonic=0, port=0) / a.isel(harmonic=0, port=0)
+    form = form_of(-decibels(reflection.transpose(*metrics.dims[:-1])))
+    if form is None:
+        return metrics
+    return with_form(metrics, np.where(is_return_loss, form[..., None], np.zeros((), FORM)))

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from ..circuit.diagnostics import in_words
-from ..engine import DOUBT, Result, collecting, display, headline_rows, printable, rounding, verdict_of
+from ..engine import BOUND, DOUBT, Result, collecting, display, headline_rows, printable, rounding, verdict_of
 from ..report.contents import Run
 from ..study import outputs
 
@@ -83,7 +83,9 @@ def summary_rows(result: Result, table: pd.DataFrame, sampled: bool) -> Iterator
         if table.columns[-1] == DOUBT and row[DOUBT]:
             point += f" ({row[DOUBT]})"
         figures = [rounding.estimate(row["nominal"], u)]
-        if np.isfinite(u):
+        if side := row.get(BOUND):
+            figures = ["", "", rounding.bound(row["low"], row["high"], side)]
+        elif np.isfinite(u):
             figures += [rounding.uncertainty(u), rounding.interval(row["low"], row["high"], u)]
         yield [printable(quantity), printable(point), *map(rounding.in_ascii, figures)]
 

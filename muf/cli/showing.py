@@ -11,6 +11,7 @@ from ..engine import (
     InputError,
     Quantity,
     Result,
+    bound_of,
     display,
     ensemble_of,
     groups_of,
@@ -169,7 +170,7 @@ def budget(loaded: Any, name: str | None, at: Sequence[str], part: str | None, b
         lines += ["", f"{key}: {display.concise(value)}"]
         if not value.mechanisms:
             lines.append("It has no uncertainty.")
-        elif np.isfinite(value.nominal.item()):
+        elif np.isfinite(value.nominal.item()) or bound_of(value, 0.95):
             lines += [*_intervals(value), repr(value.budget(by))]
     return "\n".join(lines)
 
@@ -180,4 +181,7 @@ def _intervals(value: Quantity) -> Iterator[str]:
         u = value.u(method).item()
         ends = rounding.interval(low, high, u) or f"{rounding.plain(low)} to {rounding.plain(high)}"
         words = f"first order, {value.dof().item():.3g} dof" if method == "linear" else f"{value.sample_count} samples"
-        yield rounding.in_ascii(f"{words}: u {rounding.uncertainty(u)}, 95% interval {ends}")
+        if side := bound_of(value, 0.95):
+            yield rounding.in_ascii(f"{words}: the size is near zero; {rounding.bound(low, high, side)} (95%)")
+        else:
+            yield rounding.in_ascii(f"{words}: u {rounding.uncertainty(u)}, 95% interval {ends}")

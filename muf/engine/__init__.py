@@ -14,6 +14,7 @@ from .arrays import (
     from_pairs,
     log_of_ratio,
     real_size,
+    refuse_units,
     solve,
 )
 from .configuration import Settings, check_coverage, coverage_or_default, current_settings, local_scheduler, settings
@@ -22,6 +23,7 @@ from .core import (
     compute,
     drawn_like,
     ensemble_of,
+    form_of,
     independent_noise,
     rearranged,
     samples_of,
@@ -29,11 +31,12 @@ from .core import (
     vector_count,
     with_basis,
     with_first_samples,
+    with_form,
 )
 from .correlated_inputs import from_covariance, from_repeats
 from .correlations import correlation, covariance
 from .errors import InputError, MufWarning, collected_here, collecting, located, suggestion, warn, without_warnings
-from .estimate import covariances_of, dof_beyond_draws, variances_of
+from .estimate import bound_of, covariances_of, dof_beyond_draws, variances_of
 from .execution import Job, cores, one_blas_thread, running_alongside
 from .execution import run as run_tasks
 from .first_order.sensitivity import Operand
@@ -68,10 +71,12 @@ from .monte_carlo.statistics import coverage_factor, effective_dof
 from .presentation import display, rounding, statements
 from .presentation.budget import Budget
 from .presentation.markup import html_table, printable
+from .presentation.plotting import open_ends
 from .presentation.regions import LEAST_DOF, Region
 from .propagation import apply, propagate, stack
 from .quantity import Quantity, as_quantity
 from .result import (
+    BOUND,
     BUDGET_PREFIX,
     COLUMNS,
     DETAILS,
@@ -87,6 +92,7 @@ from .result import (
     verdict_of,
 )
 from .roots import EquationSystem, iterate
+from .sizes import FORM, NO_PHASE
 from .ufloats import from_uncertainties, to_uncertainties
 
 __all__ = [  # noqa: RUF022
@@ -154,6 +160,7 @@ __all__ = [  # noqa: RUF022
     "log_of_ratio",
     "matrix_root",
     "real_size",
+    "refuse_units",
     "solve",
     "rms_uncertainty",
     # Roots of a batch of equations
@@ -178,6 +185,14 @@ __all__ = [  # noqa: RUF022
     "effective_dof",
     "dof_beyond_draws",
     "LEAST_DOF",
+    # Functions of a size, whose intervals are those of the size
+    "FORM",
+    "form_of",
+    "with_form",
+    "bound_of",
+    "BOUND",
+    "NO_PHASE",
+    "open_ends",
     # First-order terms, for a closed form that no dense Jacobian can give, and for files
     "Term",
     "Terms",

@@ -6,14 +6,36 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .errors import InputError
+
 Array = NDArray[Any]
 Real = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 Index = NDArray[np.int64]
+_PLAIN = (float, int, complex, str)
+
+
+def refuse_units(value: Any) -> None:
+    """Refuse a number that carries a unit, as pint's, astropy's and unyt's do, since NumPy would drop the unit."""
+    kind = type(value)
+    if kind is np.ndarray or kind in _PLAIN:
+        return
+    if isinstance(value, list | tuple | dict):
+        for member in value.values() if isinstance(value, dict) else value:
+            refuse_units(member)
+    elif hasattr(kind, "dims") and hasattr(kind, "data"):  # xarray holds such numbers as they are
+        refuse_units(value.data)
+    elif any(hasattr(kind, name) for name in ("dimensionality", "to_value")):
+        unit = getattr(value, "units", getattr(value, "unit", value))
+        raise InputError(
+            f"found a value with the unit '{unit}'; expected plain numbers, in SI units unless a name says otherwise. "
+            "With pint, write such as length.m_as('m')"
+        )
 
 
 def inexact(value: Any) -> Array:
     """`value` in double precision, real or complex. A masked element becomes NaN."""
+    refuse_units(value)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, inexact(value.data))
     array = np.asarray(value)

@@ -28,18 +28,27 @@ from .monte_carlo.sampling import Ensemble, Node
 
 
 class Core(NDArrayOperatorsMixin):
-    """A labelled nominal value, its first-order term for each mechanism, and the recipe for its samples."""
+    """A labelled nominal value, its first-order term for each mechanism, and the recipe for its samples.
 
-    __slots__ = ("_ensemble", "_node", "_nominal", "_terms")
+    A size or a phase, and what follows from one, also has a form for each element: see `sizes`.
+    """
+
+    __slots__ = ("_ensemble", "_form", "_node", "_nominal", "_terms")
 
     def __init__(
         self, nominal: Any, _terms: Terms | None = None, _node: Node | None = None, _ensemble: Ensemble | None = None
     ) -> None:
         labelled = nominal if isinstance(nominal, xr.DataArray) else xr.DataArray(inexact(nominal))
-        values = inexact(labelled.values).copy()
+        values = inexact(labelled.data).copy()
         values.flags.writeable = False
         self._nominal = labelled.copy(deep=False, data=values)
         self._terms, self._node, self._ensemble = _terms or {}, _node, _ensemble
+        self._form: Array | None = None
+
+    def _with_form(self, form: Array | None) -> Self:
+        """Finish a quantity that has just been made."""
+        self._form = None if form is None else np.broadcast_to(form, self.shape)
+        return self
 
     @property
     def nominal(self) -> xr.DataArray:
@@ -127,11 +136,12 @@ class Core(NDArrayOperatorsMixin):
         positions = moved.values
         nominal = moved.copy(deep=False, data=np.asarray(self._nominal.values.ravel()[positions]))
         if self._ensemble is None or np.array_equal(positions, flat_positions):
-            return type(self)(nominal, self._terms, self._node, self._ensemble)
+            return type(self)(nominal, self._terms, self._node, self._ensemble)._with_form(self._form)
         node = None
         if self._node:
             (node,) = sampling.result_nodes(sampling.Take(positions), [self._node], [nominal.values], self._ensemble)
-        return type(self)(nominal, terms.take(self._terms, self.shape, positions), node, self._ensemble)
+        taken = type(self)(nominal, terms.take(self._terms, self.shape, positions), node, self._ensemble)
+        return taken._with_form(None if self._form is None else self._form.ravel()[positions])
 
     def isel(self, indexers: Mapping[Any, Any] | None = None, **named: Any) -> Self:
         """Select by position, as `xarray.DataArray.isel` does.
@@ -241,6 +251,16 @@ def ensemble_of(value: Core) -> Ensemble | None:
     return value._ensemble
 
 
+def form_of(value: Core) -> Array | None:
+    """Which function of a size each element is, if any is one."""
+    return value._form
+
+
+def with_form(value: AnyQuantity, form: Array | None) -> AnyQuantity:
+    """The same quantity, known to be this function of a size."""
+    return type(value)(value._nominal, value._terms, value._node, value._ensemble)._with_form(form)
+
+
 def samples_of(value: Core) -> StoredSamples:
     """The samples along a first axis. They may be on disk: a slice of them is an array."""
     return value._stored()
@@ -261,7 +281,9 @@ def with_first_samples(value: AnyQuantity, count: int) -> AnyQuantity:
     if value._ensemble is None or value.sample_count <= count:
         return value
     node = Node.from_samples(np.array(value._stored()[:count])) if count else None
-    return type(value)(value._nominal, value._terms, node, replace(value._ensemble, count=count))
+    return type(value)(value._nominal, value._terms, node, replace(value._ensemble, count=count))._with_form(
+        value._form
+    )
 
 
 def with_basis(value: AnyQuantity, basis: str) -> AnyQuantity:

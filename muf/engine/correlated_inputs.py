@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .arrays import as_pairs, digest, from_pairs, real_size
+from .arrays import as_pairs, digest, from_pairs, real_size, refuse_units
 from .errors import InputError, located, suggestion
 from .first_order.terms import Term
 from .inputs import (
@@ -147,6 +147,7 @@ def from_repeats(
     """
     with located(f"input '{name}'"):
         check_names(name, origin, id, group)
+        refuse_units(repeats)
         if isinstance(repeats, list | tuple) and repeats and isinstance(repeats[0], xr.DataArray):
             try:
                 repeats = xr.concat(repeats, "repeat", join="exact", coords="different", compat="equals")

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from .arrays import Array, Index, as_pairs
+from . import sizes
+from .arrays import Array, Index, Real, as_pairs
 from .configuration import coverage_or_default
 from .core import Core
 from .errors import InputError, suggestion, warn
@@ -59,9 +60,29 @@ class Estimate(Core):
         median = any(np.isfinite(mechanism.dof) for mechanism in self.mechanisms)
         return statistics.summarise(samples, len(samples), self._nominal.values, parts, coverage, shortest, median)
 
-    def _summary(self, coverage: float | None = None, shortest: bool = False) -> statistics.Summary:
+    def _summary(
+        self, coverage: float | None = None, shortest: bool = False, bounded: bool = True
+    ) -> statistics.Summary:
         summary = self._summary_of_parts(("re", "im") if self.is_complex else ("value",), coverage, shortest)
-        return summary if coverage is None else summary.widened(coverage, self._dof_beyond_draws(self._variances()))
+        if coverage is None:
+            return summary
+        limits = self._limits(coverage)
+        summary = self._widened(summary, coverage, self._variances(), limits)
+        return limits.bounded(summary) if limits and bounded else summary
+
+    def _limits(self, coverage: float) -> sizes.Limits | None:
+        """For a function of a size, or a phase: how its intervals differ from those of other quantities."""
+        return None if self._form is None else sizes.Limits(self._form[..., None], coverage)
+
+    def _widened(
+        self, summary: statistics.Summary, coverage: float, variances: Real, limits: sizes.Limits | None
+    ) -> statistics.Summary:
+        dof = self._dof_beyond_draws(variances)
+        if limits is None:
+            return summary.widened(coverage, dof)
+        if self._ensemble and not self._ensemble.student:  # at zero itself, the variances show no degrees of freedom
+            dof = np.where(limits.near, limits.form["dof"], dof)
+        return limits.widened(summary, dof)
 
     def _warn_of_failures(self, summary: statistics.Summary) -> statistics.Summary:
         if summary.failed.any():
@@ -109,6 +130,9 @@ class Estimate(Core):
     ) -> tuple[xr.DataArray, xr.DataArray]:
         """The low and the high end of a coverage interval, which allows for degrees of freedom.
 
+        The intervals of a size, of its decibels and of a VSWR map onto each other. Near zero they reach to a size of
+        zero, so that only one end is a bound, and the interval of the phase has no ends.
+
         Parameters
         ----------
         coverage : float, optional
@@ -129,7 +153,16 @@ class Estimate(Core):
         expanded_u = statistics.coverage_factor(coverage, dof) * np.sqrt(variances.sum(axis=0))
         centre = as_pairs(self._nominal.values)
         with np.errstate(invalid="ignore"):
-            return self._by_part(centre - expanded_u), self._by_part(centre + expanded_u)
+            low, high = centre - expanded_u, centre + expanded_u
+        if limits := self._limits(coverage):
+            low, high = limits.first_order(low, high)
+        return self._by_part(low), self._by_part(high)
+
+
+def bound_of(value: Estimate, coverage: float) -> str:
+    """For one element near zero: "upper" or "lower" for the only bound that it has, or "no phase". Else nothing."""
+    limits = value._limits(coverage)
+    return str(limits.bounds().item()) if limits else ""
 
 
 def variances_of(value: Estimate) -> Array:

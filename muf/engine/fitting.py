@@ -10,9 +10,9 @@ import xarray as xr
 
 from .arrays import Array, Real, digest, solve
 from .core import drawn_like
-from .errors import InputError
+from .errors import InputError, located
 from .first_order.terms import Term
-from .inputs import from_term, matrix_root, rms_uncertainty
+from .inputs import as_labelled, from_term, matrix_root, rms_uncertainty
 from .lifting.layout import Layout
 from .mechanism import Mechanism
 from .propagation import apply
@@ -140,7 +140,19 @@ def _fit(design: Real, observed: Real, whitening: Real) -> _Fitted:
     return _Fitted(coefficients, observed[..., None] - design @ coefficients)
 
 
-def least_squares(name: str, design: Any, observed: Any) -> Quantity:
+def _roots_of_weights(name: str, weights: Any, observed: Quantity) -> xr.DataArray:
+    """The factor for each reading, with a mean square of 1."""
+    with located(f"fit '{name}'"):
+        labelled = as_labelled(weights, "array of weights")
+        values = labelled.values
+        if values.shape != observed.shape or np.iscomplexobj(values) or not (np.isfinite(values) & (values > 0)).all():
+            raise InputError(f"the weights are {values}; expected {observed.size} finite real numbers above zero")
+        if labelled.dims == observed.dims:
+            Layout.for_arguments([labelled, observed.nominal], ())  # refuses weights whose coordinates differ
+    return xr.DataArray(np.sqrt(values / values.mean()), dims="reading")
+
+
+def least_squares(name: str, design: Any, observed: Any, *, weights: Any = None) -> Quantity:
     """Fit readings to the columns of a design matrix, by linear least squares.
 
     Parameters
@@ -151,6 +163,9 @@ def least_squares(name: str, design: Any, observed: Any) -> Quantity:
         The real value of each term at each reading.
     observed : Quantity or array, (reading)
         The real readings.
+    weights : array, (reading), optional
+        The weight of each squared residual; all are equal by default. `1 / observed.u() ** 2` gives the smallest
+        uncertainty for independent readings. Only their ratios count: they declare no uncertainty.
 
     Returns
     -------
@@ -175,8 +190,11 @@ def least_squares(name: str, design: Any, observed: Any) -> Quantity:
         raise InputError(f"fit '{name}': some values are not finite; leave those readings out")
     if design.dims[0] == observed.dims[0]:
         Layout.for_arguments([design.nominal, observed.nominal], ())  # refuses readings whose coordinates differ
+    roots = None if weights is None else _roots_of_weights(name, weights, observed)
     design = design._rearranged(lambda array: xr.DataArray(array.values, dims=("reading", "term")))
     observed = observed._rearranged(lambda array: xr.DataArray(array.values, dims="reading"))
+    if roots is not None:
+        design, observed = design * roots, observed * roots
     whitening = whitener(design.nominal.values)
     returns = [("term", "output"), ("reading", "output")]
     fitted = apply(_fit, design, observed, whitening, mixes=["reading", "term"], returns=returns)

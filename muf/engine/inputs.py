@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .arrays import Array, Index, Real, as_pairs, digest, from_pairs, inexact, real_size
+from .arrays import Array, Index, Real, as_pairs, digest, from_pairs, inexact, real_size, refuse_units
 from .errors import InputError, located, suggestion
 from .first_order.terms import Term, without_zero_rows
 from .lifting.layout import unnamed
@@ -60,6 +60,7 @@ def as_labelled(value: Any, what: str = "value") -> xr.DataArray:
     """An exact number or array as a DataArray in double precision. `what` names it in an error."""
     if isinstance(value, Quantity):
         raise InputError(f"the {what} is already uncertain; to add an error to it, add an input of value 0")
+    refuse_units(value)
     try:
         return (
             value.copy(data=inexact(value.values)) if isinstance(value, xr.DataArray) else xr.DataArray(inexact(value))
@@ -70,6 +71,7 @@ def as_labelled(value: Any, what: str = "value") -> xr.DataArray:
 
 def with_labels(value: xr.DataArray, dims: Any, coords: Any) -> xr.DataArray:
     """`value` under these labels. A scalar is repeated along the coordinates."""
+    refuse_units(coords)
     if dims is None and coords is None:
         return value
     if not all(map(unnamed, value.dims)):
@@ -91,6 +93,7 @@ def check_names(name: Any, *optional: Any) -> None:
 
 
 def check_dof(dof: float) -> float:
+    refuse_units(dof)
     if not dof > 0:
         raise InputError(f"dof is {dof}; expected a positive number")
     return float(dof)

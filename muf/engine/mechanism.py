@@ -16,6 +16,12 @@ DISTRIBUTIONS = ("normal", *HALF_WIDTHS)
 _BLOCK_DRAWS = 2**15
 _LONGEST_BLOCK = 2**12
 
+# What `draws_check` gives with NumPy 2, without and with t draws. A file that holds no check was drawn so.
+USUAL_DRAWS = {
+    False: "37.2055 -12.8431 -12.0076 -14.1819",
+    True: "37.2055 -12.8431 -12.0076 -14.1819 101.2597 39.2501 52.7168",
+}
+
 
 @dataclass(frozen=True)
 class Mechanism:
@@ -105,3 +111,19 @@ class Draws:
         elif distribution == "triangular":
             uniform = np.sign(uniform) * (1 - np.sqrt(1 - np.abs(uniform)))
         block[...] = HALF_WIDTHS[distribution] * uniform
+
+
+def draws_check(student: bool) -> str:
+    """Sums of trial draws of each distribution, which differ if NumPy's generator gives other numbers for a seed.
+
+    NumPy does not promise its streams. The sums are rounded, since platforms differ in the last digits of a draw.
+    """
+    trials = [(distribution, math.inf) for distribution in DISTRIBUTIONS]
+    if student:
+        trials += [("normal", dof) for dof in (1.0, 2.0, 5.0)]  # the chi-square has a method for each
+    sums = []
+    for distribution, dof in trials:
+        draws = Draws(Mechanism("check of the draws", "", "", distribution, 1, dof, 1, ""), 0, student)
+        values = np.tanh(draws.between(0, _LONGEST_BLOCK)[:, 0])
+        sums.append((values * np.linspace(1, 2, len(values))).sum())
+    return " ".join(f"{total:.4f}" for total in sums)

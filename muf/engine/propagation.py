@@ -6,12 +6,14 @@ from typing import Any, Protocol, TypedDict, Unpack, overload
 
 import numpy as np
 
+from . import sizes
 from .arrays import Array
 from .errors import InputError
 from .first_order import terms
 from .first_order.sensitivity import Operand, expand
 from .first_order.terms import Term
 from .lifting.calling import Call
+from .lifting.layout import Arrangement
 from .lifting.lift import Jacobian, Linear, Names, broadcastable, foreign_call, lift, linear_from
 from .quantity import Quantity, as_quantity
 
@@ -178,4 +180,11 @@ def stack(values: Sequence[Any], dim: str, labels: Sequence[Any] | None = None) 
         return [stacked_terms]
 
     coords = {} if labels is None else {dim: list(labels)}
-    return apply(_stack_last, *arguments, returns=[dim], coords=coords, linear=linear)
+    stacked = apply(_stack_last, *arguments, returns=[dim], coords=coords, linear=linear)
+    if stacked.is_complex or all(argument._form is None for argument in arguments):
+        return stacked
+    form = np.zeros(stacked.shape, sizes.FORM)
+    for place, argument in enumerate(arguments):
+        if argument._form is not None:
+            form[..., place] = Arrangement.between(argument.dims, stacked.dims[:-1])(argument._form)
+    return stacked._with_form(form)

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .arrays import Array, inexact
+from .arrays import Array
 from .configuration import coverage_or_default
 from .errors import InputError
 from .estimate import Estimate
+from .lifting import interpolation
 from .lifting.arithmetic import call_function, call_ufunc, total
 from .monte_carlo import accuracy
 from .presentation import display, plotting, regions, statements
@@ -243,7 +244,10 @@ class Quantity(Estimate):
         return difference.diff(dim, n - 1)
 
     def interp(self, coords: Mapping[Any, Any] | None = None, **named: Any) -> "Quantity":
-        """Linear interpolation onto new coordinates, one dimension after another. It never extrapolates.
+        """Interpolate onto new coordinates, one dimension after another. It never extrapolates.
+
+        A real value follows straight lines. A complex one that turns is interpolated in size and phase, and any other
+        in its parts. It gains the error of that, under the origin "interpolation".
 
         Parameters
         ----------
@@ -254,23 +258,7 @@ class Quantity(Estimate):
         """
         interpolated = self
         for dim, wanted in {**(coords or {}), **named}.items():
-            self._check_dim(dim)
-            grid = inexact(self._nominal[dim].values) if dim in self._nominal.coords else np.zeros(0)
-            order, new = np.argsort(grid), inexact(wanted)
-            grid = grid[order]
-            if len(grid) < 2 or not (np.diff(grid) > 0).all():
-                raise InputError(f"interpolation along '{dim}' needs a coordinate of two or more different values")
-            if new.ndim > 1 or not ((new >= grid[0]) & (new <= grid[-1])).all():
-                raise InputError(f"cannot interpolate '{dim}' at {new}; expected values from {grid[0]} to {grid[-1]}")
-            upper = np.clip(np.searchsorted(grid, new), 1, len(grid) - 1)
-            share = xr.DataArray(
-                (new - grid[upper - 1]) / (grid[upper] - grid[upper - 1]), dims=[dim] if new.ndim else []
-            )
-            below, above = (
-                interpolated._at_positions(dim, order[upper - 1]),
-                interpolated._at_positions(dim, order[upper]),
-            )
-            interpolated = (below * (1 - share) + above * share).assign_coords({dim: new})
+            interpolated = interpolation.along(interpolated, dim, wanted)
         return interpolated
 
 

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 COLUMNS = ("quantity", "part", "nominal", "u_linear", "mc_mean", "u_mc", "low", "high")
 DETAILS = ("dof", "failed", *accuracy.ERRORS, "first_order")
 BUDGET_PREFIX = "u: "
+BOUND = "one_sided"  # a column of the details, if some rows are near zero: see `sizes.Limits.bounds`
 DOUBT = "doubt"  # the last column of a table, if some of its rows cannot be trusted
 _NAMES_SHOWN = 24
 
@@ -149,7 +150,8 @@ class Result:
             The coverage probability; that of `muf.settings` by default.
         details : bool
             Add the columns of the budget files: `dof`, the number of `failed` samples, the sampling errors, the check
-            of `first_order`, and "u: ORIGIN" for each origin.
+            of `first_order`, and "u: ORIGIN" for each origin. If some rows are near zero, `one_sided` says of each
+            whether it has only an "upper" or a "lower" bound, or "no phase".
         """
         coverage = coverage_or_default(coverage)
         compute(self._fields().values())
@@ -177,7 +179,9 @@ class Result:
                 f"{len(with_failures)} rows ({shown}). They are left out of the statistics, "
                 "which may then be too narrow"
             )
-        return frame if details else frame.drop(columns=[*DETAILS, *origins])
+        if not details:
+            return frame.drop(columns=[*DETAILS, BOUND, *origins])
+        return frame if (frame[BOUND] != "").any() else frame.drop(columns=BOUND)
 
 
 def fields_of(result: Result) -> dict[str, Quantity]:
@@ -264,8 +268,12 @@ def _table_columns(
     u = np.where(np.isnan(nominal), np.nan, np.sqrt(variances.sum(axis=0)))  # a lost value is not exact
     expanded_u = statistics.coverage_factor(coverage, dof) * u
     figures = {"nominal": nominal, "u_linear": u}
+    limits = value._limits(coverage)
+    verdict: Array | str = ""
     if summary:
-        summary = summary.widened(coverage, value._dof_beyond_draws(variances))
+        summary = value._widened(summary, coverage, variances, limits)
+        verdict = accuracy.compare(nominal, u, expanded_u, summary, current_settings().digits)["first_order"]
+        summary = limits.bounded(summary) if limits else summary
         figures |= {"mc_mean": summary.mean, "u_mc": summary.u, "low": summary.low, "high": summary.high}
         failed = summary.failed
     else:
@@ -273,14 +281,13 @@ def _table_columns(
         empty = np.full(u.shape, np.nan)
         with np.errstate(invalid="ignore"):
             figures |= {"mc_mean": nominal if is_exact else empty, "u_mc": u if is_exact else empty}
-            figures |= {"low": nominal - expanded_u, "high": nominal + expanded_u}
+            ends = nominal - expanded_u, nominal + expanded_u
+        figures["low"], figures["high"] = limits.first_order(*ends) if limits else ends
         failed = np.zeros(u.shape, np.int64)
     figures |= {"dof": dof, "failed": failed}
     figures |= {name: getattr(summary, name) if summary else np.full(u.shape, np.nan) for name in accuracy.ERRORS}
-    verdict = (
-        accuracy.compare(nominal, u, expanded_u, summary, current_settings().digits)["first_order"] if summary else ""
-    )
     figures["first_order"] = np.broadcast_to(verdict, u.shape)
+    figures[BOUND] = limits.bounds() if limits else np.full(u.shape, "", object)
     origins = np.array([mechanism.origin for mechanism in value.mechanisms])
     for origin in dict.fromkeys(origins.tolist()):
         figures[BUDGET_PREFIX + origin] = np.sqrt(variances[origins == origin].sum(axis=0))

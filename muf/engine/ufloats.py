@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 from uncertainties.core import AffineScalarFunc, LinearCombination, Variable
 
-from .arrays import Array, Real, as_pairs, collapse_constant_axes, digest
+from .arrays import Array, Real, as_pairs, collapse_constant_axes, digest, refuse_units
 from .errors import InputError, located
 from .first_order.terms import PADDING, Term
 from .inputs import TermSampler, check_names, rms_uncertainty, with_labels
@@ -165,6 +165,7 @@ def from_uncertainties(
     """
     with located(f"input '{name}'"):
         check_names(name, origin)
+        refuse_units(values)
         given = np.asarray(values, object)
         dependences = [list(_dependence(ufloat)) for ufloat in given.flat]
         centres = [getattr(ufloat, "nominal_value", ufloat) for ufloat in given.flat]

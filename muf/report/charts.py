@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from ..engine import Real, coverage_factor, rounding
+from ..engine import NO_PHASE, Real, coverage_factor, open_ends, rounding
 from . import canvas, plots
 from .canvas import COLOURS, DOUBT, GREY, INK
 from .document import Key, Plot
@@ -62,11 +62,17 @@ def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, seve
     axes = canvas.stacked_axes(1.6, 0.85) if uncertain else canvas.stacked_axes(1.9)
     keys, deviations = [], []
     sound_values = []  # where the calibration is not in doubt; they set the scale
-    missing = crossed = 0
+    missing = crossed = bounded = 0
     for (measure, line), colour in zip(series, COLOURS, strict=False):
         trace, x = view.trace(measure), sweep.x[line.points]
-        y, low, high = (plots.finite(values[line.points]) for values in (trace.nominal, trace.low, trace.high))
+        y, bound = plots.finite(trace.nominal[line.points]), trace.bound[line.points]
         missing += int(np.isnan(y).sum())
+        bounded += int((bound != "").sum())
+        y, low, high = (
+            np.where(bound == NO_PHASE, np.nan, values)
+            for values in (y, trace.low[line.points], trace.high[line.points])
+        )
+        low, high = map(plots.finite, open_ends(y, low, high))
         if sweep.marked is not None and (marked := sweep.marked[line.points] & np.isfinite(y)).any():
             axes[0].plot(x[marked], y[marked], "x", color=colour, markersize=5, markeredgewidth=0.8)
             crossed += 1
@@ -91,6 +97,7 @@ def _curves(view: View, series: Sequence[tuple[Measure, Line]], title: str, seve
     note = sentences(
         note,
         f"Not drawn: {rounding.counted(missing, 'point')} with no finite value." if missing else "",
+        f"Near zero, with only a bound and no phase: {rounding.counted(bounded, 'point')}." if bounded else "",
         "Crosses mark points in doubt." if crossed else "",
         "Values in doubt run off the scale." if clipped else "",
         "The lower scale is logarithmic beyond its inner ticks." if compressed else "",
@@ -139,7 +146,7 @@ def budget(view: View, measure: Measure, point: int) -> list[Plot]:
 def histogram(view: View, measure: Measure, point: int) -> list[Plot]:
     """Monte Carlo against first order at one point; nothing if the samples do not spread."""
     trace = view.trace(measure)
-    if not trace.uncertain[point] or not trace.u_mc[point] > 0:
+    if not trace.uncertain[point] or not trace.u_mc[point] > 0 or np.isinf([trace.low[point], trace.high[point]]).any():
         return []
     nominal, u = trace.nominal[point], trace.u_linear[point]
     samples = view.at(measure, point).samples.values

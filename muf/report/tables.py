@@ -18,7 +18,9 @@ _DOUBT_MARK = " †"
 
 
 def value(trace: Trace, point: int) -> Cell:
-    """The estimate with its standard uncertainty, over its coverage interval."""
+    """The estimate with its standard uncertainty, over its coverage interval. Near zero it is only a bound."""
+    if side := trace.bound[point]:
+        return Cell(rounding.bound(trace.low[point], trace.high[point], side))
     u = trace.u_linear[point]
     if not np.isfinite(trace.nominal[point]):
         return Cell(rounding.plain(trace.nominal[point]))
@@ -41,6 +43,8 @@ def values(view: View, measures: Sequence[Measure], per_line: int = 11, caption:
     notes = []
     if len(points) < len(sweep.x):
         notes.append(f"{len(points)} of {len(sweep.x):,} points, evenly spaced; {view.name}.csv has every point.")
+    if any((view.trace(measure).bound[points] != "").any() for measure in measures):
+        notes.append("A size that cannot be told from zero has only a bound, and no phase.")
     if any(map(sweep.in_doubt, points)):
         notes.append("† The calibration is in doubt here, and the stated uncertainty may not cover the error.")
     caption = f"{caption or 'Estimates'}, with {rounding.probability(view.coverage)} intervals"
@@ -75,11 +79,12 @@ def by_origin(view: View, measures: Sequence[Measure], point: int) -> Table:
     ]
     dof, u = (np.array([getattr(trace, field)[point] for trace in traces]) for field in ("dof", "u_linear"))
     factors = coverage_factor(view.coverage, dof)
+    bounded = [trace.bound[point] != "" for trace in traces]
     totals: list[list[str | Cell]] = [
         ["Combined standard uncertainty", *map(rounding.uncertainty, u)],
         ["Effective degrees of freedom", *map(rounding.degrees_of_freedom, dof)],
         [f"Coverage factor for {rounding.probability(view.coverage)}", *(f"{factor:.2f}" for factor in factors)],
-        ["Expanded uncertainty", *map(rounding.uncertainty, factors * u)],
+        ["Expanded uncertainty", *map(rounding.uncertainty, np.where(bounded, np.nan, factors * u))],
     ]
     if view.samples:
         totals.append(

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..engine import (
+    BOUND,
     BUDGET_PREFIX,
     SAMPLING_ERRORS,
     Array,
@@ -68,7 +69,8 @@ def dc_current(name: str) -> Measure:
 class Trace:
     """A measure's statistics at each point, named as in the result files. `origins` is the budget.
 
-    `errors` holds the sampling errors, and `first_order` the verdict of the check against Monte Carlo.
+    `errors` holds the sampling errors, and `first_order` the verdict of the check against Monte Carlo. Near zero,
+    `bound` says which end of the interval is a bound, or that there is no phase.
     """
 
     nominal: Real
@@ -82,6 +84,7 @@ class Trace:
     errors: dict[str, Real]
     first_order: Array
     failed: Array
+    bound: Array
 
     @property
     def uncertain(self) -> Array:
@@ -172,6 +175,7 @@ class View:
                 errors={name: scaled(name) for name in SAMPLING_ERRORS},
                 first_order=rows["first_order"].to_numpy(str),
                 failed=rows["failed"].to_numpy(int),
+                bound=rows[BOUND].to_numpy(str) if BOUND in rows else np.full(len(rows), ""),
             )
         return self._traces[measure]
 
@@ -185,7 +189,8 @@ class View:
         """The point nearest the sweep's focus, preferring one with an uncertainty and a sound calibration."""
         trace = self.trace(measure)
         sound = np.ones(len(trace.nominal), bool) if self.sweep.doubtful is None else ~self.sweep.doubtful
-        for wanted in (trace.uncertain & sound, trace.uncertain, np.isfinite(trace.nominal)):
+        best = trace.uncertain & sound
+        for wanted in (best & (trace.bound == ""), best, trace.uncertain, np.isfinite(trace.nominal)):
             for line in self.sweep.lines:
                 positions = np.flatnonzero(wanted[line.points])
                 if len(positions):

@@ -16,10 +16,12 @@ from ..engine import (
     apply,
     at_positions,
     decibels,
+    form_of,
     named_group,
     stack,
     suggestion,
     warn,
+    with_form,
 )
 from . import grids
 from .derived import Derived, chosen_names, near_zero, require_type, warn_near_zero
@@ -101,6 +103,14 @@ def _vswr(size: Real, exists: Array) -> Real:
     return np.where(exists & (size < 1), (1 + size) / (1 - size), np.nan)
 
 
+def _vswr_of(size: Quantity) -> Quantity:
+    """The VSWR, in which a sample with a size of 1 or more fails. Its intervals are those of the size."""
+    exists = size.nominal < 1
+    with np.errstate(all="ignore"):
+        formula = np.where(exists, (1 + size) / (1 - size), np.nan)
+    return with_form(apply(_vswr, size, exists), form_of(formula))  # type: ignore[arg-type]
+
+
 def losses(network: SParameters) -> Derived:
     """The VSWR and return loss of each port, and the insertion loss of each path.
 
@@ -127,7 +137,7 @@ def losses(network: SParameters) -> Derived:
     figures: dict[str, Quantity] = {}
     for port, name in enumerate(names.diagonal().tolist(), 1):
         size = abs(network[name])
-        figures[f"vswr{port}"] = apply(_vswr, size, size.nominal < 1)
+        figures[f"vswr{port}"] = _vswr_of(size)
         figures[f"return_loss{port}_db"] = -decibels(network[name])
         warn_near_zero(1 - size, f"|{name}| is 1", _UNRELIABLE.format("the VSWR"))
         warn_near_zero(network[name], f"{name} is zero", _UNRELIABLE.format("the VSWR or the return loss"))

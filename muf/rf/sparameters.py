@@ -7,7 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..engine import Complex, InputError, Quantity, Real, Result, as_quantity, named_group, rearranged, stored_as
+from ..engine import (
+    Complex,
+    InputError,
+    Quantity,
+    Real,
+    Result,
+    as_quantity,
+    named_group,
+    rearranged,
+    refuse_units,
+    stored_as,
+)
 from . import grids
 from .reference import Impedance, Reference
 
@@ -65,6 +76,7 @@ class SParameters(Result):
         """
         if impedance is not None:
             fields["reference"] = fields.get("reference", Reference()).at(impedance)
+        refuse_units([freq_hz, fields])
         grid, values = np.atleast_1d(np.asarray(freq_hz, float)), as_quantity(s)
         name = fields.get("source", "the S-parameters")
         grids.check_rising(grid, name)

@@ -17,6 +17,9 @@ from ..engine import (
     Real,
     apply,
     as_quantity,
+    digest,
+    drawn_like,
+    normal,
     stack,
     suggestion,
     vector_count,
@@ -29,6 +32,7 @@ from .harmonic_grid import echo_delays, extrapolate_to_dc, harmonic_step, on_mul
 from .sparameters import PORTS, SParameters
 from .units import Seconds
 
+GATE_ORIGIN = "gate distortion"
 Mode = Literal["low-pass", "band-pass"]
 Window = Literal["kaiser", "hann", "hamming", "blackman", "rectangular"]
 DcValues = float | Quantity | Sequence[float | Quantity]
@@ -41,6 +45,7 @@ WINDOWS: dict[Window, Callable[[int], Real]] = {
     "rectangular": np.ones,
 }
 _FEWEST_POINTS = 201
+_GATED_AT_ONCE = 128  # frequencies whose distortion is worked out together
 _DISTORTED = 0.01  # of an echo; a gate that errs by more gives a warning
 
 
@@ -300,6 +305,30 @@ def _apply_gate(s: Complex, chosen: Array, weights: Complex, every: int) -> Comp
     return np.where(chosen[..., None], _apply_weights(s, weights), s[..., ::every])
 
 
+def _distortion(freq_hz: Real, s: Complex, weights: Complex, every: int, start: float, stop: float) -> Real:
+    """The size of the gate's error (frequency kept, parameter), for the responses `s` (frequency, parameter).
+
+    An endless sweep would scale each echo by the gate's height at its delay. What this one does instead is known for
+    every delay, and the response over time tells how much of each delay there is.
+    """
+    count, step_hz = len(freq_hz), (freq_hz[-1] - freq_hz[0]) / (len(freq_hz) - 1)
+    centre, length = (start + stop) / 2, 2 * count
+    to_centre = np.exp(2j * np.pi * freq_hz * centre)[:, None]
+    taper = WINDOWS["kaiser"](count)[:, None]
+    power = np.abs(np.fft.ifft(s * to_centre * taper, length, axis=0)) ** 2 * length / (taper**2).sum()
+    delay = np.fft.fftfreq(length, step_hz)[:, None]  # from the centre
+    height = np.sin(np.pi / 2 * np.clip(1.5 - 2 * np.abs(delay) / (stop - start), 0, 1)) ** 2
+    kept, variances = np.arange(0, count, every), []
+    for block in np.array_split(np.arange(len(kept)), -(-len(kept) // _GATED_AT_ONCE)):
+        passed = np.fft.fft(weights[:, block] / to_centre * to_centre[kept[block]].T, length, axis=0)
+        ideal = height * np.exp(-2j * np.pi * delay * step_hz * kept[block])
+        variances.append((np.abs(passed - ideal) ** 2).T @ power)
+    # The window hides the ends of the sweep, where a response that grows or falls with frequency is largest.
+    nearby = np.abs(weights).T @ np.abs(s) ** 2 / np.abs(weights).sum(axis=0)[:, None]
+    total = power.sum(axis=0)
+    return np.sqrt(np.concatenate(variances) * np.maximum(nearby / np.where(total > 0, total, 1), 1))
+
+
 def _warn_of_distortion(freq_hz: Real, kept_hz: Real, weights: Complex, start: float, stop: float) -> None:
     """Try the gate on an echo in its flat top, and on one just clear of its edge."""
     inside, outside = ((start + stop) / 2 + share * (stop - start) for share in (0.125, 1))
@@ -308,7 +337,7 @@ def _warn_of_distortion(freq_hz: Real, kept_hz: Real, weights: Complex, start: f
     if poor.any():
         warn(
             f"the gate reaches past the ends of the sweep, and can err by more than {_DISTORTED:.0%} of an echo at "
-            f"{grids.bands(kept_hz, poor)}. That is not in the uncertainty; a wider gate narrows these bands"
+            f"{grids.bands(kept_hz, poor)}. The uncertainty allows for that; a wider gate narrows these bands"
         )
 
 
@@ -322,7 +351,8 @@ def gate(
 ) -> SParameters:
     """Keep the response between two times.
 
-    The gate is one half at `start` and `stop`, flat over the middle half of that span, and has cosine edges.
+    The gate is one half at `start` and `stop`, flat over the middle half of that span, and has cosine edges. Its
+    distortion, which is largest at the ends of the sweep, is in the budget as "gate distortion".
 
     Parameters
     ----------
@@ -375,7 +405,19 @@ def gate(
     chosen = xr.DataArray(np.isin(network.names, names).reshape(network.ports, -1), dims=PORTS)
     kernel = partial(_apply_gate, weights=weights, every=every)
     s = apply(kernel, network.s, chosen, mixes=["freq_hz"], returns=["freq_hz"], coords={"freq_hz": kept_hz})
+    responses = elements(network, names).nominal.values
+    u = _distortion(freq_hz, responses, weights, every, start, stop) / math.sqrt(2)  # of each part
+    # Each parameter has one error, which turns with frequency as an echo in the gate does.
+    shapes = u * np.exp(-1j * np.pi * kept_hz * (start + stop))[:, None]
+    s = s.transpose(*network.s.dims)
+    for name, response, shape in zip(names, responses.T, shapes.T, strict=True):
+        if shape.any():
+            identity = f"gate:{digest(name, freq_hz, response, [start, stop])}"
+            with drawn_like(s):
+                error = normal(f"gate of {name}", 0j, 1.0, origin=GATE_ORIGIN, id=identity)
+            place = np.reshape(network.names, (network.ports, -1)) == name
+            s = s + error * xr.DataArray(np.multiply.outer(shape, place), dims=s.dims)
     plane = (
         f"{network.reference.plane}; {', '.join(names)} gated from {format_seconds(start)} to {format_seconds(stop)}"
     )
-    return SParameters(s.transpose(*network.s.dims), replace(network.reference, plane=plane), network.source)
+    return SParameters(s, replace(network.reference, plane=plane), network.source)

@@ -17,6 +17,7 @@ from ..engine import (
     labels_beside,
     named_group,
     rearranged,
+    refuse_units,
     stored_as,
 )
 from .reference import Reference
@@ -126,6 +127,7 @@ class Waves(Result):
                 f"found shapes {shapes}; expected a and b of (state, harmonic, port), "
                 "and both or neither of v_dc and i_dc, of (state, port)"
             )
+        refuse_units([freq_hz, labels])
         coords: dict[str, Any] = {"state": np.arange(shape[0])}
         for name, values in {**(labels or {}), "freq_hz": np.asarray(freq_hz, float)}.items():
             if np.shape(values) not in ((), shape[:1]):

@@ -143,7 +143,22 @@ def test_a_gate_is_a_product_in_time():
     s = 0.3 * echo(0.8e-9) + 0.5 * echo(1.2e-9)
     found = gated(one_port(muf.normal("noise", s, 0.001)), -1e-9, 1e-9)["S11"]
     np.testing.assert_allclose(found.nominal, s @ matrix, atol=1e-7)
-    np.testing.assert_allclose(found.u().sel(part="re"), 0.001 * np.linalg.norm(matrix, axis=0), rtol=1e-6)
+    noise = found.budget("origin").contributions.sel(source="noise", part="re")
+    np.testing.assert_allclose(noise, 0.001 * np.linalg.norm(matrix, axis=0), rtol=1e-6)
+
+
+@pytest.mark.parametrize("slope", [0, 1])
+def test_a_gates_distortion_is_in_its_uncertainty(slope):
+    rng, covered = np.random.default_rng(slope), []
+    for _ in range(10):
+        sizes = rng.uniform(0.05, 0.4, (2, 1)) * np.exp(2j * np.pi * rng.random((2, 1))) * (FREQ / FREQ[-1]) ** slope
+        wanted, other = sizes * [echo(rng.uniform(-0.4e-9, 0.4e-9)), echo(rng.uniform(1.6e-9, 4e-9))]
+        result = gated(one_port(wanted + other), -1e-9, 1e-9)["S11"]
+        assert result.budget("origin").sources == ["gate distortion"]
+        (low, high), truth = result.interval(), np.column_stack([wanted.real, wanted.imag])
+        covered.append((low <= truth) & (truth <= high))
+        assert result.u()[50].max() < 5e-4  # and it is small where the gate is good
+    assert np.mean(covered, axis=(0, 2)).min() >= 0.9
 
 
 def test_a_gate_passes_its_centre_and_other_parameters_unchanged():

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from .. import sizes
 from ..arrays import Array, as_pairs
 from ..core import AnyQuantity, Core
 from ..errors import InputError
@@ -108,7 +109,41 @@ def _elementwise(
         sums = (terms.add([term_of_result(position, term) for position, term in uses.items()]) for uses in groups)
         return [{term.mechanism.id: term for term in sums}]
 
-    return lift(kind_of(arguments), Call(function, (*arguments, *extra), {}, foreign=False), (), linear=linear)
+    result = lift(kind_of(arguments), Call(function, (*arguments, *extra), {}, foreign=False), (), linear=linear)
+    return result._with_form(_form_after(function, arguments, dims) if result._terms else None)
+
+
+def _form_after(function: Callable[..., Array], arguments: Sequence[Core], dims: Sequence[Hashable]) -> Array | None:
+    """Which function of a size the result is, if it is one."""
+    first = arguments[0]
+    if function in (np.absolute, _decibels, nearest_angle):
+        size = sizes.of_size(first._nominal.values, first._terms)
+        if function is nearest_angle:
+            return sizes.of_phase(size)
+        if first._form is not None:
+            size = np.where(sizes.is_size(first._form), first._form, size)
+        return size if function is np.absolute else sizes.of_decibels(size)
+    uncertain = [argument for argument in arguments if argument._terms]
+    if any(argument._form is None for argument in uncertain) or any(argument.is_complex for argument in arguments):
+        return None
+    if len(uncertain) == 2 and function is not np.where and not _move_together(*uncertain):
+        return None
+    held = (argument._nominal.values if argument._form is None else argument._form for argument in arguments)
+    arrangements = (Arrangement.between(argument.dims, tuple(dims)) for argument in arguments)
+    return sizes.after(function, [arrange(array) for arrange, array in zip(arrangements, held, strict=True)])
+
+
+def _move_together(first: Core, second: Core) -> bool:
+    """Whether two real quantities are fully correlated, element by element."""
+    if first.dims != second.dims or first._terms.keys() != second._terms.keys():
+        return False
+    pairs = [(term, second._terms[key]) for key, term in first._terms.items()]
+    if not all(np.array_equal(left.variables, right.variables) for left, right in pairs):
+        return False
+    with np.errstate(all="ignore"):
+        covariance = sum(np.einsum("r...,r...->...", left.vectors, right.vectors) for left, right in pairs)
+        variances = [terms.variance(value._terms, value._nominal.values) for value in (first, second)]
+        return not np.any(np.square(covariance) < (1 - 1e-9) * variances[0] * variances[1])
 
 
 def nearest_root(square: Array, nominal: Array) -> Array:

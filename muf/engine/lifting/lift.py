@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..arrays import Array, Real, inexact
+from ..arrays import Array, Real, inexact, refuse_units
 from ..configuration import current_settings
 from ..core import Core
 from ..errors import InputError
@@ -33,6 +33,7 @@ def foreign_call(
     function: Callable[..., Any], arguments: Sequence[Any], keywords: dict[str, Any], mixes: Names | None
 ) -> Call:
     """The call of a function that is not ours: it may change its arguments, or not take batches."""
+    refuse_units((arguments, keywords))
     if mixes is not None and not len(mixes):
         lined_up = iter(broadcastable(_labelled_leaves((arguments, keywords))))
         arguments, keywords = calling.map_leaves(

@@ -34,7 +34,7 @@ def compare(nominal: Real, u: Real, expanded_u: Real, summary: statistics.Summar
         error = np.array([summary.se_low, summary.se_high])
         differs = (distance > allowed + _TO_DIFFER * error).any(axis=0)
         agrees = (distance + _TO_AGREE * error <= allowed).all(axis=0)
-    sampled = ~np.isnan(nominal) & np.isfinite(summary.low) & np.isfinite(summary.high)
+    sampled = ~np.isnan(nominal) & ~np.isnan(summary.low) & ~np.isnan(summary.high) & np.isfinite(summary.mean)
     verdict = np.select(
         [~sampled, differs | ~np.isfinite(expanded_u) | np.isinf(nominal), agrees], ["", DIFFERS, AGREES], UNDECIDED
     )
@@ -59,9 +59,11 @@ def assess(value: Estimate, coverage: float) -> xr.Dataset:
     """What `Quantity.accuracy` returns."""
     if value.mechanisms and not value.sample_count:
         raise InputError("this quantity has no Monte Carlo samples: one of its inputs was made with samples=0")
-    summary, u = value._warn_of_failures(value._summary(coverage)), np.sqrt(value._variances().sum(axis=0))
+    summary = value._warn_of_failures(value._summary(coverage, bounded=False))
+    u, limits = np.sqrt(value._variances().sum(axis=0)), value._limits(coverage)
     expanded_u = statistics.coverage_factor(coverage, value.dof().values.reshape(u.shape)) * u
-    figures = {name: getattr(summary, name) for name in ERRORS}
+    stated = limits.bounded(summary) if limits else summary
+    figures = {name: getattr(stated, name) for name in ERRORS}
     figures |= compare(as_pairs(value.nominal.values), u, expanded_u, summary, current_settings().digits)
     figures["first_order"][is_rounding_error(value, summary)] = ""
     return xr.Dataset({name: value._by_part(values) for name, values in figures.items()})

@@ -6,7 +6,7 @@ small, and else on disk.
 """
 
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from operator import itemgetter
@@ -18,7 +18,7 @@ from .. import execution
 from ..arrays import Array, Index, real_size
 from ..configuration import current_settings
 from ..errors import InputError, warn
-from ..mechanism import Draws, Mechanism
+from ..mechanism import USUAL_DRAWS, Draws, Mechanism, draws_check
 from . import checkpoints
 from .disk_samples import DiskSamples, SampleFile, StoredSamples, as_tile
 
@@ -28,11 +28,26 @@ _EAGER_REALS = 32  # samples of results this small are computed at once, which k
 
 @dataclass(frozen=True)
 class Ensemble:
-    """Which Monte Carlo experiment a quantity's samples belong to. With `student`, Type A inputs have t draws."""
+    """Which Monte Carlo experiment a quantity's samples belong to. With `student`, Type A inputs have t draws.
+
+    `other_draws` is the `draws_check` of stored samples whose generator gave other numbers than this process's does.
+    """
 
     count: int
     seed: int
     student: bool = False
+    other_draws: str = ""
+
+    def as_stored(self) -> dict[str, Any]:
+        """What a file holds of it."""
+        check = self.other_draws or draws_check(self.student)
+        return {"count": self.count, "seed": self.seed, "student": self.student, "draws": check}
+
+    @staticmethod
+    def from_stored(stored: Mapping[str, Any]) -> "Ensemble":
+        count, student = int(stored["count"]), bool(stored["student"])
+        check = str(stored.get("draws", USUAL_DRAWS[student]))
+        return Ensemble(count, int(stored["seed"]), student, check if count and check != draws_check(student) else "")
 
     @staticmethod
     def from_settings() -> "Ensemble":
@@ -54,6 +69,12 @@ def common_ensemble(ensembles: Iterable[Ensemble | None]) -> Ensemble | None:
         )
     if len({ensemble.student for ensemble in drawn}) > 1:
         raise InputError("these quantities were sampled with different type_a_draws, so their samples cannot be paired")
+    if len({ensemble.other_draws for ensemble in drawn}) > 1:
+        raise InputError(
+            "some of these samples were stored with a NumPy whose random generator gives other numbers than this one's "
+            f"({np.__version__}), so they cannot be paired with others. Use the NumPy that made the file, make the "
+            "file again, or work with samples=0"
+        )
     if by_count[0].count != by_count[-1].count:
         warn(f"combining quantities of {by_count[0].count} and {by_count[-1].count} samples keeps {by_count[0].count}")
     return by_count[0]

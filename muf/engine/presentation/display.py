@@ -9,9 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from ..arrays import as_pairs
+from ..configuration import current_settings
 from ..core import AnyQuantity
 from ..errors import InputError
-from ..estimate import Estimate
+from ..estimate import Estimate, bound_of
+from ..sizes import NO_PHASE
 from . import rounding
 from .markup import html_table
 
@@ -78,8 +80,20 @@ def format_sizes(sizes: Mapping[Hashable, int]) -> str:
     return ", ".join(f"{dim}: {size}" for dim, size in sizes.items())
 
 
+def _near_zero(value: Estimate) -> str:
+    """The first-order bound of a scalar whose size cannot be told from zero. Others have none."""
+    coverage = current_settings().coverage
+    side = bound_of(value, coverage)
+    if side in ("", NO_PHASE):
+        return side
+    low, high = (end.item() for end in value.interval(coverage))
+    return f"{rounding.in_ascii(rounding.bound(low, high, side))} ({rounding.probability(coverage)})"
+
+
 def format_scalar(value: Estimate, spec: str = "") -> str:
     """A real or complex scalar in ASCII: by the rule of `rounding`, or in a format of the `uncertainties` package."""
+    if not spec and (bound := _near_zero(value)):
+        return bound
     pairs = zip(as_pairs(value.nominal.values), value.u().values.ravel(), strict=True)
     parts = [_format_real(nominal, u, spec) for nominal, u in pairs]
     return parts[0] if len(parts) == 1 else f"{parts[0]} + {parts[1]}j".replace("+ -", "- ")
@@ -98,6 +112,8 @@ def _format_real(nominal: float, u: float, spec: str) -> str:
 
 def concise(value: Estimate) -> str:
     """A scalar as 13.0040(30), for a table's cell. It says in words if the uncertainty is not finite."""
+    if bound := _near_zero(value):
+        return bound
     if np.isfinite(value.nominal.values) and np.isfinite(value.u().values).all():
         return format_scalar(value)
     return f"{value.nominal.item():.6g}" + (" (no finite uncertainty)" if np.isfinite(value.nominal.values) else "")

@@ -61,6 +61,16 @@ def _finite(values: Any) -> Any:
     return np.where(np.isfinite(values), values, np.nan)
 
 
+def open_ends(values: Any, low: Any, high: Any) -> tuple[Any, Any]:
+    """The ends to draw. An infinite one is put just beyond all else, so that the band of a bound still shows."""
+    drawn = np.concatenate([values, low, high])
+    drawn = drawn[np.isfinite(drawn)]
+    if not len(drawn):
+        return _finite(low), _finite(high)
+    margin = 0.05 * np.ptp(drawn)
+    return np.maximum(low, drawn.min() - margin), np.minimum(high, drawn.max() + margin)
+
+
 def _part(value: Estimate, part: str | None) -> tuple[str, Estimate]:
     parts = parts_of(value)
     part = part or ("db" if value.is_complex else "value")
@@ -88,7 +98,7 @@ def plot_quantity(
         words = plot_label(", ".join(filter(None, [name, *where])))
         look: dict[str, Any] = {} if joined else {"marker": "o", "markersize": 3, "linestyle": "none"}
         (line,) = ax.plot(places, _finite(centre.values[index]), label=words or None, **look | style)
-        ends = _finite(low.values[index]), _finite(high.values[index])
+        ends = open_ends(centre.values[index], low.values[index], high.values[index])
         if joined:
             ax.fill_between(places, *ends, color=line.get_color(), alpha=0.25, linewidth=0)
         else:

@@ -5,6 +5,8 @@ This is the one rule for reports, the terminal, notebooks and `print`.
 
 import math
 
+from ..sizes import NO_PHASE, UPPER
+
 MISSING = "\N{EN DASH}"
 _MOST_DIGITS = 13  # beyond these, a double's digits are those of rounding error
 
@@ -87,6 +89,8 @@ def interval(low: float, high: float, u: float) -> str:
     """The ends, to the same place as a value of standard uncertainty `u`; nothing if the interval has no width."""
     if not low < high:
         return ""
+    if math.isinf(low) or math.isinf(high):
+        return f"{_outwards(low, high, -1)} to {_outwards(high, low, 1)}"
     size = max(abs(low), abs(high))
     if not 0 < u < high - low:  # a stationary point has no u, and a pole or a long tail one that would blur the ends
         u = (high - low) / 4
@@ -94,6 +98,22 @@ def interval(low: float, high: float, u: float) -> str:
         return ""
     place, power = _last_place(u), _power(size, u)
     return " to ".join(_fixed(end / 10.0**power, place - power) + _exponent(power) for end in (low, high))
+
+
+def bound(low: float, high: float, side: str) -> str:
+    """What is left of an interval near zero: such as "at most 0.0031" or "at least 50.1", or "no phase"."""
+    if side == NO_PHASE:
+        return side
+    return f"at most {_outwards(high, low, 1)}" if side == UPPER else f"at least {_outwards(low, high, -1)}"
+
+
+def _outwards(end: float, other_end: float, direction: int) -> str:
+    """An end, rounded away from the other: to two digits of the width or, if that is infinite, three of its own."""
+    scale = abs(end - other_end) if math.isfinite(other_end) else abs(end) / 10
+    if not _can_round(end, scale):
+        return plain(end)
+    step = 10.0 ** _last_place(scale)
+    return estimate(direction * math.ceil(direction * end / step - 1e-9) * step, scale)
 
 
 def _can_round(value: float, u: float) -> bool:

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..errors import InputError, warn
-from ..estimate import Estimate, method_named
+from ..estimate import Estimate, bound_of, method_named
 from ..lifting.arithmetic import parts_of
 from ..monte_carlo import accuracy, statistics
+from ..sizes import NO_PHASE
 from . import rounding
 
 
@@ -37,6 +38,18 @@ def monte_carlo(
     )
 
 
+def near_zero(ends: tuple[float, float], side: str, coverage: float, samples: int, unit: str = "") -> str:
+    """The statement of a value whose size cannot be told from zero. With no `samples`, it is to first order."""
+    if side == NO_PHASE:
+        return "undetermined: the size cannot be told from zero, so there is no phase"
+    method = f"from {samples:,} Monte Carlo samples" if samples else "by first-order propagation to the size"
+    return (
+        f"{rounding.bound(*ends, side)} {unit}".rstrip()
+        + f", a one-sided bound for at least {rounding.probability(coverage)} coverage, {method}, "
+        "since the size cannot be told from zero"
+    )
+
+
 def _with_unit(text: str, unit: str) -> str:
     """The text with its unit. The uncertainty of a level in dBm is a ratio, and so is in dB."""
     if "±" in text and unit == "dBm":
@@ -59,6 +72,10 @@ def statement(value: Estimate, coverage: float, method: str, unit: str) -> str:
         by_key = parts_of(value)
         parts = {"real": by_key["re"], "imaginary": by_key["im"]}
         return "\n".join(f"{name} part: {statement(part, coverage, method, unit)}" for name, part in parts.items())
+    if side := bound_of(value, coverage):
+        low, high = (end.item() for end in value.interval(coverage, method))
+        samples = value.sample_count - value.failures().item() if method_named(method) == "monte-carlo" else 0
+        return near_zero((low, high), side, coverage, samples, unit)
     dof = value.dof().item()
     if method_named(method) == "linear":
         if (

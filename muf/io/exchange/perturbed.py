@@ -67,7 +67,7 @@ class Notes:
                 for mechanism in mechanisms.values()
             ],
             "rows": {key: [mechanism.id, at.shape, at.ravel().tolist()] for key, (mechanism, at) in self.rows.items()},
-            "ensemble": self.ensemble and asdict(self.ensemble),
+            "ensemble": self.ensemble and self.ensemble.as_stored(),
             "reference": reference,
             "switch_free": self.switch_free,
         }
@@ -87,7 +87,7 @@ class Notes:
             if any(((at < PADDING) | (at >= mechanism.count)).any() for mechanism, at in rows.values()):
                 raise ValueError("a variable is out of range")
             ensemble, reference = notes["ensemble"], notes["reference"]
-            ensemble = ensemble and Ensemble(int(ensemble["count"]), int(ensemble["seed"]), bool(ensemble["student"]))
+            ensemble = ensemble and Ensemble.from_stored(ensemble)
             if reference:
                 ohms = [complex(text) for text in reference["ohms"]]
                 words = {key: str(reference[key]) for key in ("impedance", "waves", "plane")}

@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from ...engine import (
+    FORM,
     MEMORY_BYTES,
     NESTING,
     SAMPLES,
@@ -35,12 +36,14 @@ from ...engine import (
     current_settings,
     ensemble_of,
     first_term,
+    form_of,
     from_pairs,
     local_scheduler,
     nesting_depth,
     run_tasks,
     samples_of,
     terms_of,
+    with_form,
 )
 from . import safe_write
 
@@ -158,7 +161,10 @@ def _write_quantity(
             coords[str(name)] = {"variable": variable, "dims": along}
     _write_json(group, "coordinates", coords)
     ensemble = ensemble_of(quantity)
-    _write_json(group, "ensemble", ensemble and asdict(ensemble) | ({} if samples else {"count": 0}))
+    sampling = ensemble and ensemble.as_stored() | ({} if samples else {"count": 0})
+    if sampling:
+        group.attrs["draws"] = sampling.pop("draws")
+    _write_json(group, "ensemble", sampling)
     _write_json(group, "terms", [[numbers[term.mechanism.id], term.variables.shape] for term in terms])
     group.attrs["checksum"] = _text_checksum(group)
     rows = sum(term.rows for term in terms)
@@ -166,6 +172,8 @@ def _write_quantity(
         _write_array(group, "muf_variables", ("muf_entry",), np.concatenate([t.variables.ravel() for t in terms]))
         vectors = np.concatenate([term.vectors for term in terms])
         _write_array(group, "muf_vectors", (_ROW, *dims, _PAIR), as_pairs(vectors))
+    if (form := form_of(quantity)) is not None:
+        _write_array(group, "muf_form", (*dims, "muf_field"), np.stack([form[name] for name in FORM.names or ()], -1))
     if samples and quantity.sample_count:
         drawn = samples_of(quantity)
         group.dimensions[_SAMPLE] = len(drawn)
@@ -312,4 +320,6 @@ def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
         if ensemble and ensemble["count"]
         else None
     )
-    return Quantity(nominal, terms, node, ensemble and Ensemble(**ensemble))
+    form = values("muf_form").view(FORM).reshape(nominal.shape) if "muf_form" in group.variables else None
+    check = {"draws": group.attrs["draws"]} if "draws" in group.attrs else {}
+    return with_form(Quantity(nominal, terms, node, ensemble and Ensemble.from_stored(ensemble | check)), form)

@@ -95,10 +95,13 @@ def _statement(view: View, measure: Measure, point: int) -> Part:
     trace, unit = view.trace(measure), measure.unit
     nominal, u, dof = float(trace.nominal[point]), float(trace.u_linear[point]), float(trace.dof[point])
     text = f"{measure.label} at {view.sweep.describe(point)} is "
-    text += f"{statements.first_order(nominal, u, dof, view.coverage, unit)}."
-    if np.isfinite(trace.u_mc[point]):
-        ends = trace.low[point], trace.high[point]
-        used = view.quantity(measure.name).sample_count - int(trace.failed[point])
+    ends = trace.low[point], trace.high[point]
+    used = view.quantity(measure.name).sample_count - int(trace.failed[point])
+    if side := trace.bound[point]:
+        text += f"{statements.near_zero(ends, side, view.coverage, used, unit)}."
+    else:
+        text += f"{statements.first_order(nominal, u, dof, view.coverage, unit)}."
+    if not side and np.isfinite(trace.u_mc[point]):
         sampled = statements.monte_carlo(trace.mc_mean[point], trace.u_mc[point], ends, dof, view.coverage, used, unit)
         text += f" The samples give {sampled}."
         if trace.first_order[point] == DIFFERS:

@@ -119,8 +119,9 @@ def test_the_decibels_of_a_noisy_zero_are_sampled_until_stable_and_differ_from_f
     decibels = table[table["part"] == "db"]
     row = decibels.iloc[0]
     assert row["nominal"] == -np.inf and row["first_order"] == "differs"
-    assert excess(found, decibels) == approx(2 * row["se_low"] / 0.5)  # u is 5.6 dB
-    assert row["low"] == approx(20 * np.log10(stats.rayleigh.ppf(0.025, scale=0.01)), abs=0.75)
+    assert excess(found, decibels) == approx(2 * max(row["se_u"], row["se_mean"], row["se_high"]) / 0.5)  # u is 5.6 dB
+    assert row["low"] == -np.inf
+    assert row["high"] == approx(20 * np.log10(stats.rayleigh.ppf(0.975, scale=0.01)), abs=0.25)
 
 
 @pytest.mark.parametrize("dof", [1, 2])
