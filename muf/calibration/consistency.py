@@ -15,7 +15,7 @@ from ..rf import grids
 from ..rf.matrices import remove_switch_terms
 from ..rf.sparameters import PORTS, SParameters
 from ..rf.waves import Waves
-from .error_boxes import TWELVE, correct_two_port, port_terms, reflection_at_plane
+from .error_boxes import TWELVE, correct_two_port, correct_waves, port_terms, reflection_at_plane, wave_matrices
 from .signs import gaps
 
 Figure = Callable[..., Array]
@@ -33,17 +33,22 @@ _MOST_SENSOR_REFLECTION = 0.6
 _MOST_NONRECIPROCITY = 0.1
 _WITHOUT_SWITCH_TERMS = 0.007
 _WITH_WRONG_SWITCH_TERMS = 0.002
+_LONG_SWEEP = 20  # frequencies
 _NOT_COVERED = "The uncertainty does not cover this"
 
 
 def _evaluated(figure: Figure, operands: Sequence[Quantity]) -> Quantity:
     with np.errstate(all="ignore"):
-        return apply(figure, *operands, mixes=[*PORTS, "term", "direction"])
+        return apply(figure, *operands, mixes=[*PORTS, "term", "direction", "load", "wave"])
+
+
+def _nominal(figure: Figure, operands: Sequence[Quantity]) -> Array:
+    return _evaluated(figure, [Quantity(operand.nominal) for operand in operands]).nominal.values
 
 
 def _size(figure: Figure, operands: Sequence[Quantity]) -> Real:
     """The nominal figure along frequency, or its size if it is complex."""
-    nominal = _evaluated(figure, [Quantity(operand.nominal) for operand in operands]).nominal.values
+    nominal = _nominal(figure, operands)
     return np.abs(nominal) if np.iscomplexobj(nominal) else nominal
 
 
@@ -161,6 +166,19 @@ def _median(values: Sequence[Real] | Real) -> float:
     return float(np.median(finite)) if len(finite) else 0.0
 
 
+def _noise_of_lines(by_line: Sequence[Sequence[Quantity]], thru: SParameters, isolating: SParameters) -> float:
+    """The non-reciprocity that noise may explain, as it is declared or as an `isolating` standard shows it.
+
+    Noise differs from one frequency to the next, so in a long sweep it is no more than the figure's own roughness.
+    """
+    declared = _median([_uncertainty(_nonreciprocity, operands) for operands in by_line])
+    leak, passed = (standard.s.nominal.values[:, 1, 0] for standard in (isolating, thru))
+    noise = max(declared, _median(np.abs(np.diff(leak))) / _median(np.abs(passed)))
+    if len(leak) < _LONG_SWEEP:
+        return noise
+    return min(noise, _median([np.abs(np.diff(_nominal(_nonreciprocity, operands))) for operands in by_line]))
+
+
 def check_reciprocal(standards: Sequence[SParameters], switch: Quantity | None, isolating: SParameters) -> None:
     """Reciprocal two-ports all read the same S12/S21, once the right switch terms are removed.
 
@@ -187,14 +205,9 @@ def check_reciprocal(standards: Sequence[SParameters], switch: Quantity | None, 
             "Are the switch terms left out? Give `switch_terms`; or if the analyser has removed them, say so with "
             'switch_terms = "removed".'
         )
-    if cause:
-        u = _median([_uncertainty(_nonreciprocity, [*pair, *given]) for pair in pairs])
-        leak, passed = (standard.s.nominal.values[:, 1, 0] for standard in (isolating, thru))
-        if size > _COVERAGE * max(u, _median(np.abs(np.diff(leak))) / _median(np.abs(passed))):
-            warn(
-                f"the lines are not reciprocal: S12 and S21 differ by {size:.1%}, in the median. {cause} {_NOT_COVERED}"
-            )
-            return
+    if cause and size > _COVERAGE * _noise_of_lines([[*pair, *given] for pair in pairs], thru, isolating):
+        warn(f"the lines are not reciprocal: S12 and S21 differ by {size:.1%}, in the median. {cause} {_NOT_COVERED}")
+        return
     for line, pair in zip(others, pairs, strict=True):
         if _median(_size(_nonreciprocity, [*pair, *given])) > _MOST_NONRECIPROCITY and (
             failure := _failure(_nonreciprocity, [*pair, *given], _MOST_NONRECIPROCITY)
@@ -203,6 +216,26 @@ def check_reciprocal(standards: Sequence[SParameters], switch: Quantity | None, 
                 f"at {failure[0]} {line.source} is not reciprocal beside the thru: S12 and S21 differ by "
                 f"{failure[1]:.0%}. Is one of them the wrong file, or read with other settings? {_NOT_COVERED}"
             )
+
+
+def _one_way_nonreciprocity(terms: Complex, leakage: Complex, b1: Complex, a2: Complex, b2: Complex) -> Real:
+    """For two states of a reciprocal two-port, a b' - a' b adds up to zero over the ports. Waves are (..., load)."""
+    boxes = wave_matrices(terms, np.ones(()))[..., None, :, :, :]
+    a1, b1 = correct_waves(np.ones_like(b1), b1, boxes[..., 0, :, :])
+    a2, b2 = correct_waves(a2 - leakage[..., :1], b2 - leakage[..., 1:], boxes[..., 1, :, :])
+    crossed = a1 * np.roll(b1, 1, -1) - np.roll(a1, 1, -1) * b1 + a2 * np.roll(b2, 1, -1) - np.roll(a2, 1, -1) * b2
+    return np.abs(crossed / (a1 * np.roll(a1, 1, -1))).max(axis=-1)
+
+
+def check_one_way_line(
+    terms: Quantity, leakage: Quantity, ratios: Sequence[Quantity], source: str, usable: Array
+) -> None:
+    """Warn unless a line is reciprocal. `ratios` are its raw b1, a2 and b2 over a1, for each termination."""
+    if failure := _failure(_one_way_nonreciprocity, [terms, leakage, *ratios], _MOST_NONRECIPROCITY, usable):
+        warn(
+            f"at {failure[0]} the line {source} is not reciprocal beside the thru, by {failure[1]:.2g}. Is one of them "
+            f"the wrong file, or read with other settings? {_NOT_COVERED}"
+        )
 
 
 # Phase along frequency

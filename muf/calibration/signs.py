@@ -34,7 +34,10 @@ def transmission_root(freq_hz: Real, squared: Complex, delay: float | None, name
     """
     root, in_doubt = followed_root(freq_hz, squared, delay)
     if name and in_doubt:
-        warn(f"the sign of the transmission of {name} is in doubt: give its `delay`, within an eighth of a period")
+        warn(
+            f"the sign of the transmission of {name} is in doubt: give its `delay`, within an eighth of a period. "
+            "If that is right, are an open and a short swapped at one end?"
+        )
     return root
 
 

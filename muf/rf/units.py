@@ -43,7 +43,7 @@ class Unit:
 
     def implausible(self, values: Array | complex) -> Array:
         """Whether each value lies outside the range. One that is not a number does not."""
-        size = np.real(values) if self.least < 0 else np.abs(values)
+        size = np.asarray(values).real if self.least < 0 else np.abs(np.asarray(values))
         return np.asarray((size != 0) & ((size < self.least) | (size > self.most)))
 
     def _fits_u(self, value: complex, u: float) -> bool:

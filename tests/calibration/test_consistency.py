@@ -1,5 +1,7 @@
 """Slips that a calibration's own data reveal, on a bench that is written out here. Sound data must stay quiet."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -167,3 +169,21 @@ def test_a_dead_point_is_named_and_has_no_uncertainty_of_zero():
 def test_a_device_that_corrects_to_no_number_is_named():
     raw = muf.SParameters.from_arrays(FREQ, np.where(FREQ == 3e9, np.nan, 0.3))
     assert "lost at 3 GHz" in warnings_of(muf.one_port(one_port_standards()).correct, raw)
+
+
+@pytest.mark.parametrize(
+    ("folder", "old", "new", "words"),
+    [
+        ("mtrl_wafer", r"switch_terms", "switch_terms", None),
+        ("mtrl_fr4", r"switch_terms.*", "", "left out"),
+        ("mtrl_fr4", r"Gamma_(\d)(\d)", r"Gamma_\2\1", "swapped"),
+        ("mtrl_fr4", r"switch_terms.*", 'switch_terms = "removed"', None),
+    ],
+)
+def test_switch_terms_of_measured_lines(data, tmp_path, folder, old, new, words):
+    text = re.sub(old, new, (data / folder / "study.toml").read_text("utf-8").partition("[dut.")[0])
+    (tmp_path / "study.toml").write_text(re.sub(r'"(\S+\.s\dp)"', rf'"{(data / folder).as_posix()}/\1"', text), "utf-8")
+    warnings = [
+        warning for warning in muf.run_study(tmp_path / "study.toml", samples=0).warnings if "reciprocal" in warning
+    ]
+    assert [words in warning for warning in warnings] == ([True] if words else [])

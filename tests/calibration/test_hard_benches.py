@@ -101,6 +101,14 @@ def test_rtl_judges_the_terminations_themselves():
         rtl(ANALYSER, names=[1, 0, 2])
 
 
+def test_rtl_names_a_line_that_was_read_with_other_settings():
+    line = one_way(ANALYSER, ANALYSER.line(1.2e-3), LOADS)
+    a, b = (wave.nominal.values * [1, 0.7] for wave in (line.a, line.b))
+    padded = muf.Waves.from_arrays(line.freq_hz, a, b, labels={"load": np.repeat(range(3), len(GRID))})
+    with pytest.warns(muf.MufWarning, match="not reciprocal"):
+        muf.rtl(one_way(ANALYSER, FLUSH, LOADS), padded, muf.Standard(one_way(ANALYSER, -np.eye(2), [0]), -1))
+
+
 def test_each_port_has_its_own_standards():
     pairs = [(1, 0.9j), (0, 0.05), (-1, -0.8j)]
     reflections = [muf.Standard(ANALYSER.raw(np.diag(pair)), pair) for pair in pairs]

@@ -28,6 +28,7 @@ from ...rf import grids, transforms
 from ...rf.matrices import Matrix
 from ...rf.units import OHM, Ohms
 from ...rf.waves import Waves
+from ..consistency import check_one_way_line
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, correct_waves, terms_from_matrices, wave_matrices
 from ..error_models import OneWayBoxes
@@ -173,8 +174,8 @@ def _loads(ratios: Sequence[Quantity], terms: Complex, leakage: Array) -> Comple
 
 def _check_loads(
     grid: Real,
-    terms: Complex,
-    leakage: Array,
+    terms: Quantity,
+    leakage: Quantity,
     thru: list[Quantity],
     lines: _LineRatios,
     good: Array,
@@ -186,7 +187,7 @@ def _check_loads(
     readings to agree, so they are an independent check.
     """
     with np.errstate(all="ignore"):
-        loads = _loads(thru, terms, leakage)
+        loads = _loads(thru, terms.nominal.values, leakage.nominal.values)
         if (close := spread_of_three(loads) < LEAST_SPREAD).any():
             warn(
                 f"ill-conditioned at {grids.bands(grid, close)}: the terminations nearly coincide, "
@@ -195,12 +196,16 @@ def _check_loads(
         for source, ratios in lines:
             if len(ratios) < 3:  # this line's table has no port 2
                 continue
-            moved = np.abs(_loads(ratios, terms, leakage) - loads).max(axis=0)
+            moved = np.abs(_loads(ratios, terms.nominal.values, leakage.nominal.values) - loads).max(axis=0)
             if (off := good & (moved > max(_MOST_LOAD_CHANGE, 6 * repeatability))).any():
                 warn(
                     f"at {grids.bands(grid, off)} a termination differs by up to {moved[off].max():.2g} between the "
                     f"thru and {source}: check the label '{LABEL}' and the isolation step. The uncertainty does not "
                     "cover this"
+                )
+            else:
+                check_one_way_line(
+                    terms, leakage, [ratio.assign_coords(freq_hz=grid) for ratio in ratios], source, good
                 )
 
 
@@ -315,9 +320,9 @@ def rtl(
     if line_ohms is not None:
         change = apply(transforms.from_travelling, line_ohms, np.array(ohms + 0j), returns=transforms.WAVE_AXES)
         terms, _ = OneWayBoxes(terms=terms).transformed_terms(stack([change, change], "port"))
-    nominal_leakage = np.zeros(2) if leakage is None else leakage.nominal.values
+    leaked = Quantity(xr.DataArray(np.zeros(2), dims="wave")) if leakage is None else leakage
     good = phase_deg >= LEAST_PHASE_DEG
-    _check_loads(grid, terms.nominal.values, nominal_leakage, thru_ratios, line_ratios, good, termination_repeatability)
+    _check_loads(grid, terms, leaked, thru_ratios, line_ratios, good, termination_repeatability)
     return calibration_from(
         OneWayBoxes.stored_method,
         OneWayBoxes(terms=terms, leakage=leakage),
