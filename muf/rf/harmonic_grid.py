@@ -37,7 +37,7 @@ def harmonic_step(freq_hz: Real, step_hz: float, source: str) -> float:
     return max(step_hz, float(freq_hz[0]))
 
 
-def _polynomial_weights(distances: Real) -> Real:
+def _polynomial_weights(distances: Array) -> Real:
     """Lagrange's weights for the value at zero, from points at these `distances` (..., point)."""
     others = ~np.eye(distances.shape[-1], dtype=bool)
     far, near = distances[..., None, :], distances[..., :, None]
