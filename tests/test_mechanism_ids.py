@@ -1,6 +1,7 @@
 """Whole studies keep the ids and draws that they had in a release, so stored results stay correlated with new ones."""
 
 import json
+import re
 import tarfile
 
 import pytest
@@ -9,6 +10,7 @@ from frozen import freeze_studies
 # The device of this study has repeats that scatter far less than its declared connector and cable. Its frozen record
 # lacks those errors, so it gains their mechanisms. It keeps all others, and the calibration keeps its samples.
 TOPPED_UP = {"solt": ("device", ("device connection", "device cable"))}
+MODEL_ERRORS = ("model form", "interpolation")
 
 
 def frozen_studies():
@@ -37,9 +39,18 @@ def test_a_study_keeps_its_mechanisms_and_their_draws(path, file, tmp_path):
     if not comparable and study.parent.name.startswith("model-"):
         pytest.skip("this processor rounds differently from the one that froze these fits")
     fits = set() if comparable else {identity for identity in (*pinned, *mechanisms) if identity.startswith("fit:")}
-    assert pinned and set(mechanisms) - fits == set(pinned) - fits
+    # A model's own error is on by default. It adds mechanisms, and must leave the others as they are.
+    added = {identity for identity in set(mechanisms) - set(pinned) if mechanisms[identity][1] in MODEL_ERRORS}
+    assert pinned and set(mechanisms) - fits - added == set(pinned) - fits
     for identity in set(pinned) - fits:
         *description, draws = pinned[identity]
         assert mechanisms[identity] == [*description, pytest.approx(draws, rel=1e-12)]
+    if added:
+        study.write_text(
+            re.sub(r"^(\[model\.\w+\])$", r"\1\nmodel_error = false", study.read_text("utf-8"), flags=re.M), "utf-8"
+        )
+        mechanisms, run = freeze_studies.mechanisms_of(study)
+        assert set(mechanisms) - fits == set(pinned) - fits
+        samples = freeze_studies.first_samples(run)
     if not fits:
         assert samples == pytest.approx(expected["first samples"], rel=1e-5, abs=1e-9)

@@ -69,6 +69,12 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
     for name, model in study.model.items():
         with stage(f"model.{name}"), located(f"model.{name}"):
             results[name] = model.build(name, results, sources)
+            if getattr(results[name], "model_error", None) is None:
+                notes.append(
+                    f'Model {name} lacks the terms "model form" and "interpolation", so the intervals of what it '
+                    "predicts leave out its own misfit. A model has them if it is fitted with `model_error` on, and "
+                    "saved as .nc."
+                )
     for name, circuit in study.circuit.items():
         with stage(f"circuit.{name}"):
             results |= build_circuit(name, circuit, results, sources, notes)

@@ -206,7 +206,10 @@ def test_compression_and_harmonics_agree_with_the_device_itself(waves):
     point = simulated["p1db_out_dbm"]
     assert point.budget()["meter"].item() == pytest.approx(10 / np.log(10) * 0.024, rel=0.01)
     moved = point.samples.values[:, 0] - point.nominal.item() - 20 * np.log10(meter.samples.values)
-    assert moved.std() < 1.5 * point.budget("origin")["model fit"].item() < 0.01
+    of_model = np.hypot.reduce(
+        [point.budget("origin")[origin].item() for origin in ("model fit", "model form", "interpolation")]
+    )
+    assert moved.std() == pytest.approx(of_model, rel=0.3)
     sent = np.zeros((len(drives), 2, 2), complex)
     sent[:, 0, 0] = 10 ** ((drives - 30) / 20)
     b = device.respond(sent)[0][..., 1]

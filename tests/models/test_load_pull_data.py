@@ -42,7 +42,9 @@ def test_every_family_fits_the_mmic_with_its_defaults(data):
         kept, held_out = muf.hold_out(waves)
         errors = {}
         for family in ("x_parameters", "hot_s", "qphd", "pade", "cardiff", "load_dependent_x"):
-            model = getattr(muf, f"fit_{family}")(kept)
+            fit = getattr(muf, f"fit_{family}")
+            assert muf.validate(fit(kept), held_out).inside["B21"] > 0.91
+            model = fit(kept, model_error=False)
             validation = muf.validate(model, held_out)
             errors[family] = validation.nmse_db["B21"]
             assert errors[family] == pytest.approx(model.held_out_nmse_db["B21"], abs=2)

@@ -9,11 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import Array, Complex, InputError, Real, apply, named_group, warn
+from ...engine import Array, Complex, InputError, Real, apply, iterate, named_group, warn
 from ...models.between.blending import device_at
 from ...models.protocol import HasLinearInputs, Model, Respond, with_one_batch_axis
 from ...rf.derived import Derived
 from ...rf.power import dbm_from_watts, wave_from_dbm
+
+_DIFFERENCE_STEP = 1e-3  # of the drive
+_MOST_STEPS = 200
 
 
 def best_incident(f: Complex, s: Complex, t: Complex) -> Complex:
@@ -29,14 +32,24 @@ def best_incident(f: Complex, s: Complex, t: Complex) -> Complex:
 def _best_waves(respond: Respond, driven: Complex) -> tuple[Complex, Complex]:
     """The incident and scattered waves at the best load.
 
-    `driven` is (batch, drive, harmonic, port), and holds A11 alone. The model is linear in A21, so three evaluations
-    give F, S and T.
+    `driven` is (batch, drive, harmonic, port), and holds A11 alone. The model is linear in A21, but its own error is
+    not. So F, S and T are found again about each answer, until that stays.
     """
-    drive, unit = driven[..., 0, 0], np.zeros(driven.shape[-2:])
+    unit = np.zeros(driven.shape[-2:])
     unit[0, 1] = 1
-    f, by_re, by_im = (respond(driven + turn * drive[..., None, None] * unit).b[..., 0, 1] for turn in (0, 1, 1j))
-    by_re, by_im = (by_re - f) / drive, (by_im - f) / drive
-    a = driven + best_incident(f, (by_re - 1j * by_im) / 2, (by_re + 1j * by_im) / 2)[..., None, None] * unit
+    step = _DIFFERENCE_STEP * driven[..., 0, 0].real
+
+    def b21(a21: Complex) -> Complex:
+        return respond(driven + a21[..., None, None] * unit).b[..., 0, 1]
+
+    def past_best(unknowns: Complex, moving: Array) -> Complex:
+        a21 = unknowns[..., 0]
+        by_re, by_im = ((b21(a21 + turn * step) - b21(a21 - turn * step)) / (2 * step) for turn in (1, 1j))
+        s, t = (by_re - 1j * by_im) / 2, (by_re + 1j * by_im) / 2
+        return (a21 - best_incident(b21(a21) - s * a21 - t * a21.conj(), s, t))[..., None]
+
+    start = np.zeros((*step.shape, 1), complex)
+    a = driven + iterate(past_best, start, tolerance=1e-6 * step, most_steps=_MOST_STEPS).roots[..., None] * unit
     return a, respond(a).b
 
 

@@ -36,14 +36,19 @@ def _steady_state(respond: Respond, a: Complex, gamma: Complex) -> Complex:
 
 
 def _about_loads(
-    bind: Callable[..., Respond], start: Complex, gamma: Complex, inputs: Sequence[int], *parameters: Array
+    bind: Callable[..., Respond],
+    ranks: list[int],
+    start: Complex,
+    gamma: Complex,
+    inputs: Sequence[int],
+    *parameters: Array,
 ) -> tuple[Real, Real, Real, Complex]:
     """Linearise the model about the steady state of each case, which is one load at one drive.
 
     `start` is the first guess of the incident waves, divided by the drive. This gives the coefficients, the drives,
     the supplies' voltages and the incident waves.
     """
-    lead, flat = with_one_batch_axis(parameters, [3, 1, 2])
+    lead, flat = with_one_batch_axis(parameters, ranks)
     respond, drive = bind(*flat), np.tile(flat[1], len(gamma) // flat[1].shape[1])
     a = _steady_state(respond, drive[..., None, None] * start, gamma)
     step = _STEP * drive[..., None]
@@ -96,6 +101,7 @@ def at_loads(model: LoadModel, loads: Any, uncertain: bool, path: Path) -> XPara
     coefficients, drive, v_dc, a = apply(
         _about_loads,
         device.bind,
+        [operand.ndim for operand in parameters],
         start.reshape(-1, *start.shape[2:]),
         gamma,
         inputs,

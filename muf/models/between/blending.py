@@ -16,7 +16,6 @@ from ...engine import (
     InputError,
     Quantity,
     Real,
-    Result,
     as_pairs,
     digest,
     drawn_like,
@@ -111,8 +110,6 @@ def _identity(model: Model) -> str | None:
     """
     if hasattr(model, "model_error"):
         return model.model_error.identity if model.model_error else None
-    if isinstance(model, Result):  # its `device` may be the very blend that is being made
-        return model.name
     parameters = model.device(float(model.fundamentals[0])).parameters
     return digest(model.name, *(f"{np.abs(as_pairs(value.nominal.values)).sum():.4g}" for value in parameters))
 

@@ -6,7 +6,7 @@ Both keep the nominal slopes that correct for a moving drive, whose errors `drif
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -33,6 +33,7 @@ from ...rf.waves import Waves, without_labels
 from ..validation import Validation
 from ..wave_data import normalised, real_columns
 from . import drift
+from .error_sizes import Residuals
 from .forms import Form, as_channels, as_outputs, multiply_outputs
 from .operating_points import OperatingPoints
 from .regression import NominalFit
@@ -51,6 +52,7 @@ class Table:
     v_dc: Quantity
     validation: Validation | None
     scatter: Real
+    residuals: Residuals
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,8 +213,11 @@ def _mean_voltages(v_dc: Quantity, points: OperatingPoints) -> Quantity:
     return (v_dc * (weights / weights.sum("member"))).sum("member")
 
 
-def tabulate(name: str, nominal: NominalFit) -> Table:
-    """Give the nominal fit of the model `name` the uncertainty of the measurement, and that of the fit itself."""
+def tabulate(name: str, nominal: NominalFit, model_error: bool) -> Table:
+    """Give the nominal fit of the model `name` the uncertainty of the measurement, and that of the fit itself.
+
+    With `model_error`, the form's misfit is counted elsewhere, so the fit's own error holds only the noise.
+    """
     data, points, gain = nominal.data, nominal.data.points, nominal.solver.gain
     if data.waves.reference.waves == UNPHASED_WAVES and len(data.waves.harmonics) > 1:
         warn(
@@ -237,6 +242,9 @@ def tabulate(name: str, nominal: NominalFit) -> Table:
 
     spare_states = np.rint((nominal.freedom * points.weights[..., None]).sum(axis=1).min(axis=-1)).astype(int)
     misfit = Misfit(nominal.residuals, declared_variance, nominal.freedom, np.maximum(spare_states, 0))
+    residuals = Residuals(nominal, declared_variance)
+    if model_error:
+        misfit = replace(misfit, noise_share=residuals.noise_share(misfit.scatter**2))
     if not misfit.dof.all():
         where = points.describe(int(spare_states.argmin()))
         warn(f"at {where} no state is to spare, so the fit's own uncertainty is unknown")
@@ -252,4 +260,5 @@ def tabulate(name: str, nominal: NominalFit) -> Table:
         v_dc=_mean_voltages(v_dc, points).assign_coords(labels),
         validation=misfit.leave_one_out(data.waves, points, nominal.outputs),
         scatter=misfit.scatter,
+        residuals=residuals,
     )

@@ -1,10 +1,10 @@
 """Evaluating a table of coefficients between and beyond its drives.
 
 What is interpolated is each coefficient times a power of |A11| that makes it smooth in the drive, such as XF/|A11|.
-These are called the gains. Beyond the table's reach they keep their last value, so the model is linear at low drive.
+These are called the gains. Above the table's reach they keep their last value. Below the lowest drive the model goes
+smoothly to the small-signal limit: each coefficient is its leading power of |A11|, times a straight line in |A11|^2.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,15 +12,14 @@ import numpy as np
 
 from ...engine import Array, Complex, Index, Quantity, Real, from_pairs
 from ...rf.waves import phase_turns
-from ..protocol import Diagnostic, Respond, Response
+from ..protocol import Respond, Response
 from ..wave_data import independent_u
 from . import interpolation, smoothing
 from .forms import Form, drive_exponents
 
 _DENSE_POINTS = 48  # up to this many, one product with the whole table is quicker than picking each case's nodes
 _NEWTON_STEPS = 30
-_WIDE_DB = 1.4  # between closer drives, what sets two interpolations apart is noise, which the uncertainty holds
-_INTERPOLATION_TOLERANCE = 0.003  # of B21
+_SMALL_SIGNAL_SPAN_DB = 2.0  # the least between the two drives of that line, or it would magnify their noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +42,7 @@ class Evaluator:
     exponents: (term, output), the power of |A11| that takes each coefficient to its gain.
     stencil_size: the number of nodes of each interpolating polynomial.
     frames: (point, 3), the centre and spread of the measured loads, as `Form.columns` takes them.
+    second_node: the point that, with the first, sets the small-signal limit.
     """
 
     form: Form
@@ -51,6 +51,7 @@ class Evaluator:
     stencil_size: int
     smoother: smoothing.Smoother | None
     frames: Real
+    second_node: int
     renormalisation: Renormalisation | None = None
 
     @staticmethod
@@ -69,42 +70,30 @@ class Evaluator:
             smoother = smoothing.choose(axis, gains.reshape(len(axis), -1), noise.reshape(len(axis), -1))
         if frames is None:
             frames = np.ones((len(axis), 3))
-        return Evaluator(form, shape, exponents, interpolation.stencil_size(axis), smoother, frames)
+        return Evaluator(form, shape, exponents, interpolation.stencil_size(axis), smoother, frames, _second_node(axis))
+
+    def of_points(self, points: Index, axis: Real) -> "Evaluator":
+        """The evaluator, without smoothing, of a table that holds only these points. `axis` is their drives."""
+        renormalisation = self.renormalisation and replace(
+            self.renormalisation, start=self.renormalisation.start[points]
+        )
+        stencil_size = min(self.stencil_size, len(points))
+        return Evaluator(
+            self.form,
+            self.shape,
+            self.exponents,
+            stencil_size,
+            None,
+            self.frames[points],
+            _second_node(axis),
+            renormalisation,
+        )
 
     def __call__(self, coefficients: Real, axis: Real, v_dc: Real) -> Respond:
         """Bind coefficients (batch, point, term, output), drives (batch, point) and voltages (batch, point, supply)."""
         distinct, positions = np.unique(self.exponents.ravel(), return_inverse=True)
         gains = coefficients.reshape(*axis.shape, -1) * (axis[..., None] ** distinct)[..., positions]
         return partial(self._respond, self.smoother(gains) if self.smoother else gains, axis, v_dc)
-
-    def diagnostics(self, table: Sequence[Real], a: Complex) -> list[Diagnostic]:
-        """The cases of `a` (case, harmonic, port) in which an interpolation of one degree less gives another B21.
-
-        `table` holds the nominal coefficients, drives and voltages.
-        """
-        axis = table[1]
-        port = min(self.shape[1], 2) - 1
-        steps_db = np.r_[0, 20 * np.log10(axis[1:] / axis[:-1]), 0][np.searchsorted(axis, np.abs(a[:, 0, 0]))]
-        in_wide_step = steps_db > _WIDE_DB
-        if self.stencil_size < 3 or not in_wide_step.any():
-            return []
-
-        def b21(stencil_size: int) -> Complex:
-            respond = replace(self, stencil_size=stencil_size)(*(part[None] for part in table))
-            return respond(a[None, in_wide_step]).b[0, :, 0, port]
-
-        change = np.zeros(len(a))
-        with np.errstate(all="ignore"):
-            change[in_wide_step] = np.abs(b21(self.stencil_size - 1) / b21(self.stencil_size) - 1)
-        sensitive = change > _INTERPOLATION_TOLERANCE
-        if not sensitive.any():
-            return []
-        reason = (
-            f"B{port + 1}1 depends by {change[sensitive].max():.1%} on how it is interpolated between drives "
-            f"{steps_db[sensitive].max():.1f} dB apart, and the uncertainty does not hold that. "
-            "Measure in smaller steps"
-        )
-        return [(sensitive, reason)]
 
     def _gain_factors(self, drive: Real, clipped_drive: Real) -> Real:
         """(..., term * output): the factors that take the interpolated gains back to coefficients.
@@ -137,24 +126,51 @@ class Evaluator:
             local = weights[..., None, :] @ at_nodes * factors[..., None, :]
         return local.reshape(*local.shape[:-1], *self.exponents.shape)
 
+    def _outputs(self, a: Complex, coefficients: Real, nodes: Index, weights: Real, frame_weights: Real) -> Real:
+        """(batch, case, output), for phase-normalised waves and the coefficients at their drives."""
+        frame = (frame_weights[..., None, :] @ self.frames[nodes])[..., 0, :]
+        at_drive = _AtDrive(self.form, self.shape[0] * self.shape[1], coefficients, weights, frame)
+        if not self.renormalisation:
+            return at_drive(a)
+        start = (frame_weights * self.renormalisation.start[nodes]).sum(axis=-1) * a[..., 0, 0].real
+        return at_drive.solve_renormalised(a, self.renormalisation.to_data, start)
+
+    def _small_signal_outputs(self, gains: Real, axis: Real, a: Complex) -> Real:
+        """The same below the lowest drive, from the straight line through two points."""
+        nodes = np.array([0, self.second_node])
+        drives, drive = axis[:, None, nodes], np.minimum(a[..., 0, 0].real, axis[:, :1])[..., None]
+        share = (drive**2 - drives[..., :1] ** 2) / np.diff(drives**2)
+        weights = np.concatenate([1 - share, share], axis=-1)
+        at_nodes = gains[:, None, nodes].reshape(*drives.shape, *self.exponents.shape)
+        at_nodes = at_nodes / drives[..., None, None] ** self.exponents
+        leading = self.form.leading_powers(self.shape, self.exponents)
+        coefficients = at_nodes * ((drive / drives)[..., None] ** np.arange(leading.max() + 1))[..., leading]
+        if self.form.linear:
+            coefficients = (weights[..., None, None] * coefficients).sum(axis=-3, keepdims=True)
+        return self._outputs(a, coefficients, nodes, weights, np.broadcast_to([1.0, 0], weights.shape))
+
     def _respond(self, gains: Real, axis: Real, v_dc: Real, a: Complex) -> Response:
         wave_count = self.shape[0] * self.shape[1]
         turns = phase_turns(a, np.arange(1, a.shape[-2] + 1))
         a = a * turns.conj()
         drive = a[..., 0, 0].real
-        clipped_drive = np.clip(drive, *interpolation.reach(axis))
+        lowest, highest = interpolation.reach(axis)
+        clipped_drive = np.clip(drive, lowest, highest)
         nodes, weights = interpolation.weights_at(axis, clipped_drive, self.stencil_size)
         coefficients = self._local_coefficients(gains, nodes, weights, self._gain_factors(drive, clipped_drive))
-        frame = (weights[..., None, :] @ self.frames[nodes])[..., 0, :]
-        at_drive = _AtDrive(self.form, wave_count, coefficients, weights, frame)
-        if self.renormalisation:
-            start = (weights * self.renormalisation.start[nodes]).sum(axis=-1) * drive
-            outputs = at_drive.solve_renormalised(a, self.renormalisation.to_data, start)
-        else:
-            outputs = at_drive(a)
+        outputs = self._outputs(a, coefficients, nodes, weights, weights)
+        if self.second_node and (low := (drive < axis[:, :1]).any(axis=0)).any():
+            # The line takes over from the polynomials within half a step, with no kink.
+            depth = np.clip((axis[:, :1] - drive[:, low]) / (axis[:, :1] - lowest), 0, 1)[..., None]
+            change = self._small_signal_outputs(gains, axis, a[:, low]) - outputs[:, low]
+            outputs[:, low] += np.where(depth > 0, depth**2 * (3 - 2 * depth) * change, 0)
         b = from_pairs(outputs[..., : 2 * wave_count].reshape(*outputs.shape[:-1], *self.shape, 2)) * turns
         batch = np.arange(len(axis))[:, None, None]
         return Response(b, (weights[..., None] * v_dc[batch, nodes]).sum(axis=-2), outputs[..., 2 * wave_count :])
+
+
+def _second_node(axis: Real) -> int:
+    return min(int(np.searchsorted(axis, axis[0] * 10 ** (_SMALL_SIGNAL_SPAN_DB / 20))), len(axis) - 1)
 
 
 def _b21(outputs: Real) -> Complex:

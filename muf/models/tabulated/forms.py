@@ -16,7 +16,7 @@ import numpy as np
 
 from ...engine import Array, Complex, Index, Quantity, Real, apply, as_pairs, from_pairs, named_group, stored_as
 from ..protocol import Diagnostic
-from ..wave_data import pick, suffixes
+from ..wave_data import incident_names, pick, suffixes
 
 if TYPE_CHECKING:
     from .load_model import LoadModel
@@ -53,6 +53,12 @@ def adjoint(matrices: Array) -> Array:
     return matrices.conj().swapaxes(-1, -2)
 
 
+def _harmonic_of_outputs(shape: tuple[int, int], outputs: int) -> Index:
+    """Each output's harmonic, which is 0 for a current."""
+    of_waves = np.repeat(np.arange(1, shape[0] + 1), 2 * shape[1])
+    return np.pad(of_waves, (0, outputs - len(of_waves)))
+
+
 class Form:
     """A family's equations. One that is linear in its coefficients needs only `columns`, `powers` and `groups`."""
 
@@ -87,6 +93,14 @@ class Form:
         `degrees` are those powers for the columns. The first array is for waves, and the second is for currents.
         """
         return 1 - degrees, -degrees
+
+    def leading_powers(self, shape: tuple[int, int], exponents: Index) -> Index:
+        """(term, output): the power of |A11| with which each coefficient vanishes at small signal.
+
+        `shape` holds the numbers of harmonics and ports, and `exponents` is from `drive_exponents`. A large wave at
+        harmonic k falls as |A11|^k.
+        """
+        return np.where(exponents < 0, _harmonic_of_outputs(shape, exponents.shape[1]), 0)
 
     def groups(self, model: "LoadModel") -> Iterator[Quantity]:
         """The model's coefficients under their conventional names."""
@@ -223,6 +237,14 @@ class Polynomial(Form):
         degrees = np.array([[m for m, _ in term] for term in self.by_column], int)
         growth = degrees @ np.array(self.following, int)
         return np.where(degrees.any(axis=1), np.maximum(growth - 1, 0), -1), growth
+
+    def leading_powers(self, shape: tuple[int, int], exponents: Index) -> Index:
+        """A term whose inputs turn as harmonic s reaches harmonic k only by mixing with |k - s| factors of A11."""
+        if not self.linear:
+            return super().leading_powers(shape, exponents)
+        harmonics = [incident_names(*shape).index(name) // shape[1] + 1 for name in self.inputs]
+        turns = np.array([[n for _, n in term] for term in self.by_column], int) @ np.array(harmonics, int)
+        return np.abs(_harmonic_of_outputs(shape, exponents.shape[1]) - np.abs(turns)[:, None])
 
     @cached_property
     def to_complex(self) -> Complex:

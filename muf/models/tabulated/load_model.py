@@ -14,6 +14,7 @@ from ..protocol import Diagnostic
 from ..wave_data import normalised
 from .evaluation import Evaluator
 from .forms import Form
+from .measurements import Measurements
 from .model import Tabulated
 from .regression import NominalFit
 
@@ -51,6 +52,8 @@ class LoadModel(Tabulated):
         The standard deviation (point, output) of one state about the model that no declared noise explains.
     between : dict of str to float
         The values that `at` chose between measured ones. The coefficients are still those of the measured values.
+    model_error : ModelError or None
+        The sizes of the model's own error, which its predictions hold. None if they leave it out.
     family : str
         The kind of model, in words.
     form : Form
@@ -80,11 +83,15 @@ class LoadModel(Tabulated):
     _headline = (("XF21", "db"), ("K21_m0n0", "db"), ("N21_m0n0", "db"))
 
     @classmethod
-    def from_fit(cls, nominal: NominalFit, name: str, **fields: Any) -> Self:
+    def from_fit(
+        cls, nominal: NominalFit, name: str, model_error: bool, measured: Measurements | None = None, **fields: Any
+    ) -> Self:
         """The model of a nominal fit, with its uncertainty. `fields` are `family`, and those that a subclass adds."""
         frames = xr.DataArray(nominal.data.frames, dims=("point", "frame"))
         outlines = xr.DataArray(region.outlines(nominal.data.a), dims=("point", "wave", "direction"))
-        return super().from_fit(nominal, name, form=nominal.form, frames=frames, outlines=outlines, **fields)
+        return super().from_fit(
+            nominal, name, model_error, measured, form=nominal.form, frames=frames, outlines=outlines, **fields
+        )
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -113,7 +120,7 @@ class LoadModel(Tabulated):
         shape = (self.harmonics, self.ports)
         return Evaluator.for_table(self.form, shape, coefficients, drive, self.frames.values[sweep])
 
-    def _diagnostics(self, sweep: Index, evaluator: Evaluator, a: Complex, b: Complex) -> list[Diagnostic]:
+    def _diagnostics(self, sweep: Index, a: Complex, b: Complex) -> list[Diagnostic]:
         axis = self.drive.nominal.values[sweep]
         a, b = normalised(a, b)
         frame = self._interpolated(self.frames, sweep, a[:, 0, 0].real)
@@ -122,5 +129,4 @@ class LoadModel(Tabulated):
                 *region.outside_range(axis, a),
                 *region.outside_outlines(axis, self.outlines.values[sweep], self.inputs, a, b),
                 *self.form.diagnostics(a, frame),
-                *evaluator.diagnostics(self._nominal_table(sweep), a),
             ]

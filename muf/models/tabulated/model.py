@@ -13,11 +13,15 @@ from ...rf.reference import Reference
 from ...rf.waves import Waves
 from .. import protocol, region
 from ..between.biases import Biased
+from ..model_error.function import ModelError
+from ..model_error.sizing import identity_of, positions_of
 from ..prediction import predict
 from ..protocol import Diagnostic
 from ..validation import Validation
 from .drive_table import tabulate
+from .error_sizes import Residuals, sizes_of_sweep, states_of
 from .evaluation import Evaluator
+from .measurements import Measurements
 from .regression import NominalFit
 
 
@@ -40,13 +44,20 @@ class Tabulated(Biased, Result):
     validation: Validation | None = None
     unexplained: xr.DataArray | None = None
     between: dict[str, float] = field(default_factory=dict)
+    model_error: ModelError | None = None
 
     @classmethod
-    def from_fit(cls, nominal: NominalFit, name: str, **fields: Any) -> Self:
-        """The model of a nominal fit, with its uncertainty. `fields` are those that the subclass adds."""
-        table = tabulate(name, nominal)
+    def from_fit(
+        cls, nominal: NominalFit, name: str, model_error: bool, measured: Measurements | None = None, **fields: Any
+    ) -> Self:
+        """The model of a nominal fit, with its uncertainty. `fields` are those that the subclass adds.
+
+        `measured` holds the data's own waves, where the fit was to renormalised ones. The misfit is then taken to be as
+        large in the data's waves, where it is a little smaller.
+        """
+        table = tabulate(name, nominal, model_error)
         waves = nominal.data.waves
-        return cls(
+        model = cls(
             coefficients=table.coefficients,
             drive=table.drive,
             v_dc=table.v_dc,
@@ -60,6 +71,24 @@ class Tabulated(Biased, Result):
             unexplained=xr.DataArray(table.scatter, dims=("point", "output")),
             **fields,
         )
+        return model._with_error(table.residuals, measured or nominal.data) if model_error else model
+
+    def _with_error(self, residuals: Residuals, measured: Measurements) -> Self:
+        """The model with the sizes of its own error."""
+        form, sweeps = residuals.fit.form, measured.points.sweeps
+        states = states_of(measured, form.inputs, residuals.is_first_order)
+        settings = [self._setting(sweep) for sweep in sweeps]
+        sizes = []
+        for sweep, setting, position in zip(sweeps, settings, positions_of(settings), strict=True):
+            evaluator = self._evaluator(sweep, self.coefficients.isel(point=sweep), self.drive.isel(point=sweep))
+            table = self._nominal_table(sweep)
+            sizes.append(sizes_of_sweep(residuals, states, sweep, evaluator, table, setting, position))
+        identity = identity_of(f"{self.family} {self.coefficients.shape}", measured.a, measured.b)
+        return replace(self, model_error=ModelError(identity, tuple(sizes)))
+
+    def _setting(self, sweep: Index) -> dict[str, Any]:
+        """The fundamental and the bias of these points."""
+        return {"freq_hz": float(self.drive.coords["freq_hz"].values[sweep[0]]), **self.bias_at(sweep[0])}
 
     @property
     def supplies(self) -> tuple[int, ...]:
@@ -137,7 +166,7 @@ class Tabulated(Biased, Result):
         """What evaluates the table of this sweep, whose coefficients and drives are given."""
         raise NotImplementedError
 
-    def _diagnostics(self, sweep: Index, evaluator: Evaluator, a: Complex, b: Complex) -> list[Diagnostic]:
+    def _diagnostics(self, sweep: Index, a: Complex, b: Complex) -> list[Diagnostic]:
         """The reasons not to trust this sweep's table with these nominal waves (case, harmonic, port)."""
         raise NotImplementedError
 
@@ -163,9 +192,10 @@ class Tabulated(Biased, Result):
         sweep = self.sweep(freq_hz)
         coefficients, drive, v_dc = (table.isel(point=sweep) for table in (self.coefficients, self.drive, self.v_dc))
         evaluator = self._evaluator(sweep, coefficients, drive)
-        diagnostics = partial(self._diagnostics, sweep, evaluator)
+        diagnostics = partial(self._diagnostics, sweep)
         parameters = (coefficients, drive, v_dc)
-        return protocol.Device(parameters, evaluator, diagnostics, self.harmonics, self.ports, self.supplies)
+        device = protocol.Device(parameters, evaluator, diagnostics, self.harmonics, self.ports, self.supplies)
+        return self.model_error.added_to(device, self.name, self._setting(sweep)) if self.model_error else device
 
     def predict(self, incident: Waves) -> Waves:
         """The scattered waves and DC readings that the model gives for some incident waves.

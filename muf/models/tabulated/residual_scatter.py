@@ -38,21 +38,27 @@ class Misfit:
     declared_variance: the variance that the declared uncertainties give each residual.
     freedom: one less each state's leverage.
     dof: (point), the number of states to spare.
+    noise_share: (point, output), the share of the unexplained variance that is noise, and not the form's misfit.
     """
 
     residuals: Real
     declared_variance: Real
     freedom: Real
     dof: Array
+    noise_share: Real | float = 1.0
 
     @cached_property
     def _unexplained(self) -> Scatter:
         return Scatter.from_residuals(self.residuals, self.declared_variance, self.dof)
 
     @property
+    def _root(self) -> Real:
+        return self._unexplained.root * np.sqrt(np.atleast_2d(self.noise_share))[:, None]
+
+    @property
     def scatter(self) -> Real:
         """(point, output): the standard deviation of one state that the declared uncertainties do not explain."""
-        return np.sqrt((self._unexplained.root**2).sum(axis=1))
+        return np.sqrt((self._root**2).sum(axis=1))
 
     def coefficient_error(self, name: str, coefficients: Quantity, gain: Complex, wave_count: int) -> Quantity:
         """The error of origin "model fit" that this scatter gives the coefficients, through the solver's `gain`."""
@@ -61,7 +67,7 @@ class Misfit:
         term_root = row_norms * (axes * singular_values[..., None, :]) @ adjoint(axes)
         scatter = self._unexplained
         points, terms, outputs = coefficients.shape
-        unit_errors = np.einsum("ti,pjo->ijpto", np.eye(terms), scatter.root)
+        unit_errors = np.einsum("ti,pjo->ijpto", np.eye(terms), self._root)
         unit_errors = unit_errors.reshape(terms * outputs, *coefficients.shape)
         nominal = coefficients.nominal.values.astype(np.float32)
         return fit_error(
@@ -72,7 +78,7 @@ class Misfit:
             dof=scatter.dof,
             size=scatter.size,
             separate_fits=True,
-            sampler=_FitErrorSampler(term_root, scatter.root, wave_count),
+            sampler=_FitErrorSampler(term_root, self._root, wave_count),
         )
 
     def leave_one_out(self, waves: Waves, points: OperatingPoints, outputs: Real) -> Validation | None:
@@ -87,7 +93,7 @@ class Misfit:
         dof = np.maximum(self.dof - 1.0, 1)[:, None, None]
         excess = self.residuals**2 - self.declared_variance
         excess_of_others = excess.sum(axis=1, keepdims=True) - excess / freedom
-        significant = (self.scatter > 0)[:, None]
+        significant = self._unexplained.root.any(axis=1, keepdims=True)
         unexplained = np.maximum(excess_of_others, 0) / dof * significant / freedom
         variance = unexplained + self.declared_variance / freedom**2
         with np.errstate(divide="ignore", invalid="ignore"):

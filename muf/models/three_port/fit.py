@@ -12,6 +12,8 @@ from ...rf import grids
 from ...rf.power import dbm_from_wave, wave_from_dbm
 from ...rf.units import Dbm
 from ...rf.waves import Waves
+from ..model_error.function import ModelError
+from ..model_error.sizing import identity_of
 from ..tabulated.operating_points import groups_of, named_labels
 from ..wave_data import check_waves
 from . import currents, equations, loads, search, uncertainty, validation
@@ -44,6 +46,7 @@ def fit_three_port(
     nonlinear_dbm: Dbm | None = None,
     reject_stray: bool = True,
     name: str = "three-port",
+    model_error: bool = True,
 ) -> ThreePort:
     """Fit the three-port model to power sweeps, from small signal into compression, into two loads or more.
 
@@ -66,6 +69,8 @@ def fit_three_port(
         Whether states that the others contradict are left out. They are named in a warning.
     name : str
         The model's name in warnings and budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -114,7 +119,16 @@ def fit_three_port(
         )
     fits, left_out, states, volts = zip(*by_fundamental, strict=True)
     held_out = validation.summary(waves, left_out, np.concatenate(states), np.concatenate(volts))
-    return ThreePort(fits, name, held_out.nmse_db if held_out else {}, waves.reference, held_out, biases=tuple(biases))
+    error = ModelError(identity_of(name, waves.b.nominal.values), ()) if model_error else None
+    return ThreePort(
+        fits,
+        name,
+        held_out.nmse_db if held_out else {},
+        waves.reference,
+        held_out,
+        biases=tuple(biases),
+        model_error=error,
+    )
 
 
 def _with_real_a1(a: Complex, b: Complex) -> Complex:

@@ -33,6 +33,7 @@ from ...rf.reference import Reference
 from ...rf.waves import Waves
 from .. import protocol, region
 from ..between.biases import Biased
+from ..model_error.function import ModelError
 from ..prediction import predict
 from ..validation import Validation
 from . import currents, equations
@@ -233,6 +234,8 @@ class ThreePort(Biased, Result):
         The labels that mark a bias. If there are any, the quantities lie along `fit`, with those labels and `freq_hz`.
     between : dict of str to float
         The values that `at` chose between measured ones. The fits are still those of the measured values.
+    model_error : ModelError or None
+        The sizes of the model's own error, which its predictions hold. None if they leave it out.
 
     Examples
     --------
@@ -255,6 +258,7 @@ class ThreePort(Biased, Result):
     validation: Validation | None = None
     biases: tuple[str, ...] = ()
     between: dict[str, float] = field(default_factory=dict)
+    model_error: ModelError | None = None
 
     family = "Three-port model"
 

@@ -13,6 +13,8 @@ import xarray as xr
 from ...engine import Index, InputError, Quantity, cores, one_blas_thread, warn
 from ...rf import grids
 from ...rf.waves import Waves
+from ..model_error.function import ModelError
+from ..model_error.sizing import identity_of
 from ..options import check_choice, check_whole_number
 from ..wave_data import check_waves, independent_u, normalised
 from .assessment import HELD_OUT_SHARE, Assessment, held_out_states
@@ -42,6 +44,7 @@ def fit_td_phd(
     iterations: int = 80,
     seed: int = 0,
     name: str = "td-phd",
+    model_error: bool = True,
 ) -> TimeDomainModel:
     """Fit a time-domain poly-harmonic distortion (TD-PHD) model to states of one fundamental.
 
@@ -67,6 +70,8 @@ def fit_td_phd(
         The seed of a network's first weights.
     name : str, default "td-phd"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -91,7 +96,15 @@ def fit_td_phd(
             f"{waves.source} has several fundamentals ({grids.describe(fundamentals)}); TD-MTD covers them all"
         )
     model = fit_td_mtd(
-        waves, form=form, units=units, order=order, inputs=inputs, iterations=iterations, seed=seed, name=name
+        waves,
+        form=form,
+        units=units,
+        order=order,
+        inputs=inputs,
+        iterations=iterations,
+        seed=seed,
+        name=name,
+        model_error=model_error,
     )
     return replace(model, family="TD-PHD model")
 
@@ -107,6 +120,7 @@ def fit_td_mtd(
     iterations: int = 80,
     seed: int = 0,
     name: str = "td-mtd",
+    model_error: bool = True,
 ) -> TimeDomainModel:
     """Fit one time-domain multi-tone distortion (TD-MTD) model to states of several fundamentals.
 
@@ -134,6 +148,8 @@ def fit_td_mtd(
         The seed of a network's first weights.
     name : str, default "td-mtd"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -202,6 +218,7 @@ def fit_td_mtd(
         port_nmse_db=assessment.port_nmse_db(errors, fundamental),
         held_out_nmse_db=validation.nmse_db,
         validation=validation,
+        model_error=ModelError(identity_of(name, waves.b.nominal.values), ()) if model_error else None,
         _signals=signals,
         _form=function,
         _region=Region.from_states(normalised(waves.a.nominal.values)[0], fundamental),

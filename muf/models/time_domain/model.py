@@ -19,6 +19,7 @@ from ...rf.waves import Waves, named_supplies, named_waves
 from .. import protocol
 from ..between.blending import with_error_between
 from ..between.stencil import Stencil
+from ..model_error.function import ModelError
 from ..prediction import predict
 from ..protocol import Device, Diagnostic
 from ..region import waves_amid
@@ -68,6 +69,8 @@ class TimeDomainModel(Result):
         The error of each output in dB, on states that the training had not seen.
     validation : Validation
         The whole comparison with those states.
+    model_error : ModelError or None
+        The sizes of the model's own error, which its predictions hold. None if they leave it out.
 
     Examples
     --------
@@ -99,6 +102,7 @@ class TimeDomainModel(Result):
     _history: xr.DataArray  # (iteration, port, 2): the NMSE in dB of the trained states and of the held-out ones
     _bias: dict[str, float] = field(default_factory=dict)  # the voltages that `at` has chosen
     _steps: dict[str, list[float]] = field(default_factory=dict)  # the values of each voltage that was set in steps
+    model_error: ModelError | None = None
 
     _headline = (("B21", "db"), ("B11", "db"))
 

@@ -195,18 +195,21 @@ def test_a_rival_optimum_and_a_flat_metric_are_named():
         assert np.isnan(muf.load_pull(toy, drive_dbm=0, rings=2, best_for="pin_dbm").best("pin_dbm").nominal)
 
 
-def test_the_closed_form_agrees_with_searches():
+@pytest.mark.parametrize(
+    ("model_error", "tolerance"), [(False, 1e-5), pytest.param(True, 1e-4, marks=pytest.mark.slow)]
+)
+def test_the_closed_form_agrees_with_searches(model_error, tolerance):
     nvna, hertz, drives = Nvna(), np.array([25e9, 50e9]), np.arange(-6.0, 3, 2)
     sent = nvna.small_tones(drives, harmonics=2, phases=4)
     a, b, _ = nvna.drive(Amplifier(), hertz, sent.reshape(-1, 2, 2))
     b = b * muf.normal("scale", 1 + 0j, u=0.01)
     waves = muf.Waves.from_arrays(25e9, a, b, labels={"drive_dbm": drives.repeat(sent.shape[1])})
-    model = muf.fit_x_parameters(waves, group_by="drive_dbm")
+    model = muf.fit_x_parameters(waves, group_by="drive_dbm", model_error=model_error)
     assert abs(model["XT21_21"].nominal).max() > 0.01
     with pytest.warns(muf.MufWarning, match="A21 is no longer small"):
         closed = muf.optimum_load(model, [-3, 1])
     pull = quietly(muf.load_pull, model, drive_dbm=1, rings=3, extrapolate=True)
-    for name, limit in (("gamma", 1e-5), ("pout_dbm", 1e-8)):
+    for name, limit in (("gamma", tolerance), ("pout_dbm", 1e-3 * tolerance)):
         searched, expected = pull.best("pout_dbm", name), closed[name].sel(drive_dbm=1)
         assert abs(searched.samples - expected.samples).max() < limit
         assert np.allclose(searched.u(), expected.u(), rtol=1e-3)

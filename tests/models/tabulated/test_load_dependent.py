@@ -300,18 +300,17 @@ def test_drive_levels_are_found_where_their_steps_are_uneven(drives):
 
 
 @pytest.mark.parametrize("fit", [muf.fit_qphd, muf.fit_x_parameters])
-def test_drives_too_far_apart_for_a_sharp_knee_are_named(fit):
+def test_drives_too_far_apart_for_a_sharp_knee_widen_the_interval(fit):
     def knee(power, x):
         return (3 + 0.1 * x) / (1 + (power / 0.2) ** 4) ** 0.125
 
     def error_db(step):
         model = fit(measure(device(knee), rings((0.05, 0.1)), np.arange(-24, -3.9, step)))
-        return abs(muf.simulate_chain([model], -6)["gain_db"].nominal.item() - 20 * np.log10(knee(10**-0.6, 0)))
+        return muf.simulate_chain([model], -6.5)["gain_db"] - 20 * np.log10(knee(10**-0.65, 0))
 
     with muf.settings(samples=0):
-        assert error_db(2) < 0.02
-        with pytest.warns(muf.MufWarning, match="interpolated between drives 5.0 dB apart"):
-            assert error_db(5) > 0.02
+        fine, coarse = error_db(2), error_db(5)
+    assert fine.u().item() < 0.02 < abs(coarse.nominal.item()) < 2 * coarse.budget("origin")["interpolation"].item()
 
 
 def labelled(name):

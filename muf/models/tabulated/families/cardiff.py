@@ -17,15 +17,17 @@ import xarray as xr
 from ....engine import Complex, Index, InputError, Quantity, Real, apply, stored_as, suggestion, warn
 from ....rf.waves import Waves
 from ... import region
+from ...model_error.function import ModelError
 from ...options import as_names, check_choice, check_whole_number
 from ...wave_data import pick, suffixes
 from .. import fourier, regression
+from ..error_sizes import with_dropped_terms
 from ..evaluation import Evaluator, Renormalisation
 from ..forms import Polynomial, as_channels, degree, is_mixed
 from ..load_model import LoadModel
 from ..measurements import Measurements
 from ..model import Tabulated
-from ..operating_points import Labels
+from ..operating_points import Labels, groups_of
 from . import cardiff_order
 from .xparameters import XParameters
 
@@ -83,6 +85,8 @@ class Cardiff(LoadModel):
         How well it predicts states that were left out of the fit.
     unexplained : xarray.DataArray or None
         The standard deviation (point, output) of one state about the model that no declared noise explains.
+    model_error : ModelError or None
+        The sizes of the model's own error, which its predictions hold. None if they leave it out.
     family : str
         The kind of model, in words.
     form : Form
@@ -235,8 +239,19 @@ class Cardiff(LoadModel):
         table: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(Tabulated)}
         table |= {"validation": None, "held_out_nmse_db": {}, "name": f"{self.name} (X-parameters)"}
         table["coefficients"] = self.coefficients.isel(term=slice(1 + 2 * len(self.inputs)))
+        if self.model_error:
+            table["model_error"] = self._error_of_linear_terms(self.model_error)
         limits = xr.DataArray(self.x_parameter_range(tolerance).values, dims=("point", "input"))
         return XParameters(inputs=self.inputs, limits=limits, **table)
+
+    def _error_of_linear_terms(self, error: ModelError) -> ModelError:
+        dropped = self.coefficients.nominal.values.copy()
+        dropped[:, : 1 + 2 * len(self.inputs)] = 0
+        sweeps = []
+        for sweep in groups_of({name: self.drive.coords[name].values for name in ("freq_hz", *self.biases)}):
+            sizes = error.at(self._setting(sweep))
+            sweeps.append(with_dropped_terms(sizes, self.form, (self.harmonics, self.ports), dropped[sweep]))
+        return replace(error, sweeps=tuple(sweeps))
 
 
 def _impedances(
@@ -271,7 +286,7 @@ def _in_data_impedance(model: Cardiff, measured: Measurements, old: complex, new
         method = f"{validation.method} (renormalised waves)"
         validation = replace(validation, method=method, load=validation.load.copy(data=a21 / b21))
     outlines = model.outlines.copy(data=region.outlines(measured.a))
-    return replace(model, ohms=(old.real, old.imag, new.real, new.imag), outlines=outlines, validation=validation)
+    return replace(model, outlines=outlines, validation=validation)
 
 
 def _named_inputs(order: int | Mapping[str, int] | None, inputs: str | Sequence[str]) -> list[str]:
@@ -305,6 +320,7 @@ def fit_cardiff(
     group_by: Labels = None,
     bias_by: Labels = None,
     name: str = "cardiff",
+    model_error: bool = True,
 ) -> Cardiff:
     """Fit a Cardiff model, in which each output is a sum of terms |A21|^m exp(j n arg A21) at each drive.
 
@@ -337,6 +353,8 @@ def fit_cardiff(
         The labels that mark one bias. By default the biases are found from steps in the supply voltages.
     name : str, default "cardiff"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -375,5 +393,14 @@ def fit_cardiff(
     solver = partial(fourier.solver, data, form) if method == "fourier" else regression.least_squares
     sizes = np.column_stack([np.abs(pick(data.a, wave)).max(axis=1) for wave in inputs])
     nominal = regression.fit_nominal(data, form, solver)
-    model = Cardiff.from_fit(nominal, name, family="Cardiff model", sizes=xr.DataArray(sizes, dims=("point", "input")))
+    ohms = () if impedance is None else (old.real, old.imag, new.real, new.imag)
+    model = Cardiff.from_fit(
+        nominal,
+        name,
+        model_error,
+        measured,
+        family="Cardiff model",
+        sizes=xr.DataArray(sizes, dims=("point", "input")),
+        ohms=ohms,
+    )
     return model if impedance is None else _in_data_impedance(model, measured, old, new)

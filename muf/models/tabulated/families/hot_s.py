@@ -62,7 +62,13 @@ def _classic_solver(wave_count: int, columns: Real, outputs: Real) -> regression
 
 
 def fit_hot_s(
-    waves: Waves, *, form: HotSForm = "extended", group_by: Labels = None, bias_by: Labels = None, name: str = "hot-s"
+    waves: Waves,
+    *,
+    form: HotSForm = "extended",
+    group_by: Labels = None,
+    bias_by: Labels = None,
+    name: str = "hot-s",
+    model_error: bool = True,
 ) -> LoadModel:
     """Fit hot S-parameters, which describe the fundamental alone.
 
@@ -80,6 +86,8 @@ def fit_hot_s(
         The labels that mark one bias. By default the biases are found from steps in the supply voltages.
     name : str, default "hot-s"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -118,4 +126,4 @@ def fit_hot_s(
     data.check_determined(equations, subject, reason)
     solver = partial(_classic_solver, data.wave_count) if form == "classic" else regression.least_squares
     nominal = regression.fit_nominal(data, equations, solver)
-    return LoadModel.from_fit(nominal, name, family=f"Hot S-parameters ({form})")
+    return LoadModel.from_fit(nominal, name, model_error, family=f"Hot S-parameters ({form})")

@@ -142,6 +142,7 @@ def fit_load_dependent_x(
     group_by: Labels = None,
     bias_by: Labels = None,
     name: str = "load-dependent-x",
+    model_error: bool = True,
 ) -> LoadModel:
     """Fit load-dependent X-parameters: a set at each of several loads, joined by splines.
 
@@ -162,6 +163,8 @@ def fit_load_dependent_x(
         The labels that mark one bias. By default the biases are found from steps in the supply voltages.
     name : str, default "load-dependent-x"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -197,4 +200,4 @@ def fit_load_dependent_x(
             reason += f", with a tone on {' and '.join(all_inputs[1:])} at three or more phases at each"
         raise data.refusal(_SUBJECT, poor_point or 0, reason)
     best = min(fits, key=lambda fit: np.log(fit.held_out_error()[: data.wave_count]).sum())
-    return LoadModel.from_fit(best, name, family="Load-dependent X-parameters")
+    return LoadModel.from_fit(best, name, model_error, family="Load-dependent X-parameters")

@@ -109,6 +109,7 @@ def fit_basis(
     group_by: Labels = None,
     bias_by: Labels = None,
     name: str = "basis",
+    model_error: bool = True,
 ) -> BasisModel:
     """Fit every output, at each drive, to a constant and the terms of a basis of your own.
 
@@ -127,6 +128,8 @@ def fit_basis(
         The labels that mark one bias. By default the biases are found from steps in the supply voltages.
     name : str, default "basis"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -156,4 +159,4 @@ def fit_basis(
     form = OwnBasis(inputs, tuple(terms), paired, degrees).using(basis)
     reason = f"its terms cannot be told apart. Measure more sizes and phases of {' and '.join(inputs)}, or drop a term"
     data.check_determined(form, "the basis", reason)
-    return BasisModel.from_fit(regression.fit_nominal(data, form), name, family="Model on a basis")
+    return BasisModel.from_fit(regression.fit_nominal(data, form), name, model_error, family="Model on a basis")

@@ -233,6 +233,7 @@ def fit_pade(
     group_by: Labels = None,
     bias_by: Labels = None,
     name: str = "pade",
+    model_error: bool = True,
 ) -> LoadModel:
     """Fit a Padé model, in which each output is a ratio of two polynomials in the inputs and their conjugates.
 
@@ -253,6 +254,8 @@ def fit_pade(
         The labels that mark one bias. By default the biases are found from steps in the supply voltages.
     name : str, default "pade"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -289,4 +292,4 @@ def fit_pade(
     if not converged.all():
         reason = "the fit does not settle. Measure more loads, or lower `order`"
         raise data.refusal(subject, int(converged.argmin()), reason)
-    return LoadModel.from_fit(nominal, name, family="Padé model")
+    return LoadModel.from_fit(nominal, name, model_error, family="Padé model")

@@ -185,6 +185,7 @@ def fit_qphd(
     group_by: Labels = None,
     bias_by: Labels = None,
     name: str = "qphd",
+    model_error: bool = True,
 ) -> LoadModel:
     """Fit a quadratic poly-harmonic distortion (QPHD) model: X-parameters with terms in A^2, conj(A)^2 and |A|^2.
 
@@ -205,6 +206,8 @@ def fit_qphd(
         The labels that mark one bias. By default the biases are found from steps in the supply voltages.
     name : str, default "qphd"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -230,7 +233,7 @@ def fit_qphd(
             raise InputError(f'inputs is {list(inputs)}, but the circles are of A21; add it, or use form = "chart"')
         load_first = ("A21", *(wave for wave in inputs if wave != "A21"))
         nominal = regression.fit_nominal(data, _circles_form(data, load_first, circle_by))
-        return LoadModel.from_fit(nominal, name, family="QPHD model (per circle)")
+        return LoadModel.from_fit(nominal, name, model_error, family="QPHD model (per circle)")
     if circle_by is not None:
         raise InputError('circle_by has no effect on a model of the whole chart; set form = "circle"')
     quadratic = Quadratic(inputs, monomials(len(inputs), 2, cross_products=False), data.follow_drive(inputs))
@@ -239,4 +242,6 @@ def fit_qphd(
         f'{" and ".join(inputs)}, with five or more phases each, or set form = "circle"'
     )
     data.check_determined(quadratic, "a QPHD model of the whole chart", reason)
-    return LoadModel.from_fit(regression.fit_nominal(data, quadratic), name, family="QPHD model (whole chart)")
+    return LoadModel.from_fit(
+        regression.fit_nominal(data, quadratic), name, model_error, family="QPHD model (whole chart)"
+    )

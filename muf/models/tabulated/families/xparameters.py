@@ -91,6 +91,8 @@ class XParameters(Tabulated):
         The standard deviation (point, output) of one state about the model that no declared noise explains.
     between : dict of str to float
         The values that `at` chose between measured ones. The coefficients are still those of the measured values.
+    model_error : ModelError or None
+        The sizes of the model's own error, which its predictions hold. None if they leave it out.
     inputs : tuple of str
         The small waves that it depends on, such as "A21".
     limits : xarray.DataArray or None
@@ -144,10 +146,9 @@ class XParameters(Tabulated):
     def _evaluator(self, sweep: Index, coefficients: Quantity, drive: Quantity) -> Evaluator:
         return Evaluator.for_table(_form(self.inputs), (self.harmonics, self.ports), coefficients, drive)
 
-    def _diagnostics(self, sweep: Index, evaluator: Evaluator, a: Complex, b: Complex) -> list[Diagnostic]:
-        table = self._nominal_table(sweep)
-        coefficients, axis, _ = table
-        diagnostics = region.outside_range(axis, a) + evaluator.diagnostics(table, a)
+    def _diagnostics(self, sweep: Index, a: Complex, b: Complex) -> list[Diagnostic]:
+        coefficients, axis, _ = self._nominal_table(sweep)
+        diagnostics = region.outside_range(axis, a)
         drive = np.abs(a[:, 0, 0])
         largest_wave = np.maximum(drive, np.abs(b[:, 0]).max(axis=-1))
         # While no port swings further than it did in the linear range, waves of any size superpose.
@@ -184,6 +185,7 @@ def fit_x_parameters(
     inputs: Sequence[str] | None = None,
     bias_by: Labels = None,
     name: str = "x-parameters",
+    model_error: bool = True,
 ) -> XParameters:
     """Extract X-parameters, which hold for loads near the bench's.
 
@@ -200,6 +202,8 @@ def fit_x_parameters(
         The labels that mark one bias. By default the biases are found from steps in the supply voltages.
     name : str, default "x-parameters"
         What messages call the model. It also names the fit's mechanism in budgets.
+    model_error : bool, default True
+        Whether predictions hold the model's own error, under the origins "model form" and "interpolation".
 
     Returns
     -------
@@ -226,7 +230,7 @@ def fit_x_parameters(
     _check_tones(waves, points, small_waves)
     operating_points.check_bias(waves, points)
     nominal = regression.fit_nominal(Measurements.at_points(waves, points), _form(small_waves))
-    return XParameters.from_fit(nominal, name, inputs=tuple(small_waves))
+    return XParameters.from_fit(nominal, name, model_error, inputs=tuple(small_waves))
 
 
 def _check_tones(waves: Waves, points: OperatingPoints, inputs: list[str]) -> None:
