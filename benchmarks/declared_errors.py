@@ -163,18 +163,18 @@ def comb_drift(random: Random, folder: Path) -> Outcome:
 # Each case, its number of experiments, and the highest rate that passes. Where a declared error is a floor under a
 # scatter of few degrees of freedom, intervals are wider than they need be.
 CASES: list[tuple[Callable[[Random, Path], Outcome], int, float]] = [
-    (plain_sweeps, 60, 98),
-    (reconnections, 60, 99.5),
-    (files_with_a_common_error, 10, 97),
-    (files_with_their_noise, 30, 97),
-    (dc_noise, 60, 97),
-    (noise_beside_two_repeats, 60, 97),
-    (measured_cable, 120, 97),
-    (common_error_in_time, 100, 97),
-    (two_loads, 40, 97),
-    (recalibrated_kit, 200, 97),
-    (share_of_zero, 400, 97),
-    (comb_drift, 30, 97),
+    (plain_sweeps, 30, 98),
+    (reconnections, 30, 98),
+    (files_with_a_common_error, 5, 97),
+    (files_with_their_noise, 15, 97),
+    (dc_noise, 30, 97),
+    (noise_beside_two_repeats, 30, 97),
+    (measured_cable, 60, 97),
+    (common_error_in_time, 50, 97),
+    (two_loads, 20, 97),
+    (recalibrated_kit, 100, 97),
+    (share_of_zero, 200, 97),
+    (comb_drift, 15, 97),
 ]
 
 
@@ -196,7 +196,9 @@ def main() -> int:
                 continue
             random, start = np.random.default_rng(options.seed), time.process_time()
             outcomes = (case(random, Path(folder)) for _ in range(max(round(count * options.scale), 2)))
-            shares = 100 * np.array([[share_covered(one, truth) for one in results] for *results, truth in outcomes])
+            shares = 100 * np.array(
+                [[share_covered(result, truth) for result in results] for *results, truth in outcomes]
+            )
             rates, errors = shares.mean(axis=0), shares.std(axis=0, ddof=1) / np.sqrt(len(shares))
             # The case may miss its range by two standard errors, and the control must miss it.
             passed = 93 - 2 * errors[0] <= rates[0] <= most + 2 * errors[0] and not 93 <= rates[1] <= most

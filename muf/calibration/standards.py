@@ -34,7 +34,8 @@ class Standard:
         or the pair (on port 1, on port 2).
     definition : a kit's standard, SParameters, Quantity, complex or a pair of those, optional
         A number or a quantity is a reflection. A thru with no definition is flush. The pair (on port 1, on port 2)
-        describes two standards, as for ports of different sex.
+        describes two standards, as for ports of different sex. Give it also for two that were connected at once, since
+        one definition has one error on both ports.
 
     Examples
     --------
