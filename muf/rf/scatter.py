@@ -145,7 +145,7 @@ def unseen_weights(mean: Sequence[Quantity], declared: Sequence[Quantity], scatt
     for mechanism in (mechanism for field in declared for mechanism in field.mechanisms):
         if (rows := _rows(declared, mechanism.id)).any():
             kinds.setdefault((mechanism.origin, mechanism.definition), {})[mechanism.id] = rows
-    weights = {}
+    weights: dict[str, float] = {}
     for errors in kinds.values():
         expected = np.vstack([rows for kind in kinds.values() for rows in kind.values()])
         patterns = _patterns(np.vstack(list(errors.values())))
