@@ -19,7 +19,7 @@ with muf.settings(samples=300, seed=1):
         [muf.Reflect(raw("short_*.s2p"), estimate=-1, offset=5e-3)],
         switch_terms=raw("switch_terms.s2p", noise=0),
     )
-    # The standards have repeats. What is connected only once gets the connectors' specification.
+    # The standards rest on their repeats alone here. What is connected once gets the connectors' specification.
     bench = muf.Bench(connector=muf.Joint(reflection=5e-4, gain_db=0.001, phase_deg=0.03, at_hz=50e9))
     sensor, comb = (bench.apply(raw(f"{step}_step.csv"), calibration) for step in ("power", "phase"))
     amplifier = bench.apply(raw("amplifier.csv", noise=1e-5), calibration)

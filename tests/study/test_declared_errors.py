@@ -142,6 +142,9 @@ def test_draws_of_a_measured_cable_share_its_degrees_of_freedom(tmp_path):
     for s21 in (result["S21"], muf.load(tmp_path / "a.nc")["S21"]):
         np.testing.assert_allclose(np.angle(s21).dof(), 2)
     np.testing.assert_allclose(result.table(details=True).query("quantity == 'S21' and part == 'deg'")["dof"], 2)
+    flexed = muf.read(saved(tmp_path, [THRU * gain for gain in (0.999, 1.0002, 1.001)], ".s2p"))
+    size = abs(muf.Bench(cable=muf.Joint(measured=flexed)).apply(network(0.5 * THRU), IDEAL)["S21"])
+    np.testing.assert_allclose(size.interval(0.95)[1] - 0.5, 4.303 * size.u(), rtol=0.02)
 
 
 def test_the_receivers_are_the_same_before_and_after_a_connector_is_added():
