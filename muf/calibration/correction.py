@@ -11,7 +11,7 @@ from calkits import effective_permittivity
 
 from ..engine import STORED_KINDS, InputError, Quantity, Real, Result, apply, named_group, stored_as, warn
 from ..rf.reference import RELATIVE_WAVES, UNPHASED_WAVES, Reference
-from ..rf.sparameters import SParameters
+from ..rf.sparameters import SParameters, converted
 from ..rf.waves import Waves
 from . import consistency, planes, tiers
 from .error_models import ErrorModel, error_model_of
@@ -147,7 +147,7 @@ class Calibration(Result):
         Parameters
         ----------
         raw : SParameters or Waves
-            The analyser's readings.
+            The analyser's readings. A Network of scikit-rf serves too.
         port : int, optional
             The port at which a one-port was measured. Of a two-port, only that port's reflection is then used.
         relative : bool
@@ -158,7 +158,9 @@ class Calibration(Result):
         SParameters or Waves
             The device at the reference planes, with the uncertainty of the readings and of the calibration.
         """
-        model = error_model_of(self)
+        model, raw = error_model_of(self), converted(raw)
+        if not isinstance(raw, SParameters | Waves):
+            raise InputError(f"found {type(raw).__name__}; expected S-parameters or waves, as `muf.read` gives them")
         model.check_correctable(raw, port)
         corrected = (
             self._correct_waves(model, raw, relative)
@@ -236,7 +238,7 @@ class Calibration(Result):
         Calibration
             One that removes the fixtures too.
         """
-        fixtures = {port: fixture for port, fixture in ((1, port1), (2, port2)) if fixture is not None}
+        fixtures = {port: converted(fixture) for port, fixture in ((1, port1), (2, port2)) if fixture is not None}
         return planes.deembed(self, fixtures)
 
     def error_box(self, port: int | None = None, delay: float | None = None) -> SParameters:

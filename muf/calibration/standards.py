@@ -10,7 +10,7 @@ import xarray as xr
 from ..engine import InputError, Quantity, Real, as_quantity, digest, rearranged, stack, warn
 from ..rf import grids, readings
 from ..rf.reference import Reference
-from ..rf.sparameters import SParameters
+from ..rf.sparameters import SParameters, converted
 from ..rf.waves import Waves
 from .consistency import check_readings
 from .error_models import one_port_of
@@ -20,6 +20,7 @@ from .kit import KitStandard, along_frequency
 Measured = SParameters | Waves | tuple[SParameters, SParameters]
 Definition = KitStandard | SParameters | Quantity | xr.DataArray | complex
 SwitchTerms = SParameters | tuple[SParameters, SParameters]
+_NOT_MEASURED = 1.01e-10  # analysers write zero, or -200 dB
 _GAIN_MARGIN = 0.01  # a measured definition of a lossless standard strays this far above 1
 
 
@@ -51,6 +52,10 @@ class Standard:
 
     measured: Measured
     definition: Definition | tuple[Definition, Definition] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "measured", converted(self.measured))
+        object.__setattr__(self, "definition", converted(self.definition))
 
     @property
     def parts(self) -> tuple[Any, ...]:
@@ -86,6 +91,7 @@ def by_frequency(waves: Waves, wave: Quantity, grid: Real | None = None) -> Quan
 
 def raw_reflection(measured: Measured, port: int, both: bool = False) -> SParameters:
     """The raw reflection at a port. With `both`, the standard is needed on both ports, so a one-port is refused."""
+    measured = converted(measured)
     if isinstance(measured, tuple):
         return raw_reflection(measured[port - 1], port)
     if isinstance(measured, Waves):
@@ -125,6 +131,11 @@ def check_thru(thru: Standard) -> SParameters:
     thru.measured.require_ports(2, "a thru")
     check_readings(thru.measured)
     s = np.abs(thru.measured.s.nominal.values)
+    if s[:, 1, 0].any() and (s[:, :, 1] <= _NOT_MEASURED).all():
+        raise InputError(
+            f"{thru.source} has no S12 and no S22, as from a one-path analyser that drives only port 1. muf has no "
+            "one-path calibration: measure both directions, or calibrate the reflection alone with one-port"
+        )
     if not (np.minimum(s[:, 1, 0], s[:, 0, 1]) > 0).any():
         raise InputError(f"{thru.source} transmits nothing in one direction, so it is no thru")
     return thru.measured
@@ -143,6 +154,12 @@ def definition_of(standard: Standard, grid: Real, ports: int, port: int = 1) -> 
     if isinstance(definition, KitStandard):
         network = definition.network(grid)
     elif isinstance(definition, SParameters):
+        if (lacking := grids.find(grid, definition.freq_hz) < 0).any():
+            raise InputError(
+                f"the definition {definition.source} ({grids.describe(definition.freq_hz)}) has no value at "
+                f"{grids.bands(grid, lacking)}, where {standard.source} was measured. Nothing is interpolated, not "
+                "even a definition: export it at the measured frequencies, or measure at its own"
+            )
         network = replace(definition, s=at_frequencies(definition.s, grid, standard.source, definition.source))
     elif ports == 2 and definition is None:
         network = SParameters.from_arrays(grid, np.broadcast_to(1 - np.eye(2), (len(grid), 2, 2)), source=name)
@@ -231,7 +248,7 @@ def _first_row_reversed(array: xr.DataArray) -> xr.DataArray:
 
 def switch_terms_on(given: SwitchTerms | None, thru: SParameters) -> Quantity | None:
     """The switch terms as (freq_hz, direction), at the thru's frequencies."""
-    if given is None:
+    if (given := converted(given)) is None:
         return None
     if isinstance(given, SParameters):
         given = usual_switch_terms(given)

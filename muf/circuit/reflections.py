@@ -11,17 +11,20 @@ from ..engine import InputError, Quantity, as_quantity, stack, warn
 DIMS = {"load": "load", "source": "generator"}  # a budget has a dimension "source" of its own
 
 
-def _values(given: Any, what: str, harmonics: int) -> list[Any]:
-    """The checked reflection at each of the circuit's harmonics. `what` names its owner in errors."""
+def _values(given: Any, what: str, harmonics: int, rest_matched: bool = False) -> list[Any]:
+    """The checked reflection at each of the circuit's harmonics. `what` names its owner in errors.
+
+    With `rest_matched`, the harmonics above those that are given reflect nothing.
+    """
     values = list(given) if isinstance(given, list | tuple) or np.ndim(given) else [given]
-    if len(values) < harmonics:
+    if len(values) < (1 if rest_matched else harmonics):
         raise InputError(f"{what} has no reflection at harmonic {len(values) + 1}, and the circuit has {harmonics}")
     nominal = [value.nominal.values if isinstance(value, Quantity) else np.asarray(value) for value in values]
     if not all(value.dtype.kind in "iufc" and not value.ndim and np.isfinite(value) for value in nominal):
         raise InputError(f"{what} is {given!r}; expected one finite reflection for each harmonic")
     if any(nominal[harmonics:]):
         warn(f"{what} reflects above harmonic {harmonics}, where the circuit has no waves")
-    return values[:harmonics]
+    return (values + [0] * harmonics)[:harmonics]
 
 
 def by_harmonic(given: Any, what: str, harmonics: int) -> Quantity:
@@ -37,7 +40,9 @@ def reflection_sets(given: Mapping[str, Any] | None, side: str, harmonics: int) 
         raise InputError(f"{side}s is {given!r}; expected names, each with its reflection at harmonic 1, 2, ...")
     if not given:
         raise InputError(f"there are no {side}s; leave `{side}s` out for a matched one")
-    rows = [_values(reflections, f"{side} '{name}'", harmonics) for name, reflections in given.items()]
+    rows = [
+        _values(reflections, f"{side} '{name}'", harmonics, rest_matched=True) for name, reflections in given.items()
+    ]
     names, dim = [str(name) for name in given], DIMS[side]
     if any(isinstance(value, Quantity) for row in rows for value in row):
         return stack([by_harmonic(row, side, harmonics) for row in rows], dim, names).transpose(dim, "harmonic")

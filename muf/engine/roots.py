@@ -22,6 +22,7 @@ State = TypeVar("State")
 
 _CHORD_STEPS, _NEWTON_STEPS = 20, 25
 _DIFFERENCE_STEP = 1e-6  # of an unknown's scale
+_ROUNDING = 1e-9  # of the scale: if a Newton step below this does no good, the imbalance is only rounding error
 _NEAR_ROOT = 1e-3  # of the scale: after a chord step below this, Newton's method goes on from there
 
 
@@ -110,7 +111,8 @@ class EquationSystem(Generic[State]):
     scale : callable
         Gives the positive, typical size of each unknown, or one size for all as (batch, case, 1).
     tolerance : float
-        A row has converged when its step is within this share of its largest scale.
+        A row has converged when its step is within this share of its largest scale, or when rounding error in
+        `evaluate` keeps it from getting closer.
     halvings : int
         How often a Newton step may be halved while it makes the imbalance worse.
     longest_step : float or array (unknown)
@@ -164,10 +166,12 @@ class EquationSystem(Generic[State]):
         step = step / np.maximum((np.abs(step) / self.longest_step).max(axis=-1, keepdims=True), 1)
         moving = _largest(step) > self.tolerance * _largest(self.scale(unknowns))
         norm_before = np.linalg.norm(imbalance, axis=-1)
+        above_rounding = _largest(step) > _ROUNDING * _largest(self.scale(unknowns))
         for _ in range(self.halvings + 1):
             moved = unknowns - step
             imbalance = self.evaluate(moved)[0]
             worse = moving & ~(np.linalg.norm(imbalance, axis=-1) < norm_before)
+            moving, worse = moving & (above_rounding | ~worse), worse & above_rounding
             if not worse.any():
                 break
             step = np.where(worse[..., None], step / 2, step)

@@ -14,12 +14,15 @@ from ..engine import Real, warn
 from ..models.tabulated.model import Tabulated
 from ..rf import grids
 from ..rf.across_frequency import with_correlation
+from ..rf.readings import WaveSweep
+from ..rf.sparameters import SParameters
 from .backend import COVARIANCE_ORIGIN, Source
 from .exchange import meas, result_csv
 from .models import model_mdif, xnp
 from .netcdf import saved
 from .networks import citi, covariance_table, network_mdif, pna_csv, sdatcv, touchstone
 from .parsing.options import Options
+from .parsing.sweeps import warn_of_dead_points
 from .parsing.text import as_stored
 from .waves import wave_mdif, wave_table, wnp
 
@@ -70,6 +73,10 @@ def read_any(
     if "unit" in file_format.options:
         measurement = next(iter(contents.values())) if isinstance(contents, dict) else contents
         _check_unit(measurement.freq_hz, source.path, has_option=True)
+        for sweep in contents.values() if isinstance(contents, dict) else [contents]:
+            if isinstance(sweep, SParameters | WaveSweep):
+                readings = sweep.b if isinstance(sweep, WaveSweep) else sweep.s.nominal.values
+                warn_of_dead_points(sweep.freq_hz, readings, sweep.source)
     elif isinstance(contents, Tabulated) and file_format is not saved.FORMAT:
         _check_unit(np.asarray(contents.fundamentals), source.path, has_option=False)
     return contents

@@ -111,7 +111,8 @@ def cascade(*networks: SParameters) -> SParameters:
         s = apply(_join, s, right, junction, mixes=(*PORTS, "to_next", "from_next"), returns=PORTS, coords=numbers)
     ports = [(first, 1), (last, 2)][: last.ports]
     reference = _reference(first.reference, ports, f"the outer ports of a cascade of {len(networks)} networks")
-    return SParameters(s, reference, f"the cascade that starts with {first.source}")
+    modes = last.modes if first.modes[:1] == last.modes[:1] else ()
+    return SParameters(s, reference, f"the cascade that starts with {first.source}", modes=modes)
 
 
 def _without_fixture(s: Complex, fixture: Complex, junction: Complex, port: int) -> Complex:
@@ -172,7 +173,9 @@ def deembed(network: SParameters, left: SParameters | None = None, right: SParam
             ports[port - 1] = (fixture, 2)
     where = " and ".join(f"port {port}" for port in fixtures)
     plane = f"behind the fixture at {where}; before de-embedding, {network.reference.plane}"
-    return SParameters(s, _reference(network.reference, ports, plane), f"{network.source} (de-embedded)")
+    return SParameters(
+        s, _reference(network.reference, ports, plane), f"{network.source} (de-embedded)", modes=network.modes
+    )
 
 
 def transformed(network: SParameters, matrices: Complex) -> Quantity:
@@ -212,4 +215,6 @@ def renormalise(network: SParameters, impedance: Impedance) -> SParameters:
             f"{network.ports} port(s)"
         )
     new = np.broadcast_to(np.array(reference.ohms, complex), network.ports)
-    return SParameters(transformed(network, transforms.impedance_change(old, new)), reference, network.source)
+    return SParameters(
+        transformed(network, transforms.impedance_change(old, new)), reference, network.source, modes=network.modes
+    )

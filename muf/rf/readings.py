@@ -39,6 +39,8 @@ def content_digest(*readings: Reading) -> str:
     for reading in readings:
         fields = (reading.s,) if isinstance(reading, SParameters) else (reading.a, reading.b)
         arrays = [field.nominal.values if isinstance(field, Quantity) else field for field in fields]
+        if isinstance(reading, SParameters):  # a lost reading counts as one value, whatever is left of its parts
+            arrays = [np.where(np.isnan(array), np.nan, array) for array in arrays]
         digests.append(digest(np.rint(reading.freq_hz), *arrays))
     return digests[0] if len(digests) == 1 else digest(*sorted(digests))
 

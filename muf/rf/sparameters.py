@@ -1,5 +1,6 @@
 """S-parameters, raw or corrected."""
 
+import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,6 +15,7 @@ from ..engine import (
     Real,
     Result,
     as_quantity,
+    located,
     named_group,
     rearranged,
     refuse_units,
@@ -24,6 +26,7 @@ from .reference import Impedance, Reference
 
 DIMS = ("freq_hz", "to_port", "from_port")
 PORTS = DIMS[1:]
+LARGEST_RATIO = 1e9  # 180 dB; a larger S-parameter is an instrument's mark for an overload
 
 
 @stored_as("s-parameters")
@@ -41,6 +44,9 @@ class SParameters(Result):
         What messages call the data.
     switch_free : bool
         It marks raw data from all four waves, which need no switch terms.
+    modes : tuple of str
+        Of mixed-mode data, the mode and the balanced port of each row of `s`: "d1" is the differential mode at port 1,
+        "c1" the common mode, and "s2" a single-ended port 2. The parameters then have names such as "Sdd21".
 
     Examples
     --------
@@ -56,8 +62,9 @@ class SParameters(Result):
     reference: Reference = field(default_factory=Reference)
     source: str = "the S-parameters"
     switch_free: bool = False
+    modes: tuple[str, ...] = ()
 
-    _headline = (("S21", "db"), ("S11", "db"))
+    _headline = (("S21", "db"), ("S11", "db"), ("Sdd21", "db"), ("Sdd11", "db"))
 
     @staticmethod
     def from_arrays(freq_hz: Any, s: Any, *, impedance: Impedance | None = None, **fields: Any) -> "SParameters":
@@ -107,11 +114,55 @@ class SParameters(Result):
         return np.broadcast_to(np.array(self.reference.ohms, complex), self.ports)
 
     def _make_groups(self) -> Iterator[Quantity]:
-        numbers = range(1, self.ports + 1)
-        between = "_" if self.ports > 9 else ""
-        yield named_group(self.s, PORTS, [f"S{to}{between}{source}" for to in numbers for source in numbers])
+        yield named_group(self.s, PORTS, _names(self.ports, self.modes))
+
+    @property
+    def _has_several_modes(self) -> bool:
+        return len({mode[0] for mode in self.modes}) > 1
+
+    def __getitem__(self, name: str) -> Quantity:
+        if self.modes and not self._has_several_modes:  # a network of one mode serves wherever a plain one does
+            name = dict(zip(_names(self.ports, ()), self.names, strict=True)).get(name, name)
+        return super().__getitem__(name)
 
     def require_ports(self, ports: int, role: str) -> None:
         """Refuse another number of ports. `role` names what needs them in the message."""
         if self.ports != ports:
             raise InputError(f"{self.source} has {self.ports} port(s), but {role} needs {ports}")
+        if self._has_several_modes:
+            raise InputError(f"{self.source} holds the modes {', '.join(self.modes)}, but {role} needs {ports} port(s)")
+
+
+def _names(ports: int, modes: tuple[str, ...]) -> list[str]:
+    """The name of each element, by rows."""
+    ends = [(mode[0], mode[1:]) for mode in modes] or [("", str(port)) for port in range(1, ports + 1)]
+    between = "_" if any(len(port) > 1 for _, port in ends) else ""
+    return [f"S{to_mode}{from_mode}{to}{between}{source}" for to_mode, to in ends for from_mode, source in ends]
+
+
+def from_network(network: Any, source: str) -> SParameters:
+    """The S-parameters of scikit-rf's Network, as power waves and with no uncertainty."""
+    with located(source):
+        if not len(network.f):
+            raise InputError("expected finite S-parameters at one or more frequencies")
+        if (lost := ~(np.abs(network.s) < LARGEST_RATIO).all(axis=(1, 2))).any():
+            raise InputError(f"its readings at {grids.bands(network.f, lost)} are lost; expected finite S-parameters")
+        ohms = np.asarray(network.z0)
+        if not np.allclose(ohms, ohms[0], rtol=1e-12, atol=0):
+            raise InputError("its reference impedance changes with frequency; call its renormalize(50) first")
+        if ohms.imag.any() and network.s_def != "power":  # the definitions agree for a real impedance
+            network = network.copy()
+            network.renormalize(ohms, s_def="power")
+    kinds = [str(kind).lower() for kind in network.port_modes]
+    modes: list[str] = []
+    for at, kind in enumerate(kinds if set(kinds) != {"s"} else ()):  # the single-ended ports follow the balanced ones
+        modes.append(f"{kind}{kinds[: at + 1].count(kind) + (kinds.count('d') if kind == 's' else 0)}")
+    return SParameters.from_arrays(network.f, network.s, impedance=ohms[0], source=source, modes=tuple(modes))
+
+
+def converted(given: Any) -> Any:
+    """S-parameters in place of a Network of scikit-rf, also within a pair. Anything else is returned as it is."""
+    if isinstance(given, tuple):
+        return tuple(map(converted, given))
+    skrf = sys.modules.get("skrf")  # whoever has a Network has imported it
+    return from_network(given, given.name or "network") if skrf and isinstance(given, skrf.Network) else given

@@ -420,4 +420,4 @@ def gate(
     plane = (
         f"{network.reference.plane}; {', '.join(names)} gated from {format_seconds(start)} to {format_seconds(stop)}"
     )
-    return SParameters(s, replace(network.reference, plane=plane), network.source)
+    return SParameters(s, replace(network.reference, plane=plane), network.source, modes=network.modes)

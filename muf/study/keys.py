@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel
 
-from ..engine import located, suggestion
+from ..engine import InputError, located, suggestion
 from ..io.parsing.toml import known_spelling, with_known_keys
 from .fields import Refers, ResultOrFile, listed
 from .sections.parts import PartEntry
@@ -81,6 +81,21 @@ def references(given: Any, annotations: Sequence[Any], place: Place = ()) -> Ite
         yield from references(value, inner or entry_annotations(kinds, dict), (*place, key))
 
 
+def _with_decimal_names(entries: dict[str, Any]) -> dict[str, Any]:
+    """TOML splits a name such as pad_2.4GHz at its point. No key of muf's starts with a digit, so they are joined."""
+    joined: dict[str, Any] = {}
+    for name, entry in entries.items():
+        is_split = isinstance(entry, dict) and name[-1:].isdigit()
+        ends = {key: entry[key] for key in entry if key[:1].isdigit()} if is_split else {}
+        whole = _with_decimal_names({f"{name}.{end}": table for end, table in ends.items()})
+        if not ends or len(ends) < len(entry):
+            whole = {name: {key: entry[key] for key in entry if key not in ends} if ends else entry} | whole
+        if twice := joined.keys() & whole.keys():
+            raise InputError(f"'{twice.pop()}' is there twice, with and without quotes")
+        joined |= whole
+    return joined
+
+
 def tidied(given: Any, kinds: Sequence[Any]) -> Any:
     """With muf's own keys and words in their usual case, and no spaces around text. Names keep their case."""
     if isinstance(given, str):
@@ -96,6 +111,8 @@ def tidied(given: Any, kinds: Sequence[Any]) -> Any:
     if sections:
         given = with_known_keys(given, [name for section in sections for name in section.model_fields])
         sections = _chosen_sections(given, sections)
+    elif not any(typing.get_origin(kind) is dict for kind in _inner(kinds, dict)):
+        given = _with_decimal_names(given)
     table = {}
     for key, value in given.items():
         fields = [section.model_fields[key] for section in sections if key in section.model_fields]
@@ -148,13 +165,24 @@ def _urgency(problem: Any) -> int:
     return 1 if problem["type"] == "extra_forbidden" else 2
 
 
+def _quoting_hint(root: Any, place: tuple[Any, ...], inner: str) -> str:
+    """For an unknown table `inner` in a section that the user has named, as TOML makes of a name with a point."""
+    keys, kinds = _follow(root, place[:-1])
+    if not any(typing.get_origin(kind) is dict for kind in kinds):
+        return ""
+    return f'. A name with a point needs quotes: [{".".join(keys)}."{place[-1]}.{inner}"]'
+
+
 def _explain(root: Any, problem: Any) -> str:
     place, kind, given = problem["loc"], problem["type"], problem["input"]
     keys, kinds = _follow(root, place)
     key = ".".join(keys)
     if kind == "extra_forbidden":
         known = [name for name in _follow(root, place[:-1])[1][0].model_fields if name != "both"]
-        return f"unknown key '{key}'; {suggestion(place[-1], known)}"
+        hint = suggestion(place[-1], known)
+        if isinstance(given, dict) and not hint.startswith("did"):
+            hint += _quoting_hint(root, place[:-1], place[-1])
+        return f"unknown key '{key}'; {hint}"
     if kind.startswith("union_tag"):
         tag, tags = problem["ctx"]["discriminator"].strip("'"), [word for section in kinds for word in _tags(section)]
         if kind == "union_tag_invalid":
@@ -164,7 +192,9 @@ def _explain(root: Any, problem: Any) -> str:
         )
         if misspelt:
             return f"unknown key '{key}.{misspelt[0]}'; did you mean '{tag}'?"
-        return f"the key '{key}.{tag}' is missing; expected one of: {', '.join(tags)}"
+        only_tables = isinstance(given, dict) and given and all(isinstance(entry, dict) for entry in given.values())
+        hint = _quoting_hint(root, place, next(iter(given))) if only_tables else ""
+        return f"the key '{key}.{tag}' is missing; expected one of: {', '.join(tags)}{hint}"
     if kind == "missing":
         return f"the key '{key}' is missing"
     if kind == "value_error":

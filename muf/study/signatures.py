@@ -43,12 +43,13 @@ class Entry:
     """A line of a table of functions. Most need only the function.
 
     `adapter` is a section that declares those keys which differ from the function's parameters. `renamed` gives the
-    key of a parameter that has another name in a study.
+    key of a parameter that has another name in a study, and `other_names` the further words that choose this line.
     """
 
     function: Callable[..., Any]
     adapter: "type[Call] | None" = None
     renamed: Mapping[str, str] = field(default_factory=dict)
+    other_names: tuple[str, ...] = ()
 
     @property
     def parameters(self) -> dict[str, inspect.Parameter]:
@@ -124,7 +125,7 @@ def section_for(
 ) -> type[Call]:
     """The section that a study chooses by `tag = word`. It has the keys of `base`, and one for each other parameter."""
     descriptions = _descriptions(entry.function)
-    keys: dict[str, Any] = {tag: (Literal[word], ...)}
+    keys: dict[str, Any] = {tag: (Literal[(word, *entry.other_names)], ...)}
     for key, parameter in entry.parameters.items():
         if key in base.model_fields or parameter.name in base.supplied:
             continue

@@ -120,8 +120,8 @@ def test_strain_is_named(model):
         muf.simulate_chain([model] * 2, [-15, -5])
     with pytest.warns(muf.MufWarning, match=r"A22 is no longer small.*into open at -2 dBm"):
         muf.simulate_chain([model], -2, loads={"fine": [0, 0], "open": [0, 3]})
-    with pytest.raises(muf.InputError, match="load 'z' has no reflection at harmonic 2"):
-        muf.simulate_chain([model], -10, loads={"z": [0.1]})
+    with pytest.raises(muf.InputError, match="load 'z' has no reflection at harmonic 1"):
+        muf.simulate_chain([model], -10, loads={"z": []})
 
 
 def test_samples_that_fail_are_counted(model):

@@ -244,7 +244,7 @@ def test_networks_come_back(folder, suffix, ports, points, seed):
     np.testing.assert_allclose(reloaded.s.u().values, network.s.u().values * (suffix != ".ts"), atol=1e-14)
 
 
-_FINITE = st.floats(-1e100, 1e100)
+_FINITE = st.floats(-1e37, 1e37)  # larger numbers are the marks of lost readings
 _CELLS = st.tuples(
     st.integers(-99, 99), _FINITE, st.builds(complex, _FINITE, _FINITE), st.from_regex(r"\A[a-z!%,]{0,4}\Z")
 )

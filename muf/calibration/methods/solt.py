@@ -6,7 +6,7 @@ import numpy as np
 
 from ...engine import Array, Complex, apply
 from ...rf.matrices import Matrix, stacked, unstacked
-from ...rf.sparameters import PORTS, SParameters
+from ...rf.sparameters import PORTS, SParameters, converted
 from ...rf.units import Ohms
 from ..consistency import check_imbalance
 from ..correction import Calibration, calibration_from
@@ -97,7 +97,7 @@ def solt(
     port_1_terms, port_1_definitions = solve_port(reflections, 1, measured, both=True)
     port_2_terms, port_2_definitions = solve_port(reflections, 2, measured, both=True)
     thru_definition = definition_of(thru, measured.freq_hz, 2)
-    if isolation is not None:
+    if (isolation := converted(isolation)) is not None:
         isolation.require_ports(2, "an isolation measurement")
     terms, twelve = apply(
         solve,

@@ -66,7 +66,7 @@ def unknown_thru(
     >>> amplifier["S21"].nominal.values.real.round(6)
     array([3.])
     """
-    check_thru(Standard(thru))
+    thru = check_thru(Standard(thru))
     switch = required_switch_terms(switch_terms, thru, "the unknown-thru method")
     port_1_terms, port_1_definitions = solve_port(reflections, 1, thru, both=True)
     port_2_terms, port_2_definitions = solve_port(reflections, 2, thru, both=True)

@@ -18,7 +18,7 @@ from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
 from ...rf.waves import Waves
-from ..backend import Format, Source, Target, Writer, by_keyword, join_words
+from ..backend import Clue, Evidence, Format, Source, Target, Writer, by_keyword, join_words
 from ..files import atomic
 from ..files.limits import NESTING, SAMPLES, VALUES
 from ..networks import touchstone
@@ -169,8 +169,21 @@ def _read_listed(file: Path, listing: Source) -> SParameters | Waves:
     return wnp.ratios_of(contents) if isinstance(contents, WaveSweep) else contents
 
 
+def _sniff(source: Source) -> Clue | None:
+    """Any XML is taken, so that the reader can say what it is."""
+    if source.lines and re.match(r"<(!--|[a-z][\w.:-]*(\s*/?>|\s+[\w:]+=))", source.lines[0]) and "</" in source.head:
+        return Clue(Evidence.KEYWORD)
+    return by_keyword(r"<(\?xml|!doctype|\w*measurement)\b")(source)
+
+
 def _read(source: Source) -> SParameters | Waves:
     text, path, options = source.text, source.path, source.options
+    outermost = re.search(r"<([^\W\d][\w.:-]*)", re.sub(r"(?s)<!--.*?(-->|$)", "", text[:100_000]))
+    if outermost and "measurement" not in outermost[1].lower() and _NOMINAL not in text:
+        raise InputError(
+            f"{path} is XML with the root <{outermost[1][:40]}>, and holds no data that muf reads; the only XML of "
+            "measurements that it reads is NIST's .meas. Export the data as Touchstone"
+        )
     root = _tree(text, path)
     nominal, perturbed, sampled = (_items(root, name, path) for name in (_NOMINAL, _PERTURBED, _SAMPLED))
     if len(nominal) != 1:
@@ -208,7 +221,7 @@ def _read(source: Source) -> SParameters | Waves:
     samples, reference = others[len(copies) :], notes.reference or head.reference
     if isinstance(head, SParameters):
         s = put_together(head.s.nominal, copies, samples, notes, path, options.draw)
-        return SParameters(s, reference, str(path), head.switch_free or notes.switch_free)
+        return SParameters(s, reference, str(path), head.switch_free or notes.switch_free, head.modes)
     both = head.a.nominal.expand_dims(wave=2, axis=-1).copy(data=values)
     waves = put_together(both, copies, samples, notes, path, options.draw)
     return replace(head, a=waves.isel(wave=0), b=waves.isel(wave=1), source=str(path))
@@ -269,7 +282,7 @@ FORMAT = Format(
     name=".meas",
     description="a .meas file",
     suffixes=(".meas",),
-    sniff=by_keyword(r"<(\?xml|!doctype|\w*measurement)\b"),
+    sniff=_sniff,
     read=_read,
     write=Writer(_write, SParameters, "S-parameters", samples="count"),
     options=("unit", "scale", "fundamental", "outside", "draw"),

@@ -8,9 +8,9 @@ import numpy as np
 import skrf
 from skrf.networkSet import NetworkSet
 
-from ...engine import InputError, located, samples_of, warn
+from ...engine import InputError, samples_of, warn
 from ...rf.readings import measurement_from_readings
-from ...rf.sparameters import SParameters
+from ...rf.sparameters import SParameters, from_network
 
 _SAMPLE = "muf_sample"
 
@@ -19,16 +19,7 @@ def _exact(network: Any, source: str) -> SParameters:
     """One Network's S-parameters, as power waves and with no uncertainty."""
     if not isinstance(network, skrf.Network):
         raise InputError(f"found {type(network).__name__}; expected a Network, a NetworkSet or a list of Networks")
-    with located(source):
-        if not len(network.f) or not np.isfinite(network.s).all():
-            raise InputError("expected finite S-parameters at one or more frequencies")
-        ohms = np.asarray(network.z0)
-        if not np.allclose(ohms, ohms[0], rtol=1e-12, atol=0):
-            raise InputError("its reference impedance changes with frequency; call its renormalize(50) first")
-        if ohms.imag.any() and network.s_def != "power":  # the definitions agree for a real impedance
-            network = network.copy()
-            network.renormalize(ohms, s_def="power")
-    return SParameters.from_arrays(network.f, network.s, impedance=ohms[0], source=source)
+    return from_network(network, source)
 
 
 def from_skrf(networks: Any, *, noise: float = 0.0, name: str | None = None) -> SParameters:
@@ -120,7 +111,10 @@ def to_skrf(result: SParameters, samples: int | None = None) -> Any:
     comments = f"Reference impedance: {reference.impedance}\nReference plane: {reference.plane}"
 
     def network(s: Any, **more: Any) -> Any:
-        return skrf.Network(frequency=frequency, s=np.array(s), z0=ohms, s_def="power", comments=comments, **more)
+        made = skrf.Network(frequency=frequency, s=np.array(s), z0=ohms, s_def="power", comments=comments, **more)
+        if result.modes:
+            made.port_modes = np.array([mode[0].upper() for mode in result.modes])
+        return made
 
     if samples is None:
         return network(result.s.nominal.values)

@@ -8,6 +8,7 @@ __all__ = [
     "HARMONICS",
     "LABEL",
     "LINE",
+    "LINES",
     "NESTING",
     "POINTS",
     "PORTS",
@@ -22,6 +23,7 @@ TOML_BYTES = Limit(10_000_000, "characters")
 PORTS = Limit(256, "ports")
 HARMONICS = Limit(1000, "harmonics")
 POINTS = Limit(20_000_000, "points")  # frequencies, states or rows
+LINES = Limit(20_000_000, "lines")  # of any text file; `text` counts them before it reads the file whole
 LINE = Limit(1_000_000, "characters in one line of a table")
 LABEL = Limit(1000, "characters in one label")
 COLUMNS = Limit(10_000, "columns")

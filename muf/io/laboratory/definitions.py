@@ -7,11 +7,12 @@ from typing import Unpack
 
 import xarray as xr
 
-from ...engine import InputError, normal, with_basis
+from ...engine import InputError, normal, warn, with_basis
 from ...rf import readings
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
 from ..formats import read_any
+from ..networks.impedances import UNSUPPORTED
 from ..parsing.options import Options, ReadOptions
 from ..waves.wnp import ratios_of
 from .measured import as_reading
@@ -64,6 +65,8 @@ def read_definition(
     network = ratios_of(network) if isinstance(network, WaveSweep) else network
     if not isinstance(network, SParameters):
         raise InputError(f"{path} holds {type(network).__name__}; expected S-parameters")
+    if network.reference.impedance == UNSUPPORTED:
+        warn(f"{path} refers to {UNSUPPORTED}, but its numbers are used as they are; renormalise it first")
     if not u:
         return network
     zero = xr.zeros_like(network.s.nominal.isel(freq_hz=0, drop=True))

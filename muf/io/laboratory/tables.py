@@ -35,7 +35,8 @@ def read_power_readings(path: str | PathLike[str]) -> xr.DataArray:
     >>> print(readings.sel(freq_hz=25e9).item())
     -0.35
     """
-    table = read_table(Path(path), ("freq_hz", "power_dbm"))
+    table = read_table(Path(path), columns := ("freq_hz", "power_dbm"))
+    table.warn_of_unused(columns)
     freq_hz, order = table.by_frequency()
     return xr.DataArray(table.numbers("power_dbm")[order], {"freq_hz": freq_hz}, "freq_hz")
 
@@ -68,7 +69,8 @@ def read_comb(path: str | PathLike[str], *, correlation: float | None = None) ->
     >>> print(comb.phase_deg.nominal.values, comb.phase_deg.u().values.round(2))
     [10. 25.] [0.5 0.8]
     """
-    table = read_table(Path(path), ("freq_hz", "phase_deg", "u_deg", "gamma_re", "gamma_im"))
+    table = read_table(Path(path), columns := ("freq_hz", "phase_deg", "u_deg", "gamma_re", "gamma_im"))
+    table.warn_of_unused(columns)
     freq_hz, order = table.by_frequency()
     phase, u, gamma = table.numbers("phase_deg"), table.numbers("u_deg"), table.complex_numbers("gamma")
     if (u < 0).any():
@@ -108,7 +110,8 @@ def read_loads(path: str | PathLike[str]) -> dict[str, list[complex]]:
     >>> loads
     {'tuned': [(0.3+0.2j), (-1+0j)]}
     """
-    table = read_table(Path(path), ("load", "harmonic", "gamma_re", "gamma_im"))
+    table = read_table(Path(path), columns := ("load", "harmonic", "gamma_re", "gamma_im"))
+    table.warn_of_unused(columns)
     loads: dict[str, dict[int, complex]] = {}
     harmonics = table.counts("harmonic", HARMONICS)
     rows = zip(table.columns["load"], harmonics.tolist(), table.complex_numbers("gamma"), strict=True)

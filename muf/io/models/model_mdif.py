@@ -106,9 +106,15 @@ def _lines(
         yield from blocks(values, {"MCindx": number, "CVindx": 0})
 
 
+def _port_count(model: Tabulated) -> int:
+    """With the ports that carry only DC."""
+    return max([model.ports, *model.supplies])
+
+
 def _ports(model: Tabulated, block: str, path: Path) -> Iterator[str]:
-    numbers = np.arange(1, model.ports + 1)
-    ohms, names = ohms_to_write(model.reference, model.ports, path), [f"Port {port}" for port in numbers]
+    numbers = np.arange(1, _port_count(model) + 1)
+    ohms = np.pad(ohms_to_write(model.reference, model.ports, path), (0, len(numbers) - model.ports), "edge")
+    names = [f"Port {port}" for port in numbers]
     yield from block_lines(block, {"PortNumber": numbers, "RefZ0": ohms, "PortName": names})
 
 
@@ -140,7 +146,7 @@ def write_xnp(model: XParameters, target: Target) -> None:
         return by_title
 
     def head() -> Iterator[str]:
-        facts = {"Index": [0], "Version": [2.0], "NumPorts": [model.ports], "NumFundFreqs": [1]}
+        facts = {"Index": [0], "Version": [2.0], "NumPorts": [_port_count(model)], "NumFundFreqs": [1]}
         yield from block_lines("XParamAttributes", facts)
         yield from _ports(model, "XParamPortData", path)
 

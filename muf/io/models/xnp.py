@@ -1,7 +1,6 @@
 """Reading X-parameters from Keysight's .xnp files, version 2.0, alone or stacked under MCindx and CVindx."""
 
 import json
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,14 +19,13 @@ from ...rf.reference import Reference
 from ...rf.waves import Waves
 from ..backend import Format, Source, Writer, sniff_mdif
 from ..exchange.perturbed import Copy, Notes, put_together
-from ..files.limits import COLUMNS, HARMONICS, PORTS, VALUES
-from ..parsing.mdif import Block, check_alike
+from ..files.limits import COLUMNS, HARMONICS, VALUES
+from ..parsing.mdif import Block
 from ..parsing.options import describe, positions_at
 from .model_mdif import write_xnp
+from .xnp_header import COLUMN, CONDITION, LARGE, Header, read_header
 
-_COLUMN = re.compile(r"(FB|S|T|FI|FV|XY|XZ)((?:_[0-9]{1,4})+)")
 _INDICES = {"FB": 2, "S": 4, "T": 4, "FI": 1, "FV": 1, "XY": 3, "XZ": 3}
-_LARGE = re.compile(r"(G[MPXY]|A[MPN])_([0-9]{1,4})_([0-9]{1,4})")
 _TONE = 0.02  # of the drive: the small waves by which a table of loads is handed to the fit
 
 
@@ -53,27 +51,29 @@ class _Layout:
         return [(port, harmonic) for harmonic in range(1, self.harmonics + 1) for port in range(1, self.ports + 1)]
 
 
-def _layout(head: Block, ports: int) -> _Layout:
+def _layout(head: Block, header: Header) -> _Layout:
     """The harmonics, inputs and supplies of the model, from the titles of its columns."""
     indices: dict[str, set[tuple[int, ...]]] = {kind: set() for kind in _INDICES}
+    ports = header.rf_ports
     for title in head.columns:
-        if name := _COLUMN.fullmatch(title.upper()):
+        if name := COLUMN.fullmatch(title.upper()):
             numbers = tuple(map(int, name[2][1:].split("_")))
-            if len(numbers) != _INDICES[name[1]] or numbers[0] > ports or not all(numbers):
-                raise head.error(f"has the column {title}; expected one fundamental, and {ports} ports")
+            if len(numbers) != _INDICES[name[1]] or numbers[0] > header.ports or not all(numbers):
+                raise head.error(f"has the column {title}; expected one fundamental, and {header.ports} ports")
             indices[name[1]].add(numbers)
-        elif not _LARGE.fullmatch(title.upper()) and not re.fullmatch(r"[VI]DC_[0-9]+", title.upper()):
+        elif not CONDITION.fullmatch(title.upper()):
             warn(f"{head.path}, line {head.line}: the column {title[:40]} is not used")
-    if not indices["FB"]:
-        raise head.error("has no column of a large wave, such as FB_2_1")
     if indices["XZ"]:
         warn(f"{head.path}: the XZ columns are not used, so the voltage of a current source follows the drive alone")
     harmonics = HARMONICS.check(max(index[1] for index in indices["FB"]), head.path)
     COLUMNS.check(harmonics * ports, head.path)
     inputs = {(index[-2], index[-1]) for kind in ("S", "T", "XY") for index in indices[kind]} - {(1, 1)}
-    if any(port > ports or harmonic > harmonics for port, harmonic in inputs | {index[:2] for index in indices["S"]}):
+    outputs = {index[:2] for kind in "ST" for index in indices[kind]}
+    if any(port > ports or harmonic > harmonics for port, harmonic in inputs | outputs):
         raise head.error(f"has small-signal columns beyond its {ports} ports and {harmonics} harmonics")
     supplies = sorted({index[0] for kind in ("FI", "FV") for index in indices[kind]})
+    if spare := sorted({index[0] for index in indices["XY"]} - {index[0] for index in indices["FI"]}):
+        warn(f"{head.path}: the XY columns of port {spare[0]} belong to no current, as there is no FI_{spare[0]}")
     return _Layout(harmonics, ports, tuple(sorted(inputs, key=lambda index: index[::-1])), tuple(supplies))
 
 
@@ -120,16 +120,29 @@ def _rows(value: _Values, layout: _Layout) -> Real:
     return np.column_stack([table.reshape(value.count, -1), value("AN_1_1", real=True), volts])
 
 
-def _large_waves(value: _Values, layout: _Layout) -> Complex:
+def _complex_value(value: _Values, letter: str, end: str) -> Complex | None:
+    """A load that is given as X and Y, or as M and P in degrees. Its `letter` is G for a reflection, or Z for ohms."""
+    if {f"{letter}X{end}", f"{letter}Y{end}"} & value.by_name.keys():
+        return value(f"{letter}X{end}", True) + 1j * value(f"{letter}Y{end}", True)
+    if {f"{letter}M{end}", f"{letter}P{end}"} & value.by_name.keys():
+        size = value(f"{letter}M{end}", True)
+        return size * np.exp(1j * np.radians(value(f"{letter}P{end}", True))) if size.any() else size + 0j
+    return None
+
+
+def _large_waves(value: _Values, layout: _Layout, ohms: Complex) -> Complex:
     """The incident waves (row, input), besides the drive, about which each row is linearised."""
     waves = np.zeros((value.count, len(layout.inputs)), complex)
-    stated = (match for name in value.by_name if (match := _LARGE.fullmatch(name)))
+    stated = (match for name in value.by_name if (match := LARGE.fullmatch(name)))
     for port, harmonic in sorted({(int(match[2]), int(match[3])) for match in stated} - {(1, 1)}):
         end = f"_{port}_{harmonic}"
-        if f"GX{end}" in value.by_name:
-            wave = (value(f"GX{end}", True) + 1j * value(f"GY{end}", True)) * value(f"FB{end}")
-        elif f"GM{end}" in value.by_name:
-            wave = value(f"GM{end}", True) * np.exp(1j * np.radians(value(f"GP{end}", True))) * value(f"FB{end}")
+        gamma, load = _complex_value(value, "G", end), _complex_value(value, "Z", end)
+        if gamma is None and load is not None and 0 < port <= layout.ports:
+            gamma = (load - ohms[port - 1]) / (load + ohms[port - 1].conjugate())
+        if (gamma is not None or load is not None) and (port, harmonic) not in layout.waves:
+            continue  # it ends a wave that the model does not have
+        if gamma is not None:
+            wave = gamma * value(f"FB{end}")
         else:
             size = value(f"AN{end}" if f"AN{end}" in value.by_name else f"AM{end}", True)
             wave = size * np.exp(1j * np.radians(value(f"AP{end}", True)))
@@ -140,43 +153,22 @@ def _large_waves(value: _Values, layout: _Layout) -> Complex:
     return waves
 
 
-def _model_rows(blocks: Sequence[Block], layout: _Layout) -> tuple[Real, Complex, list[dict[str, Any]]]:
+def _model_rows(blocks: Sequence[Block], layout: _Layout, ohms: Complex) -> tuple[Real, Complex, list[dict[str, Any]]]:
     """One model's rows, made linear about zero incident waves; their large waves; and the variables of each row."""
     values = [_Values(block) for block in blocks]
     VALUES.check(sum(block_values.count for block_values in values) * layout.size, blocks[0].path)
     rows = np.concatenate([_rows(block_values, layout) for block_values in values])
-    large = np.concatenate([_large_waves(block_values, layout) for block_values in values])
+    large = np.concatenate([_large_waves(block_values, layout, ohms) for block_values in values])
     table = rows[:, : layout.size].reshape(len(rows), *layout.shape)
     rows[:, : layout.shape[1]] -= np.einsum("pt,pto->po", as_pairs(large).reshape(len(rows), -1), table[:, 1:])
     marks = []
     for block, block_values in zip(blocks, values, strict=True):
         block_values("FUND_1", real=True)  # refuses a block that states no fundamental
-        swept = [title for title in block.columns if _LARGE.fullmatch(title.upper()) or "DC_" in title.upper()]
+        swept = [title for title in block.columns if CONDITION.fullmatch(title.upper())]
         for row in range(block_values.count):
             named = block.variables | {title: block.columns[title][row].item() for title in swept}
             marks.append({k: v for k, v in named.items() if k.upper() not in ("AN_1_1", "MCINDX", "CVINDX")})
     return rows, large, marks
-
-
-def _header(blocks: Sequence[Block], path: Path) -> tuple[int, Reference]:
-    """The number of ports, and their reference impedances."""
-    named = {block.name.lower(): block for block in blocks}
-    if "phdmodeldata" in named:
-        raise named["phdmodeldata"].error("is of the older PHDModelData format; export the model as version 2.0")
-    if not {"xparamattributes", "xparamdata"} <= set(named):
-        raise InputError(f"{path}: expected the blocks XParamAttributes and XParamData; is the file cut short?")
-    head = named["xparamattributes"]
-    version, ports, tones = (head.numbers(name, True)[0] for name in ("Version", "NumPorts", "NumFundFreqs"))
-    if not 2 <= version < 3 or tones != 1 or ports < 1 or not ports.is_integer():
-        raise head.error(f"gives version {version:g}, {ports:g} ports and {tones:g} fundamentals; expected 2.0 and one")
-    PORTS.check(int(ports), path)
-    if (listed := named.get("xparamportdata")) is None:
-        return int(ports), Reference().at(50)
-    numbers = listed.numbers("PortNumber", True)
-    if sorted(numbers) != list(range(1, int(ports) + 1)):
-        raise listed.error(f"does not list each of the {ports:g} ports once")
-    with located(f"{path}, line {listed.line}"):
-        return int(ports), Reference().at(listed.numbers("RefZ0")[np.argsort(numbers)])
 
 
 def _stacks(blocks: Sequence[Block]) -> dict[tuple[Any, Any], list[Block]]:
@@ -203,15 +195,15 @@ def _confirm(source: Source) -> bool:
 
 def _read(source: Source) -> XParameters | LoadModel:
     blocks, path, options, name = source.blocks, source.path, source.options, source.name
-    ports, reference = _header(blocks, path)
-    data = [block for block in blocks if block.name.lower() == "xparamdata"]
-    check_alike(data)
-    layout, stacks = _layout(data[0], ports), _stacks(data)
+    header, data = read_header(source)
+    ports, reference = header.rf_ports, header.reference
+    layout, stacks = _layout(data[0], header), _stacks(data)
+    ohms = np.broadcast_to(np.array(reference.ohms, complex), ports)
     notes = Notes.parse(blocks[0].notes.get("notes"), path)
-    rows, large, marks = _model_rows(stacks.pop((0, 0)), layout)
+    rows, large, marks = _model_rows(stacks.pop((0, 0)), layout, ohms)
     copies, samples, content = [], [], digest(rows)
     for (sample, mechanism), stacked in stacks.items():
-        other, _, other_marks = _model_rows(stacked, layout)
+        other, _, other_marks = _model_rows(stacked, layout, ohms)
         if _sweep_marks(other_marks) != _sweep_marks(marks):
             raise stacked[0].error("starts a model with other operating points than the nominal one; is it cut short?")
         if sample:
@@ -256,7 +248,7 @@ def _read(source: Source) -> XParameters | LoadModel:
 
 def _between_blocks(marks: Sequence[dict[str, Any]], at: Mapping[str, Any]) -> dict[str, tuple[str, float]]:
     """For each key of `at` whose number lies between the blocks' values: the model's label for it, and that number."""
-    titles = {title.lower(): title for title in marks[0] if not _LARGE.fullmatch(title.upper())}
+    titles = {title.lower(): title for title in marks[0] if not LARGE.fullmatch(title.upper())}
     between = {}
     for key, value in at.items():
         if (title := titles.get(key.lower())) and isinstance(value, int | float):
@@ -280,7 +272,7 @@ def _labels(marks: Sequence[dict[str, Any]], path: Path) -> tuple[dict[str, Arra
         varies = (values != values[0]).any()
         if key.lower() == "fund_1":
             labels["freq_hz"] = values.astype(float)
-        elif varies and _LARGE.fullmatch(key.upper()):
+        elif varies and LARGE.fullmatch(key.upper()):
             loads = True
         elif varies and (values.dtype.kind == "c" or key in ("point", "entry", "term", "output", "supply", "freq_hz")):
             raise InputError(f"{path}: {describe({key: values[0].item()})} cannot mark a bias; choose one with `at`")

@@ -97,7 +97,12 @@ def _write_json(group: Any, name: str, value: Any) -> None:
 
 
 def _text_checksum(group: Any) -> np.uint64:
-    return np.uint64(zlib.crc32("".join(str(group.attrs[name]) for name in _JSON if name in group.attrs).encode()))
+    return np.uint64(zlib.crc32("".join(_text(group, name) for name in _JSON).encode()))
+
+
+def _text(group: Any, name: str) -> str:
+    """An attribute, or else its spare copy. xarray takes `coordinates` for CF's, and drops it from a copied file."""
+    return str(group.attrs.get(name, group.attrs.get(f"muf_{name}", "")))
 
 
 def _checksum(array: Array) -> int:
@@ -160,6 +165,7 @@ def _write_quantity(
             _write_array(group, variable, axes, values)
             coords[str(name)] = {"variable": variable, "dims": along}
     _write_json(group, "coordinates", coords)
+    _write_json(group, "muf_coordinates", coords)
     ensemble = ensemble_of(quantity)
     sampling = ensemble and ensemble.as_stored() | ({} if samples else {"count": 0})
     if sampling:
@@ -284,13 +290,15 @@ def _read_quantity(group: Any, mechanisms: list[Mechanism]) -> Quantity:
     def values(name: str) -> Array:
         return _read_array(group.variables[name])
 
+    if not _text(group, "coordinates"):
+        raise ValueError("its attribute `coordinates` is gone, as when xarray copies a file; use the original")
     _verify(group, _text_checksum(group))
     numbers = from_pairs(values("muf_nominal"))
     listed = group.attrs.get("dimensions")
     dims = json.loads(listed) if listed else group.variables["muf_nominal"].dimensions[:-1]
     sizes = dict(zip(dims, numbers.shape, strict=True))
     coords = {}
-    for name, entry in json.loads(group.attrs["coordinates"]).items():
+    for name, entry in json.loads(_text(group, "coordinates")).items():
         if "objects" in entry:
             labels = np.array(entry["objects"], object).reshape([sizes[dim] for dim in entry["dims"]])
         elif "dtype" in entry:

@@ -20,6 +20,11 @@ def _read(source: Source) -> SParameters:
             squeezed = squeezed.replace(old, "cov_again" if old == "cv[1,2]" else _COLUMNS[place], 1)
         text = text.replace(header, squeezed, 1)
     table = read_table(path, _COLUMNS, text=text)
+    table.warn_of_unused([*_COLUMNS, "cov_again"])
+    if "cov_again" in table.columns:
+        differs = ~np.isclose(table.numbers("cov_again"), table.numbers("cov"), rtol=1e-3, atol=1e-20)
+        if differs.any():
+            raise table.error(int(differs.argmax()), "CV[1,2] is not CV[2,1], but a covariance is symmetric")
     freq_hz, order = table.by_frequency()
     gamma = table.complex_numbers("gamma")[order]
     var_re, cov, var_im = (table.numbers(column)[order] for column in _COLUMNS[3:])

@@ -1,7 +1,10 @@
 """Reference impedances as files state them, and S-parameters from the other network parameters."""
 
+import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +13,17 @@ from ...rf.reference import Reference
 from ..waves.wnp import ratios
 
 UNSUPPORTED = "port impedances that change with frequency, or are not those of power waves"
+_IMPEDANCE_NAME = re.compile(
+    r"(ref|port|sys(tem)?)?_?(z[0o]|z_?ref|r_?ref|impedance)(_?ohms?|_?\d)?|refz|portz", re.IGNORECASE
+)
+
+
+def warn_of_impedance(variables: Mapping[str, Any], place: object, used: Any = 50) -> None:
+    """Warn of a variable or label that looks like a reference impedance, and is not the one that is `used`."""
+    for name, value in variables.items():
+        values = np.asarray(value)
+        if _IMPEDANCE_NAME.fullmatch(name) and values.dtype.kind in "iufc" and not np.isin(values, used).all():
+            warn(f"{place}: {name} is {values.flat[0]:g}, but it is not taken as the reference impedance")
 
 
 def to_s(letter: str, matrix: Complex, ohms: Array, place: str) -> Complex:

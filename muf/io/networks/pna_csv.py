@@ -4,14 +4,15 @@ import re
 
 import numpy as np
 
-from ...engine import InputError
+from ...engine import Complex, InputError
 from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.sparameters import SParameters
 from ..backend import Format, Source, by_keyword
 from ..files.limits import COLUMNS
-from ..parsing.numbers import row_of_floats
+from ..parsing.numbers import OVERLOAD, row_of_floats
 from ..parsing.options import UNITS
+from ..parsing.sweeps import first_readings, mark_lost
 from .named_columns import complex_from, network_from
 
 
@@ -30,18 +31,24 @@ def _read(source: Source) -> SParameters | WaveSweep:
     forms = {("real", "imag"): "ri", ("db", "deg"): "db", ("mag", "deg"): "ma"}
     pairs = list(zip(titles[1::2], titles[2::2], strict=False))
     paired = all(first[0] == second[0] and (first[1], second[1]) in forms for first, second in pairs)
+    if titles and titles[0][0].startswith(("TIME", "POWER", "PHASE")):
+        raise InputError(f"{path}, line {line}: its first column is {titles[0][0].lower()}; expected frequencies")
     if len(titles) % 2 == 0 or titles[0][1] not in UNITS or not paired:
         raise InputError(f"{path}, line {line}: expected Freq(Hz), then each trace as (REAL),(IMAG) or (DB),(DEG)")
-    values = np.array([row_of_floats(content, len(titles), path, at) for at, content in rows])
+    values = np.array([row_of_floats(content, len(titles), path, at, allow_lost=True) for at, content in rows])
     freq_hz = values[:, 0] * options.hertz(titles[0][1])
-    columns = {
-        name: complex_from(values[:, 2 * at + 1], values[:, 2 * at + 2], forms[first_unit, second_unit])
-        for at, ((name, first_unit), (_, second_unit)) in enumerate(pairs)
-    }
+    columns: dict[str, Complex] = {}
+    for at, ((name, first_unit), (_, second_unit)) in enumerate(pairs):
+        trace = complex_from(values[:, 2 * at + 1], values[:, 2 * at + 2], forms[first_unit, second_unit])
+        if not np.allclose(columns.get(name, trace), trace, rtol=1e-3, atol=1e-6, equal_nan=True):
+            raise InputError(f"{path}, line {line}: the trace {name[:40]} is there twice, with different values")
+        columns[name] = trace
     for a, b in (("R1,1", "A,1"), ("R2,2", "B,2")):
         if set(columns) == {a, b}:
-            grids.check_rising(freq_hz, str(path))
-            return WaveSweep(freq_hz, columns[a][:, None, None], columns[b][:, None, None], str(path))
+            waves = mark_lost(freq_hz, np.column_stack([columns[a], columns[b]]), lambda _: str(path), OVERLOAD)
+            kept = first_readings(freq_hz, lambda _: str(path))
+            grids.check_rising(freq_hz[kept], str(path))
+            return WaveSweep(freq_hz[kept], waves[kept, :1, None], waves[kept, 1:, None], str(path))
     return network_from(freq_hz, columns, str(path))
 
 

@@ -12,6 +12,7 @@ from ..backend import Format, Source, Target, Writer, by_keyword
 from ..files import atomic
 from ..files.limits import COLUMNS, POINTS, PORTS, VALUES
 from ..parsing.numbers import check_last_number, floats, split_numbers
+from ..parsing.sweeps import first_readings
 from .impedances import ohms_to_write, stated_reference
 
 _ROUNDING = 1e-4  # an eigenvalue of the correlation may be this far below zero, as the entries are rounded
@@ -37,6 +38,13 @@ def _without_negative_variance(matrices: Real) -> Real:
     return np.where((values[:, :1, None] >= -_ROUNDING) & (np.einsum("fii->fi", matrices) >= 0).all(), mended, matrices)
 
 
+def _by_port(parts: Real, header: str, ports: Sequence[int]) -> Real:
+    """Re and Im of each port's impedance in turn, if their titles list them in another order."""
+    titles = [(int(port), part) for port, part in re.findall(r"\[(\d{1,4})\] *(re|im)", header.lower())]
+    wanted = [(port, part) for port in ports for part in ("re", "im")]
+    return parts[[titles.index(title) for title in wanted]] if sorted(titles) == sorted(wanted) else parts
+
+
 def _read(source: Source) -> SParameters:
     text, path, options = source.unquoted_text, source.path, source.options
     stripped = ((line, re.split("[%!]", whole)[0].strip(" \t;,")) for line, whole in enumerate(text.split("\n"), 1))
@@ -54,13 +62,18 @@ def _read(source: Source) -> SParameters:
         )
     ports, tokens = PORTS.check(len(listed), path), split_numbers(lines[4][1])
     ohms = floats(tokens, [lines[4][0]] * len(tokens), path)
+    numbers = list(map(int, listed))
+    ohms = _by_port(ohms, lines[3][1], numbers) if len(ohms) == 2 * ports else ohms
     if len(ohms) != 2 * ports or not (ohms[::2] > 0).all():
         raise InputError(f"{path}, line {lines[4][0]}: expected Re and Im of {ports} impedances, with Re positive")
+    if numbers != list(range(1, ports + 1)):
+        warn(f"{path}: its ports {numbers} are numbered from 1 here")
     line, header = lines[5]
+    header = re.sub(r"(?i)\] +(re|im)\b", r"]\1", header)
     titles = [title for title in re.split(r"[\s;]+|,(?!\d+\])", re.sub(r" ?, ?(?=\d)", ",", header.lower())) if title]
     columns = {title: at for at, title in enumerate(titles)}
     COLUMNS.check(len(titles), f"{path}, line {line}")
-    size, wanted = 2 * ports**2, [title.lower() for title in _titles(list(map(int, listed)))]
+    size, wanted = 2 * ports**2, [title.lower() for title in _titles(numbers)]
     if wanted[0] not in columns or wanted[-1] not in columns:
         wanted = [title.lower() for title in _titles(range(1, ports + 1))]
     for title in ("freq", *wanted, *(f"cv[{at},{at}]" for at in range(1, size + 1))):
@@ -74,7 +87,10 @@ def _read(source: Source) -> SParameters:
             raise InputError(f"{path}, line {at}: found {len(row)} numbers; expected {len(titles)}{cut}")
     check_last_number(path, text, [row[-1] for _, row in rows], rows[-1][0])
     values = np.array([floats(row, [at] * len(row), path) for at, row in rows])
-    matrices = np.zeros((len(rows), size, size))
+    values = values[
+        first_readings(values[:, columns["freq"]] * options.hertz("hz"), lambda at: f"{path}, line {rows[at][0]}")
+    ]
+    matrices = np.zeros((len(values), size, size))
     for title in set(titles) - {"freq", *wanted}:
         entry = re.fullmatch(r"cv\[([1-9][0-9]{0,5}),([1-9][0-9]{0,5})\]", title)
         if not entry or max(int(entry[1]), int(entry[2])) > size:
@@ -134,6 +150,8 @@ def _write(network: SParameters, target: Target) -> None:
         raise InputError(
             f"{path}: {network.source} is not a number at {bad.sum()} frequencies, which .sdatcv cannot say"
         )
+    if network.modes:
+        warn(f"{path} has the modes {', '.join(network.modes)} as its ports 1 to {network.ports}, and does not say so")
     if network.s.mechanisms:
         warn(
             f"{path} keeps the first-order covariance at each frequency. It has no correlation across frequency or "

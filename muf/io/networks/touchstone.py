@@ -6,33 +6,44 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ...engine import Complex, InputError, Real, suggestion, warn
-from ...rf.reference import Reference
 from ...rf.sparameters import SParameters
 from ..backend import Clue, Evidence, Format, Source, Target, Writer, by_keyword
 from ..files import atomic
-from ..files.limits import POINTS, PORTS
-from ..parsing.numbers import NumberLine, check_last_number, is_title, number, ports_in_width, split_numbers
+from ..files.limits import PORTS
+from ..parsing.numbers import (
+    OVERLOAD,
+    NumberLine,
+    check_last_number,
+    is_title,
+    number,
+    ports_in_width,
+    split_numbers,
+    without_overloads,
+)
 from ..parsing.options import UNITS
+from ..parsing.sweeps import first_readings, mark_lost
 from ..waves import wnp
-from .impedances import UNSUPPORTED, ohms_to_write, stated_reference, to_s
+from .impedances import ohms_to_write, stated_reference, to_s
+from .modes import impedance_factors, sort_modes
+from .touchstone_comments import MEASUREMENTS, NOMINAL, PORT_IMPEDANCE, POWER_WAVES, STATED, Comments
 
 _FORMATS, _PARAMETERS = ("ri", "ma", "db"), ("s", "y", "z", "g", "h")
 _NOISE_NUMBERS = 5
-# Touchstone has no complex impedances. These comments, which scikit-rf reads, stand in for them.
-_PORT_IMPEDANCE, _POWER_WAVES = "! Port Impedance", "S-parameter uses the power definition"
-_STATED, _NOMINAL = "Reference impedance: ", "The 50 ohm of the option line is only nominal"
 _CHOICES = {"[two-port data order]": ("12_21", "21_12"), "[matrix format]": ("full", "lower", "upper")}
-_SKIPPED = ("[noise data]", "[begin information]", "[end]")  # the sections whose lines are not network data
+_UNUSED = {"[noise data]": "the noise parameters", "[end]": "the numbers below [End]"}
+_OTHER_SWEEPS = dict.fromkeys(("sec", "ms", "us", "\u00b5s", "ns", "ps"), "time") | {"dbm": "power", "deg": "phase"}
 _KEYWORDS = (
     "[number of ports]",
     *_CHOICES,
     "[reference]",
     "[mixed-mode order]",
-    *_SKIPPED,
+    *_UNUSED,
+    "[begin information]",
     "[version]",
     "[number of frequencies]",
     "[number of noise frequencies]",
@@ -55,28 +66,30 @@ class OptionLine:
     unit: str = "ghz"
     parameter: str = "s"
     form: str = "ma"
-    ohms: tuple[complex, ...] = (50.0,)  # version 2.1 allows one for each port
+    ohms: tuple[complex, ...] = (50.0,)  # one for all ports or for each; none, if comments give them
 
 
 def parse_option_line(path: Path, line: int, text: str) -> OptionLine:
     words = [word for token in text.lower().replace(";", " ").split()[::-1] if (word := token.strip(","))]
-    options = OptionLine()
+    stated: dict[str, Any] = {}
     while words:
         word = words.pop()
-        if word == "r" and words:
-            ohms = [words.pop()]
-            while words and words[-1][0].isdigit():
+        if word in _OTHER_SWEEPS or word == stated.get("parameter") == "s":  # of two S, the first is seconds
+            swept = _OTHER_SWEEPS.get(word, "time")
+            raise InputError(f"{path}, line {line}: its first column is {swept}, in '{word}'; expected frequencies")
+        value: Any = word
+        if word == "r":
+            ohms = [words.pop()] if words else []
+            while words and words[-1][0] in "0123456789.(+":
                 ohms.append(words.pop())
-            options = replace(options, ohms=tuple(complex(_impedance(token, path, line)) for token in ohms))
-        elif word in UNITS:
-            options = replace(options, unit=word)
-        elif word in _FORMATS:
-            options = replace(options, form=word)
-        elif word in _PARAMETERS:
-            options = replace(options, parameter=word)
+            key, value = "ohms", tuple(complex(_impedance(token, path, line)) for token in ohms)
+        elif word in (*UNITS, *_FORMATS, *_PARAMETERS):
+            key = "unit" if word in UNITS else "form" if word in _FORMATS else "parameter"
         else:
             raise InputError(f"{path}, line {line}: unknown option '{word[:40]}'; expected such as '# GHz S RI R 50'")
-    return options
+        if stated.setdefault(key, value) != value:
+            raise InputError(f"{path}, line {line}: '{word}' contradicts an earlier word of the option line")
+    return OptionLine(**stated)
 
 
 def _impedance(token: str, path: Path, line: int) -> str:
@@ -135,34 +148,53 @@ def _sniff(source: Source) -> Clue | None:
 
 @dataclass
 class _Sections:
-    """A file's lines, sorted by what they say. `port_impedances` holds what follows each "! Port Impedance"."""
+    """A file's lines, sorted by what they say."""
 
+    comments: Comments
     options: OptionLine | None = None
     keywords: dict[str, str] = field(default_factory=dict)
     data: list[NumberLine] = field(default_factory=list)
-    port_impedances: set[str] = field(default_factory=set)
+
+    def add_option_line(self, path: Path, line: int, text: str) -> None:
+        """The format ignores all but the first. One that says something else suggests that two files were joined."""
+        if self.options is None:
+            self.options = parse_option_line(path, line, text)
+        elif _is_option_line(f"#{text.lower()}"):
+            with suppress(InputError):
+                if parse_option_line(path, line, text) != self.options:
+                    warn(f"{path}, line {line}: this option line differs from the first, which alone is used")
 
 
 def _sections(text: str, path: Path) -> _Sections:
-    file, title = _Sections(), None
+    file, title = _Sections(Comments(path)), None
     section = "[network data]"
+    unused: dict[str, int] = {}
     for line, whole in enumerate(text.split("\n"), 1):
-        content = whole.partition("!")[0].strip()
-        if not content and whole.strip().lower().startswith(_PORT_IMPEDANCE.lower()):
-            file.port_impedances.add(" ".join(whole.strip()[len(_PORT_IMPEDANCE) :].split()))
+        content, _, comment = whole.partition("!")
+        if not (content := content.strip()):
+            file.comments.add(line, comment.strip(), above_data=not file.data)
+            continue
         if section == "[begin information]" and not content.lower().startswith("[end information]"):
             continue
         if content.startswith("#"):
-            file.options = file.options or parse_option_line(path, line, content[1:])
+            file.add_option_line(path, line, content[1:])
         elif content.startswith("["):
             section, value = _keyword(path, line, content)
-            file.keywords[section] = value
-        elif content and section == "[reference]" and not _has_all_references(file.keywords):
+            if file.keywords.setdefault(section, value) != value:
+                raise InputError(f"{path}, line {line}: {section} is there twice, with different values")
+        elif section == "[reference]" and not _has_all_references(file.keywords):
             file.keywords[section] += "".join(f" {_impedance(token, path, line)}" for token in content.split())
+        elif section == "[mixed-mode order]" and content[0] in "DCSdcs":
+            file.keywords[section] += f" {content.lower()}"
         elif not (file.data or file.options or file.keywords) and is_title(content):
             title = title or (line, content)
-        elif section not in _SKIPPED and (tokens := split_numbers(content)):
+        elif section in _UNUSED:
+            if not is_title(content) and split_numbers(content):
+                unused.setdefault(section, line)
+        elif tokens := split_numbers(content):
             file.data.append(NumberLine(line, tokens))
+    for section, line in unused.items():
+        warn(f"{path}, line {line}: {_UNUSED[section]} from here on are not used")
     if title and file.options is None:  # it may be an option line that lost its mark, or name other units
         raise InputError(f"{path}, line {title[0]}: found '{title[1][:40]}'; expected such as '# GHz S RI R 50'")
     if not file.data:
@@ -212,13 +244,19 @@ def _records(path: Path, data: Sequence[NumberLine], width: int, whole_pairs: bo
                 raise wrong_count(count)
             records[-1].numbers += numbers
             records[-1].last_token = row.tokens[-1]
-        elif 0 <= numbers[0] < np.inf and (not records or numbers[0] > records[-1].numbers[0]):
+        elif 0 <= numbers[0] < OVERLOAD and (not records or numbers[0] > records[-1].numbers[0]):
             records.append(_Record(row.line, numbers, row.tokens[-1]))
         elif width == 9 and records and all(len(rest.tokens) == _NOISE_NUMBERS for rest in data[place:]):
             warn(f"{path}, line {row.line}: the noise parameters from here on are not used")
             break
+        elif len(records) > 1 and records[-2].numbers[0] < numbers[0] == records[-1].numbers[0]:  # a segment's edge
+            records.append(_Record(row.line, numbers, row.tokens[-1]))
         else:
-            raise InputError(f"{path}, line {row.line}: the frequency is {row.tokens[0]}; expected rising frequencies")
+            again = records and numbers[0] == records[-1].numbers[0]
+            hint = ". Is it a sweep of time or power at one frequency?" if again else ""
+            raise InputError(
+                f"{path}, line {row.line}: the frequency is {row.tokens[0]}; expected rising frequencies{hint}"
+            )
         count = len(records[-1].numbers)
         if count > width:
             raise wrong_count(count)
@@ -230,10 +268,12 @@ def _records(path: Path, data: Sequence[NumberLine], width: int, whole_pairs: bo
 def _port_ohms(options: OptionLine, keywords: dict[str, str], ports: int, path: Path) -> Complex:
     """Each port's impedance, from [Reference] or else from the option line."""
     stated = keywords.get("[reference]")
-    if stated is None and len(options.ohms) == 1:
-        return np.full(ports, options.ohms[0], complex)
+    if stated is None and len(options.ohms) not in (0, 1, ports):
+        raise InputError(
+            f"{path}: its option line has {len(options.ohms)} impedances; expected one number for each port"
+        )
     if stated is None:
-        stated = " ".join(repr(ohms.real) for ohms in options.ohms)
+        return np.full(ports, options.ohms or 50, complex)
     if len(stated.split()) != ports:
         raise InputError(f"{path}: [Reference] is '{stated[:60]}'; expected one number for each port")
     return np.array([complex(token) for token in stated.split()])
@@ -252,36 +292,32 @@ def _elements(pairs: Real, form: str) -> Complex:
         return np.asarray(pairs[:, 0::2] * np.exp(1j * pairs[:, 1::2] * np.pi / 180), complex)
 
 
-def _matrices(elements: Complex, ports: int, keywords: dict[str, str]) -> Complex:
-    """(frequency, port, port). A file lists each matrix by rows, but by default that of a two-port by columns."""
-    layout = keywords.get("[matrix format]", "full")
-    if layout == "full":
-        matrices = elements.reshape(-1, ports, ports)
-        by_columns = ports == 2 and keywords.get("[two-port data order]") != "12_21"
-        return matrices.swapaxes(1, 2) if by_columns else matrices
-    rows, columns = np.tril_indices(ports) if layout == "lower" else np.triu_indices(ports)
-    matrices = np.empty((len(elements), ports, ports), complex)
-    matrices[:, rows, columns] = matrices[:, columns, rows] = elements
+def _matrices(elements: Complex, layout: Sequence[tuple[int, int]]) -> Complex:
+    """(frequency, port, port). A triangle stands for a symmetric matrix."""
+    rows, columns = np.transpose(layout)
+    matrices = np.empty((len(elements), rows[-1] + 1, rows[-1] + 1), complex)
+    matrices[:, columns, rows] = elements
+    matrices[:, rows, columns] = elements
     return matrices
 
 
-def _sort_modes(matrices: Complex, ohms: Complex, order: str, path: Path) -> None:
-    """In place, put a pair's differential mode at its lower port and its common mode at the higher, as scikit-rf does.
+def _layout(ports: int, keywords: dict[str, str]) -> list[tuple[int, int]]:
+    """The row and the column of each element, in the order of the file."""
+    shape = keywords.get("[matrix format]", "full")
+    by_columns = shape == "full" and ports == 2 and keywords.get("[two-port data order]") != "12_21"
+    return [
+        (column, row) if by_columns else (row, column)
+        for row in range(ports)
+        for column in range(row if shape == "upper" else 0, row + 1 if shape == "lower" else ports)
+    ]
 
-    The differential mode has twice the impedance of a port, and the common mode half of it.
-    """
-    places, factors = [], []
-    for mode in order.split():
-        if not re.fullmatch(r"s\d{1,4}|[dc]\d{1,4},\d{1,4}", mode):
-            raise InputError(f"{path}: not a valid Touchstone header (the mode '{mode[:40]}'; expected such as D1,2)")
-        pair = sorted(int(port) - 1 for port in mode[1:].split(","))
-        places.append(pair[-1] if mode[0] == "c" else pair[0])
-        factors.append({"s": 1, "d": 2, "c": 0.5}[mode[0]])
-    if sorted(places) != list(range(len(ohms))):
-        raise InputError(f"{path}: not a valid Touchstone header ([Mixed-Mode Order] must have one mode for each port)")
-    matrices[:, places] = matrices.copy()
-    matrices[:, :, places] = matrices.copy()
-    ohms[places] *= factors
+
+def _warn_of_filled_columns(s: Complex, path: Path) -> None:
+    if len(s) > 1 and (s == 1).all(axis=0).all(axis=0).any():  # no network returns all of a wave at both ports
+        warn(
+            f"{path} has a reflection and a transmission of exactly 1 (0 dB) at every frequency, which is how some "
+            "analysers fill the columns that they did not measure"
+        )
 
 
 def _read(source: Source) -> SParameters:
@@ -290,61 +326,58 @@ def _read(source: Source) -> SParameters:
     options, keywords = file.options or OptionLine(form="ri"), file.keywords
     if file.options is None:
         warn(f"{path} has no option line, and is read as NIST's tools write such files: '# GHz S RI R 50'")
+    if not (options.ohms or file.comments.impedances or "[reference]" in keywords):
+        raise InputError(f"{path}: its option line has an R with no impedance; expected such as '# GHz S RI R 50'")
     ports = _port_count(file, path)
-    POINTS.check(len(file.data), path)
-    elements = ports**2 if keywords.get("[matrix format]", "full") == "full" else ports * (ports + 1) // 2
-    records = _records(path, file.data, 1 + 2 * elements, whole_pairs="[version]" not in keywords)
+    layout = _layout(ports, keywords)
+    records = _records(path, file.data, 1 + 2 * len(layout), whole_pairs="[version]" not in keywords)
     check_last_number(path, text, [record.last_token for record in records], file.data[-1].line)
     stated = keywords.get("[number of frequencies]", str(len(records)))
     if stated != str(len(records)):
         raise InputError(f"{path}: found {len(records)} frequencies, but its header says {stated}; is it cut short?")
-    if "[mixed-mode order]" in keywords:
-        warn(f"{path} holds mixed-mode parameters: its ports are modes, and not the analyser's ports")
+
+    def place(point: int) -> str:
+        return f"{path}, line {records[point].line}"
 
     table, ohms = np.array([record.numbers for record in records]), _port_ohms(options, keywords, ports, path)
     with np.errstate(over="ignore"):
         freq_hz = table[:, 0] * source.options.hertz(options.unit)
-    s = _matrices(_elements(table[:, 1:].copy(), options.form), ports, keywords)
-    if order := keywords.get("[mixed-mode order]"):
-        _sort_modes(s, ohms, order, path)
-    if options.parameter != "s":  # version 1 divides them by the reference impedance
-        in_ohms = keywords.get("[version]", "1").startswith("2")
+    s = _matrices(_elements(without_overloads(table[:, 1:]), options.form), layout)
+    if "[mixed-mode order]" in keywords:
+        modes = sort_modes(s, ohms, keywords["[mixed-mode order]"], path)
+    elif modes := file.comments.modes(layout):
+        ohms *= impedance_factors(modes)
+    else:
+        file.comments.check_titles(layout, s)
+    reference = file.comments.reference(ohms)
+    if options.parameter != "s":
+        in_ohms = keywords.get("[version]", "1").startswith("2")  # version 1 divides them by the reference impedance
+        if not in_ohms and ohms.imag.any():
+            raise InputError(f"{path}: {options.parameter.upper()}-parameters cannot be normalised to complex ohms")
+        if in_ohms and file.comments.impedances:  # the header's impedance is the one that they are converted to
+            reference = stated_reference(ohms[None])
         s = to_s(options.parameter, s, np.tile(ohms if in_ohms else np.ones(ports), (len(s), 1)), str(path))
-    bad = ~np.isfinite(s).all(axis=(1, 2))
-    if bad.any():
-        warn(f"{path}, line {records[bad.argmax()].line}: a reading is not a number; {bad.sum()} frequencies are lost")
-    reference = _reference(ohms, file.port_impedances, text[:5000])
-    return SParameters.from_arrays(freq_hz, np.where(np.isfinite(s), s, np.nan), reference=reference, source=str(path))
-
-
-def _reference(ohms: Complex, comments: set[str], head: str) -> Reference:
-    """The reference of a file whose header gives `ohms`, unless its comments say better.
-
-    `comments` holds what follows each "! Port Impedance", and `head` is the start of the text.
-    """
-    if comments:
-        with suppress(ValueError):
-            (stated,) = {tuple(map(float, comment.split())) for comment in comments}
-            port_ohms = np.array(stated).view(complex).reshape(len(ohms))
-            if _POWER_WAVES in head or not port_ohms.imag.any():  # for real ones, all definitions of waves agree
-                return Reference().at(port_ohms)
-        return Reference(UNSUPPORTED)
-    if f"! {_NOMINAL}" in head and (words := re.search(rf"^! {_STATED}(.+)", head, re.MULTILINE)):
-        return Reference(words[1])
-    return stated_reference(ohms[None])
+    elif ports == 2:
+        _warn_of_filled_columns(s, path)
+    s, kept = mark_lost(freq_hz, s, place), first_readings(freq_hz, place)
+    return SParameters.from_arrays(freq_hz[kept], s[kept], reference=reference, source=str(path), modes=modes)
 
 
 def touchstone_text(network: SParameters, comments: Sequence[str] = (), unit: str = "Hz", version: int = 1) -> str:
     """The nominal values as Touchstone 1, or as version 2 if the ports' impedances differ."""
     reference, ports, s = network.reference, network.ports, network.s.nominal.values
-    notes = [*comments, _STATED + reference.impedance, f"Reference plane: {reference.plane}"]
+    notes = [*comments, STATED + reference.impedance, f"Reference plane: {reference.plane}"]
     after = ""
-    if np.imag(reference.ohms).any():
-        after = f"\n{_PORT_IMPEDANCE} " + " ".join(f"{ohms.real:.15g} {ohms.imag:.15g}" for ohms in network.ohms)
+    if np.imag(reference.ohms).any() or (network.modes and reference.ohms):
+        after = f"\n! {PORT_IMPEDANCE} " + " ".join(f"{ohms.real:.15g} {ohms.imag:.15g}" for ohms in network.ohms)
         reference = replace(reference, ohms=())
-        notes.append(_POWER_WAVES)
+        notes.append(POWER_WAVES)
     if not reference.ohms:
-        notes.append(_NOMINAL)
+        notes.append(NOMINAL)
+    if network.modes:
+        notes.append(
+            MEASUREMENTS + ", ".join(network.names[row * ports + column] for row, column in _layout(ports, {}))
+        )
     lines = [f"! {' '.join(note.split())}" for note in notes]
     options = f"# {unit} S RI R {reference.ohms[0].real if reference.ohms else 50:.15g}"
     version = 2 if len(reference.ohms) > 1 else version

@@ -14,13 +14,12 @@ from ...engine import Array, Complex, Index, InputError, Limit, Real, suggestion
 from ...rf import units
 from ...rf.grids import describe
 from ..files.limits import COLUMNS, LABEL, LINE, POINTS
-from .numbers import check_last_number, number
+from .numbers import LOST, OVERLOAD, check_last_number, number
 from .text import read_text
 
 _HEADER_WITHIN = 50  # lines of title and comments that may stand above it
 _BLOCK = 500  # rows that are turned into columns at once; few enough to keep the garbage collector idle
 _PLAIN_BLOCK = 50_000  # characters, likewise
-_LARGEST = 1e100  # so that products of values stay finite
 _FREQUENCIES = {"freq_khz": 1e3, "freq_mhz": 1e6, "freq_ghz": 1e9}
 _PLAUSIBLE_HZ = (2e3, 1e13)  # for the highest frequency of a table
 # The unit of each physical column, or of the pair NAME_re and NAME_im. The column freq_hz has a check of its own.
@@ -80,11 +79,11 @@ class Table:
             except InputError as error:
                 raise InputError(f"{error} in the column '{name}'{_number_hint(cell)}") from None
             raise
-        bad = (abs(values) > _LARGEST) | (np.isnan(values) & (not optional))
+        bad = (abs(values) >= OVERLOAD) | (np.isnan(values) & (not optional))
         if bad.any():
             row = int(bad.argmax())
-            problem = f"holds '{cells[row]}'" if cells[row] else "is empty"
-            raise self.error(row, f"the column '{name}' {problem}; expected a finite number, below {_LARGEST:g}")
+            problem = f"holds '{cells[row]}', {LOST}" if cells[row] else "is empty"
+            raise self.error(row, f"the column '{name}' {problem}; expected a finite number")
         return self._judged(name, values)
 
     def _judged(self, name: str, values: Array) -> Array:
@@ -93,6 +92,12 @@ class Table:
             row = int(doubted.argmax())
             unit.check(f"{self.path}, line {self.lines[row]}, {name}", values[row].item())
         return values
+
+    def warn_of_unused(self, used: Sequence[str]) -> None:
+        """Warn of further columns of numbers, which may be an uncertainty or a correction. Remarks are harmless."""
+        numeric = re.compile(r"[-+]?[\d.,]+([eE][-+]?\d+)?").fullmatch
+        if spare := [name for name, cells in self.columns.items() if name not in used and any(map(numeric, cells))]:
+            warn(f"{self.path}: the columns {', '.join(name[:40] for name in spare[:12])} are not used")
 
     def complex_numbers(self, name: str) -> Complex:
         return self._judged(name, self.numbers(f"{name}_re") + 1j * self.numbers(f"{name}_im"))

@@ -8,14 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import Array, InputError, as_pairs
+from ...engine import Array, InputError, as_pairs, warn
 from ..files.limits import COLUMNS, POINTS
-from .numbers import floats, split_numbers
+from .numbers import LOST, floats, split_numbers
 
 _TYPES = {"int": "int", "integer": "int", "0": "int", "real": "real", "1": "real", "": "real"}
 _TYPES |= {"string": "string", "2": "string", "complex": "complex", "3": "complex"}
 _NOTE = "! muf "
 _KEYWORD = re.compile(r"(VAR|BEGIN|END|REM)(<>)?(?:[\s;]+|$)", re.IGNORECASE)
+_OPTION_LINE = re.compile(r"#\s*(ac\s*\(\s*)?[kmg]?hz\b", re.IGNORECASE)
 
 Lines = Iterator[tuple[int, str]]
 
@@ -25,7 +26,8 @@ class Block:
     """The columns between one BEGIN and its END, and the variables that stand before them.
 
     `types` holds each column's type by its title, `notes` what muf wrote in comments before the block, and `options`
-    the number and the text of its option line, if it has one.
+    the number and the text of its option line, if it has one. A lost reading is NaN, and `lost` holds the line and the
+    text of the first.
     """
 
     path: Path
@@ -36,6 +38,12 @@ class Block:
     options: tuple[int, str] | None = None
     types: dict[str, str] = field(default_factory=dict)
     columns: dict[str, Array] = field(default_factory=dict)
+    lost: tuple[int, str] | None = None
+
+    def refuse_lost(self) -> None:
+        if self.lost:
+            line, token = self.lost
+            raise InputError(f"{self.path}, line {line}: found '{token[:40]}', {LOST}; expected a finite number")
 
     def error(self, problem: str) -> InputError:
         return InputError(f"{self.path}, line {self.line}: the block {self.name[:40]} {problem}")
@@ -129,7 +137,11 @@ def _body(block: Block, lines: Lines) -> list[tuple[int, list[str]]]:
                 raise block.error("holds no data" if block.types else "has no line of titles, which starts with %")
             return rows
         if content[0] == "#":
-            block.options = line, content[1:]
+            if block.options and _OPTION_LINE.match(f"#{block.options[1]}"):
+                if _OPTION_LINE.match(content) and content[1:].lower().split() != block.options[1].lower().split():
+                    raise InputError(f"{block.path}, line {line}: this option line differs from the one above it")
+            else:
+                block.options = line, content[1:]
         elif content[0] != "%":
             rows.append((line, _tokens(content)))
         elif rows:
@@ -160,7 +172,11 @@ def _fill(block: Block, rows: Sequence[tuple[int, list[str]]]) -> Block:
     if filled:
         raise InputError(f"{block.path}, line {start}: found {filled} values for this row; expected {width}")
     POINTS.check(len(tokens) // width, block.path)
-    numbers = None if "string" in block.types.values() else floats(tokens, lines, block.path).reshape(-1, width)
+    numbers = None
+    if "string" not in block.types.values():
+        numbers = floats(tokens, lines, block.path, allow_lost=True).reshape(-1, width)
+        if not (finite := np.isfinite(numbers)).all():
+            block.lost = lines[finite.argmin()], tokens[finite.argmin()]
 
     def column(at: int) -> Array:
         return floats(tokens[at::width], lines[at::width], block.path) if numbers is None else numbers[:, at]
@@ -170,7 +186,8 @@ def _fill(block: Block, rows: Sequence[tuple[int, list[str]]]) -> Block:
         if kind == "string":
             block.columns[title] = np.array(tokens[place::width])
         else:
-            block.columns[title] = column(place) + 1j * column(place + 1) if kind == "complex" else column(place)
+            with np.errstate(invalid="ignore"):
+                block.columns[title] = column(place) + 1j * column(place + 1) if kind == "complex" else column(place)
         place += 1 + (kind == "complex")
     return block
 
@@ -236,6 +253,8 @@ def read_blocks(text: str, path: Path) -> list[Block]:
                 raise block.error("is a template with no records below it; is the file cut short?")
             blocks += new_blocks
             variables, declared = {}, []
+        elif _OPTION_LINE.match(content):
+            warn(f"{path}, line {line}: this option line stands outside a block, and is not used")
         elif content[0] != "#" and (blocks or variables or declared):  # a title may stand above everything
             raise InputError(f"{path}, line {line}: found '{content[:40]}' outside a block; expected VAR or BEGIN")
     if variables or declared or not blocks:

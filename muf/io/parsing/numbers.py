@@ -10,6 +10,15 @@ import numpy as np
 
 from ...engine import InputError, Real, warn
 
+# SCPI instruments write 9.91E37 for a reading that is no number, and 9.9E37 for an overload; others write 3.4E38.
+OVERLOAD = 9e37
+LOST = "which marks a lost reading or an overload"
+
+
+def without_overloads(numbers: Real) -> Real:
+    """A copy, with NaN for each overload value. Minus infinity stays, as in dB it is an exact zero."""
+    return np.where((np.abs(numbers) >= OVERLOAD) & (numbers != -np.inf), np.nan, numbers)
+
 
 def number(token: str, path: Path, line: int) -> float:
     try:
@@ -84,26 +93,28 @@ def _looks_short(earlier: list[str], last: str) -> bool:
         return False
 
 
-def floats(tokens: Sequence[str], lines: Sequence[int], path: Path) -> Real:
-    """Finite numbers, from tokens that stand on these lines."""
+def floats(tokens: Sequence[str], lines: Sequence[int], path: Path, allow_lost: bool = False) -> Real:
+    """Finite numbers, from tokens that stand on these lines. With `allow_lost`, a lost reading is NaN."""
     try:
         values = np.array(tokens, float) if "_" not in "".join(tokens) else None
     except ValueError:
         values = None
     if values is None:
         values = np.array([number(token, path, line) for token, line in zip(tokens, lines, strict=True)])
-    if (bad := ~(np.abs(values) < 1e150)).any():
+    if allow_lost:
+        return without_overloads(values)
+    if (bad := ~(np.abs(values) < OVERLOAD)).any():
         at = int(bad.argmax())
-        raise InputError(f"{path}, line {lines[at]}: found '{tokens[at][:40]}'; expected a finite number")
+        raise InputError(f"{path}, line {lines[at]}: found '{tokens[at][:40]}', {LOST}; expected a finite number")
     return values
 
 
-def row_of_floats(content: str, count: int, path: Path, line: int) -> Real:
-    """The finite numbers of a line that must have `count` of them."""
+def row_of_floats(content: str, count: int, path: Path, line: int, allow_lost: bool = False) -> Real:
+    """The `floats` of a line that must have `count` of them."""
     tokens = split_numbers(content)
     if len(tokens) != count:
         raise InputError(f"{path}, line {line}: found {len(tokens)} numbers; expected {count}")
-    return floats(tokens, [line] * count, path)
+    return floats(tokens, [line] * count, path, allow_lost)
 
 
 def ports_in_width(width: int, numbers: int) -> int | None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ...engine import InputError, suggestion, warn
-from ..files.limits import FILE_BYTES
+from ..files.limits import FILE_BYTES, LINES
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -92,8 +92,21 @@ def _as_windows(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("muf-windows", _as_windows)
 
 
+def _check_lines(path: Path) -> None:
+    """Count a large file's lines piece by piece, since parsing takes many times the memory of the text."""
+    with _opening(path) as file:
+        if FILE_BYTES.check(os.fstat(file.fileno()).st_size, path) <= LINES.most:
+            return
+        line_feeds = returns = 0
+        while piece := file.read(1 << 20):
+            line_feeds += piece.count(b"\n")
+            returns += 0 if line_feeds else piece.count(b"\r")
+    LINES.check(line_feeds or returns, path)
+
+
 def _decode(path: Path) -> tuple[str, str]:
     """The text; and if its encoding is a guess, a sentence that says so."""
+    _check_lines(as_stored(path))
     data, guess = read_bytes(path), ""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and len(data) > 3 and data[:200].count(0) > len(data[:200]) / 3:

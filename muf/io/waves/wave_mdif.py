@@ -15,6 +15,7 @@ from ...rf.reference import Reference
 from ...rf.waves import Waves
 from ..backend import Format, Source, sniff_mdif
 from ..files.limits import HARMONICS, PORTS
+from ..networks.impedances import warn_of_impedance
 from ..parsing.mdif import Block, check_alike
 from ..parsing.options import SCALES, Options, positions_at
 
@@ -232,6 +233,8 @@ def _read(source: Source) -> Waves:
         raise header.error("has several rows or is there twice; expected one row")
     check_alike(blocks)
     blocks = [blocks[place] for place in positions_at([block.variables for block in blocks], options.at, path)]
+    for block in (*headers, *blocks):
+        block.refuse_lost()
     head = blocks[0]
     roles, title = _roles(head, options), next(iter(head.columns))
     for block in blocks:
@@ -275,7 +278,11 @@ def _read(source: Source) -> Waves:
     waves = [wave.assign_coords(harmonic=numbers[rows].astype(int)) for wave in (scaled.a, scaled.b)]
     dc = [Quantity(xr.DataArray(readings, along | {"supply": supplied}, ("state", "supply"))) for readings in supplies]
     v_dc, i_dc = dc or (None, None)
-    return Waves(waves[0], waves[1], v_dc, i_dc, _reference(header, blocks, len(ports)), str(path))
+    reference = _reference(header, blocks, len(ports))
+    in_header = header.columns if header else {}
+    others = {name: values for name, values in (in_header | labels).items() if name.lower() not in names}
+    warn_of_impedance(others, path, reference.ohms or 50)
+    return Waves(waves[0], waves[1], v_dc, i_dc, reference, str(path))
 
 
 FORMAT = Format(

@@ -24,6 +24,7 @@ from ...rf.waves import DIMS, Waves
 from ..backend import Format, Source, Target, Writer, by_titles
 from ..files import atomic
 from ..files.limits import HARMONICS, PORTS
+from ..networks.impedances import warn_of_impedance
 from ..parsing.delimited import Table, as_cell, read_table
 
 REQUIRED = ("state", "freq_hz", "harmonic", "port", "a_re", "a_im", "b_re", "b_im")
@@ -104,6 +105,7 @@ def _label(table: Table, name: str, rows: Index) -> Array:
     if name.lower().replace("_", "").replace(" ", "") in ("vdc", "idc"):
         warn(f"{table.path}: the column '{name}' is read as a label; DC readings are named v_dc and i_dc")
     values = table.labels(name)[rows]
+    warn_of_impedance({name: values}, table.path)
     differs = values != values[:, :1, :1]
     if differs.any():
         row = rows[differs][0]

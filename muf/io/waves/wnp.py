@@ -6,6 +6,7 @@
 import re
 import struct
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -14,12 +15,13 @@ from ...engine import Array, InputError, Real, from_pairs, solve, warn
 from ...rf import grids
 from ...rf.readings import WaveSweep
 from ...rf.reference import Reference
-from ...rf.sparameters import SParameters
+from ...rf.sparameters import LARGEST_RATIO, SParameters
 from ...rf.waves import Waves
 from ..backend import Clue, Evidence, Format, Source
 from ..files.limits import HARMONICS, POINTS, PORTS
-from ..parsing.numbers import NumberLine, check_last_number, is_title, number, ports_in_width, split_numbers
+from ..parsing.numbers import OVERLOAD, NumberLine, check_last_number, is_title, number, ports_in_width, split_numbers
 from ..parsing.options import Options
+from ..parsing.sweeps import first_readings, mark_lost
 from ..parsing.text import read_bytes
 
 _TWO_PORT_WIDTH = 17  # the frequency, and Re and Im of a and b at two ports, for each of two driven ports
@@ -66,30 +68,33 @@ def _table(rows: Sequence[NumberLine], width: int, text: str, path: Path) -> tup
     return np.array(values), [f"line {row.line}" for row in joined]
 
 
-def _frequencies_and_readings(values: Real, places: Sequence[str], path: Path, options: Options) -> tuple[Real, Array]:
-    """The frequencies in Hz, and the complex readings (frequency, column). One that is not finite becomes NaN."""
+def _frequencies_and_readings(
+    values: Real, places: Sequence[str], path: Path, options: Options, largest: float = LARGEST_RATIO
+) -> tuple[Real, Array, list[str]]:
+    """The frequencies in Hz, the complex readings (frequency, column) with NaN for lost ones, and their places."""
+    with np.errstate(all="ignore"):
+        freq_hz = values[:, 0] * options.hertz("ghz")
+    kept = first_readings(freq_hz, lambda point: f"{path}, {places[point]}")
+    values, freq_hz, kept_places = values[kept], freq_hz[kept], list(compress(places, kept))
     ghz = values[:, 0]
     with np.errstate(invalid="ignore"):
-        wrong = ~((ghz >= 0) & (ghz < 1e200) & (np.diff(ghz, prepend=-1) > 0))
+        wrong = ~((ghz >= 0) & (ghz < OVERLOAD) & (np.diff(ghz, prepend=-1) > 0))
     if wrong.any():
         at = int(wrong.argmax())
-        raise InputError(f"{path}, {places[at]}: the frequency is {ghz[at]:.12g}; expected rising frequencies")
-    bad = ~np.isfinite(values).all(axis=1)
-    if bad.any():
-        warn(f"{path}, {places[int(bad.argmax())]}: a reading is not a number; {bad.sum()} frequencies are lost")
-    pairs = np.where(np.isfinite(values), values, np.nan)[:, 1:].reshape(len(values), -1, 2)
-    return ghz * options.hertz("ghz"), from_pairs(pairs)
+        raise InputError(f"{path}, {kept_places[at]}: the frequency is {ghz[at]:.12g}; expected rising frequencies")
+    readings = from_pairs(np.where(np.isfinite(values), values, np.nan)[:, 1:].reshape(len(values), -1, 2))
+    return freq_hz, mark_lost(freq_hz, readings, lambda point: f"{path}, {kept_places[point]}", largest), kept_places
 
 
 def _waves(values: Real, places: Sequence[str], ports: int, path: Path, options: Options) -> WaveSweep | Waves:
     """The raw waves of a sweep; or absolute waves, if the options give a scale or a fundamental."""
-    freq_hz, numbers = _frequencies_and_readings(values, places, path, options)
-    waves = numbers.reshape(len(values), ports, ports, 2)  # frequency, driven port, port, wave
+    freq_hz, numbers, places = _frequencies_and_readings(values, places, path, options, OVERLOAD)
+    waves = numbers.reshape(len(freq_hz), ports, ports, 2)  # frequency, driven port, port, wave
     if options.scale or options.fundamental:
         return _absolute(freq_hz, waves, path, options)
     a, b = waves.swapaxes(1, 2)[..., 0], waves.swapaxes(1, 2)[..., 1]
     with np.errstate(all="ignore"):
-        undriven = (np.linalg.slogdet(np.nan_to_num(a))[0] == 0) & np.isfinite(values).all(axis=1)
+        undriven = (np.linalg.slogdet(np.nan_to_num(a))[0] == 0) & np.isfinite(numbers).all(axis=1)
     if undriven.any():
         warn(
             f"{path}, {places[undriven.argmax()]}: the incident waves do not drive each port in turn; "
@@ -148,7 +153,7 @@ def _read_wnp(source: Source) -> WaveSweep | Waves:
 
 def _switch(values: Real, places: Sequence[str], path: Path, options: Options) -> SParameters:
     """Switch terms as a two-port, with the forward term as S21 and the reverse term as S12."""
-    freq_hz, numbers = _frequencies_and_readings(values[:, :5], places, path, options)
+    freq_hz, numbers, _ = _frequencies_and_readings(values[:, :5], places, path, options)
     s = np.zeros((len(freq_hz), 2, 2), complex)
     s[:, 0, 1], s[:, 1, 0] = numbers.T
     return SParameters.from_arrays(freq_hz, s, source=str(path))
@@ -203,8 +208,8 @@ def _read_binary(source: Source) -> SParameters | WaveSweep | Waves:
     if wave_ports:
         return _waves(values, places, ports, path, options)
     options.only(["unit"], path, "a file of S-parameters")
-    freq_hz, numbers = _frequencies_and_readings(values, places, path, options)
-    s = numbers.reshape(rows, ports, ports)
+    freq_hz, numbers, _ = _frequencies_and_readings(values, places, path, options)
+    s = numbers.reshape(-1, ports, ports)
     reference = Reference("50 ohm, as the file says", ohms=(50.0,))
     return SParameters.from_arrays(
         freq_hz, s.swapaxes(1, 2) if ports == 2 else s, reference=reference, source=str(path)

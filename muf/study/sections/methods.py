@@ -57,20 +57,24 @@ class Line(Section):
     mismatch: Noise | None = None
 
 
-class Reflect(Section):
-    measured: MeasuredFiles
+class Reflect(Measured):
     estimate: ComplexRatio
     offset: PlaneOffset = Value(0.0)
     asymmetry: Noise = 0.0
 
 
-def _files_by_name(tables: dict[str, Line | Reflect], key: str, noise: float | None) -> Files:
+def _files_by_name(tables: dict[str, Line], key: str, noise: float | None) -> Files:
     return ((f"{key}.{name}", table.measured, noise) for name, table in tables.items())
+
+
+def _reflects_files(reflects: dict[str, Reflect], key: str, noise: float | None) -> Files:
+    for name, reflect in reflects.items():
+        yield from reflect.files(f"{key}.{name}", noise)
 
 
 class MultilineTrl(Switched):
     lines: Annotated[dict[str, Line], Measurements(_files_by_name)]
-    reflects: Annotated[dict[str, Reflect], Measurements(_files_by_name)]
+    reflects: Annotated[dict[str, Reflect], Measurements(_reflects_files)]
     ereff: Annotated[Value, Number(units.EFFECTIVE_PERMITTIVITY, "complex")] | None = None
     shift: Annotated[list[PlaneOffset], Field(min_length=1, max_length=2), OneOrMore()] = [Value(0.0)]
     line_impedance: Annotated[Value, Number(units.OHM, "real or complex")] | None = None
@@ -104,7 +108,8 @@ class MultilineTrl(Switched):
         lines = [self._line(context, name, line) for name, line in self.lines.items()]
         reflects, estimates = [], {"ereff": self.ereff}
         for name, reflect in self.reflects.items():
-            measured = context.network(f"reflects.{name}", name)
+            key = f"reflects.{name}"
+            measured = context.network(key, name) if reflect.measured else reflect.read(context, key, name)
             reflects.append(
                 multiline.Reflect(measured, reflect.estimate.value, reflect.offset.value, reflect.asymmetry)
             )
@@ -223,10 +228,12 @@ class ErrorNetwork(Switched):
 
 
 METHODS = {
-    "multiline-trl": Entry(multiline.multiline_trl, MultilineTrl, renamed={"cutoff_hz": "cutoff"}),
+    "multiline-trl": Entry(
+        multiline.multiline_trl, MultilineTrl, renamed={"cutoff_hz": "cutoff"}, other_names=("trl",)
+    ),
     "one-port": Entry(one_port),
     "solt": Entry(solt, renamed={"reflections": "standards"}),
-    "unknown-thru": Entry(unknown_thru, UnknownThru, renamed={"reflections": "standards"}),
+    "unknown-thru": Entry(unknown_thru, UnknownThru, renamed={"reflections": "standards"}, other_names=("solr",)),
     "lrm": Entry(lrm, Lrm),
     "rtl": Entry(rtl, Rtl),
     "error-network": Entry(error_network, ErrorNetwork),

@@ -3,9 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from ....engine import Quantity
-from ....rf.sparameters import SParameters
+import numpy as np
+import xarray as xr
+
+from ....engine import InputError, Quantity
+from ....rf.sparameters import PORTS, SParameters, converted
 from ...kit import KitStandard
+from ...standards import raw_reflection, reflection_on_grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,9 @@ class Line:
     length: float | Quantity | KitStandard
     mismatch: float = 0.0
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "measured", converted(self.measured))
+
 
 @dataclass(frozen=True, eq=False)
 class Reflect:
@@ -48,8 +55,8 @@ class Reflect:
 
     Attributes
     ----------
-    measured : SParameters
-        The raw two-port.
+    measured : SParameters or a pair of SParameters
+        The raw two-port, or the pair (on port 1, on port 2).
     estimate : complex
         The reflection, to within 90 degrees at the lowest frequency where the lines are well conditioned.
     offset : float
@@ -77,6 +84,22 @@ class Reflect:
     estimate: complex = -1
     offset: float = 0.0
     asymmetry: float = 0.0
+
+    def __post_init__(self) -> None:
+        measured = converted(self.measured)
+        object.__setattr__(self, "measured", _as_two_port(measured) if isinstance(measured, tuple) else measured)
+
+
+def _as_two_port(pair: tuple[SParameters, SParameters]) -> SParameters:
+    """The reflect on port 1 and the reflect on port 2, as one reading that transmits nothing."""
+    if len(pair) != 2:
+        raise InputError(f"a reflect has {len(pair)} readings; expected a two-port, or one reading for each port")
+    first = raw_reflection(pair[0], 1)
+    s11, s22 = (reflection_on_grid(pair, port, first, both=False) for port in (1, 2))
+    s = sum(
+        value * xr.DataArray(np.diag(place), dims=PORTS) for value, place in zip((s11, s22), np.eye(2), strict=True)
+    )
+    return SParameters.from_arrays(first.freq_hz, s, source=f"{first.source} and {pair[1].source}")
 
 
 def kit_standards(lines: Sequence[Line]) -> list[KitStandard]:
