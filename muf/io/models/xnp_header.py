@@ -106,7 +106,7 @@ def read_header(source: Source) -> tuple[Header, list[Block]]:
             warn(f"{path}: the variable {name[:40]} names a port and a harmonic, but is no known load or wave")
     if fixed := _fixed_conditions(source, data[0]):
         data = [replace(block, variables=block.variables | fixed) for block in data]
-    with_waves = {int(name[1]) for title in data[0].columns if (name := re.match(r"FB_(\d{1,4})_", title.upper()))}
+    with_waves = {int(wave[1]) for title in data[0].columns if (wave := re.match(r"FB_(\d{1,4})_", title.upper()))}
     if not (rf_ports := [port for port in range(1, ports + 1) if port in with_waves]):
         raise data[0].error("has no column of a large wave, such as FB_2_1")
     if rf_ports[0] != 1:

@@ -197,7 +197,7 @@ def _read(source: Source) -> SParameters | dict[str, SParameters]:
                 raise InputError(f"{path}, line {start[0]}: {name} has {len(rows)} rows; expected {math.prod(shape)}")
             if form in _CITI_FORMS:
                 pairs = _pairs(rows, path)
-                values = complex_from(pairs[:, 0], pairs[:, 1], _CITI_FORMS[form])
+                values: Array = complex_from(pairs[:, 0], pairs[:, 1], _CITI_FORMS[form])
             elif form == "MAG" and (_UNCERTAINTY.fullmatch(name) or PORT_OHMS.fullmatch(name)):
                 values = floats([content.replace(",", ".") for _, content in rows], [line for line, _ in rows], path)
             elif any(pattern.fullmatch(name) for pattern in (ELEMENT, _UNCERTAINTY, PORT_OHMS)):

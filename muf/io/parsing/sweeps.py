@@ -16,7 +16,7 @@ def mark_lost(freq_hz: Real, readings: Complex, place: Place, largest: float = L
     """The readings (frequency, ...), with NaN and a warning for those that are no number or above `largest`."""
     with np.errstate(all="ignore"):
         lost = ~(np.abs(readings) < largest)
-    if (points := lost.reshape(len(lost), -1).any(axis=1)).any():
+    if (points := np.asarray(lost.reshape(len(lost), -1).any(axis=1))).any():
         warn(
             f"{place(int(points.argmax()))}: a reading is not a number, or is an instrument's overload value; "
             f"{points.sum()} frequencies are lost ({grids.bands(freq_hz, points)})"
