@@ -20,6 +20,7 @@ from .signs import gaps
 
 Figure = Callable[..., Array]
 
+_MIXED = (*PORTS, "term", "direction", "load", "wave")  # the dimensions that a figure may use up
 _COVERAGE = 3  # standard uncertainties
 _LEAST_SHARE = 0.2  # of the frequencies, so that a few bad points blame no standard
 _LEAST_READING = 1e-4  # smaller ones, as of a load that is corrected already, may round to zero
@@ -37,13 +38,9 @@ _LONG_SWEEP = 20  # frequencies
 _NOT_COVERED = "The uncertainty does not cover this"
 
 
-def _evaluated(figure: Figure, operands: Sequence[Quantity]) -> Quantity:
-    with np.errstate(all="ignore"):
-        return apply(figure, *operands, mixes=[*PORTS, "term", "direction", "load", "wave"])
-
-
 def _nominal(figure: Figure, operands: Sequence[Quantity]) -> Array:
-    return _evaluated(figure, [Quantity(operand.nominal) for operand in operands]).nominal.values
+    with np.errstate(all="ignore"):
+        return figure(*(operand.nominal.transpose(..., *_MIXED, missing_dims="ignore").values for operand in operands))
 
 
 def _size(figure: Figure, operands: Sequence[Quantity]) -> Real:
@@ -53,7 +50,8 @@ def _size(figure: Figure, operands: Sequence[Quantity]) -> Real:
 
 
 def _uncertainty(figure: Figure, operands: Sequence[Quantity]) -> Real:
-    u = _evaluated(figure, operands).u()
+    with np.errstate(all="ignore"):
+        u = apply(figure, *operands, mixes=_MIXED).u()
     return (u.max("part") if "part" in u.dims else u).values
 
 
