@@ -105,3 +105,13 @@ def test_iterate_takes_complex_unknowns_and_gives_up_on_a_row_that_diverges():
 )
 def test_where_iterate_stops(options, expected):
     assert iterate(lambda x, _: x / 2, np.ones((1, 1)), tolerance=0.2, most_steps=9, **options).roots == expected
+
+
+def test_newton_stops_at_the_rounding_error_of_the_equations():
+    squares = np.linspace(2, 9, 50)[None, :, None]
+
+    def coarse(x):
+        """It is never zero, as its values lie halfway between steps of 1e-10."""
+        return (np.floor((x**2 - squares) * 1e10) + 0.5) / 1e10
+
+    np.testing.assert_allclose(system_of(coarse).newton(np.ones_like(squares)), np.sqrt(squares), rtol=1e-9)
