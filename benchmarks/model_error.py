@@ -2,6 +2,7 @@
 
 Words choose rows: data sets, families, and "clean" or "noisy". Words of one kind add up, and other kinds narrow
 the choice. A word also chooses the names that continue it with a slash, as "cardiff" does "cardiff/3".
+It fails if a row misses its targets; with --control, it fails unless some row holds the truth too rarely.
 MUF_REFERENCE_DATA names the reference data, and MUF_SPICE_CACHE a folder that keeps ngspice's results.
 """
 
@@ -27,6 +28,7 @@ from support import spice_devices
 NOISE = 1e-4  # in sqrt(W), on the real and the imaginary part of every wave
 # Noise drowns the reference data's tones at port 1, and at low drive those at port 2. "strong-tones" keeps the rest.
 STRONG_TONES_DBM, STRONG_TONES = -7, ("A21", "A22", "A23")
+LEAST_COVERAGE, MOST_WIDTH = 0.9, 3
 METRICS = ("pout_dbm", "pae_pct")
 FAMILIES: dict[str, Callable[..., Any]] = {
     "cardiff/auto": muf.fit_cardiff,
@@ -77,6 +79,14 @@ class Row:
     def width(self, metric: str) -> float:
         """The rms standard uncertainty over the rms error."""
         return self.rms(f"{metric} u") / self.rms(f"{metric} error")
+
+    @property
+    def holds(self) -> bool:
+        return all(self.coverage(metric) >= LEAST_COVERAGE for metric in METRICS)
+
+    @property
+    def is_tight(self) -> bool:
+        return all(self.width(metric) <= MOST_WIDTH for metric in METRICS)
 
     def __str__(self) -> str:
         title = f"{self.data_set:<20}{self.family:<17}{self.noise:<6}"
@@ -263,13 +273,20 @@ def main() -> None:
     except ValueError as error:
         parser.error(str(error))
     print(HEADER)
-    tables = {}
+    tables, judged = {}, []
     for choice in choices:
         row = run_row(*choice, options.samples, options.control, options.points is not None, options.seed)
         print(row, flush=True)
         tables[choice] = row.points
+        if not row.refusal:
+            judged.append(row)
     if options.points and tables:
         pd.concat(tables, names=["data_set", "family", "noise", "point"]).to_csv(options.points)
+    missing, wide = sum(not row.holds for row in judged), sum(not row.is_tight for row in judged)
+    print(
+        f"Of {len(judged)} rows, {missing} hold under {LEAST_COVERAGE:.0%} and {wide} are over {MOST_WIDTH} times too wide."
+    )
+    sys.exit(bool(not missing if options.control else missing or wide))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ def private_names(tree):
             defined.add(node.id)
         elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
             defined.add(node.attr)
-        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "super()"):
+        elif isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls", "super()", "os"):
             taken.add(node.attr)
         elif isinstance(node, ast.ImportFrom):
             taken.update(alias.name for alias in node.names)

@@ -371,7 +371,7 @@ def _through_receivers(
         raise InputError(f"full_scale is {receivers.full_scale}; expected the positive size of a reading")
     # For each field of the measurement: the wave that its receivers read, and the dimension of their ports.
     fields = {"s": ("b", "to_port")} if isinstance(raw, SParameters) else {"a": ("a", "port"), "b": ("b", "port")}
-    changed = {}
+    changed: dict[str, Any] = {}
     for field, (wave, dim) in fields.items():
         reading = getattr(raw, field)
         zero = xr.zeros_like(reading.nominal, dtype=float)

@@ -83,7 +83,8 @@ def respond_to_trials(devices: Respond, waves: Complex) -> Response:
         return devices(waves)
     trials, batch, cases = waves.shape[:3]
     response = devices(waves.swapaxes(0, 1).reshape(batch, trials * cases, *waves.shape[3:]))
-    return Response(*(part.reshape(batch, trials, cases, *part.shape[2:]).swapaxes(0, 1) for part in response))
+    parts: list[Array] = [part.reshape(batch, trials, cases, *part.shape[2:]).swapaxes(0, 1) for part in response]
+    return Response(*parts)
 
 
 def loop_gains_of(jacobian: Real, wanted: Array | bool = True) -> Complex:

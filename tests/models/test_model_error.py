@@ -97,13 +97,14 @@ def test_the_best_load_lies_in_its_region():
 
 @pytest.mark.parametrize("fit", [muf.fit_cardiff, muf.fit_pade, muf.fit_load_dependent_x])
 def test_below_the_lowest_drive_the_gain_goes_smoothly_to_its_small_signal_limit(fit):
-    drives = np.r_[-60, np.arange(-12, -7.9, 0.1)]
+    drives = np.r_[-60, np.arange(-11, -7.99, 0.025)]
     with muf.settings(samples=0), pytest.warns(muf.MufWarning, match="outside the fitted range"):
         pout = pout_dbm(fit(load_pull(np.arange(-9.0, -1, 2)), group_by="level"), drives, [0.1])[0]
     error = pout - true_pout_dbm(drives, [0.1])[0]
     assert abs(error.nominal[0]) < 2 * error.budget("origin")["interpolation"][0]
-    bends = [abs(np.diff(curve[1:], 2)).max() for curve in (pout.nominal.values, true_pout_dbm(drives, [0.1])[0])]
-    assert bends[0] < 2 * bends[1]
+    # With a quarter of the step, a second difference falls 16 times on a smooth curve, and only 4 times at a kink.
+    fine, coarse = (abs(np.diff(pout.nominal.values[1::stride], 2)).max() for stride in (1, 4))
+    assert fine < coarse / 10
 
 
 def test_a_cubic_device_reaches_its_small_signal_gain_exactly():

@@ -41,7 +41,7 @@ def _left_out_drives(evaluator: Evaluator, table: list[Real], probes: Complex, n
     for point in points if len(points) > 1 else ():
         others = np.delete(points, point)
         with np.errstate(all="ignore"):
-            kept, left_out = (_outputs(evaluator, table, nodes, probes[point]) for nodes in (point[None], others))
+            kept, left_out = (_outputs(evaluator, table, nodes, probes[point]) for nodes in (np.array([point]), others))
         squares[point] = by_channel(np.nan_to_num(left_out - kept) ** 2, wave_count)
         nearest = np.clip(axis[point], *interpolation.reach(axis[None, others]))
         nodes, weights = interpolation.weights_at(axis[None, others], nearest, min(evaluator.stencil_size, len(others)))

@@ -83,7 +83,7 @@ class Tabulated(Biased, Result):
             evaluator = self._evaluator(sweep, self.coefficients.isel(point=sweep), self.drive.isel(point=sweep))
             table = self._nominal_table(sweep)
             sizes.append(sizes_of_sweep(residuals, states, sweep, evaluator, table, setting, position))
-        identity = identity_of(f"{self.family} {self.coefficients.shape}", measured.a, measured.b)
+        identity = identity_of(f"{getattr(self, 'family', '')} {self.coefficients.shape}", measured.a, measured.b)
         return replace(self, model_error=ModelError(identity, tuple(sizes)))
 
     def _setting(self, sweep: Index) -> dict[str, Any]:

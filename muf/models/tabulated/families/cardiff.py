@@ -85,6 +85,8 @@ class Cardiff(LoadModel):
         How well it predicts states that were left out of the fit.
     unexplained : xarray.DataArray or None
         The standard deviation (point, output) of one state about the model that no declared noise explains.
+    between : dict of str to float
+        The values that `at` chose between measured ones. The coefficients are still those of the measured values.
     model_error : ModelError or None
         The sizes of the model's own error, which its predictions hold. None if they leave it out.
     family : str
