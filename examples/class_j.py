@@ -31,18 +31,18 @@ def measure(drive_dbm, loads):
 drives = np.repeat(DRIVE_DBM + np.array([-0.4, 0, 0.4]), 250)
 scatter = np.sqrt(random.uniform(size=(len(drives), 2))) * np.exp(2j * np.pi * random.uniform(size=(len(drives), 2)))
 a, b, current = measure(drives, class_j(random.uniform(-1.2, 1.2, len(drives))) * [1, 0] + scatter * [0.15, 1])
-a, b = (1.01**0.5 * one + NOISE * (random.normal(size=(*one.shape, 2)) @ [1, 1j]) for one in (a, b))
+a, b = (1.01**0.5 * wave + NOISE * (random.normal(size=(*wave.shape, 2)) @ [1, 1j]) for wave in (a, b))
 
 with muf.settings(samples=200, seed=1):
     scale = muf.normal("power meter", 1, u=0.012, origin="power calibration") ** 0.5
-    supplies = [np.outer(one, [0, 1]) for one in (np.full(len(drives), device.supply_v), current)]
+    supplies = [np.outer(reading, [0, 1]) for reading in (np.full(len(drives), device.supply_v), current)]
     waves = muf.Waves.from_arrays(1e9, scale * a, scale * b, *supplies, labels={"drive_dbm": drives})
     model = muf.fit_cardiff(waves, inputs=["A21", "A22"], order=4, group_by="drive_dbm")
 
 alphas = np.linspace(-1, 1, 5)
 loads = class_j(alphas)
 space = muf.simulate_chain(
-    [model], DRIVE_DBM, loads={f"{x:g}": list(one) for x, one in zip(alphas, loads, strict=True)}
+    [model], DRIVE_DBM, loads={f"{x:g}": list(load) for x, load in zip(alphas, loads, strict=True)}
 )
 a, b, current = measure(DRIVE_DBM, loads)
 truth = 100 * (abs(b[:, 0, 1]) ** 2 - abs(a[:, 0, 1]) ** 2) / (device.supply_v * current)

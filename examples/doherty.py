@@ -17,7 +17,7 @@ bench, random, NOISE = Doherty(), np.random.default_rng(1), 2e-5
 
 def model_of(name, meter):
     levels, a, b, current = bench.load_pull(name, np.arange(-11, 4.1, 0.5))
-    a, b = (one + NOISE * (random.normal(size=(*one.shape, 2)) @ [1, 1j]) for one in (a, b))
+    a, b = (wave + NOISE * (random.normal(size=(*wave.shape, 2)) @ [1, 1j]) for wave in (a, b))
     supplies = np.tile([0, 10.0], (len(a), 1)), np.outer(current, [0, 1])
     waves = muf.Waves.from_arrays(1e9, meter * a, meter * b, *supplies, labels={"level": levels})
     waves = replace(waves, reference=waves.reference.at(50))

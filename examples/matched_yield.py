@@ -13,7 +13,7 @@ from muf.bench.transistor import Transistor, rings
 
 device, random, NOISE = Transistor(peak_a=0.72, knee_v=2.0), np.random.default_rng(1), 2e-5
 levels, a, b, current = device.load_pull(np.linspace(-1.5, 1, 6), rings(-1 / 3, 0.24, 4))
-a, b = (one + NOISE * (random.normal(size=(*one.shape, 2)) @ [1, 1j]) for one in (a, b))
+a, b = (wave + NOISE * (random.normal(size=(*wave.shape, 2)) @ [1, 1j]) for wave in (a, b))
 supplies = np.tile([0, device.supply_v], (len(a), 1)), np.outer(current, [0, 1])
 
 with muf.settings(samples=1000, seed=1):
@@ -29,12 +29,12 @@ with muf.settings(samples=1000, seed=1):
     }
 
 stage = muf.simulate(parts, drive_dbm=0, sweep={"C1.value": [2.5e-12, 2.8e-12, 3.2e-12, 3.5e-12]})
-found = muf.conformity(stage, {"power": Limit("pout_dbm", min=30.75), "pae": Limit("pae_pct", min=58)})
+conformity = muf.conformity(stage, {"power": Limit("pout_dbm", min=30.75), "pae": Limit("pae_pct", min=58)})
 
-joint = found.probabilities().query("limit == 'all'")
+joint = conformity.probabilities().query("limit == 'all'")
 print("The yield of a simulated stage")
 print(joint[["C1.value", "probability", "low", "high"]].to_string(index=False))
 best = joint.loc[joint["probability"].idxmax(), "C1.value"]
-origins = found.origins()
+origins = conformity.origins()
 print(f"What to improve, with C1 at {best * 1e12:g} pF")
 print(origins[origins["C1.value"] == best].drop(columns=["C1.value", "load"]).round(3).to_string(index=False))

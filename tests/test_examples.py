@@ -18,10 +18,10 @@ def test_the_main_example_finds_its_truth(tmp_path):
     assert all(MARK in path.read_text("utf-8")[:200] for path in tmp_path.rglob("*.*"))
     truth = pd.read_csv(tmp_path / "truth.csv", comment="#")
     for name in ("gain_db", "pae_pct"):
-        found = run["two_stages"][name][0]
-        assert (abs(found.nominal - truth[name].values) < 3 * found.u()).all()
-        assert (found.u() < 0.01 * found.nominal).all()
-    assert {"receiver noise", "repeatability", "power calibration", "model fit"} <= set(found.budget("origin").sources)
+        metric = run["two_stages"][name][0]
+        assert (abs(metric.nominal - truth[name].values) < 3 * metric.u()).all()
+        assert (metric.u() < 0.01 * metric.nominal).all()
+    assert {"receiver noise", "repeatability", "power calibration", "model fit"} <= set(metric.budget("origin").sources)
 
 
 @pytest.mark.slow
@@ -52,13 +52,13 @@ def test_the_circuit_examples_find_their_truth(tmp_path, name):
     truth = pd.read_csv(tmp_path / "truth.csv", comment="#").drop(columns="drive_dbm")
     for column in truth:
         if name == "yield":
-            found = run["stage"][column].sel({"C1.value": 127e-15})[0]
+            metric = run["stage"][column].sel({"C1.value": 127e-15})[0]
         else:
-            found = (run[name]["main.z_load"].real if column == "main_load_ohm" else run[name][column])[0]
+            metric = (run[name]["main.z_load"].real if column == "main_load_ohm" else run[name][column])[0]
         # The truth has the parts' nominal values, so their tolerances may not help.
-        budget = found.budget("origin")
-        u = np.sqrt(sum(budget[one] ** 2 for one in budget.sources if not one.startswith("tolerance")))
-        assert (abs(found.nominal - truth[column].values) < 3 * u).all(), column
+        budget = metric.budget("origin")
+        u = np.sqrt(sum(budget[origin] ** 2 for origin in budget.sources if not origin.startswith("tolerance")))
+        assert (abs(metric.nominal - truth[column].values) < 3 * u).all(), column
     if name == "doherty":
         assert truth["main_load_ohm"].iloc[[0, -1]].tolist() == pytest.approx([100, 50], abs=2.5)
 

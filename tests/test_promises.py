@@ -34,9 +34,9 @@ def stored(request, archives):
 
 def test_stored_files_give_the_figures_that_they_gave(stored):
     for file, expected in json.loads((stored / "expected.json").read_text("utf-8")).items():
-        found = freeze.figures(muf.load(stored / file))
+        actual = freeze.figures(muf.load(stored / file))
         for name, figures in expected.items():
-            np.testing.assert_allclose(found[name], figures, rtol=1e-5, atol=1e-9, err_msg=f"{file}: {name}")
+            np.testing.assert_allclose(actual[name], figures, rtol=1e-5, atol=1e-9, err_msg=f"{file}: {name}")
 
 
 def test_stored_inputs_still_pair_with_new_ones(stored):

@@ -23,7 +23,7 @@ MADE_BY_USERS = ("Bench", "Comb", "Device", "Joint", "Limit", "Line", "Part", "R
 def arguments(subject, function):
     """Each with its position, if it has one, and its default."""
     parameters = inspect.signature(function).parameters.values()
-    for position, parameter in enumerate(one for one in parameters if one.name != "self"):
+    for position, parameter in enumerate(each for each in parameters if each.name != "self"):
         if not parameter.name.startswith("_"):
             place = f"{position + 1}." if parameter.kind is parameter.POSITIONAL_OR_KEYWORD else ""
             yield f"{subject}()", place + str(parameter.replace(annotation=parameter.empty))
@@ -48,9 +48,14 @@ def python_names(pinned):
 def commands():
     for name, command in typer.main.get_command(app).commands.items():
         yield "muf", name
-        positional = [one for one in command.params if not one.opts[0].startswith("-")]
-        yield from ((f"muf {name}", f"{place}.{one.name}") for place, one in enumerate(positional, 1))
-        yield from ((f"muf {name}", flag) for one in command.params if one not in positional for flag in one.opts)
+        positional = [parameter for parameter in command.params if not parameter.opts[0].startswith("-")]
+        yield from ((f"muf {name}", f"{place}.{parameter.name}") for place, parameter in enumerate(positional, 1))
+        yield from (
+            (f"muf {name}", flag)
+            for parameter in command.params
+            if parameter not in positional
+            for flag in parameter.opts
+        )
 
 
 def words_of(schema):

@@ -37,8 +37,8 @@ def test_wafer_values(data, wafer, algorithm):
 def test_wafer_gamma(data, wafer):
     expected = pd.read_csv(data / "mtrl_wafer/expected_skrf_tug_gamma.csv")
     for name, parts in (("gamma", ("gamma_re_Np_per_m", "gamma_im_rad_per_m")), ("ereff", ("ereff_re", "ereff_im"))):
-        found = wafer["calibration"][name].nominal.values
-        errors = np.abs(found / (expected[parts[0]] + 1j * expected[parts[1]]) - 1)
+        actual = wafer["calibration"][name].nominal.values
+        errors = np.abs(actual / (expected[parts[0]] + 1j * expected[parts[1]]) - 1)
         measured(f"wafer {name}, most relative difference", errors.max(), 2e-3)
 
 
@@ -83,9 +83,9 @@ def test_fr4_values_and_unusable_band(data):
 def test_amplifier_waves(data, amplifier):
     truth = pd.read_csv(data / "nvna_amplifier/expected_tickled_waves.csv").sort_values(["state", "harmonic", "port"])
     for name in "ab":
-        found = getattr(amplifier["tickled"], name).nominal.values.ravel()
+        actual = getattr(amplifier["tickled"], name).nominal.values.ravel()
         measured(
-            f"amplifier {name} waves, most", np.abs(found - truth[f"{name}_re"] - 1j * truth[f"{name}_im"]).max(), 1e-6
+            f"amplifier {name} waves, most", np.abs(actual - truth[f"{name}_re"] - 1j * truth[f"{name}_im"]).max(), 1e-6
         )
 
 
@@ -123,7 +123,7 @@ def test_power_uncertainty_follows_the_slope(data, amplifier, name):
 
 
 def test_strained_loads_are_named(amplifier):
-    (warning,) = [one for one in amplifier.warnings if one.startswith("circuit.one_stage")]
+    (warning,) = [text for text in amplifier.warnings if text.startswith("circuit.one_stage")]
     assert "A21 is no longer small" in warning
     assert all(load in warning for load in ("g20", "g30", "g40", "g50"))
     assert "g10" not in warning
@@ -131,5 +131,5 @@ def test_strained_loads_are_named(amplifier):
 
 
 def test_operating_points_are_found_from_the_waves(amplifier):
-    found = muf.fit_x_parameters(amplifier["tickled"])
-    np.testing.assert_allclose(found["XF21"].nominal, amplifier["amp"]["XF21"].nominal, rtol=1e-12)
+    fitted = muf.fit_x_parameters(amplifier["tickled"])
+    np.testing.assert_allclose(fitted["XF21"].nominal, amplifier["amp"]["XF21"].nominal, rtol=1e-12)

@@ -57,7 +57,7 @@ def test_offset_standards_are_referred_to_the_port():
     port, line = skrf.media.DefinedGammaZ0(frequency), offset.line(1, "m")
     given = {"delay": delay, "loss": loss, "z0": z0}
     np.testing.assert_allclose(calkits.offset_thru(f, 50, **given), line.s, atol=1e-12)
-    for found, end in (
+    for modelled, end in (
         (
             calkits.offset_open(f, 50, 49e-15, -310e-27, **given),
             port.shunt_capacitor(49e-15 - 310e-27 * f) ** port.open(),
@@ -65,4 +65,4 @@ def test_offset_standards_are_referred_to_the_port():
         (calkits.offset_short(f, 50, l0=2e-12, l2=2e-33, **given), port.inductor(2e-12 + 2e-33 * f**2) ** port.short()),
         (calkits.offset_load(f, 50, 51, 5e-12, **given), port.resistor(51) ** port.inductor(5e-12) ** port.short()),
     ):
-        np.testing.assert_allclose(found, (line**end).s[:, 0, 0], atol=1e-9)
+        np.testing.assert_allclose(modelled, (line**end).s[:, 0, 0], atol=1e-9)

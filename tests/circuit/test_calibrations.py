@@ -19,9 +19,12 @@ def calibrated(seed):
     calibration = analyser.calibrate(analyser.lines([0, 0.02, 0.05]))
     incident, reading = np.full((1, 1, 1), 1e-3**0.5 + 0j), xr.DataArray([0.0], {"freq_hz": [1e9]}, "freq_hz")
     calibration = muf.calibrate_power(
-        calibration, analyser.read_waves(incident, 0 * incident, first), reading, reading_is="incident",
+        calibration,
+        analyser.read_waves(incident, 0 * incident, first),
+        reading,
+        reading_is="incident",
         factor=muf.normal(f"meter {seed}", 1, METER, origin="power calibration"),
-    )  # fmt: skip
+    )
 
     def model():
         levels, a, b, _ = DEVICE.load_pull(np.arange(-1, 5, 0.5), rings(0, 0.01, 1, phases=4))

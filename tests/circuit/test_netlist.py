@@ -90,9 +90,12 @@ def test_a_linear_netlist_agrees_with_scikit_rf(seed):
 
     source, load = 0.3 - 0.2j, -0.1 + 0.4j
     simulated = muf.simulate(
-        {name: part for name, (part, _) in both.items()}, 0, impedance=50,
-        sources={"z": [source]}, loads={"z": [load]},
-    )  # fmt: skip
+        {name: part for name, (part, _) in both.items()},
+        0,
+        impedance=50,
+        sources={"z": [source]},
+        loads={"z": [load]},
+    )
     seen, behind = s11 + s12 * s21 * load / (1 - s22 * load), s22 + s12 * s21 * source / (1 - s11 * source)
     sent = abs(s21) ** 2 * (1 - abs(source) ** 2)
     transducer = sent * (1 - abs(load) ** 2) / abs((1 - seen * source) * (1 - s22 * load)) ** 2
@@ -274,10 +277,15 @@ def test_dc_noise_has_the_spread_of_repeated_experiments(waves):
     few = tickled(np.arange(-18.0, -11), harmonics=1, below_db=30)
     stated, random = power(muf.dc_errors(few, i_noise=1e-5, v_noise=2e-3)), np.random.default_rng(0)
     repeats = [
-        power(replace(few, i_dc=few.i_dc + random.normal(0, 1e-5, few.i_dc.shape),
-                      v_dc=few.v_dc + random.normal(0, 2e-3, few.v_dc.shape))).nominal.item()
+        power(
+            replace(
+                few,
+                i_dc=few.i_dc + random.normal(0, 1e-5, few.i_dc.shape),
+                v_dc=few.v_dc + random.normal(0, 2e-3, few.v_dc.shape),
+            )
+        ).nominal.item()
         for _ in range(25)
-    ]  # fmt: skip
+    ]
     assert np.std(repeats, ddof=1) == pytest.approx(stated.budget("origin")["DC readings"].item(), rel=0.35)
 
 

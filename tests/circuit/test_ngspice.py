@@ -33,13 +33,27 @@ def transient(subcircuit, drive_dbm, folder):
     """Output power in dBm, PAE in percent, the third harmonic in dBc, and the load of the first device in ohms."""
     step, emf = 1 / HERTZ / POINTS, np.sqrt(8 * 50 * 10 ** ((drive_dbm - 30) / 10))
     cards = [
-        "two stages", subcircuit, f"Vs s 0 SIN(0 {emf} {HERTZ})", "Rs s in 50", "Rl out 0 50",
-        "Vg vg 0 -1.2", "Vd vd 0 5", "X1 g1 p1 vg vd amp", "Vp p1 d1 0", "X2 g2 d2 vg vd amp",
+        "two stages",
+        subcircuit,
+        f"Vs s 0 SIN(0 {emf} {HERTZ})",
+        "Rs s in 50",
+        "Rl out 0 50",
+        "Vg vg 0 -1.2",
+        "Vd vd 0 5",
+        "X1 g1 p1 vg vd amp",
+        "Vp p1 d1 0",
+        "X2 g2 d2 vg vd amp",
         *(f"{name} {nodes}{' 0' * (' ' not in nodes)} {value}" for name, (nodes, value) in LUMPED.items()),
         *(f"{name} {nodes.replace(' ', ' 0 ')} 0 Z0=70.7 TD={0.25 / HERTZ} REL=10" for name, nodes in LINES.items()),
-        ".options reltol=1e-5", ".control", f"tran {step} {PERIODS / HERTZ} {(PERIODS - 2) / HERTZ} {step}",
-        "linearize", "wrdata waves.txt v(in) v(s) v(out) v(d1) i(Vp) i(Vd) i(Vg)", "quit", ".endc", ".end",
-    ]  # fmt: skip
+        ".options reltol=1e-5",
+        ".control",
+        f"tran {step} {PERIODS / HERTZ} {(PERIODS - 2) / HERTZ} {step}",
+        "linearize",
+        "wrdata waves.txt v(in) v(s) v(out) v(d1) i(Vp) i(Vd) i(Vg)",
+        "quit",
+        ".endc",
+        ".end",
+    ]
     (folder / "two.cir").write_text("\n".join(cards) + "\n")
     subprocess.run(["ngspice", "-b", "two.cir"], cwd=folder, check=True, capture_output=True, timeout=300)
     columns = np.loadtxt(folder / "waves.txt")[:, 1::2]

@@ -151,8 +151,10 @@ def test_show_gives_the_budget_at_one_point(saved, point):
     assert "1.000(10)" in shown
     assert "0.980 to 1.020" in shown
     assert re.findall(r"^(\w+) +(0\S+) *(\S*)$", shown, re.MULTILINE) == [
-        ("B", "0.008", "64.0%"), ("A", "0.006", "36.0%"), ("combined", "0.01", ""),
-    ]  # fmt: skip
+        ("B", "0.008", "64.0%"),
+        ("A", "0.006", "36.0%"),
+        ("combined", "0.01", ""),
+    ]
 
 
 @pytest.mark.parametrize(

@@ -48,10 +48,10 @@ def cluster(tmp_path_factory):
             process.wait()
 
 
-def assert_same(found, expected):
+def assert_same(actual, expected):
     for name, table in expected.tables.items():
         # dof is left out: where u is only rounding, so is that.
-        ours, theirs = (one.drop(columns="dof") for one in (found.tables[name], table))
+        ours, theirs = (rows.drop(columns="dof") for rows in (actual.tables[name], table))
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-12, atol=1e-12, obj=name)
 
 
@@ -76,10 +76,10 @@ def test_a_worker_that_dies_changes_nothing(cluster, tmp_path):
             if done > total / 4:
                 workers[0].kill()
 
-    found = muf.run_study(study, samples=20_000, scheduler=address, progress=progress)
+    survived = muf.run_study(study, samples=20_000, scheduler=address, progress=progress)
     assert workers[0].wait(10) != 0
     assert max(sizes) < 12 < len(sizes)  # only a few tasks are known to the scheduler at a time
-    assert_same(found, muf.run_study(study, samples=20_000, scheduler="sync"))
+    assert_same(survived, muf.run_study(study, samples=20_000, scheduler="sync"))
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="freezes a process")
@@ -113,10 +113,10 @@ def test_a_lost_cluster_is_one_error_and_the_run_resumes(cluster, tmp_path, monk
         run(out=tmp_path / "out", scheduler=address, progress=progress)
     assert time.monotonic() - struck[0] < 25
     assert not caplog.records
-    found = run(out=tmp_path / "out", scheduler="sync")
-    (note,) = (note for note in found.notes if "resumed" in note)
+    resumed = run(out=tmp_path / "out", scheduler="sync")
+    (note,) = (note for note in resumed.notes if "resumed" in note)
     assert int(note.split(" of its samples")[0].split()[-1]) > 1024
-    assert_same(found, run(scheduler="sync"))
+    assert_same(resumed, run(scheduler="sync"))
 
 
 def test_an_address_that_accepts_and_never_answers(monkeypatch):

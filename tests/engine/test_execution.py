@@ -47,11 +47,11 @@ def test_processes(monkeypatch):
     monkeypatch.setattr(execution, "cores", lambda: 1)
     here = os.getpid()
     with muf.settings(scheduler="processes"):
-        found = run()
+        actual = run()
         # Only elsewhere do the samples fail.
         y = muf.propagate(lambda v: v if os.getpid() == here else v * np.nan)(muf.normal("x", 0, 1))
     assert y.failures() == 1000
-    assert_array_equal(found, run(scheduler="sync"))
+    assert_array_equal(actual, run(scheduler="sync"))
 
 
 @pytest.mark.parametrize("by", ["address", "cluster"])

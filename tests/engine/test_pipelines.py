@@ -98,9 +98,9 @@ def mask(x, y, rng):
 def restack(x, y, rng):
     picks = [((x, y)[rng.integers(2)], rng.integers(SIZE)) for _ in range(SIZE)]
     return Pair(
-        muf.stack([one.quantity.isel(b=column) for one, column in picks], "b"),
-        np.stack([one.value[:, column] for one, column in picks], -1),
-        np.stack([one.jacobian[..., column] for one, column in picks], -1),
+        muf.stack([pair.quantity.isel(b=column) for pair, column in picks], "b"),
+        np.stack([pair.value[:, column] for pair, column in picks], -1),
+        np.stack([pair.jacobian[..., column] for pair, column in picks], -1),
     )
 
 
@@ -157,8 +157,8 @@ def test_pipelines_match_a_dense_jacobian(steps, seed, chunk):
     tolerance = 1e-7 * max(np.abs(left).max(), np.abs(right).max(), 0.01) ** 2
     assert_allclose(x.u() ** 2, (left**2).sum(0), atol=tolerance, rtol=0)
     for across, formula in [("abc", "vabc,vdef->abcdef"), ("b", "vabc,vaec->acbe"), ("", "vabc,vabc->abc")]:
-        found = muf.covariance(x, y, across=list(across))
-        assert_allclose(found, np.einsum(formula, left, right), atol=tolerance, rtol=0)
+        actual = muf.covariance(x, y, across=list(across))
+        assert_allclose(actual, np.einsum(formula, left, right), atol=tolerance, rtol=0)
 
 
 @settings(max_examples=15)
@@ -171,7 +171,7 @@ def test_samples_of_linear_pipelines_follow_the_same_jacobian(steps, seed):
     with muf.settings(samples=20):
         pool = inputs(rng)[:3]
         # With the inputs' deviations in place of the Jacobian, a linear step gives the deviations that it should have.
-        pool = [Pair(one.quantity, one.value, one.quantity.samples.values - one.value) for one in pool]
+        pool = [Pair(pair.quantity, pair.value, pair.quantity.samples.values - pair.value) for pair in pool]
         for step in steps:
             pool.append(step(pool[-1], pool[rng.integers(len(pool))], rng))
     assert_allclose(pool[-1].quantity.samples, pool[-1].value + pool[-1].jacobian, atol=1e-12)
@@ -206,11 +206,16 @@ def test_tidy_repack_unpack_and_add_keep_the_matrix(seed, rows, varies, density)
         vectors = rng.normal(size=(rows, *shape)) * (1 + 2j) * (rng.random((rows, *shape)) < density) * (variables >= 0)
         return dense(terms.Term(mechanism, variables, vectors)), terms.tidy(mechanism, variables, vectors)
 
-    (one, first), (other, second) = make(varies), make(varies[::-1])
+    (dense_first, first), (other, second) = make(varies), make(varies[::-1])
     packed = terms.repack(first, (1, 2, 3))
     unpacked = terms.unpack(packed, pointwise := seed % 3)
     assert set(unpacked.variables.shape[1 + pointwise :]) == {1}
-    for term, expected in [(first, one), (packed, one), (unpacked, one), (terms.add([packed, second]), one + other)]:
+    for term, expected in [
+        (first, dense_first),
+        (packed, dense_first),
+        (unpacked, dense_first),
+        (terms.add([packed, second]), dense_first + other),
+    ]:
         check_rows_differ(term)
         assert_allclose(dense(term), expected, atol=1e-13)
 
@@ -229,15 +234,17 @@ def packed_term(rng, rows, count, shape, varies):
 @pytest.mark.parametrize(("rows", "count"), [(1, 3), (4, 6), (2, 200)])
 def test_a_packed_term_goes_through_a_jacobian_as_its_dense_matrix_does(rows, count, varies, pointwise):
     rng, shape = np.random.default_rng(0), (2, 300, 3)
-    operands = [sensitivity.Operand(np.zeros(shape, complex), {"m": packed_term(rng, rows, count, shape, varies)})
-                for _ in range(2)]  # fmt: skip
+    operands = [
+        sensitivity.Operand(np.zeros(shape, complex), {"m": packed_term(rng, rows, count, shape, varies)})
+        for _ in range(2)
+    ]
     points = shape[:pointwise]
     jacobians = rng.normal(size=(2, *points, 2 * np.prod(shape[pointwise:]), 5))
     expansions = sensitivity.expand(operands, pointwise)
-    (found,) = sensitivity.through_jacobians(jacobians, expansions, [np.zeros((*points, 5))], pointwise)
-    matrices = np.array([dense(one.terms["m"]) for one in operands]).view(float)
+    (actual,) = sensitivity.through_jacobians(jacobians, expansions, [np.zeros((*points, 5))], pointwise)
+    matrices = np.array([dense(operand.terms["m"]) for operand in operands]).view(float)
     expected = np.einsum("ov...n,o...nk->v...k", matrices.reshape(*matrices.shape[:2], *points, -1), jacobians)
-    assert_allclose(dense(found["m"]), expected, atol=1e-10)
+    assert_allclose(dense(actual["m"]), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("lost", [False, True])
@@ -248,9 +255,9 @@ def test_a_packed_term_takes_one_product_for_many_places_unless_a_slope_is_lost(
     jacobian = np.ones((400, 1))
     jacobian[0] = np.nan if lost else 1
     expansions = sensitivity.expand([sensitivity.Operand(np.zeros((1, 200, 1), complex), {"m": term})], 0)
-    (found,) = sensitivity.through_jacobians([jacobian], expansions, [np.zeros(1)], 0)
+    (actual,) = sensitivity.through_jacobians([jacobian], expansions, [np.zeros(1)], 0)
     assert (left[0] == terms.PADDING).all() != lost
-    assert np.isnan(found["m"].vectors).sum() == lost * (term.variables[:, 0, 0] >= 0).sum()
+    assert np.isnan(actual["m"].vectors).sum() == lost * (term.variables[:, 0, 0] >= 0).sum()
 
 
 def test_a_large_banded_result_is_compacted_and_stays_right():

@@ -14,7 +14,7 @@ from muf.cli.verify.self_test import run_case
 @pytest.mark.parametrize("title", [title for title in CASES if title.startswith("JCGM")])
 def test_worked_examples(title):
     checks = run_case(CASES[title])
-    assert len(checks) >= 4 and [one for one in checks if not one.passed] == []
+    assert len(checks) >= 4 and [check for check in checks if not check.passed] == []
 
 
 REAL = {

@@ -59,9 +59,9 @@ def test_one_id_with_two_definitions_is_refused(other, combine):
 
 def test_fits_of_different_readings_are_independent_even_if_their_coefficients_agree():
     design = np.ones((4, 1))
-    one, other = (muf.least_squares("fit", design, 5e7 + np.array(b)) for b in ([1, -1, 2, -2], [2, 1, -2, -1]))
-    assert muf.correlation(one, other).item() == 0
-    assert not (one - muf.least_squares("fit", design, 5e7 + np.array([1, -1, 2, -2]))).u().any()
+    first, other = (muf.least_squares("fit", design, 5e7 + np.array(b)) for b in ([1, -1, 2, -2], [2, 1, -2, -1]))
+    assert muf.correlation(first, other).item() == 0
+    assert not (first - muf.least_squares("fit", design, 5e7 + np.array([1, -1, 2, -2]))).u().any()
 
 
 def test_a_fit_does_not_count_declared_noise_twice():
@@ -167,7 +167,7 @@ def test_only_the_mechanisms_of_its_inputs_reach_a_function():
     with muf.settings(samples=0):
         x, unused = muf.normal("x", 1, 0.1), [muf.normal(f"e{k}", 0, 1) for k in range(50)]
     y = muf.propagate(lambda v: rows.append(v.size) or 2 * v)(x)
-    assert [one.id for one in y.mechanisms] == ["x"]
+    assert [mechanism.id for mechanism in y.mechanisms] == ["x"]
     assert max(rows) < len(unused)
 
 
@@ -178,13 +178,13 @@ def test_noise_on_10001_points_stays_linear_in_size():
     try:
         s = muf.normal("noise", 0.5 + 0.1j, 0.01, coords={"f": grid})
         y = muf.propagate(lambda v, k: k * np.tanh(v), mixes=())(s, muf.normal("k", 1, 0.01))
-        found = [y.u(), muf.covariance(y), np.where(grid > 1.5, y, s).u(), np.flip(y).u(), y.budget()]
+        answers = [y.u(), muf.covariance(y), np.where(grid > 1.5, y, s).u(), np.flip(y).u(), y.budget()]
         slope, between, mean = s.diff("f").u(), s.interp(f=(grid[1:] + grid[:-1]) / 2).u(), s.mean("f").u()
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     assert peak < 4000 * count  # the square would be 320,000 bytes a point
-    assert found[1].shape == (count, 2, 2)
+    assert answers[1].shape == (count, 2, 2)
     assert_allclose(slope, 0.01 * math.sqrt(2))
     assert_allclose(between, 0.01 / math.sqrt(2))
     assert_allclose(mean, 0.01 / math.sqrt(count))
@@ -264,8 +264,8 @@ def test_failures_are_counted_and_left_out(root):
 def test_repeats_give_the_covariance_of_their_mean():
     repeats = np.random.default_rng(0).normal(size=(5, 3, 2))
     x = muf.from_repeats("x", repeats[..., 0] + 1j * repeats[..., 1], dims="f")
-    found = muf.covariance(x, across="f").transpose("f", "part", "f_2", "part_2")
-    assert_allclose(found.values.reshape(6, 6), np.cov(repeats.reshape(5, 6).T) / 5)
+    matrix = muf.covariance(x, across="f").transpose("f", "part", "f_2", "part_2")
+    assert_allclose(matrix.values.reshape(6, 6), np.cov(repeats.reshape(5, 6).T) / 5)
     assert_allclose(x.sum().dof(), 4)
 
 
@@ -337,9 +337,9 @@ def test_a_function_that_changed_before_its_samples_is_refused():
 def test_a_full_step_moves_one_variable_everywhere_at_once(model, chunk):
     value = np.array([1.0, 2.0, 3.0])
     with muf.settings(sensitivity="full-step", chunk=chunk):
-        found = model(muf.normal("x", value, 0.3))
-    steps = [model(muf.Quantity(value + 0.3 * unit)).nominal - found.nominal for unit in np.eye(3)]
-    assert_allclose(found.u(), np.linalg.norm(steps, axis=0), atol=1e-14)
+        actual = model(muf.normal("x", value, 0.3))
+    steps = [model(muf.Quantity(value + 0.3 * unit)).nominal - actual.nominal for unit in np.eye(3)]
+    assert_allclose(actual.u(), np.linalg.norm(steps, axis=0), atol=1e-14)
 
 
 def test_a_function_in_single_precision_keeps_its_slope():

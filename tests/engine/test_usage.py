@@ -23,15 +23,15 @@ def few_samples():
         yield
 
 
-def check_like_numpy(found, function, v, m):
+def check_like_numpy(actual, function, v, m):
     """Against the function on plain arrays: the value, each sample, and a Jacobian by differences."""
-    assert_allclose(found.nominal, function(VECTOR, MATRIX), atol=1e-13)
+    assert_allclose(actual.nominal, function(VECTOR, MATRIX), atol=1e-13)
     rows = [function(*pair) for pair in zip(v.samples.values, m.samples.values, strict=True)]
-    assert_allclose(found.samples, rows, atol=1e-12)
+    assert_allclose(actual.samples, rows, atol=1e-12)
     steps = [(1e-6 * step[:3], 1e-6 * step[3:].reshape(3, 3)) for step in np.eye(12)]
     slopes = np.array([function(VECTOR + a, MATRIX + b) - function(VECTOR - a, MATRIX - b) for a, b in steps]) / 2e-6
     for part in (np.real, np.imag):
-        assert_allclose(part(found).u(), 0.05 * np.linalg.norm(part(slopes), axis=0), atol=1e-8, rtol=1e-7)
+        assert_allclose(part(actual).u(), 0.05 * np.linalg.norm(part(slopes), axis=0), atol=1e-8, rtol=1e-7)
 
 
 EXPRESSIONS = [
@@ -108,8 +108,8 @@ def test_a_function_may_write_to_its_arguments():
 
 def test_containers_go_in_and_come_out():
     a, b = muf.normal("a", 1, 0.3), muf.normal("b", 2, 0.4)
-    found = muf.propagate(lambda pair, scale: {"sum": scale * sum(pair), "one": 1})([a, b], scale=2)
-    assert (found["sum"].u().item(), found["one"].u().item()) == approx((1, 0))
+    outputs = muf.propagate(lambda pair, scale: {"sum": scale * sum(pair), "one": 1})([a, b], scale=2)
+    assert (outputs["sum"].u().item(), outputs["one"].u().item()) == approx((1, 0))
     total, difference = muf.propagate(lambda a, b: [a + b, a - b])(a, b)
     assert muf.covariance(total, difference).item() == approx(0.09 - 0.16)
 
@@ -277,9 +277,9 @@ def test_a_function_that_writes_to_its_argument_harms_no_samples(beyond):
     with muf.settings(samples=20_000):
         x = muf.normal("x", 0.0, 1.0)
     before = x.samples.values.copy()
-    found = muf.propagate(clipped, mixes=())(x).samples.values
-    assert (found != before).any()
-    np.testing.assert_array_equal(found, clipped(before.copy()))
+    drawn = muf.propagate(clipped, mixes=())(x).samples.values
+    assert (drawn != before).any()
+    np.testing.assert_array_equal(drawn, clipped(before.copy()))
     np.testing.assert_array_equal(x.samples, before)
 
 

@@ -34,23 +34,23 @@ def test_low_pass_agrees_with_scikit_rf():
     s = 0.3 * echo(0.5e-9, freq_hz) - 0.1 * echo(1.3e-9, freq_hz)
     theirs = skrf.Network(f=freq_hz, f_unit="Hz", s=s)
     time_s, expected = theirs.impulse_response(window="boxcar", n=201, pad=0)
-    found = time_domain(one_port(s, freq_hz), start=time_s[0], stop=time_s[-1], points=201, window="rectangular")
-    np.testing.assert_allclose(found["impulse11"].nominal, expected, atol=1e-12)
+    response = time_domain(one_port(s, freq_hz), start=time_s[0], stop=time_s[-1], points=201, window="rectangular")
+    np.testing.assert_allclose(response["impulse11"].nominal, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("window", ["kaiser", "hann", "hamming", "blackman"])
 def test_an_echo_has_its_height_at_its_delay(window):
-    found = time_domain(one_port(-0.4 * echo(0.5e-9)), dc=-0.4, window=window, **SPAN)
-    assert found["impulse11"].nominal[75] == pytest.approx(-0.4)
-    np.testing.assert_allclose(found["step11"].nominal[[0, 50, 75, 100]], [0, 0, -0.2, -0.4], atol=5e-4)
+    response = time_domain(one_port(-0.4 * echo(0.5e-9)), dc=-0.4, window=window, **SPAN)
+    assert response["impulse11"].nominal[75] == pytest.approx(-0.4)
+    np.testing.assert_allclose(response["step11"].nominal[[0, 50, 75, 100]], [0, 0, -0.2, -0.4], atol=5e-4)
 
 
 def test_a_sweep_that_starts_higher_is_band_pass():
     freq_hz = FREQ + 3.33e9
     network = one_port(0.4j * echo(0.5e-9, freq_hz), freq_hz)
-    found = time_domain(network, **SPAN)
-    assert found.names == ["impulse11"]
-    assert found["impulse11"].nominal[75] == pytest.approx(0.4j)
+    response = time_domain(network, **SPAN)
+    assert response.names == ["impulse11"]
+    assert response["impulse11"].nominal[75] == pytest.approx(0.4j)
     with pytest.raises(muf.InputError, match="low-pass mode needs"):
         time_domain(network, mode="low-pass")
 
@@ -64,16 +64,16 @@ def test_a_common_error_stays_with_the_echo_and_noise_spreads():
 
 
 def test_low_pass_noise_has_its_closed_form():
-    found = time_domain(one_port(muf.normal("noise", echo(0), 0.01)), dc=1, window="rectangular", **SPAN)
-    np.testing.assert_allclose(found["impulse11"].u(), 2 * 0.01 * np.sqrt(100) / 201, rtol=1e-6)
+    response = time_domain(one_port(muf.normal("noise", echo(0), 0.01)), dc=1, window="rectangular", **SPAN)
+    np.testing.assert_allclose(response["impulse11"].u(), 2 * 0.01 * np.sqrt(100) / 201, rtol=1e-6)
 
 
 @pytest.mark.parametrize("delay", [0.1e-9, 0.5e-9, 0.9e-9])
 def test_extrapolation_to_dc_is_stated_and_covered(delay):
-    found = time_domain(one_port(echo(delay)), **SPAN)
-    step, truth = found["step11"], time_domain(one_port(echo(delay)), dc=1, **SPAN)["step11"].nominal
-    assert "It is extrapolated" in found.notes[-1]
-    assert [one.origin for one in step.mechanisms] == [DC_ORIGIN]
+    response = time_domain(one_port(echo(delay)), **SPAN)
+    step, truth = response["step11"], time_domain(one_port(echo(delay)), dc=1, **SPAN)["step11"].nominal
+    assert "It is extrapolated" in response.notes[-1]
+    assert [mechanism.origin for mechanism in step.mechanisms] == [DC_ORIGIN]
     assert (abs(step.nominal - truth) < step.u()).all()
 
 
@@ -129,10 +129,10 @@ def test_first_order_agrees_with_monte_carlo_outside_the_data_s_settings():
 def test_a_gate_keeps_one_echo_of_two():
     wanted = 0.3 * echo(0.1e-9)
     network = one_port(muf.normal("noise", wanted + 0.5 * echo(3e-9), 0.001))
-    found = gated(network, -1e-9, 1e-9)
-    np.testing.assert_allclose(found["S11"].nominal[20:-20], wanted[20:-20], atol=3e-4)
-    assert "S11 gated from -1 ns to 1 ns" in found.reference.plane
-    assert (gated(network, -1e-9, 1e-9, every=7).s - found.s[::7]).u().max() < 1e-9
+    kept = gated(network, -1e-9, 1e-9)
+    np.testing.assert_allclose(kept["S11"].nominal[20:-20], wanted[20:-20], atol=3e-4)
+    assert "S11 gated from -1 ns to 1 ns" in kept.reference.plane
+    assert (gated(network, -1e-9, 1e-9, every=7).s - kept.s[::7]).u().max() < 1e-9
 
 
 def test_a_gate_is_a_product_in_time():
@@ -141,9 +141,9 @@ def test_a_gate_is_a_product_in_time():
     matrix = np.fft.fft(shape * np.fft.ifft(np.diag(np.kaiser(100, 6)), 8000))[:, :100]
     matrix /= matrix.sum(axis=0)
     s = 0.3 * echo(0.8e-9) + 0.5 * echo(1.2e-9)
-    found = gated(one_port(muf.normal("noise", s, 0.001)), -1e-9, 1e-9)["S11"]
-    np.testing.assert_allclose(found.nominal, s @ matrix, atol=1e-7)
-    noise = found.budget("origin").contributions.sel(source="noise", part="re")
+    kept = gated(one_port(muf.normal("noise", s, 0.001)), -1e-9, 1e-9)["S11"]
+    np.testing.assert_allclose(kept.nominal, s @ matrix, atol=1e-7)
+    noise = kept.budget("origin").contributions.sel(source="noise", part="re")
     np.testing.assert_allclose(noise, 0.001 * np.linalg.norm(matrix, axis=0), rtol=1e-6)
 
 
@@ -164,10 +164,10 @@ def test_a_gates_distortion_is_in_its_uncertainty(slope):
 def test_a_gate_passes_its_centre_and_other_parameters_unchanged():
     s = muf.normal("noise", echo(1e-9)[:, None, None] * [[0.1, 0.2], [0.3, 0.4]], 0.001)
     network = muf.SParameters.from_arrays(FREQ, s)
-    found = gated(network, 0.5e-9, 1.5e-9, "S21")
-    np.testing.assert_allclose(found.s.nominal, network.s.nominal, atol=1e-14)
-    assert (found["S12"] - network["S12"]).u().max() < 1e-9
-    assert found["S21"].u()[50].max() < 0.0004
+    kept = gated(network, 0.5e-9, 1.5e-9, "S21")
+    np.testing.assert_allclose(kept.s.nominal, network.s.nominal, atol=1e-14)
+    assert (kept["S12"] - network["S12"]).u().max() < 1e-9
+    assert kept["S21"].u()[50].max() < 0.0004
 
 
 @pytest.mark.parametrize(

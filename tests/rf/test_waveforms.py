@@ -38,11 +38,11 @@ def into_loads(loads, drives=0.01, freq_hz=1e9, noise=0.0, compression=0.0, rng=
 def test_waveforms_are_those_that_made_the_waves(ohms):
     v, i = np.array([[1, -4j], [0.1j, 0.5]]), np.array([[1 / ohms, 0.08j], [0, 0.01]])
     late = np.exp(1j * np.outer([0, 2.2], [1, 2]))[..., None]
-    found = waveforms(from_phasors(v * late, i * late, ohms, v_dc=[[-1, 12]] * 2, i_dc=[[0, 0.1]] * 2), points=16)
+    shapes = waveforms(from_phasors(v * late, i * late, ohms, v_dc=[[-1, 12]] * 2, i_dc=[[0, 0.1]] * 2), points=16)
     angle = 2 * np.pi * np.arange(16) / 16
-    np.testing.assert_allclose(found["v2"].nominal, [12 + 4 * np.sin(angle) + 0.5 * np.cos(2 * angle)] * 2)
-    np.testing.assert_allclose(found["i2"].nominal, [0.1 - 0.08 * np.sin(angle) + 0.01 * np.cos(2 * angle)] * 2)
-    np.testing.assert_allclose(found["v1"].coords["time_s"][1], np.arange(16) / 16e9)
+    np.testing.assert_allclose(shapes["v2"].nominal, [12 + 4 * np.sin(angle) + 0.5 * np.cos(2 * angle)] * 2)
+    np.testing.assert_allclose(shapes["i2"].nominal, [0.1 - 0.08 * np.sin(angle) + 0.01 * np.cos(2 * angle)] * 2)
+    np.testing.assert_allclose(shapes["v1"].coords["time_s"][1], np.arange(16) / 16e9)
 
 
 def test_a_time_shift_is_no_error_but_a_harmonic_s_phase_is():
@@ -50,10 +50,10 @@ def test_a_time_shift_is_no_error_but_a_harmonic_s_phase_is():
     b = np.array([[[0, 0.2], [0, 0.05]]], complex)
     turn = np.exp(1j * muf.normal("delay", 0, 0.1) * np.array([[[1], [2]]]))
     second = np.exp(1j * muf.normal("comb", 0, 0.01) * np.array([[[0], [1]]]))
-    found = waveforms(muf.Waves.from_arrays(1e9, turn * a, turn * second * b), points=16, impedance=50)
+    shapes = waveforms(muf.Waves.from_arrays(1e9, turn * a, turn * second * b), points=16, impedance=50)
     expected = 10 * 0.05 * 0.01 * abs(np.sin(4 * np.pi * np.arange(16) / 16))
-    np.testing.assert_allclose(found["v2"].u()[0], expected, atol=1e-9)
-    assert "no DC reading at port 1 or 2" in found.notes[1]
+    np.testing.assert_allclose(shapes["v2"].u()[0], expected, atol=1e-9)
+    assert "no DC reading at port 1 or 2" in shapes.notes[1]
 
 
 def test_waveforms_need_an_impedance_a_scale_and_known_states():
@@ -61,35 +61,35 @@ def test_waveforms_need_an_impedance_a_scale_and_known_states():
     assert waveforms(waves, [3, 1], impedance=50)["v1"].coords["state"].values.tolist() == [3, 1]
     relative = muf.Waves(waves.a, waves.b, reference=Reference(waves=RELATIVE_WAVES))
     at_75 = muf.Waves(waves.a, waves.b, reference=Reference().at(75))
-    for one, options, words in (
+    for faulty, options, words in (
         (waves, {}, "no known number"),
         (waves, {"impedance": 50, "states": 9}, "has no state 9"),
         (relative, {"impedance": 50}, "no absolute scale"),
         (at_75, {"impedance": 50}, "refers to 75 ohm"),
     ):
         with pytest.raises(muf.InputError, match=words):
-            waveforms(one, **options)
+            waveforms(faulty, **options)
     assert terminations(relative).names == ["gamma_in", "gamma_load1", "power_gain_db"]
 
 
 def test_terminations_and_a_power_error_that_cancels_in_ratios():
     waves, factor = into_loads(LOADS), muf.normal("meter", 1.0, 0.01)
-    found, loads = terminations(muf.Waves(waves.a * factor, waves.b * factor)), np.array(LOADS)
+    figures, loads = terminations(muf.Waves(waves.a * factor, waves.b * factor)), np.array(LOADS)
     gamma_in = S[0, 0] + S[0, 1] * S[1, 0] * loads / (1 - S[1, 1] * loads)
     gain = abs(S[1, 0] / (1 - S[1, 1] * loads)) ** 2 * (1 - abs(loads) ** 2) / (1 - abs(gamma_in) ** 2)
-    np.testing.assert_allclose(found["gamma_load1"].nominal, loads, atol=1e-15)
-    np.testing.assert_allclose(found["gamma_in"].nominal, gamma_in)
-    np.testing.assert_allclose(found["pin_w"].nominal, 1e-4 * (1 - abs(gamma_in) ** 2))
-    np.testing.assert_allclose(found["power_gain_db"].nominal, 10 * np.log10(gain))
-    np.testing.assert_allclose(found["pout_dbm"].u(), 0.2 / np.log(10))
-    assert found["power_gain_db"].u().max() < 1e-8
+    np.testing.assert_allclose(figures["gamma_load1"].nominal, loads, atol=1e-15)
+    np.testing.assert_allclose(figures["gamma_in"].nominal, gamma_in)
+    np.testing.assert_allclose(figures["pin_w"].nominal, 1e-4 * (1 - abs(gamma_in) ** 2))
+    np.testing.assert_allclose(figures["power_gain_db"].nominal, 10 * np.log10(gain))
+    np.testing.assert_allclose(figures["pout_dbm"].u(), 0.2 / np.log(10))
+    assert figures["power_gain_db"].u().max() < 1e-8
 
 
 def test_loads_give_s_parameters_at_each_fundamental():
     freq_hz = np.array([2e9, 1e9, 2e9, 1e9, 2e9])
-    found = s_from_loads(into_loads([*LOADS, 0.7], freq_hz=freq_hz, s21=S[1, 0] * freq_hz / 1e9))
-    np.testing.assert_allclose(found.s.nominal, [S, S * [[1, 1], [2, 1]]], atol=1e-13)
-    assert not found.s.mechanisms
+    network = s_from_loads(into_loads([*LOADS, 0.7], freq_hz=freq_hz, s21=S[1, 0] * freq_hz / 1e9))
+    np.testing.assert_allclose(network.s.nominal, [S, S * [[1, 1], [2, 1]]], atol=1e-13)
+    assert not network.s.mechanisms
 
 
 def test_first_order_agrees_with_monte_carlo():
@@ -101,8 +101,8 @@ def test_first_order_agrees_with_monte_carlo():
 
 def test_undeclared_scatter_is_covered():
     freq_hz = np.repeat(np.arange(1, 301) * 1e7, 4)
-    found = s_from_loads(into_loads(LOADS * 300, freq_hz=freq_hz, rng=np.random.default_rng(1))).s.real
-    low, high = found.interval(0.95)
+    fitted = s_from_loads(into_loads(LOADS * 300, freq_hz=freq_hz, rng=np.random.default_rng(1))).s.real
+    low, high = fitted.interval(0.95)
     assert ((low < S.real) & (high > S.real)).mean() == pytest.approx(0.95, abs=0.025)
 
 

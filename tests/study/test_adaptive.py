@@ -53,7 +53,7 @@ def test_adaptive_sampling_stops_at_what_a_saved_file_holds_and_says_so(tmp_path
     (tmp_path / "b.toml").write_text(f'[uncertainty]\nsamples = "adaptive"\ndigits = 2\n{rest}')
     run = muf.run_study(tmp_path / "b.toml")
     assert run["d"].s.sample_count == saved
-    assert any(f"after {saved:,} samples, all that {limit} allows" in one for one in run.warnings)
+    assert any(f"after {saved:,} samples, all that {limit} allows" in warning for warning in run.warnings)
 
 
 def test_a_port_is_not_picked_twice_for_a_verification(tmp_path):

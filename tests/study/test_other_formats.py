@@ -22,10 +22,10 @@ def test_a_meas_file_brings_its_uncertainty(tmp_path, samples, draw, kept):
     nist(tmp_path / "data")
     path = study(tmp_path, "[dut.a]", f"measured = {{ file = 'data/a.meas', draw = {draw} }}", "noise = 0.01")
     run = muf.run_study(path, samples=samples)
-    found = run.results["a"].s
-    np.testing.assert_allclose(found.real.u() ** 2, WIDTH.real**2 + LENGTH.real**2 + 1e-4, rtol=1e-6)
-    assert found.sample_count == kept
-    assert any("has 12 samples" in one for one in run.warnings) == (kept < samples)
+    loaded = run.results["a"].s
+    np.testing.assert_allclose(loaded.real.u() ** 2, WIDTH.real**2 + LENGTH.real**2 + 1e-4, rtol=1e-6)
+    assert loaded.sample_count == kept
+    assert any("has 12 samples" in warning for warning in run.warnings) == (kept < samples)
     assert len(run.inputs) == 1 + 1 + 15
 
 

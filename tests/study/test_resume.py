@@ -44,8 +44,8 @@ def interrupt(study):
     assert [path.name for path in (study.parent / "out").iterdir()] == [scratch.FOLDER]
 
 
-def resumed(found):
-    return [note for note in found.notes if "resumed" in note]
+def resumed(outcome):
+    return [note for note in outcome.notes if "resumed" in note]
 
 
 def test_an_interrupted_run_goes_on_where_it_stopped(study, monkeypatch):
@@ -58,12 +58,12 @@ def test_an_interrupted_run_goes_on_where_it_stopped(study, monkeypatch):
         return compute(*arguments)
 
     monkeypatch.setattr(sensitivity, "_compute_responses", only_after_sampling)
-    found = run(study, progress=lambda what, done, total: steps.append(done) if total else None)
-    assert f"{SAMPLES // 2} of its samples" in resumed(found)[0]
+    outcome = run(study, progress=lambda what, done, total: steps.append(done) if total else None)
+    assert f"{SAMPLES // 2} of its samples" in resumed(outcome)[0]
     assert min(steps) > SAMPLES // 2
     assert not (study.parent / "out" / scratch.FOLDER).exists()
     for name, table in expected.tables.items():
-        pd.testing.assert_frame_equal(found.tables[name], table, check_exact=True)
+        pd.testing.assert_frame_equal(outcome.tables[name], table, check_exact=True)
 
 
 @pytest.mark.parametrize("failing", ["statistics", "saving"])
@@ -111,19 +111,19 @@ def test_nothing_stale_is_reused(study, change):
         for path in (study.parent / "out" / scratch.FOLDER).iterdir():
             if path.suffix != ".log":
                 path.write_bytes(bytes(path.stat().st_size // 2))
-    found = run(study, **options)
-    assert change == "damage" or not resumed(found)
-    pd.testing.assert_frame_equal(found.tables["attenuator"], run(study, "whole", **options).tables["attenuator"])
+    outcome = run(study, **options)
+    assert change == "damage" or not resumed(outcome)
+    pd.testing.assert_frame_equal(outcome.tables["attenuator"], run(study, "whole", **options).tables["attenuator"])
 
 
 @pytest.mark.slow
 def test_slow_samples_that_fit_into_memory_are_resumed_too(study, monkeypatch):
     monkeypatch.setattr(sampling, "MEMORY_BYTES", 2**30)
     interrupt(study)
-    found = run(study)
-    assert f"{SAMPLES // 2} of its samples" in resumed(found)[0]
+    outcome = run(study)
+    assert f"{SAMPLES // 2} of its samples" in resumed(outcome)[0]
     expected = run(study, "whole").tables["attenuator"]
-    pd.testing.assert_frame_equal(found.tables["attenuator"], expected, check_exact=True)
+    pd.testing.assert_frame_equal(outcome.tables["attenuator"], expected, check_exact=True)
 
 
 @pytest.mark.slow
@@ -143,19 +143,19 @@ def test_no_file_of_the_scratch_folder_is_open_when_it_is_removed_or_left(study,
     monkeypatch.setattr(shutil, "rmtree", watched)
     interrupt(study)
     assert not open_in_scratch()
-    found = run(study)
+    outcome = run(study)
     assert seen == [[]]
     assert not list((study.parent / "out").glob(".*"))
     saved = muf.load(study.parent / "out/attenuator.nc")
-    np.testing.assert_array_equal(found["attenuator"].s.samples, saved.s.samples)
+    np.testing.assert_array_equal(outcome["attenuator"].s.samples, saved.s.samples)
 
 
 def test_a_study_chooses_which_results_keep_their_samples(study):
     study.write_text(study.read_text("utf-8").replace("seed = 1", 'keep_samples = ["attenuator"]'), "utf-8")
-    found = run(study, samples=300)
+    outcome = run(study, samples=300)
     assert muf.load(study.parent / "out/calibration.nc").terms.sample_count == 0
     assert muf.load(study.parent / "out/attenuator.nc").s.sample_count == 300
-    assert np.isfinite(found.tables["calibration"]["u_mc"]).all()
+    assert np.isfinite(outcome.tables["calibration"]["u_mc"]).all()
 
 
 def test_a_small_disk_is_told_beforehand(study, monkeypatch):

@@ -99,10 +99,10 @@ def test_training_is_not_done_again_once_a_later_section_is_mended(tmp_path, mon
     write(study, text if mended == "the failing section" else text.replace("units = 3", "units = 4"))
     trained, iterate = [], training._run_iterations
     monkeypatch.setattr(training, "_run_iterations", lambda *arguments: trained.append(1) or iterate(*arguments))
-    found = muf.run_study(study, tmp_path / "out", samples=0, report=False)
+    outcome = muf.run_study(study, tmp_path / "out", samples=0, report=False)
     assert bool(trained) == (mended == "the model too")
     for name, table in muf.run_study(study, samples=0).tables.items():
-        pd.testing.assert_frame_equal(found.tables[name], table, check_exact=True)
+        pd.testing.assert_frame_equal(outcome.tables[name], table, check_exact=True)
 
 
 @posix_only

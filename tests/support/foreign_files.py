@@ -15,7 +15,7 @@ def nist(folder, name="a", gain=1, perturbed=True, sampled=True, home=HOME, put=
     lists = {
         "MeasSParams": [(S, "")],
         "PerturbedSParams": [(S + WIDTH, r"C:\Kit\Width.parameter"), (S + LENGTH, r"C:\Kit\Length.parameter")],
-        "MonteCarloPerturbedSParams": [(one, "") for one in S + DRAWS[0] * WIDTH + DRAWS[1] * LENGTH],
+        "MonteCarloPerturbedSParams": [(sample, "") for sample in S + DRAWS[0] * WIDTH + DRAWS[1] * LENGTH],
     }
     lines = []
     for (key, items), wanted in zip(lists.items(), (True, perturbed, sampled), strict=True):
@@ -23,7 +23,7 @@ def nist(folder, name="a", gain=1, perturbed=True, sampled=True, home=HOME, put=
         for number, (values, identity) in enumerate(items * wanted):
             put(folder / f"{name}_Support" / f"{key}{number}.{suffix}", gain * values)
             texts = ["label", rf"{home}\{name}_Support\{key}{number}.{suffix}", *[identity] * bool(identity)]
-            lines += [f'<Item Index="{number}">', *(f'<SubItem Text="{one}" />' for one in texts), "</Item>"]
+            lines += [f'<Item Index="{number}">', *(f'<SubItem Text="{text}" />' for text in texts), "</Item>"]
         lines.append(f"</{key}>")
     head = ['<?xml version="1.0"?>', rf'<CorrectedMeasurement FileName="{HOME}\{name}.meas">', "<Controls>"]
     return write(folder / f"{name}.meas", *head, *lines, "</Controls>", "</CorrectedMeasurement>")
@@ -89,7 +89,7 @@ XF[1] = 4
 
 
 def pairs(*values):
-    return " ".join(f"{float(one.real)!r} {float(one.imag)!r}" for one in values)
+    return " ".join(f"{float(value.real)!r} {float(value.imag)!r}" for value in values)
 
 
 def block(variables="VAR VDC_2(real) = 5", gain=1.0, gamma=0):

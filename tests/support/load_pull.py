@@ -71,6 +71,6 @@ def noisy(waves, level, seed=0, declared=1.0, fields=("a", "b")):
 
 
 def joined(*parts):
-    arrays = [np.concatenate([getattr(one, name).nominal for one in parts]) for name in ("a", "b", "v_dc", "i_dc")]
-    labels = {name: np.concatenate([one.a.coords[name] for one in parts]) for name in parts[0].labels}
-    return muf.Waves.from_arrays(np.concatenate([one.freq_hz for one in parts]), *arrays, labels=labels)
+    arrays = [np.concatenate([getattr(part, name).nominal for part in parts]) for name in ("a", "b", "v_dc", "i_dc")]
+    labels = {name: np.concatenate([part.a.coords[name] for part in parts]) for name in parts[0].labels}
+    return muf.Waves.from_arrays(np.concatenate([part.freq_hz for part in parts]), *arrays, labels=labels)

@@ -64,11 +64,11 @@ def write(path, *lines):
 
 
 def _pairs(values, between=" "):
-    return between.join(f"{one.real!r}{between}{one.imag!r}" for one in np.ravel(values).astype(complex).tolist())
+    return between.join(f"{value.real!r}{between}{value.imag!r}" for value in np.ravel(values).astype(complex).tolist())
 
 
 def write_s2p(path, s, ghz=GHZ):
-    return write(path, "# GHz S RI R 50", *(f"{f} {_pairs(one.T)}" for f, one in zip(ghz, s, strict=True)))
+    return write(path, "# GHz S RI R 50", *(f"{f} {_pairs(matrix.T)}" for f, matrix in zip(ghz, s, strict=True)))
 
 
 def write_w2p(path, a, b, ghz=GHZ):
@@ -94,7 +94,7 @@ def write_waves(path, a, b, freq_hz=1e9, dc=None, states=None, **labels):
 
 
 def two_port(reflection, transmission, ghz=GHZ):
-    r, t = (np.broadcast_to(one, len(ghz)).astype(complex) for one in (reflection, transmission))
+    r, t = (np.broadcast_to(term, len(ghz)).astype(complex) for term in (reflection, transmission))
     return np.moveaxis(np.array([[r, t], [t, r]]), -1, 0)
 
 
@@ -118,7 +118,7 @@ def write_power_step(path, size=0.03):
 
 def _write_tickled(path):
     cases = list(itertools.product([-12, -10, -8, -6, -4], [0, 1, 1j, -1, -1j]))
-    level, tone = np.array([one[0] for one in cases]), np.array([one[1] for one in cases])
+    level, tone = np.array([case[0] for case in cases]), np.array([case[1] for case in cases])
     a, b = np.zeros((2, len(cases), 2, 2), complex)
     drive = a[:, 0, 0] = 10 ** ((level - 30) / 20)
     a[:, 0, 1] = 1e-3 * tone
@@ -126,7 +126,7 @@ def _write_tickled(path):
     b[:, 0, 1] = 5 * drive - 500 * drive**3 + 0.2 * a[:, 0, 1]
     b[:, 1, 1] = 10 * drive**2
     dc = np.broadcast_to([[-1.0, 0.0], [5.0, 0.1]], (len(cases), 2, 2))
-    write_waves(path, *raw_waves(a, b), dc=dc, states=[f"s{one:02}" for one in range(len(cases))], level=level)
+    write_waves(path, *raw_waves(a, b), dc=dc, states=[f"s{number:02}" for number in range(len(cases))], level=level)
 
 
 def write_study(folder, text=TRL + PAD):

@@ -41,10 +41,10 @@ def test_comparison_loss_fails_the_check_as_its_exact_interval_does(x1, exact):
     assert 25 * stats.ncx2.ppf([0.025, 0.975], 2, (x1 / 0.005) ** 2 + 1e-12) == approx(exact, rel=1e-3)
     with muf.settings(samples=200_000):
         y = 1e6 * (muf.normal("x1", x1, 0.005) ** 2 + muf.normal("x2", 0.0, 0.005) ** 2)
-    found, centre, half = y.accuracy(), 1e6 * x1**2, 1.959964 * 1e4 * x1
-    assert found["first_order"] == "differs"
-    assert found["d_low"] == approx(abs(centre - half - exact[0]), abs=4 * found["se_low"].item())
-    assert found["d_high"] == approx(abs(centre + half - exact[1]), abs=4 * found["se_high"].item())
+    figures, centre, half = y.accuracy(), 1e6 * x1**2, 1.959964 * 1e4 * x1
+    assert figures["first_order"] == "differs"
+    assert figures["d_low"] == approx(abs(centre - half - exact[0]), abs=4 * figures["se_low"].item())
+    assert figures["d_high"] == approx(abs(centre + half - exact[1]), abs=4 * figures["se_high"].item())
 
 
 def test_a_sum_of_rectangles_passes_to_one_digit_and_not_to_two():
@@ -75,8 +75,8 @@ def test_adaptive_figures_meet_their_tolerance():
 
 def test_adaptive_sampling_says_when_it_gives_up():
     with pytest.warns(muf.MufWarning, match="after 30,000 samples.*not stable to 2"):
-        found = muf.adaptive(lambda: 1 / muf.normal("x", 1.0, 1.0), digits=2, max_samples=30_000)
-    assert found.sample_count == 30_000
+        reciprocal = muf.adaptive(lambda: 1 / muf.normal("x", 1.0, 1.0), digits=2, max_samples=30_000)
+    assert reciprocal.sample_count == 30_000
 
 
 def test_adaptive_sampling_refuses_inputs_that_it_cannot_resample():
@@ -114,21 +114,23 @@ def test_the_decibels_of_a_noisy_zero_are_sampled_until_stable_and_differ_from_f
     def model():
         return muf.SParameters.from_arrays([1e9], muf.normal("z", np.zeros((1, 1, 1), complex), 0.01), impedance=50)
 
-    found = muf.adaptive(model)
-    table = found.table(details=True)
+    sampled = muf.adaptive(model)
+    table = sampled.table(details=True)
     decibels = table[table["part"] == "db"]
     row = decibels.iloc[0]
     assert row["nominal"] == -np.inf and row["first_order"] == "differs"
-    assert excess(found, decibels) == approx(2 * max(row["se_u"], row["se_mean"], row["se_high"]) / 0.5)  # u is 5.6 dB
+    assert excess(sampled, decibels) == approx(
+        2 * max(row["se_u"], row["se_mean"], row["se_high"]) / 0.5
+    )  # u is 5.6 dB
     assert row["low"] == -np.inf
     assert row["high"] == approx(20 * np.log10(stats.rayleigh.ppf(0.975, scale=0.01)), abs=0.25)
 
 
 @pytest.mark.parametrize("dof", [1, 2])
 def test_t_draws_with_no_variance_are_judged_by_their_interval(dof):
-    with muf.settings(type_a_draws="t"), pytest.warns(muf.MufWarning, match="only the intervals") as found:
+    with muf.settings(type_a_draws="t"), pytest.warns(muf.MufWarning, match="only the intervals") as caught:
         y = muf.adaptive(lambda: muf.normal("x", 0.0, 1.0, dof=dof))
-    assert not any("not stable" in str(one.message) for one in found)
+    assert not any("not stable" in str(warning.message) for warning in caught)
     assert y.interval(0.95, "monte-carlo")[1].item() == approx(stats.t.ppf(0.975, dof), abs=0.75)
 
 

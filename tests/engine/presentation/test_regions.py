@@ -10,10 +10,10 @@ from muf.engine.presentation.regions import Region, coverage_factor
 def test_axes_and_angle_match_the_closed_form(method, within):
     matrix = [[5.0, 2.0], [2.0, 2.0]]  # eigenvalues 6 and 1, with the major axis along (2, 1)
     with muf.settings(samples=200_000):
-        found = muf.from_covariance("z", 0.3j, matrix).region(0.95, method)
+        region = muf.from_covariance("z", 0.3j, matrix).region(0.95, method)
     k = np.sqrt(stats.chi2.ppf(0.95, 2))
-    assert (found.major, found.minor, np.tan(found.angle)) == pytest.approx((k * np.sqrt(6), k, 0.5), within)
-    offsets = (found.outlines(magnified=10) - found.centre) / 10
+    assert (region.major, region.minor, np.tan(region.angle)) == pytest.approx((k * np.sqrt(6), k, 0.5), within)
+    offsets = (region.outlines(magnified=10) - region.centre) / 10
     pairs = np.column_stack([offsets.real, offsets.imag])
     assert np.einsum("pi,ij,pj->p", pairs, np.linalg.inv(matrix), pairs) == pytest.approx(k**2, 2 * within)
 
@@ -21,8 +21,8 @@ def test_axes_and_angle_match_the_closed_form(method, within):
 def test_the_samples_set_the_size_where_they_are_not_normal():
     """A disc of radius r, between 1 and sqrt(2), covers this share of the square from -1 to 1."""
     with muf.settings(samples=200_000):
-        found = muf.rectangular("z", np.zeros(2, complex), 1.0).region(0.95, "monte-carlo")
-    r = found.k / np.sqrt(3)
+        region = muf.rectangular("z", np.zeros(2, complex), 1.0).region(0.95, "monte-carlo")
+    r = region.k / np.sqrt(3)
     assert np.sqrt(r**2 - 1) + r**2 * (np.pi / 4 - np.arccos(1 / r)) == pytest.approx(0.95, abs=0.002)
 
 
@@ -47,14 +47,14 @@ def test_there_is_no_region_without_a_covariance_or_with_one_degree_of_freedom()
 
 @pytest.mark.parametrize("method", ["linear", "monte-carlo"])
 def test_an_error_in_one_direction_has_a_flat_region(method):
-    found = (muf.normal("x", 1.0, 0.1) * (1 + 1j)).region(0.95, method)
-    assert found.contains([1.15 + 1.15j, 1.3 + 1.3j, 1.01 + 1j]).tolist() == [True, False, False]
+    region = (muf.normal("x", 1.0, 0.1) * (1 + 1j)).region(0.95, method)
+    assert region.contains([1.15 + 1.15j, 1.3 + 1.3j, 1.01 + 1j]).tolist() == [True, False, False]
 
 
 def test_an_exact_element_among_sampled_ones_has_a_point_for_its_region():
     values = np.array([0.1 + 0.7j, 0.3 + 0.1j, 0.7j])
-    found = muf.normal("z", values, np.array([0, 0, 0.1])).region(0.95, "monte-carlo")
-    assert (found.major[:2] == 0).all() and found.contains(values).all()
+    region = muf.normal("z", values, np.array([0, 0, 0.1])).region(0.95, "monte-carlo")
+    assert (region.major[:2] == 0).all() and region.contains(values).all()
 
 
 def test_too_few_samples_for_a_region_are_warned_of():

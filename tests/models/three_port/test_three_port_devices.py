@@ -70,10 +70,16 @@ def random_device(rng, **fixed):
 
     gain = any_phase(2, 12)
     device = Truth(
-        any_phase(0.1, 0.9), any_phase(0, 0.3) / abs(gain), gain, any_phase(0.05, 0.6), any_phase(0.02, 0.5),
-        -gain * polar(rng.uniform(0.6, 1), rng.uniform(-25, 25)), any_phase(0, 0.6) / abs(gain),
-        rng.choice([-1j, 1j, 0]), "soft",
-    )  # fmt: skip
+        any_phase(0.1, 0.9),
+        any_phase(0, 0.3) / abs(gain),
+        gain,
+        any_phase(0.05, 0.6),
+        any_phase(0.02, 0.5),
+        -gain * polar(rng.uniform(0.6, 1), rng.uniform(-25, 25)),
+        any_phase(0, 0.6) / abs(gain),
+        rng.choice([-1j, 1j, 0]),
+        "soft",
+    )
     return replace(device, **fixed)
 
 

@@ -91,12 +91,12 @@ def test_a_study_gives_what_python_does(study, tmp_path):
     ends = {"sources": {"off": [0.1 * np.exp(1j * np.pi / 6), 0]}, "loads": {"near": [0.05j, 0.1]}}
     with muf.settings(samples=0):
         expected = muf.simulate(parts, -10, impedance=50, **ends)["pae_pct"].nominal.item()
-    found = run["stage"]["pae_pct"].sel({"C1.value": 127e-15, "generator": "off", "load": "near", "drive_dbm": -10})
-    assert found.nominal.item() == pytest.approx(expected, rel=1e-9)
-    origins = found.budget("origin")
+    pae = run["stage"]["pae_pct"].sel({"C1.value": 127e-15, "generator": "off", "load": "near", "drive_dbm": -10})
+    assert pae.nominal.item() == pytest.approx(expected, rel=1e-9)
+    origins = pae.budget("origin")
     for origin in ("tolerance of C1", "tolerance of T1", "tolerance of the source", "receiver noise", "model fit"):
         assert origins[origin].item() > 0
-    assert found.budget()["DC current gain"].item() == pytest.approx(0.004 * expected, rel=1e-4)
+    assert pae.budget()["DC current gain"].item() == pytest.approx(0.004 * expected, rel=1e-4)
     assert run["stage.yield"].names == ["gain_db.min", "p1db_out_dbm.min"]
     with pytest.warns(muf.MufWarning, match="no longer small"):
         assert (run["best"]["gamma"] - muf.optimum_load(run["amp"], -10)["gamma"]).nominal.item() == 0

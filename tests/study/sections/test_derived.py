@@ -92,7 +92,7 @@ def test_the_verdict_is_in_the_csv_the_warnings_and_the_report(whole):
     run, out = whole
     rows = pd.read_csv(out / "check.csv")
     assert set(rows[rows["verdict"] == "fail"]["freq_hz"]) == {3e9}
-    assert any("fails verification at 1 of 20 points: S22 at 3 GHz" in one for one in run.warnings)
+    assert any("fails verification at 1 of 20 points: S22 at 3 GHz" in warning for warning in run.warnings)
     words = " ".join(html.unescape(re.sub(r"<[^>]*>", " ", (out / "report.html").read_text("utf-8"))).split())
     for expected in (
         "FAIL at 1 of 20 points",

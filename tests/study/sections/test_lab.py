@@ -41,8 +41,8 @@ def run(tmp_path):
         name: muf.SParameters.from_arrays(GRID, network(GRID, s).s)
         for name, s in (("switch", ANALYSER.switch), ("fixture", FIXTURE))
     }
-    for name, one in files.items():
-        (tmp_path / f"{name}.s2p").write_text(touchstone_text(one))
+    for name, contents in files.items():
+        (tmp_path / f"{name}.s2p").write_text(touchstone_text(contents))
     (tmp_path / "kit.toml").write_text(KIT, "utf-8")
 
     def run(method, keys="", tables=DUT, out=None, samples=0):
@@ -61,14 +61,14 @@ cable = { gain_db = 0.01, phase_deg = 0.1, ports = 2 }
 drift = { reflection = 1e-4 }
 receivers = { noise_floor = 1e-5, trace_noise_db = 0.002, compression_db = 0.01 }
 """
-    found = run(method, tables=bench + DUT, out=tmp_path / "out", samples=200)
-    np.testing.assert_allclose(found["device"].s.nominal, ANALYSER.device, atol=1e-10)
-    budget = found["device"]["S22"].budget("origin")
+    outcome = run(method, tables=bench + DUT, out=tmp_path / "out", samples=200)
+    np.testing.assert_allclose(outcome["device"].s.nominal, ANALYSER.device, atol=1e-10)
+    budget = outcome["device"]["S22"].budget("origin")
     origins = ["standard definitions", "connection repeatability", "cable flexure", "drift", "noise floor"]
     assert all(budget[origin].min() > 0 for origin in (*origins, "trace noise", "receiver nonlinearity"))
     assert ("receiver noise" in budget) == (method == "lrm")
     assert "cable flexure" in (tmp_path / "out/report.html").read_text("utf-8")
-    assert "kit.toml" in found.inputs
+    assert "kit.toml" in outcome.inputs
 
 
 def test_a_saved_calibration_keeps_the_analysers_nonlinearity_in_common(run, tmp_path):
@@ -79,7 +79,7 @@ def test_a_saved_calibration_keeps_the_analysers_nonlinearity_in_common(run, tmp
 
 
 def test_fixtures_and_a_complex_reference(run, tmp_path):
-    found = run(
+    outcome = run(
         "solt",
         'fixtures = { port1 = "pad", port2 = "fixture.s2p" }\nreference_impedance = "20+10j ohm"',
         out=tmp_path / "out",
@@ -87,12 +87,12 @@ def test_fixtures_and_a_complex_reference(run, tmp_path):
     fixture = network(GRID, FIXTURE)
     expected = fixture.inv ** network(GRID, ANALYSER.device) ** fixture.flipped().inv
     expected.renormalize(20 + 10j, s_def="power")
-    np.testing.assert_allclose(found["device"].s.nominal, expected.s, atol=1e-10)
-    assert found["device"].reference.ohms == (20 + 10j,)
+    np.testing.assert_allclose(outcome["device"].s.nominal, expected.s, atol=1e-10)
+    assert outcome["device"].reference.ohms == (20 + 10j,)
     assert muf.read(tmp_path / "out/device.s2p").reference.ohms == (20 + 10j,)
     written = skrf.io.Touchstone(str(tmp_path / "out/device.s2p"))
     assert (written.z0 == 20 + 10j).all() and written.s_def == "power"
-    assert "pad definition" in found["device"]["S11"].budget()
+    assert "pad definition" in outcome["device"]["S11"].budget()
 
 
 def test_a_sensor_behind_a_path(run, tmp_path):
@@ -107,8 +107,8 @@ def test_a_sensor_behind_a_path(run, tmp_path):
     power = '[calibration.power]\nmeasured = "far_match.csv"\nreadings = "readings.csv"\nreading_is = "incident"\n'
     path = 'path = { short = "far_short.csv", open = "far_open.csv", match = "far_match.csv" }\n'
     for between in (path, 'adapter = "pad"\n'):
-        found = run("solt", tables=power + between + '[dut.sensor]\nmeasured = "far_match.csv"')
-        np.testing.assert_allclose(abs(found["sensor"]["A11"].nominal), np.sqrt(1e-3) / 0.8, rtol=1e-9)
+        outcome = run("solt", tables=power + between + '[dut.sensor]\nmeasured = "far_match.csv"')
+        np.testing.assert_allclose(abs(outcome["sensor"]["A11"].nominal), np.sqrt(1e-3) / 0.8, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -168,8 +168,8 @@ def test_a_list_defines_a_standard_for_each_port(run, monkeypatch):
     ):
         keys = STANDARDS.replace('"match.s2p"', f'{{ measured = "match.s2p", gamma = {gamma} }}')
         monkeypatch.setitem(METHODS, "solt", keys + 'thru = "thru.s2p"\n')
-        found = run("solt", tables='[dut.match]\nmeasured = "match.s2p"')["match"]
-        np.testing.assert_allclose((found["S11"] - found["S22"]).u(), expected, atol=1e-8)
+        corrected = run("solt", tables='[dut.match]\nmeasured = "match.s2p"')["match"]
+        np.testing.assert_allclose((corrected["S11"] - corrected["S22"]).u(), expected, atol=1e-8)
 
 
 def test_the_isolation_step_of_rtl_has_the_noise_floor(tmp_path):

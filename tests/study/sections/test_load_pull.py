@@ -62,7 +62,9 @@ def study(tmp_path):
 @pytest.mark.slow
 def test_a_study_pulls_a_model_and_a_netlist(study, tmp_path):
     run = muf.run_study(study(PULLS), tmp_path / "out", samples=30)
-    assert any(one.startswith("load_pull.bare") and "outside the fitted region" in one for one in run.warnings)
+    assert any(
+        warning.startswith("load_pull.bare") and "outside the fitted region" in warning for warning in run.warnings
+    )
     bare, behind = (muf.load(tmp_path / "out" / f"{name}.nc").best("pout_dbm") for name in ("bare", "behind_line"))
     turn = np.angle(behind / bare, deg=True)
     assert turn.nominal == pytest.approx(90, abs=0.01)
@@ -83,7 +85,7 @@ def test_a_chain_is_pulled_against_a_stated_impedance_and_exact_dc_readings_are_
     )
     run = muf.run_study(study(pull), samples=0)
     assert run["near"].reference.ohms == (75,)
-    assert any("No `dc` errors are given for the data of near" in one for one in run.notes)
+    assert any("No `dc` errors are given for the data of near" in note for note in run.notes)
 
 
 @pytest.mark.slow
