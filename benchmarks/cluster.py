@@ -37,7 +37,7 @@ def main() -> None:
 
         def rate(length: int, tasks: int) -> float:
             def work() -> None:
-                execution.run(lambda *_: np.ones(length), None, range(tasks), lambda _: None, client, 2**30)
+                execution.run_tasks(lambda *_: np.ones(length), None, range(tasks), lambda _: None, client, 2**30)
 
             return tasks / seconds(work)
 

@@ -37,14 +37,9 @@ from .correlated_inputs import from_covariance, from_repeats
 from .correlations import correlation, covariance
 from .errors import InputError, MufWarning, collected_here, collecting, located, suggestion, warn, without_warnings
 from .estimate import bound_of, covariances_of, dof_beyond_draws, variances_of
-from .execution import Job, cores, one_blas_thread, running_alongside
-from .execution import run as run_tasks
+from .execution import Job, cores, one_blas_thread, run_tasks, running_alongside
 from .first_order.sensitivity import Operand
-from .first_order.terms import PADDING, Term, Terms, by_mechanism
-from .first_order.terms import add as add_terms
-from .first_order.terms import first as first_term
-from .first_order.terms import tidy as tidy_term
-from .first_order.terms import unpack as unpack_term
+from .first_order.terms import PADDING, Term, Terms, add_terms, by_mechanism, first_term, tidy_term, unpack_term
 from .fitting import FIT_ORIGIN, Scatter, fit_error, least_squares, residual_error, solve_whitened, whitener
 from .inputs import (
     arcsine,
@@ -60,11 +55,9 @@ from .labels import labels_beside
 from .lifting.arithmetic import angle, decibels, nearest_angle, nearest_root, parts_of
 from .limits import NESTING, SAMPLES, VALUES, Limit, nesting_depth
 from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
-from .monte_carlo import adaptive as adaptive_sampling
-from .monte_carlo import checkpoints
-from .monte_carlo.accuracy import AGREES, DIFFERS, UNDECIDED
-from .monte_carlo.accuracy import ERRORS as SAMPLING_ERRORS
-from .monte_carlo.adaptive import adaptive
+from .monte_carlo import adaptive_sampling, checkpoints
+from .monte_carlo.accuracy import AGREES, DIFFERS, SAMPLING_ERRORS, UNDECIDED
+from .monte_carlo.adaptive_sampling import adaptive
 from .monte_carlo.disk_samples import DiskSamples, SampleFile, StoredSamples, as_tile
 from .monte_carlo.sampling import MEMORY_BYTES, Ensemble, Node
 from .monte_carlo.statistics import coverage_factor, effective_dof

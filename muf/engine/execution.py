@@ -62,7 +62,7 @@ def connect(scheduler: Any) -> Iterator[Any]:
             yield client
 
 
-def run(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, scheduler: Any, reals: int) -> None:
+def run_tasks(task: Task, shared: Any, items: Iterable[Any], consume: Consumer, scheduler: Any, reals: int) -> None:
     """Call `consume(task(shared, item))` for every item, in any order; `consume` runs in the calling thread.
 
     `shared` goes to each worker once. `reals` is a rough count of the numbers that all tasks together touch.

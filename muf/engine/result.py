@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 COLUMNS = ("quantity", "part", "nominal", "u_linear", "mc_mean", "u_mc", "low", "high")
-DETAILS = ("dof", "failed", *accuracy.ERRORS, "first_order")
+DETAILS = ("dof", "failed", *accuracy.SAMPLING_ERRORS, "first_order")
 BUDGET_PREFIX = "u: "
 BOUND = "one_sided"  # a column of the details, if some rows are near zero: see `sizes.Limits.bounds`
 DOUBT = "doubt"  # the last column of a table, if some of its rows cannot be trusted
@@ -285,7 +285,9 @@ def _table_columns(
         figures["low"], figures["high"] = limits.first_order(*ends) if limits else ends
         failed = np.zeros(u.shape, np.int64)
     figures |= {"dof": dof, "failed": failed}
-    figures |= {name: getattr(summary, name) if summary else np.full(u.shape, np.nan) for name in accuracy.ERRORS}
+    figures |= {
+        name: getattr(summary, name) if summary else np.full(u.shape, np.nan) for name in accuracy.SAMPLING_ERRORS
+    }
     figures["first_order"] = np.broadcast_to(verdict, u.shape)
     figures[BOUND] = limits.bounds() if limits else np.full(u.shape, "", object)
     origins = np.array([mechanism.origin for mechanism in value.mechanisms])

@@ -23,7 +23,7 @@ from . import keys, schema
 from .fields import Refers
 from .plausibility import warn_of_implausible
 from .schema import NAMED_SECTIONS, Study
-from .sections import calibration
+from .sections.calibration import calibration_files
 from .sections.circuits import circuit_of
 from .sections.models import FileSection, Fit
 from .sources import Sources
@@ -90,7 +90,7 @@ def _measurements(study: Study, references: References, sources: Sources, findin
     declared: dict[str, tuple[list[str], float | None]] = {}
     whole = False
     with suppress(InputError):  # `name_problems` has reported it
-        for key, files, noise in calibration.files(study.calibration) if study.calibration else ():
+        for key, files, noise in calibration_files(study.calibration) if study.calibration else ():
             declared[key] = files, noise
         whole = study.calibration is not None
     with findings.at("bench", named=True):

@@ -17,8 +17,7 @@ from ..rf import units
 from . import keys
 from .fields import MeasuredFiles, Number, ReadingNoise, Section
 from .plausibility import warn_of_implausible
-from .sections.calibration import BenchSection
-from .sections.calibration import files as calibration_files
+from .sections.calibration import BenchSection, calibration_files
 from .sections.circuits import YIELD, CircuitSection, DcSection
 from .sections.derived import DerivedSection, VerifySection
 from .sections.load_pull import LoadPullSection

@@ -11,7 +11,7 @@ from ..rf import units
 from ..rf.scatter import warn_of_few_repeats
 from ..rf.waves import Waves
 from . import schema
-from .sections import calibration as calibrating
+from .sections.calibration import BenchSection, calibrate, calibration_files
 from .sections.circuits import build_circuit, circuit_of, with_device
 from .sections.derived import Inputs
 from .sections.load_pull import build_load_pull
@@ -31,12 +31,12 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
             sources.declare(key, files, noise)
         bench = study.bench.build(sources) if study.bench else None
         if study.calibration:
-            (study.bench or calibrating.BenchSection()).list_omissions(sources)
+            (study.bench or BenchSection()).list_omissions(sources)
     calibration = connected = None
     if study.calibration:
         with stage("calibration"):
             context = Context("calibration", sources, notes, bench=bench)
-            calibration, connected = calibrating.calibrate(study.calibration, context)
+            calibration, connected = calibrate(study.calibration, context)
             results["calibration"] = calibration
     else:
         notes.append("There is no calibration: the data count as corrected.")
@@ -89,7 +89,7 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
 
 def _measurements(study: schema.Study) -> Files:
     if study.calibration:
-        yield from calibrating.files(study.calibration)
+        yield from calibration_files(study.calibration)
     if study.bench:
         yield from study.bench.files()
     for name, dut in study.dut.items():

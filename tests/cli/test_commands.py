@@ -25,7 +25,7 @@ ROOT = Path(__file__).parents[2]
 def test_check_passes_a_sound_study_and_computes_nothing(tmp_path, monkeypatch):
     study = write_study(tmp_path, EVERYTHING)
     before = snapshot(tmp_path)
-    monkeypatch.setattr(stages.calibrating, "calibrate", None)
+    monkeypatch.setattr(stages, "calibrate", None)
     outcome = command("check", study)
     assert (outcome.status, outcome.err) == (0, "")
     assert f"{len(before)} file(s)" in outcome.out

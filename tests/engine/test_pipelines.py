@@ -204,17 +204,17 @@ def test_tidy_repack_unpack_and_add_keep_the_matrix(seed, rows, varies, density)
     def make(varies):
         variables = rng.integers(-1, 5, (rows, *np.where(varies, shape, 1)))
         vectors = rng.normal(size=(rows, *shape)) * (1 + 2j) * (rng.random((rows, *shape)) < density) * (variables >= 0)
-        return dense(terms.Term(mechanism, variables, vectors)), terms.tidy(mechanism, variables, vectors)
+        return dense(terms.Term(mechanism, variables, vectors)), terms.tidy_term(mechanism, variables, vectors)
 
     (dense_first, first), (other, second) = make(varies), make(varies[::-1])
     packed = terms.repack(first, (1, 2, 3))
-    unpacked = terms.unpack(packed, pointwise := seed % 3)
+    unpacked = terms.unpack_term(packed, pointwise := seed % 3)
     assert set(unpacked.variables.shape[1 + pointwise :]) == {1}
     for term, expected in [
         (first, dense_first),
         (packed, dense_first),
         (unpacked, dense_first),
-        (terms.add([packed, second]), dense_first + other),
+        (terms.add_terms([packed, second]), dense_first + other),
     ]:
         check_rows_differ(term)
         assert_allclose(dense(term), expected, atol=1e-13)

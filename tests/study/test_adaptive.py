@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import muf
-from muf.engine.monte_carlo.accuracy import ERRORS, tolerance
+from muf.engine.monte_carlo.accuracy import SAMPLING_ERRORS, tolerance
 
 
 def study(folder, keys):
@@ -15,7 +15,7 @@ def test_a_study_samples_until_its_figures_are_stable(tmp_path):
     run = muf.run_study(study(tmp_path, 'samples = "adaptive"\ndigits = 2'), tmp_path / "out")
     count, table = run.settings["samples"], run.tables["load"]
     assert 100_000 < count < 1_000_000 and not run.warnings
-    assert (2 * table[list(ERRORS)].max(axis=1) <= tolerance(table["u_mc"], table["nominal"], 2)).all()
+    assert (2 * table[list(SAMPLING_ERRORS)].max(axis=1) <= tolerance(table["u_mc"], table["nominal"], 2)).all()
     assert table["high"][0] == pytest.approx(0.5 + 1.95996 * 0.03, abs=5e-4)
     assert muf.load(tmp_path / "out/load.nc").s.sample_count == count
     assert "its adaptive procedure" in (tmp_path / "out/report.html").read_text("utf-8")

@@ -11,7 +11,19 @@ from ..arrays import Array, Index, Real, as_pairs, from_pairs, real_size
 from ..configuration import current_settings
 from ..errors import InputError, warn
 from ..monte_carlo import checkpoints
-from .terms import PADDING, Alignment, Term, Terms, align, by_mechanism, compact, first, once_each, tidy, variance
+from .terms import (
+    PADDING,
+    Alignment,
+    Term,
+    Terms,
+    align,
+    by_mechanism,
+    compact,
+    first_term,
+    once_each,
+    tidy_term,
+    variance,
+)
 
 _STEP = 1e-4  # in standard uncertainties; a central difference then errs by 1e-8 of the function's curvature
 _LEAST_CHANGE = 1e-7  # of an input's value: a smaller step would be lost in its rounding
@@ -58,7 +70,7 @@ class Expansion:
         return len(self.alignment.variables)
 
     def term(self, vectors: Array) -> Term:
-        return tidy(first(self.uses).mechanism, self.alignment.variables, vectors)
+        return tidy_term(first_term(self.uses).mechanism, self.alignment.variables, vectors)
 
 
 def expand(operands: Sequence[Operand], pointwise: int) -> list[Expansion]:
@@ -83,7 +95,7 @@ def result_terms(stage: Stage, operands: Sequence[Operand]) -> list[dict[str, Te
     responses = _respond(stage, _MechanismRows(stage, expansions, starts, distinct), rows)
     return [
         {
-            first(expansion.uses).mechanism.id: expansion.term(response[start : start + expansion.rows])
+            first_term(expansion.uses).mechanism.id: expansion.term(response[start : start + expansion.rows])
             for expansion, start in zip(expansions, starts, strict=False)
         }
         for response in responses
@@ -312,7 +324,9 @@ def _compute_responses(stage: Stage, rows: Callable[[int, int], dict[int, Array]
             response[start : start + len(array)] = array
 
     ranges = [(start, min(start + chunk, count)) for start in range(0, count, chunk)]
-    execution.run(_respond_to_range, (stage, rows), ranges, consume, current_settings().scheduler, count * sum(reals))
+    execution.run_tasks(
+        _respond_to_range, (stage, rows), ranges, consume, current_settings().scheduler, count * sum(reals)
+    )
     return [*responses, np.array(jumped)]
 
 

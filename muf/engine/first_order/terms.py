@@ -74,12 +74,12 @@ def by_mechanism(operands: Iterable[Terms]) -> list[dict[int, Term]]:
         for key, term in terms.items():
             uses = uses_by_id.setdefault(key, {})
             if uses:
-                first(uses).mechanism.check_same(term.mechanism)
+                first_term(uses).mechanism.check_same(term.mechanism)
             uses[position] = term
     return list(uses_by_id.values())
 
 
-def first(uses: Mapping[int, Term]) -> Term:
+def first_term(uses: Mapping[int, Term]) -> Term:
     """A mechanism's term in the first operand that has one."""
     return next(iter(uses.values()))
 
@@ -98,7 +98,7 @@ class Alignment:
 
 def align(uses: Mapping[int, Term], pointwise: int) -> Alignment:
     """Match rows between operands whose first `pointwise` axes are treated point by point; expand along the others."""
-    first_variables = first(uses).variables
+    first_variables = first_term(uses).variables
     points = first_variables.shape[1 : 1 + pointwise]
     if all(_same_unmixed(term.variables, first_variables, pointwise) for term in uses.values()):
         rows = np.arange(len(first_variables))[:, None]
@@ -139,7 +139,7 @@ def _same_unmixed(variables: Index, first_variables: Index, pointwise: int) -> b
     )
 
 
-def add(terms: Sequence[Term]) -> Term:
+def add_terms(terms: Sequence[Term]) -> Term:
     """The sum of terms of one mechanism and one shape."""
     if len(terms) == 1:
         return terms[0]
@@ -150,10 +150,10 @@ def add(terms: Sequence[Term]) -> Term:
         target = alignment.targets[position][:, 0]
         used = target != PADDING
         total[target[used]] += term.vectors if used.all() else term.vectors[used]
-    return tidy(terms[0].mechanism, alignment.variables, total)
+    return tidy_term(terms[0].mechanism, alignment.variables, total)
 
 
-def tidy(mechanism: Mechanism, variables: Index, vectors: Array) -> Term:
+def tidy_term(mechanism: Mechanism, variables: Index, vectors: Array) -> Term:
     """A valid term from rows that may repeat a variable at some elements, or be zero. It may write to `vectors`."""
     variables = variables.reshape(variables.shape + (1,) * (vectors.ndim - variables.ndim))
     variables = collapse_constant_axes(variables, 1)
@@ -235,7 +235,7 @@ def compact(term: Term) -> Term:
     return repack(term, min(choices, key=lambda axes: _occupied(term, axes).sum(axis=0).max())) if choices else term
 
 
-def unpack(term: Term, pointwise: int) -> Term:
+def unpack_term(term: Term, pointwise: int) -> Term:
     """The same term with variables that vary only along the first `pointwise` axes, whatever `compact` has done."""
     mixed = term.variables.shape[1 + pointwise :]
     if math.prod(mixed) == 1:
@@ -244,7 +244,7 @@ def unpack(term: Term, pointwise: int) -> Term:
     rows = alignment.targets[0].reshape(term.rows, *[1] * pointwise, *mixed)
     vectors = np.zeros((len(alignment.variables) + 1, *term.vectors.shape[1:]), term.vectors.dtype)
     np.put_along_axis(vectors, rows, term.vectors, axis=0)  # padding goes to the spare last row
-    return tidy(term.mechanism, alignment.variables, vectors[:-1])
+    return tidy_term(term.mechanism, alignment.variables, vectors[:-1])
 
 
 def take(terms: Terms, shape: tuple[int, ...], positions: Index) -> dict[str, Term]:

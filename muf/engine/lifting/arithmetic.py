@@ -106,7 +106,7 @@ def _elementwise(
             return Term(term.mechanism, term.variables, np.broadcast_to(vectors, shape))
 
         groups = terms.by_mechanism(operand.terms for operand in operands)
-        sums = (terms.add([term_of_result(position, term) for position, term in uses.items()]) for uses in groups)
+        sums = (terms.add_terms([term_of_result(position, term) for position, term in uses.items()]) for uses in groups)
         return [{term.mechanism.id: term for term in sums}]
 
     result = lift(kind_of(arguments), Call(function, (*arguments, *extra), {}, foreign=False), (), linear=linear)

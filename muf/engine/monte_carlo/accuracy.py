@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..estimate import Estimate
 from . import statistics
 
-ERRORS = ("se_mean", "se_u", "se_low", "se_high")
+SAMPLING_ERRORS = ("se_mean", "se_u", "se_low", "se_high")
 AGREES, DIFFERS, UNDECIDED = "agrees", "differs", "undecided"
 # By how many sampling errors a distance must clear the tolerance for each verdict. A sweep has thousands of points,
 # and none may be said to differ by chance.
@@ -63,7 +63,7 @@ def assess(value: Estimate, coverage: float) -> xr.Dataset:
     u, limits = np.sqrt(value._variances().sum(axis=0)), value._limits(coverage)
     expanded_u = statistics.coverage_factor(coverage, value.dof().values.reshape(u.shape)) * u
     stated = limits.bounded(summary) if limits else summary
-    figures = {name: getattr(stated, name) for name in ERRORS}
+    figures = {name: getattr(stated, name) for name in SAMPLING_ERRORS}
     figures |= compare(as_pairs(value.nominal.values), u, expanded_u, summary, current_settings().digits)
     figures["first_order"][is_rounding_error(value, summary)] = ""
     return xr.Dataset({name: value._by_part(values) for name, values in figures.items()})

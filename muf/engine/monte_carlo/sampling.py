@@ -379,6 +379,8 @@ def evaluate(targets: Sequence[Node], ensemble: Ensemble) -> None:
             settings.progress(done, count)
 
     pending = [span for span in spans if span.start not in collector.finished]
-    execution.run(_run_span, program, pending, consume, settings.scheduler, count * sum(node.reals for node in nodes))
+    execution.run_tasks(
+        _run_span, program, pending, consume, settings.scheduler, count * sum(node.reals for node in nodes)
+    )
     for node, result in zip(targets, collector.stored(), strict=True):
         node.source, node.parents, node.check = result, (), None

@@ -133,7 +133,7 @@ def by_blocks(samples: StoredSamples, count: int, work: Callable[[Index, Array],
             for start in range(0, len(elements), width):
                 work(elements[start : start + width], rows[start : start + width])
 
-    execution.run(block, None, blocks, lambda _: None, local_scheduler(), size * count)
+    execution.run_tasks(block, None, blocks, lambda _: None, local_scheduler(), size * count)
 
 
 def summarise(

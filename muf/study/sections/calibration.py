@@ -84,7 +84,7 @@ class BenchSection(Section):
         return bench_errors.Bench(**joints, receivers=receivers, repeats=self.repeats, serial=self.serial)
 
 
-def files(section: CalibrationSection, key: str = "calibration") -> Files:
+def calibration_files(section: CalibrationSection, key: str = "calibration") -> Files:
     """All measurements of a calibration, with those of its absolute steps and its first tier."""
     measurements = list(section.files())
     for name, step in (("power", section.power), ("phase", section.phase)):
@@ -93,7 +93,7 @@ def files(section: CalibrationSection, key: str = "calibration") -> Files:
             measurements += standards_files(step.path or {}, f"{name}.path", section.standards_noise())
     yield from ((f"{key}.{name}", paths, noise) for name, paths, noise in measurements)
     if section.first_tier:
-        yield from files(section.first_tier, f"{key}.first_tier")
+        yield from calibration_files(section.first_tier, f"{key}.first_tier")
 
 
 def calibrate(section: CalibrationSection, context: Context) -> tuple[Calibration, Calibration]:

@@ -8,7 +8,7 @@ from scipy import stats
 
 import muf
 from muf.engine.monte_carlo.accuracy import tolerance
-from muf.engine.monte_carlo.adaptive import excess
+from muf.engine.monte_carlo.adaptive_sampling import excess
 
 
 def experiments(kind, samples):

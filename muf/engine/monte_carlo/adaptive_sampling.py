@@ -35,7 +35,7 @@ def first_count(coverage: float, most: int) -> int:
 def excess(value: Quantity | Result, table: pd.DataFrame) -> float:
     """Twice the largest sampling error in the table of `value`, over its tolerance (7.9.4 k). Up to 1 is stable."""
     in_force = current_settings()
-    u, errors = table["u_mc"].to_numpy(float), table[list(accuracy.ERRORS)].to_numpy(float)
+    u, errors = table["u_mc"].to_numpy(float), table[list(accuracy.SAMPLING_ERRORS)].to_numpy(float)
     z = statistics.coverage_factor(in_force.coverage, np.array(np.inf))
     with np.errstate(invalid="ignore", divide="ignore"):
         u_of_interval = (table["high"] - table["low"]).to_numpy(float) / (2 * z)  # the u of a normal of this interval
