@@ -84,7 +84,7 @@ from .result import (
     stored_as,
     verdict_of,
 )
-from .roots import EquationSystem, iterate
+from .roots import EquationSystem, complex_root, iterate
 from .sizes import FORM, NO_PHASE
 from .ufloats import from_uncertainties, to_uncertainties
 
@@ -159,6 +159,7 @@ __all__ = [  # noqa: RUF022
     # Roots of a batch of equations
     "EquationSystem",
     "iterate",
+    "complex_root",
     # Fits, and their own error
     "least_squares",
     "whitener",

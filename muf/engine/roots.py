@@ -6,8 +6,8 @@ converge is NaN, which the engine counts as a failed sample.
 
 `EquationSystem` solves imbalance(x) = 0. Its `newton` finds a nominal solution, and its `solve_near` finds perturbed
 ones from there by the chord method: Newton's steps with the nominal Jacobian. `iterate` is the loop alone, for a
-caller that has its own formula for the step. A row that diverges may overflow on its way, so call them under
-`np.errstate`, as the engine does for a stage.
+caller that has its own formula for the step, and `complex_root` solves for one complex unknown. A row that diverges
+may overflow on its way, so call them under `np.errstate`, as the engine does for a stage.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from .arrays import Array, Index, Real, solve
+from .arrays import Array, Complex, Index, Real, solve
 
 State = TypeVar("State")
 
@@ -95,6 +95,35 @@ def iterate(
         if not moving.any():
             break
     return Iteration(unknowns, converged, last_step)
+
+
+def complex_root(
+    imbalance: Callable[[Complex], Complex], start: Complex, *, difference: Real, tolerance: Real, most_steps: int
+) -> Complex:
+    """Solve imbalance(z) = 0 for each element of z by Newton's method. Where that fails, the root is NaN.
+
+    The equation need not be analytic: its derivatives by the real and the imaginary part are found separately.
+
+    Parameters
+    ----------
+    imbalance : callable
+        Takes z and gives an array of its shape, element by element.
+    start : array
+        The first guess.
+    difference : array
+        The step of the forward differences, for each element.
+    tolerance, most_steps
+        As in `iterate`.
+    """
+
+    def newton_step(unknowns: Complex, moving: Array) -> Complex:
+        z = unknowns[..., 0]
+        error = imbalance(z)
+        by_re, by_im = ((imbalance(z + unit * difference) - error) / difference for unit in (1, 1j))
+        step = ((error.conj() * by_im).imag + 1j * (by_re.conj() * error).imag) / (by_re.conj() * by_im).imag
+        return step[..., None]
+
+    return iterate(newton_step, start[..., None], tolerance=tolerance, most_steps=most_steps).roots[..., 0]
 
 
 @dataclass(frozen=True, eq=False)

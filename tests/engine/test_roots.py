@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from muf.engine import EquationSystem, iterate
+from muf.engine import EquationSystem, complex_root, iterate
 
 
 def system_of(imbalance, **options):
@@ -115,3 +115,16 @@ def test_newton_stops_at_the_rounding_error_of_the_equations():
         return (np.floor((x**2 - squares) * 1e10) + 0.5) / 1e10
 
     np.testing.assert_allclose(system_of(coarse).newton(np.ones_like(squares)), np.sqrt(squares), rtol=1e-9)
+
+
+def test_a_complex_root_needs_no_analytic_equation_and_fails_alone():
+    """z |z| = w has the root w / sqrt|w|. The last equation, |z|^2 = -1, has none."""
+    wanted = np.array([3 + 4j, -0.2j, -5 + 1j, -1])
+
+    def imbalance(z):
+        return np.append(z[:3] * abs(z[:3]), abs(z[3]) ** 2) - wanted
+
+    with np.errstate(all="ignore"):
+        roots = complex_root(imbalance, wanted + 0.1, difference=np.full(4, 1e-7), tolerance=1e-10, most_steps=30)
+    np.testing.assert_allclose(roots[:3], wanted[:3] / np.sqrt(abs(wanted[:3])), rtol=1e-12)
+    assert np.isnan(roots[3])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...engine import Array, Complex, InputError, Quantity, Real, apply, as_pairs, warn
+from ...engine import Array, Complex, InputError, Quantity, Real, apply, as_pairs, complex_root, warn
 from ...models.protocol import Respond, with_one_batch_axis
 from ...models.tabulated.families.xparameters import XParameters
 from ...models.tabulated.load_model import LoadModel
@@ -18,21 +18,18 @@ _STEP, _ITERATIONS = 1e-4, 40  # the step is a share of the drive
 
 def _steady_state(respond: Respond, a: Complex, gamma: Complex) -> Complex:
     """The waves `a` (batch, case, harmonic, port) with A21 = gamma B21, by Newton's method; NaN where that fails."""
-    step, load = _STEP * a[..., 0, 0].real, np.zeros(a.shape[-2:])
-    load[0, 1] = 1
+    step = _STEP * a[..., 0, 0].real
 
-    def imbalance(change: Any) -> Complex:
-        trial = a + np.multiply.outer(change * step, load)
-        return trial[..., 0, 1] - gamma * respond(trial).b[..., 0, 1]
+    def waves_with(a21: Complex) -> Complex:
+        trial = a.copy()
+        trial[..., 0, 1] = a21
+        return trial
 
-    for _ in range(_ITERATIONS):
-        error = imbalance(0)
-        by_re, by_im = imbalance(1) - error, imbalance(1j) - error
-        move = ((error.conj() * by_im).imag + 1j * (by_re.conj() * error).imag) / (by_re.conj() * by_im).imag
-        a = a - np.multiply.outer(move * step, load)
-        if not (np.abs(move) > 1e-7).any():
-            break
-    return np.where((np.abs(move) <= 1e-7)[..., None, None], a, np.nan)
+    def imbalance(a21: Complex) -> Complex:
+        return a21 - gamma * respond(waves_with(a21)).b[..., 0, 1]
+
+    a21 = complex_root(imbalance, a[..., 0, 1], difference=step, tolerance=1e-7 * step, most_steps=_ITERATIONS)
+    return np.where(np.isfinite(a21)[..., None, None], waves_with(a21), np.nan)
 
 
 def _about_loads(

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from ...engine import Array, Complex, Index, Quantity, Real, from_pairs
+from ...engine import Complex, Index, Quantity, Real, complex_root, from_pairs
 from ...rf.waves import phase_turns
 from ..protocol import Respond, Response
 from ..wave_data import independent_u
@@ -197,8 +197,7 @@ class _AtDrive:
     def solve_renormalised(self, a: Complex, to_data: Complex, guess: Complex) -> Real:
         """The outputs in the data's impedance, from a form in another. Where the search fails, they are NaN.
 
-        The form's A21 depends on B21, so Newton's method finds it from `guess`. The equation is not analytic, so its
-        derivatives by the real and imaginary parts are taken separately.
+        The form's A21 depends on B21, so Newton's method finds it from `guess`.
         """
         trial = np.array(np.broadcast_to(a, (*guess.shape, *a.shape[-2:])))
         size = np.abs(a[..., 0, :2]).sum(axis=-1) + np.abs(guess) + 1e-30
@@ -210,16 +209,9 @@ class _AtDrive:
         def imbalance(form_a21: Complex) -> Complex:
             return to_data[0, 0] * form_a21 + to_data[0, 1] * _b21(outputs_at(form_a21)) - a[..., 0, 1]
 
-        active: Array = np.ones(guess.shape, bool)
-        for _ in range(_NEWTON_STEPS):
-            error = imbalance(guess)
-            by_re, by_im = ((imbalance(guess + unit * size) - error) / (1e-7 * size) for unit in (1e-7, 1e-7j))
-            step = ((error.conj() * by_im).imag + 1j * (by_re.conj() * error).imag) / (by_re.conj() * by_im).imag
-            guess = guess - np.where(active, step, 0)
-            active = active & (np.abs(step) > 1e-8 * size)  # the next step would be below the rounding
-            if not active.any():
-                break
-        outputs = outputs_at(np.where(active, np.nan, guess))
-        b21 = to_data[1, 0] * guess + to_data[1, 1] * _b21(outputs)
+        tolerance = 1e-8 * size  # the next step would be below the rounding
+        form_a21 = complex_root(imbalance, guess, difference=1e-7 * size, tolerance=tolerance, most_steps=_NEWTON_STEPS)
+        outputs = outputs_at(form_a21)
+        b21 = to_data[1, 0] * form_a21 + to_data[1, 1] * _b21(outputs)
         outputs[..., 2], outputs[..., 3] = b21.real, b21.imag
         return outputs
