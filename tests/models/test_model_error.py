@@ -1,6 +1,8 @@
 """A model's own error: against devices in closed form, and against ngspice's answers in the reference data."""
 
+import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -86,6 +88,48 @@ def test_two_families_err_independently(model):
     with muf.settings(samples=400, seed=3):
         other = muf.fit_hot_s(load_pull(), group_by="level")
     assert abs(muf.correlation(pout_dbm(model, [-6.5], [0.2]), pout_dbm(other, [-6.5], [0.2])).item()) < 0.05
+
+
+def test_two_forms_of_one_family_err_independently_and_one_form_alike_under_any_name():
+    def of_basis(power, name):
+        return muf.fit_basis(load_pull(), lambda a: {"load": a["A21"], "size": abs(a["A21"]) ** power}, name=name)
+
+    with muf.settings(samples=0):
+        models = [of_basis(2, "first"), of_basis(2, "second"), of_basis(4, "first")]
+        models += [muf.fit_cardiff(load_pull(), order=2, impedance=impedance) for impedance in (None, 30)]
+        square, renamed, fourth, plain, renormalised = (pout_dbm(each, [-6.5], [0.2]) for each in models)
+    assert (square - renamed).budget("origin")["model form"].item() < 1e-9
+    assert abs(muf.correlation(square, fourth).item()) < 0.05
+    assert abs(muf.correlation(plain, renormalised).item()) < 0.05
+
+
+def waves_at(drives_dbm, loads_by_drive):
+    a = np.concatenate([settled([drive], loads)[0] for drive, loads in zip(drives_dbm, loads_by_drive, strict=True)])
+    return muf.Waves.from_arrays(1e9, a[:, None], scattered(a)[:, None])
+
+
+@pytest.mark.parametrize("fit", [partial(muf.fit_qphd, form="circle"), muf.fit_load_dependent_x])
+def test_intervals_hold_the_truth_where_the_highest_drives_lack_some_loads(fit):
+    drives, between, loads = np.arange(-20.0, -11, 2), [-17, -15, -13], rings(0, 0.3, 1)
+    waves = waves_at(drives, [rings(0, 0.5, 3)[: None if drive < -15 else -5] for drive in drives])
+    with muf.settings(samples=0):
+        error = pout_dbm(fit(waves), between, loads) - true_pout_dbm(between, loads)
+    assert (abs(error.nominal) < 1.96 * error.u()).mean() > 0.9
+    assert (error.u() ** 2).mean() < 3**2 * (error.nominal**2).mean()
+
+
+@pytest.mark.parametrize("jitter", [0, 3e-4])
+def test_repeats_of_as_many_loads_as_terms_leave_the_misfit_unknown(jitter):
+    def repeated(count):
+        loads = np.tile(0.5 * np.sqrt((np.arange(count) + 0.5) / count) * np.exp(2.4j * np.arange(count)), 3)
+        return waves_at(DRIVES, loads + np.random.default_rng(0).normal(scale=jitter, size=(len(DRIVES), len(loads))))
+
+    with muf.settings(samples=0):
+        with pytest.warns(muf.MufWarning, match="the only states to spare repeat others"):
+            muf.fit_qphd(repeated(6))
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            muf.fit_qphd(repeated(7))
 
 
 def test_the_best_load_lies_in_its_region():

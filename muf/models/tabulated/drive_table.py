@@ -248,6 +248,11 @@ def tabulate(name: str, nominal: NominalFit, model_error: bool) -> Table:
     if not misfit.dof.all():
         where = points.describe(int(spare_states.argmin()))
         warn(f"at {where} no state is to spare, so the fit's own uncertainty is unknown")
+    elif model_error and (point := residuals.point_of_repeats()) is not None:
+        warn(
+            f"at {points.describe(point)} the only states to spare repeat others, so the misfit of model '{name}' is "
+            "unknown and is not in its uncertainty. Measure more loads or phases, or fit fewer terms"
+        )
     coefficients = coefficients + misfit.coefficient_error(f"{name} fit", coefficients, gain, data.wave_count)
     if nominal.chords:
         drift.check_drift(data, nominal.chords)

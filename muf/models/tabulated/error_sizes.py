@@ -23,6 +23,7 @@ from .regression import NominalFit
 _KERNEL_WIDTH, _KERNEL_CENTRES, _MOST_SHAPES = 0.7, 150, 40  # of the smooth shapes that are sought in the residuals
 _USUAL_LOAD = 0.35  # of the largest wave: how far from the bench's load a model of small tones is used
 _LEAST_FREEDOM = 0.05
+_SAME_STATE = 0.01  # of each input's reach: states nearer to each other than this are repeats
 _CLEARLY = 3  # standard deviations
 _ROUNDING = 1e-5  # of an output: a misfit below this may be that of a file's digits
 
@@ -161,6 +162,18 @@ class Residuals:
     def prediction_noise(self) -> Real:
         """(point, member, channel): the variance that noise gives the fit at each state."""
         return self.noise[:, None] * (1 - self._freedom)
+
+    def point_of_repeats(self) -> int | None:
+        """The first point whose only spare states repeat others, so that they show noise but no misfit; or None."""
+        states, counts = self.states, self.fit.data.points.counts
+        terms = np.rint(counts - self._dof.min(axis=-1)).astype(int)
+        for point in range(len(counts)) if states.inputs else ():
+            places = states.offsets[point, : counts[point]] / states.reach[point]
+            for _ in range(terms[point]):
+                places = places[np.abs(places - places[:1]).max(axis=-1) > _SAME_STATE]
+            if not len(places):
+                return point
+        return None
 
     def growth(self) -> Real:
         """(point, input, channel): the square of the misfit at each input's reach."""

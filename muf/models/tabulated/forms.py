@@ -60,10 +60,14 @@ def _harmonic_of_outputs(shape: tuple[int, int], outputs: int) -> Index:
 
 
 class Form:
-    """A family's equations. One that is linear in its coefficients needs only `columns`, `powers` and `groups`."""
+    """A family's equations. One that is linear in its coefficients needs only `columns`, `powers` and `groups`.
+
+    `uses_frame` says whether its columns depend on where each drive's loads lay.
+    """
 
     inputs: tuple[str, ...]
     linear = True
+    uses_frame = False
 
     def columns(self, a: Complex, frame: Real) -> Real:
         """(..., column): the real functions of the incident waves that the coefficients multiply.

@@ -98,6 +98,31 @@ def _likely_squares(states: States, evaluator: Evaluator, table: list[Real], pro
     return states.relative(np.maximum(squares, at_knee))
 
 
+def _moving_frame_squares(states: States, evaluator: Evaluator, table: list[Real], probes: Complex) -> Real:
+    """(step, patch, channel): the squared error midway between two drives, where their loads are not the same.
+
+    A form's circles or knots lie in the frame of each drive's loads, and that frame is interpolated. If it jumps, the
+    error does not fall with the step as a smooth curve's does. Interpolating each fit's own values shows its size.
+    """
+    axis, points = states.drive, np.arange(len(states.drive))
+    midway = np.sqrt(axis[:-1] * axis[1:])
+    nodes, weights = interpolation.weights_at(axis[None], midway[None], evaluator.stencil_size)
+    lower = states.of_nodes(points[:-1])
+
+    def gains(of_points: Index, step: int, drive: float) -> Real:
+        with np.errstate(all="ignore"):
+            outputs = np.nan_to_num(_outputs(evaluator, table, of_points, probes[step] * drive / axis[step]))
+        outputs[:, : 2 * states.wave_count] /= drive
+        return outputs
+
+    errors = [
+        gains(points, step, drive)
+        - np.tensordot(weights[0, step], [gains(np.array([node]), step, axis[node]) for node in nodes[0, step]], axes=1)
+        for step, drive in enumerate(midway)
+    ]
+    return _ALL_IN_AMPLITUDE * lower.by_patch(by_channel(np.square(errors), states.wave_count), lower.reach)
+
+
 def _small_signal_squares(
     states: States, evaluator: Evaluator, table: list[Real], probes: Complex, left_out: Real
 ) -> Real:
@@ -137,5 +162,9 @@ def interpolation_errors(states: States, evaluator: Evaluator, table: list[Real]
         between = np.concatenate([inner[:1] * _END_STEP**2, inner, inner[-1:] * _END_STEP**2])
     elif len(steps_db):
         between = between[[1, 1]] * (_MIDWAY / steps_db**2) ** 2
+    if len(steps_db) and evaluator.form.uses_frame:
+        of_steps = _moving_frame_squares(states, evaluator, table, probes) / steps_db[:, None, None] ** 4
+        on_each_side = np.concatenate([of_steps[:1], of_steps, of_steps[-1:]])
+        between = np.maximum(between, np.maximum(on_each_side[:-1], on_each_side[1:]))
     below, above = states.mean(left_out)[[0, -1]]
     return between, np.array([_small_signal_squares(states, evaluator, table, probes, below), above])

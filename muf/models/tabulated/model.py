@@ -83,7 +83,10 @@ class Tabulated(Biased, Result):
             evaluator = self._evaluator(sweep, self.coefficients.isel(point=sweep), self.drive.isel(point=sweep))
             table = self._nominal_table(sweep)
             sizes.append(sizes_of_sweep(residuals, states, sweep, evaluator, table, setting, position))
-        identity = identity_of(f"{getattr(self, 'family', '')} {self.coefficients.shape}", measured.a, measured.b)
+        # Two forms of one family, with as many terms, differ in the sizes or the powers of those terms.
+        term_sizes = np.log(np.linalg.norm(residuals.fit.data.design(form), axis=(0, 1)))
+        description = f"{getattr(self, 'family', '')} {self.coefficients.shape}"
+        identity = identity_of(description, measured.a, measured.b, term_sizes, np.array(form.powers(), float))
         return replace(self, model_error=ModelError(identity, tuple(sizes)))
 
     def _setting(self, sweep: Index) -> dict[str, Any]:

@@ -52,6 +52,8 @@ class Splines(Form):
     inputs: tuple[str, ...]
     loads: tuple[tuple[float, float], ...]
 
+    uses_frame = True
+
     @cached_property
     def _knots(self) -> Complex:
         return np.array([complex(*load) for load in self.loads])

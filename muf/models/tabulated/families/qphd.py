@@ -63,6 +63,8 @@ class Circles(Form):
     terms: tuple[Monomial, ...] = _LOAD_TERMS
     following: tuple[bool, ...] = (True,)
 
+    uses_frame = True
+
     @cached_property
     def on_circle(self) -> Quadratic:
         return Quadratic(self.inputs, self.terms, self.following)
