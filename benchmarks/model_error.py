@@ -284,7 +284,8 @@ def main() -> None:
         pd.concat(tables, names=["data_set", "family", "noise", "point"]).to_csv(options.points)
     missing, wide = sum(not row.holds for row in judged), sum(not row.is_tight for row in judged)
     print(
-        f"Of {len(judged)} rows, {missing} hold under {LEAST_COVERAGE:.0%} and {wide} are over {MOST_WIDTH} times too wide."
+        f"Of {len(judged)} rows, {missing} hold under {LEAST_COVERAGE:.0%} "
+        f"and {wide} are over {MOST_WIDTH} times too wide."
     )
     sys.exit(bool(not missing if options.control else missing or wide))
 
