@@ -1,7 +1,7 @@
 """Fitting the three-port model to measured waves: its options, refusals and warnings."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,11 @@ from ...rf import grids
 from ...rf.power import dbm_from_wave, wave_from_dbm
 from ...rf.units import Dbm
 from ...rf.waves import Waves
-from ..model_error.function import ModelError
-from ..model_error.sizing import identity_of
+from ..model_error.function import ErrorSizes, ModelError
+from ..model_error.sizing import identity_of, positions_of
 from ..tabulated.operating_points import groups_of, named_labels
-from ..wave_data import check_waves
-from . import currents, equations, loads, search, uncertainty, validation
+from ..wave_data import check_waves, independent_u, normalised
+from . import currents, equations, error_sizes, loads, search, uncertainty, validation
 from .equations import ARC, BEND, S32, abscissa
 from .joint import Fit, Sweeps
 from .model import BEYOND, STRAY, USED, Currents, ThreePort, ThreePortFit, setting_in_words
@@ -35,6 +35,7 @@ class _Options:
     linear_to: float
     limit: float | None
     reject: bool
+    model_error: bool
 
 
 def fit_three_port(
@@ -103,6 +104,7 @@ def fit_three_port(
         0.0 if small_signal_dbm is None else float(wave_from_dbm(small_signal_dbm)),
         None if nonlinear_dbm is None else float(wave_from_dbm(nonlinear_dbm)),
         reject_stray,
+        model_error,
     )
     biases = named_labels(waves, "bias_by", bias_by)
     freq_hz, by_fundamental = grids.cluster(waves.freq_hz), []
@@ -117,9 +119,9 @@ def fit_three_port(
             f"model '{name}' describes only the fundamental: it takes no account of the harmonics in {waves.source}, "
             "and holds for harmonic terminations like those measured"
         )
-    fits, left_out, states, volts = zip(*by_fundamental, strict=True)
+    fits, left_out, states, volts, sizes = zip(*by_fundamental, strict=True)
     held_out = validation.summary(waves, left_out, np.concatenate(states), np.concatenate(volts))
-    error = ModelError(identity_of(name, waves.b.nominal.values), ()) if model_error else None
+    error = _model_error(waves, fits, sizes) if model_error else None
     return ThreePort(
         fits,
         name,
@@ -129,6 +131,15 @@ def fit_three_port(
         biases=tuple(biases),
         model_error=error,
     )
+
+
+def _model_error(waves: Waves, fits: Sequence[ThreePortFit], sizes: Sequence[ErrorSizes]) -> ModelError:
+    """The error with these sizes at each fit. It is known by the data, and by which states and knots each fit took."""
+    choices = [(len(fit.knots), int((fit.states.sel(column="status") == USED).sum())) for fit in fits]
+    identity = identity_of(f"three-port {choices}", *normalised(waves.a.nominal.values, waves.b.nominal.values))
+    positions = positions_of([of_fit.setting for of_fit in sizes]).tolist()
+    placed = (replace(of_fit, position=position) for of_fit, position in zip(sizes, positions, strict=True))
+    return ModelError(identity, tuple(placed))
 
 
 def _with_real_a1(a: Complex, b: Complex) -> Complex:
@@ -143,8 +154,11 @@ def _states(value: Quantity, chosen: Array) -> Quantity:
 
 def _fit_fundamental(
     waves: Waves, chosen: Array, freq_hz: float, bias: dict[str, Any], options: _Options
-) -> tuple[ThreePortFit, LeftOut, Complex, Real]:
-    """The fit to the chosen states, how it predicts each used state that it leaves out, and their waves and volts."""
+) -> tuple[ThreePortFit, LeftOut, Complex, Real, ErrorSizes | None]:
+    """The fit to the chosen states, how it predicts each used state that it leaves out, and their waves and volts.
+
+    The sizes of its own error follow, if they are wanted.
+    """
     a, b = (_states(wave, chosen).isel(harmonic=0).drop_vars("harmonic") for wave in (waves.a, waves.b))
     measured = apply(_with_real_a1, a, b, mixes=["port"], returns=["wave"])
     values = measured.nominal.values
@@ -157,7 +171,8 @@ def _fit_fundamental(
     sweeps = Sweeps(values, uncertainty.declared_noise(measured), numbers, options.linear_to)
     fit, holds = _nominal_fit(sweeps, options)
 
-    lifted = uncertainty.lift(options.name, fit, measured)
+    misfit_share = error_sizes.misfit_share(fit) if options.model_error else None
+    lifted = uncertainty.lift(options.name, fit, measured, None if misfit_share is None else 1 - misfit_share)
     if lifted is None:
         raise InputError(f"the fit has no definite solution. {_FURTHER}")
     fit, parameters, top = lifted
@@ -172,6 +187,16 @@ def _fit_fundamental(
         incident = measured.isel(state=np.flatnonzero(fit.used), wave=[0, 1])
         dc_model, missed = _fit_currents(options.name, fit, parameters, top, incident, v_dc, i_dc)
         left_out, volts = left_out.beside(missed), v_dc.nominal.values
+    sizes, unexplained = None, left_out.unexplained
+    if misfit_share is not None:
+        readings = np.zeros((len(values), 0)), np.zeros((len(values), 0))
+        if dc_model is not None and waves.i_dc is not None:
+            readings = waves.i_dc.nominal.values[chosen], independent_u(waves.i_dc)[chosen]
+        # Where the form does not hold, a state that strays may only be one at which it fails most.
+        counted = fit.used | ~fit.within | (not holds or search.misfits(fit))
+        setting = {"freq_hz": freq_hz, **bias}
+        shares, sizes = error_sizes.shares_and_sizes(fit, misfit_share, counted, dc_model, readings, setting)
+        unexplained = unexplained * np.sqrt(1 - shares)
     strong = fit.used & (fit.drive > 0.3 * fit.top)
     model = ThreePortFit(
         freq_hz=freq_hz,
@@ -185,10 +210,10 @@ def _fit_fundamental(
         states=_state_table(fit, sign),
         stray=tuple(states[place] for place in np.flatnonzero(fit.within & ~fit.used)),
         currents=dc_model,
-        unexplained=xr.DataArray(left_out.unexplained, dims=("state", "output")),
+        unexplained=xr.DataArray(unexplained, dims=("state", "output")),
         bias=bias,
     )
-    return model, left_out, values[fit.used], volts
+    return model, left_out, values[fit.used], volts, sizes
 
 
 _FURTHER = "Drive at least two loads, whose reflections differ by 0.2 or more, 1 dB or more into compression"
@@ -285,10 +310,14 @@ def _warn_about_fit(place: str, fit: Fit, states: Sequence[str], holds: bool, op
             "Set nonlinear_dbm to choose the limit"
         )
     if not holds or search.misfits(fit):
+        consequence = (
+            'The intervals hold that as "model form", which is only an estimate away from the measured loads'
+            if options.model_error
+            else "The intervals do not cover that: see the held-out error"
+        )
         warn(
             f"{place}: the device departs from the three-port form by more than its scatter, and by "
-            f"{search.misfit_at_top(fit):.2%} of the scattered waves at the highest drives. The intervals do not cover "
-            "that: see the held-out error"
+            f"{search.misfit_at_top(fit):.2%} of the scattered waves at the highest drives. {consequence}"
         )
 
 

@@ -335,7 +335,10 @@ class ThreePort(Biased, Result):
         """
         if self.between:
             return self._blended_device(freq_hz)
-        return _device(self.at(freq_hz))
+        fit = self.at(freq_hz)
+        if not self.model_error:
+            return _device(fit)
+        return self.model_error.added_to(_device(fit), self.name, {"freq_hz": fit.freq_hz, **fit.bias})
 
     def scatter(self, freq_hz: float, a: Complex) -> Real:
         """The standard deviation (state, output) of a new reading about the model, besides its declared noise."""

@@ -131,7 +131,9 @@ def _top(waves: Complex, ratio: float) -> Real:
     return ratio * np.sqrt((np.abs(waves[..., 0]) ** 2).sum(axis=-1))
 
 
-def _fit_error(name: str, fit: Fit, inverse: Real, waves: Quantity, parameters: Quantity, top: Quantity) -> Quantity:
+def _fit_error(
+    name: str, fit: Fit, inverse: Real, waves: Quantity, parameters: Quantity, top: Quantity, noise_share: float | None
+) -> Quantity:
     """The scatter that the declared uncertainties leave unexplained, shaped as the noise that would explain it."""
     white = fit.white[fit.used]
     by_parameter, by_wave = (white @ fit.slopes[0][fit.used], white @ noise.residual_slopes(fit.slopes[1][fit.used]))
@@ -158,15 +160,17 @@ def _fit_error(name: str, fit: Fit, inverse: Real, waves: Quantity, parameters: 
     rows = (np.linalg.cholesky(covariance / share).swapaxes(1, 2) @ blocks).reshape(-1, len(inverse))
     like = parameters.expand_dims(["fit", "output"]).transpose("fit", "term", "output")
     # Errors that neighbours share are fewer than they seem, and average out less.
-    root = matrix_root(rows.T @ rows).T[None] * np.sqrt((1 + fit.lag1_correlation) / (1 - fit.lag1_correlation))
+    factor = (1 + fit.lag1_correlation) / (1 - fit.lag1_correlation) if noise_share is None else noise_share
+    root = matrix_root(rows.T @ rows).T[None] * np.sqrt(factor)
     return residual_error(f"{name} fit", like, root, residuals, np.array([fit.dof]))[0, :, 0]
 
 
-def lift(name: str, fit: Fit, waves: Quantity) -> tuple[Fit, Quantity, Quantity] | None:
+def lift(name: str, fit: Fit, waves: Quantity, noise_share: float | None) -> tuple[Fit, Quantity, Quantity] | None:
     """The final nominal fit, its parameters (term) and its highest drive; None if the fit has no definite solution.
 
     `waves` is (state, wave). The highest drive, and with it every knot, moves with the waves' scale, so an error of
-    the power meter changes no parameter.
+    the power meter changes no parameter. The fit's own error holds the share `noise_share` of the unexplained
+    variance, or with None the form's misfit too.
     """
     with np.errstate(all="ignore"):
         solved = _solve_nominal(fit) if fit.root.shape[1] == len(fit.parameters) else None
@@ -182,7 +186,7 @@ def lift(name: str, fit: Fit, waves: Quantity) -> tuple[Fit, Quantity, Quantity]
 
     top = apply(_top, waves, fit.top / _top(waves.nominal.values, 1), mixes=mixes, returns=[], jacobian=top_jacobian)
     parameters = apply(estimator, waves, top, mixes=mixes, returns=["term"], jacobian=estimator.jacobian)
-    return fit, parameters + _fit_error(name, fit, estimator.inverse, waves, parameters, top), top
+    return fit, parameters + _fit_error(name, fit, estimator.inverse, waves, parameters, top, noise_share), top
 
 
 def declared_noise(waves: Quantity) -> Real:

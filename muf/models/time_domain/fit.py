@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from ...engine import Index, InputError, Quantity, cores, one_blas_thread, warn
+from ...engine import Index, InputError, Quantity, cores, digest, one_blas_thread, warn
 from ...rf import grids
 from ...rf.waves import Waves
 from ..model_error.function import ModelError
@@ -18,6 +18,7 @@ from ..model_error.sizing import identity_of
 from ..options import check_choice, check_whole_number
 from ..wave_data import check_waves, independent_u, normalised
 from .assessment import HELD_OUT_SHARE, Assessment, held_out_states
+from .error_sizes import Sizing
 from .forms import Form, Monomials, Network
 from .model import TimeDomainModel
 from .region import Region
@@ -106,7 +107,8 @@ def fit_td_phd(
         name=name,
         model_error=model_error,
     )
-    return replace(model, family="TD-PHD model")
+    error = model.model_error and replace(model.model_error, identity=digest("TD-PHD", model.model_error.identity))
+    return replace(model, family="TD-PHD model", model_error=error)
 
 
 def fit_td_mtd(
@@ -168,9 +170,11 @@ def fit_td_mtd(
     6 taps over 4 ns
     """
     check_waves(waves)
-    for key, value, least in (("taps", taps, 1), ("order", order, 1), ("iterations", iterations, 1), ("seed", seed, 0)):
+    for key, value in (("taps", taps), ("order", order)):
         if value is not None:
-            check_whole_number(key, value, least)
+            check_whole_number(key, value, 1)
+    check_whole_number("iterations", iterations, 1)
+    check_whole_number("seed", seed, 0)
     fundamentals, fundamental = np.unique(grids.cluster(waves.freq_hz), return_inverse=True)
     delay_line = choose_taps(fundamentals, len(waves.harmonics), taps)
     held_out = held_out_states(waves, fundamentals, fundamental)
@@ -187,7 +191,7 @@ def fit_td_mtd(
         weights = np.array([progress.weights for progress in training.final])
         parameters = Estimator.around(signals, fundamental, columns, fits, weights).parameters(columns)
         declared_variances = [fit.declared_variance(columns) for fit in fits]
-        error = weight_error(f"fit of {name}", parameters, fits, declared_variances)
+        error = weight_error(f"fit of {name}", parameters, fits, declared_variances, noise_only=model_error)
     if error is not None:
         parameters = parameters + error
 
@@ -197,7 +201,7 @@ def fit_td_mtd(
     )
     left_out_errors = assessment.by_output([fit.residuals / (1 - fit.leverage) for fit in fits])
     declared_variance = assessment.by_output(declared_variances)
-    # This leaves out the weights' error and the function's, which the parameters hold.
+    # This leaves out the weights' error and the function's, which a prediction holds.
     squared_scatter = assessment.by_output(
         [fit.residuals**2 * (1 - fit.smooth_share) / (1 - fit.leverage) for fit in fits]
     )
@@ -209,7 +213,7 @@ def fit_td_mtd(
             "It needs more states or `iterations`, less noise, other `inputs`, or a larger or other `form`"
         )
     volts = np.zeros((1, 0)) if waves.v_dc is None else waves.v_dc.nominal.values
-    return TimeDomainModel(
+    model = TimeDomainModel(
         name=name,
         family="TD-MTD model",
         reference=waves.reference,
@@ -218,7 +222,6 @@ def fit_td_mtd(
         port_nmse_db=assessment.port_nmse_db(errors, fundamental),
         held_out_nmse_db=validation.nmse_db,
         validation=validation,
-        model_error=ModelError(identity_of(name, waves.b.nominal.values), ()) if model_error else None,
         _signals=signals,
         _form=function,
         _region=Region.from_states(normalised(waves.a.nominal.values)[0], fundamental),
@@ -229,6 +232,15 @@ def fit_td_mtd(
         _history=xr.DataArray(training.history),
         _steps=voltage_steps(signals, waves),
     )
+    if not model_error:
+        return model
+    evaluators = [model._evaluator(position) for position in range(len(fundamentals))]
+    sizing = Sizing(assessment, fits, declared_variances)
+    with one_blas_thread():
+        sizes = sizing.sizes(evaluators, fundamental, model._steps)
+    description = f"TD-MTD {function.describe()}, {model.inputs}, {iterations:d} iterations from seed {seed:d}"
+    identity = identity_of(description, *normalised(waves.a.nominal.values, waves.b.nominal.values))
+    return replace(model, model_error=ModelError(identity, sizes))
 
 
 def _candidates(

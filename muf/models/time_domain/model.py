@@ -28,6 +28,7 @@ from .evaluation import Evaluator
 from .forms import Form
 from .region import Region
 from .signals import Signals
+from .small_signal import SmallSignal
 from .taps import Taps
 from .uncertainty import Parameters
 
@@ -184,7 +185,9 @@ class TimeDomainModel(Result):
         for name, value in self._bias.items():
             bias[self._swept[name]] = value
         weights = Parameters.from_flat(self.parameters.nominal.values, self._signals).weights
-        return Evaluator(self._signals, self._form, weights, fundamental, self._centres.values, self._sags.values, bias)
+        dc = self._centres.values, self._sags.values, bias
+        small_signal = SmallSignal.below(self._region, fundamental, list(self._signals.input_waves(fundamental)))
+        return Evaluator(self._signals, self._form, weights, fundamental, *dc, small_signal)
 
     def _diagnostics(self, fundamental: int, a: Complex, b: Complex) -> list[Diagnostic]:
         diagnostics = self._region.diagnostics(fundamental, self._signals.input_names(fundamental), a, b)
@@ -225,7 +228,18 @@ class TimeDomainModel(Result):
                 stencil = Stencil.around(measured, wanted)
                 at_nodes = [self.at(**{name: node})._device(fundamental) for node in stencil.nodes]
                 device = with_error_between(self, name, stencil, device, at_nodes)
-        return device
+        if not self.model_error:
+            return device
+        return self.model_error.added_to(device, self.name, self._nearest_setting(self.model_error, fundamental))
+
+    def _nearest_setting(self, error: ModelError, fundamental: int) -> dict[str, float]:
+        """This fundamental, with the measured values of the stepped voltages that are nearest to the chosen ones."""
+
+        def distance(setting: dict[str, float]) -> float:
+            return sum(((setting[name] - self._bias[name]) / np.ptp(steps)) ** 2 for name, steps in self._steps.items())
+
+        freq_hz = self._signals.fundamentals[fundamental]
+        return min((sizes.setting for sizes in error.sweeps if sizes.setting["freq_hz"] == freq_hz), key=distance)
 
     def _device(self, fundamental: int) -> Device:
         signals = self._signals

@@ -12,6 +12,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ...engine import Array, Index, Real, checkpoints, current_settings
+from ..model_error.scattered import unfittable_squares
 from ..validation import error_ratio_db
 from .forms import Form
 
@@ -160,22 +161,6 @@ class Progress:
         """The progress that `pack` gave this array for, which has as many weights as this one."""
         weights, balance = np.split(packed[:-3], [len(self.weights)])
         return Progress(weights, balance, float(packed[-3]), float(packed[-2]), bool(packed[-1]))
-
-
-def unfittable_squares(rows: Real, errors: Real) -> Real:
-    """The squared errors that the best smooth step would leave on new states, by generalised cross-validation.
-
-    `rows` (reading, weight) is the Jacobian. Ridge steps of twelve strengths are tried, and so is no step.
-    """
-    curvatures, axes = np.linalg.eigh(rows.T @ rows)
-    useful = curvatures > 1e-12 * curvatures[-1]
-    curvatures, axes = curvatures[useful], axes[:, useful]
-    damped = curvatures + curvatures[-1] * np.geomspace(1e-10, 10, 12)[:, None]
-    spare_share = 1 - (curvatures / damped).sum(axis=1, keepdims=True) / len(errors)
-    residuals = errors - (errors @ rows @ axes / damped) @ axes.T @ rows.T
-    usable = spare_share[:, 0] > 0.3
-    squares = np.vstack([errors, residuals[usable] / spare_share[usable]]) ** 2
-    return squares[squares.sum(axis=1).argmin()]
 
 
 def _channel_variances(problem: Problem, residuals: Real, jacobian: Jacobian, effective_weights: float) -> Real:

@@ -28,9 +28,10 @@ from ...engine import (
     terms_of,
     unpack_term,
 )
+from ..model_error.scattered import unfittable_squares
 from .forms import Network
 from .signals import Signals, rms
-from .training import Jacobian, Problem, Progress, unfittable_squares
+from .training import Jacobian, Problem, Progress
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -268,8 +269,34 @@ class Estimator:
         return apply(self, columns, mixes=columns.dims, returns=["parameter"], jacobian=jacobian)
 
 
+def residual_shares(fit: LinearisedFit, declared_variance: Real) -> tuple[Real, Real]:
+    """(channel): the share of the squared residuals that declared noise leaves, and the function's own part of it."""
+    from scipy import special
+
+    dof = (1 - fit.leverage).sum(axis=0)
+    observed = ((fit.residuals / np.sqrt(1 - fit.leverage)) ** 2).sum(axis=0)
+    explained = declared_variance.sum(axis=0)
+    # Declared noise alone scatters above its mean half of the time: count an excess only where it is significant.
+    significant = observed * dof > explained * special.chdtri(dof, 0.05 / len(dof))
+    unexplained_share = np.where(significant, 1 - explained / np.where(significant, observed, 1), 0)
+    return unexplained_share, np.minimum(fit.smooth_share, unexplained_share)
+
+
+def _weights_root(fits: Sequence[LinearisedFit], errors: Sequence[Real]) -> Real:
+    """(variable, weight): a root of the covariance from each port's `errors` (state, channel), and from its decay."""
+    from scipy import linalg
+
+    vectors = [np.einsum("sc,scw->sw", of_port, fit.gain) for of_port, fit in zip(errors, fits, strict=True)]
+    root = np.vstack([np.hstack(vectors), linalg.block_diag(*(fit.decay_error for fit in fits))])
+    return np.asarray(np.linalg.qr(root, mode="r")) if len(root) > root.shape[1] else root
+
+
 def weight_error(
-    name: str, parameters: Quantity, fits: Sequence[LinearisedFit], declared_variances: Sequence[Real]
+    name: str,
+    parameters: Quantity,
+    fits: Sequence[LinearisedFit],
+    declared_variances: Sequence[Real],
+    noise_only: bool,
 ) -> Quantity | None:
     """The parameters' error from the residuals that the declared noise does not explain, and from the decay.
 
@@ -277,38 +304,29 @@ def weight_error(
     and their growth with the drive, with no assumption about either (a sandwich estimate).
 
     Noise averages out in the weights, and leaves a prediction only the share `leverage` of its variance. The
-    function's own error does not, so it is divided by that share, and reaches a prediction at its full size.
+    function's own error does not, so it is divided by that share, and reaches a prediction at its full size. With
+    `noise_only` it is left out, for a model that holds it under other origins. The mechanism's id is the same.
     """
-    from scipy import linalg, special
-
-    vectors, fundamental_squares, least_dofs = [], [], []
+    errors, of_noise = [], []
     for fit, declared_variance in zip(fits, declared_variances, strict=True):
-        errors = fit.residuals / np.sqrt(1 - fit.leverage)
-        dof = (1 - fit.leverage).sum(axis=0)
-        observed = (errors**2).sum(axis=0)
-        explained = declared_variance.sum(axis=0)
-        # Declared noise alone scatters above its mean half of the time: count an excess only where it is significant.
-        significant = observed * dof > explained * special.chdtri(dof, 0.05 / len(dof))
-        unexplained_share = np.where(significant, 1 - explained / np.where(significant, observed, 1), 0)
-        smooth_share = np.minimum(fit.smooth_share, unexplained_share)
-        errors = errors * np.sqrt(unexplained_share + smooth_share / np.maximum(fit.leverage, 1e-3))
-        vectors.append(np.einsum("sc,scw->sw", errors, fit.gain))
-        fundamental_squares.append(errors[:, :2] ** 2)
-        least_dofs.append(dof.min())
-    root = np.vstack([np.hstack(vectors), linalg.block_diag(*(fit.decay_error for fit in fits))])
+        unexplained_share, smooth_share = residual_shares(fit, declared_variance)
+        residuals = fit.residuals / np.sqrt(1 - fit.leverage)
+        errors.append(residuals * np.sqrt(unexplained_share + smooth_share / np.maximum(fit.leverage, 1e-3)))
+        of_noise.append(residuals * np.sqrt(unexplained_share - smooth_share))
+    root = _weights_root(fits, errors)
     if not root.any():
         return None
-    if len(root) > root.shape[1]:
-        root = np.asarray(np.linalg.qr(root, mode="r"))
     content = digest(parameters.nominal.values.astype(np.float32), root.astype(np.float32))
+    if noise_only:
+        errors, root = of_noise, _weights_root(fits, of_noise)
     root = np.pad(root, ((0, 0), (parameters.size - root.shape[1], 0)))  # the symmetry parameters have no such error
     return fit_error(
         name,
         parameters,
         root,
         content=content,
-        dof=max(float(min(least_dofs)), 1.0),
-        size=rms_uncertainty(np.array(fundamental_squares)),
+        dof=max(float(min((1 - fit.leverage).sum(axis=0).min() for fit in fits)), 1.0),
+        size=rms_uncertainty(np.array([of_port[:, :2] ** 2 for of_port in errors])),
         sampler=_FitErrorSampler(root),
     )
 

@@ -96,8 +96,8 @@ def test_a_large_power_error_passes_through_exactly():
     waves, states = scattered(60, harmonics=1), inside(harmonics=1)
     with muf.settings(samples=20):
         meter = muf.normal("meter", 1.0, 0.1)
-        model = muf.fit_td_phd(miscalibrated(waves, meter, 0, 1), units=5, iterations=20)
-        exact = muf.fit_td_phd(waves, units=5, iterations=20)
+        model = muf.fit_td_phd(miscalibrated(waves, meter, 0, 1), units=5, iterations=20, model_error=False)
+        exact = muf.fit_td_phd(waves, units=5, iterations=20, model_error=False)
         change = muf.predict(model, miscalibrated(states, meter, 0, 1)).b / meter - muf.predict(exact, states).b
     assert abs(change.samples).max() < 1e-10
 
@@ -116,7 +116,7 @@ def test_noise_counts_once_whether_declared_or_not(declared):
 
 
 @pytest.mark.parametrize("options", [{"units": 6, "iterations": 25}, {"order": 3}], ids=str)
-def test_without_noise_the_model_fit_is_as_large_as_the_true_error(options):
+def test_without_noise_the_uncertainty_is_as_large_as_the_true_error(options):
     """The misfit is then a function of the inputs, which more states do not average away."""
     states = scattered(100, seed=1)
     with muf.settings(samples=0):
