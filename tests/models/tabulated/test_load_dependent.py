@@ -328,6 +328,7 @@ def test_a_label_of_any_name_marks_every_row_of_the_table(fit, name):
     assert fit is not muf.fit_cardiff or len(model.spectrum()) == len(DRIVES)
 
 
-def test_a_label_that_a_result_needs_for_a_dimension_is_named():
-    with pytest.raises(muf.InputError, match="dimension 'load', which is also a label"):
-        muf.fit_load_dependent_x(labelled("load"), group_by="load").table()
+def test_a_label_stands_beside_the_dimension_of_its_name():
+    table = muf.fit_load_dependent_x(labelled("load"), group_by="load").table()
+    expected = muf.fit_load_dependent_x(labelled("level"), group_by="level").table()
+    assert table.rename(columns={"load (label)": "level"}).equals(expected)
