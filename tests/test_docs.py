@@ -69,7 +69,7 @@ def test_the_worked_extension_can_be_followed(tmp_path):
     """In a copy of the package, so that this process keeps its tables as they are."""
     module, table_line, study, script, printed = (text for _, text in blocks(ARCHITECTURE))
     package = shutil.copytree(Path(muf.__file__).parent, tmp_path / "muf")
-    (package / "rf/line_loss.py").write_text(module, "utf-8")
+    (package / "rf/derived/line_loss.py").write_text(module, "utf-8")
     table = package / "study/sections/derived.py"
     source, previous = table.read_text("utf-8"), ""
     for line in table_line.splitlines(keepends=True):
@@ -87,7 +87,7 @@ def test_the_worked_extension_can_be_followed(tmp_path):
 def test_the_modules_that_the_manual_names_exist():
     for page in PAGES:
         for path in re.findall(r"`((?:muf|tests|calkits)/[\w/.]+)`", page.read_text("utf-8")):
-            assert (ROOT / path).exists() or path == "muf/rf/line_loss.py", (page.name, path)
+            assert (ROOT / path).exists() or path == "muf/rf/derived/line_loss.py", (page.name, path)
 
 
 def test_links_lead_to_files_and_headings():

@@ -17,7 +17,7 @@ from .arrays import (
     refuse_units,
     solve,
 )
-from .configuration import Settings, check_coverage, coverage_or_default, current_settings, local_scheduler, settings
+from .configuration import Settings, coverage_or_default, current_settings, local_scheduler, settings
 from .core import (
     at_positions,
     compute,
@@ -33,7 +33,6 @@ from .core import (
     with_first_samples,
     with_form,
 )
-from .correlated_inputs import from_covariance, from_repeats
 from .correlations import correlation, covariance
 from .errors import InputError, MufWarning, collected_here, collecting, located, suggestion, warn, without_warnings
 from .estimate import bound_of, covariances_of, dof_beyond_draws, variances_of
@@ -41,7 +40,8 @@ from .execution import Job, cores, one_blas_thread, run_tasks, running_alongside
 from .first_order.sensitivity import Operand
 from .first_order.terms import PADDING, Term, Terms, add_terms, by_mechanism, first_term, tidy_term, unpack_term
 from .fitting import FIT_ORIGIN, Scatter, fit_error, least_squares, residual_error, solve_whitened, whitener
-from .inputs import (
+from .inputs.correlated import from_covariance, from_repeats
+from .inputs.distributions import (
     arcsine,
     from_distribution,
     from_term,
@@ -51,6 +51,7 @@ from .inputs import (
     rms_uncertainty,
     triangular,
 )
+from .inputs.ufloats import from_uncertainties, to_uncertainties
 from .labels import labels_beside
 from .lifting.arithmetic import angle, decibels, nearest_angle, nearest_root, parts_of
 from .limits import NESTING, SAMPLES, VALUES, Limit, nesting_depth
@@ -86,7 +87,6 @@ from .result import (
 )
 from .roots import EquationSystem, complex_root, iterate
 from .sizes import FORM, NO_PHASE
-from .ufloats import from_uncertainties, to_uncertainties
 
 __all__ = [  # noqa: RUF022
     # Quantities and results
@@ -139,7 +139,6 @@ __all__ = [  # noqa: RUF022
     "Settings",
     "settings",
     "current_settings",
-    "check_coverage",
     "coverage_or_default",
     # Plain arrays
     "Array",

@@ -12,7 +12,7 @@ from .arrays import Array, Real, digest, solve
 from .core import drawn_like
 from .errors import InputError, located
 from .first_order.terms import Term
-from .inputs import as_labelled, from_term, matrix_root, rms_uncertainty
+from .inputs.distributions import as_labelled, from_term, matrix_root, rms_uncertainty
 from .lifting.layout import Layout
 from .mechanism import Mechanism
 from .propagation import apply

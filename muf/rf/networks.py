@@ -8,7 +8,7 @@ import xarray as xr
 
 from ..engine import Complex, InputError, Quantity, apply, warn
 from . import grids, transforms
-from .derived import require_type, warn_near_zero
+from .derived.result import require_type, warn_near_zero
 from .matrices import Matrix
 from .reference import Impedance, Reference
 from .sparameters import PORTS, SParameters

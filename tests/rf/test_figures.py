@@ -3,7 +3,7 @@ import pytest
 import skrf
 
 import muf
-from muf.rf.figures import group_delay, losses, network_parameters, stability
+from muf.rf.derived.figures import group_delay, losses, network_parameters, stability
 
 FREQ = np.arange(1, 9) * 1e9
 

@@ -3,8 +3,8 @@ import pytest
 import skrf
 
 import muf
-from muf.rf.harmonic_grid import DC_ORIGIN, REGRID_ORIGIN
-from muf.rf.time_domain import gate, time_domain
+from muf.rf.derived.harmonic_grid import DC_ORIGIN, REGRID_ORIGIN
+from muf.rf.derived.time_domain import gate, time_domain
 
 FREQ = np.arange(1, 101) * 1e8
 SPAN = {"start": -1e-9, "stop": 1e-9, "points": 101}

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import muf
-from muf.rf.verification import verify
+from muf.rf.derived.verification import verify
 
 
 @pytest.fixture(autouse=True)

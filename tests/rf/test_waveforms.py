@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import muf
-from muf.rf.from_loads import s_from_loads
+from muf.rf.derived.from_loads import s_from_loads
+from muf.rf.derived.waveforms import terminations, waveforms
 from muf.rf.reference import RELATIVE_WAVES, Reference
-from muf.rf.waveforms import terminations, waveforms
 
 S = np.array([[0.5j, 0.03], [-3 + 1j, 0.4 - 0.2j]])
 LOADS = [0, 0.5, -0.3j, 0.2 + 0.4j]

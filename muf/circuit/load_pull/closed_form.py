@@ -12,7 +12,7 @@ import numpy as np
 from ...engine import Array, Complex, InputError, Real, apply, iterate, named_group, warn
 from ...models.between.blending import device_at
 from ...models.protocol import HasLinearInputs, Model, Respond, with_one_batch_axis
-from ...rf.derived import Derived
+from ...rf.derived.result import Derived
 from ...rf.power import dbm_from_watts, wave_from_dbm
 
 _DIFFERENCE_STEP = 1e-3  # of the drive

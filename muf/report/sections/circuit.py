@@ -12,7 +12,7 @@ from ...circuit.parts import prefix_of, with_unit
 from ...circuit.simulation import Simulation
 from ...engine import Array, InputError, Quantity, rounding, without_warnings
 from ...rf import grids
-from ...rf.waveforms import waveforms
+from ...rf.derived.waveforms import waveforms
 from .. import canvas, charts, plots, smith, sweeps, tables
 from ..contents import Run
 from ..document import Key, Part, Plot, Section, Table

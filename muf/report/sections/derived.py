@@ -7,8 +7,8 @@ import numpy as np
 
 from ...calibration.correction import Calibration
 from ...rf import grids
-from ...rf.derived import Derived
-from ...rf.time_domain import format_seconds
+from ...rf.derived.result import Derived
+from ...rf.derived.time_domain import format_seconds
 from .. import charts, smith, sweeps, tables
 from ..contents import Run
 from ..document import Part, Section

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...engine import rounding
 from ...rf import grids
-from ...rf.verification import Verification
+from ...rf.derived.verification import Verification
 from .. import canvas, charts, plots, sweeps
 from ..canvas import COLOURS, INK
 from ..contents import Run

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...engine import Quantity, rounding
 from ...rf import grids
-from ...rf.derived import Derived
+from ...rf.derived.result import Derived
 from .. import canvas, charts, plots, sweeps, tables
 from ..canvas import COLOURS
 from ..contents import Run

@@ -10,10 +10,11 @@ from pydantic import Field
 
 from ...engine import InputError, Result, digest, located, suggestion
 from ...io.laboratory.definitions import read_definition
-from ...rf import figures, networks, time_domain, waveforms
-from ...rf.from_loads import s_from_loads
+from ...rf import networks
+from ...rf.derived import figures, time_domain, waveforms
+from ...rf.derived.from_loads import s_from_loads
+from ...rf.derived.verification import Verification, states_impedance, verify
 from ...rf.sparameters import SParameters
-from ...rf.verification import Verification, states_impedance, verify
 from ..exact import Kind
 from ..fields import Names, Noise, OneOrMore, Ratio, Refers, ResultOrFile, Section
 from ..signatures import Call, Entry, ToArgument, section_for, tagged_union

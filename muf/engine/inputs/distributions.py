@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .arrays import Array, Index, Real, as_pairs, digest, from_pairs, inexact, real_size, refuse_units
-from .errors import InputError, located, suggestion
-from .first_order.terms import Term, without_zero_rows
-from .lifting.layout import unnamed
-from .mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
-from .monte_carlo.sampling import Ensemble, Node
-from .quantity import Quantity
+from ..arrays import Array, Index, Real, as_pairs, digest, from_pairs, inexact, real_size, refuse_units
+from ..errors import InputError, located, suggestion
+from ..first_order.terms import Term, without_zero_rows
+from ..lifting.layout import unnamed
+from ..mechanism import DISTRIBUTIONS, HALF_WIDTHS, Mechanism
+from ..monte_carlo.sampling import Ensemble, Node
+from ..quantity import Quantity
 
 _LARGEST_UNCERTAINTY = 1e150  # a variance must stay finite
 

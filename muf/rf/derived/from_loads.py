@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from ..engine import (
+from ...engine import (
     Array,
     Complex,
     InputError,
@@ -18,14 +18,14 @@ from ..engine import (
     warn,
     whitener,
 )
-from . import grids
-from .derived import spread
-from .power import watts_from_dbm
-from .reference import POWER_WAVES, RELATIVE_WAVES
-from .sparameters import SParameters
-from .units import Dbm
+from .. import grids
+from ..power import watts_from_dbm
+from ..reference import POWER_WAVES, RELATIVE_WAVES
+from ..sparameters import SParameters
+from ..units import Dbm
+from ..waves import Waves
+from .result import spread
 from .waveforms import check_fundamental
-from .waves import Waves
 
 _COINCIDING = 0.01  # RMS distance of the loads' reflections from their mean
 _NONLINEAR = 3e-3  # of a wave, about 0.03 dB

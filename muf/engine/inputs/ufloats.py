@@ -12,13 +12,13 @@ import numpy as np
 import xarray as xr
 from uncertainties.core import AffineScalarFunc, LinearCombination, Variable
 
-from .arrays import Array, Real, as_pairs, collapse_constant_axes, digest, refuse_units
-from .errors import InputError, located
-from .first_order.terms import PADDING, Term
-from .inputs import TermSampler, check_names, rms_uncertainty, with_labels
-from .mechanism import Mechanism
-from .monte_carlo.sampling import Ensemble, Node
-from .quantity import Quantity, as_quantity
+from ..arrays import Array, Real, as_pairs, collapse_constant_axes, digest, refuse_units
+from ..errors import InputError, located
+from ..first_order.terms import PADDING, Term
+from ..mechanism import Mechanism
+from ..monte_carlo.sampling import Ensemble, Node
+from ..quantity import Quantity, as_quantity
+from .distributions import TermSampler, check_names, rms_uncertainty, with_labels
 
 
 class _Exported(Variable):

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import xarray as xr
 
-from ..engine import (
+from ...engine import (
     Array,
     Complex,
     InputError,
@@ -25,12 +25,12 @@ from ..engine import (
     vector_count,
     warn,
 )
-from . import grids
-from .across_frequency import warn_of_unstated_correlation
-from .derived import Derived, check_affordable, chosen_names, elements, require_type
+from .. import grids
+from ..across_frequency import warn_of_unstated_correlation
+from ..sparameters import PORTS, SParameters
+from ..units import Seconds
 from .harmonic_grid import echo_delays, extrapolate_to_dc, harmonic_step, on_multiples
-from .sparameters import PORTS, SParameters
-from .units import Seconds
+from .result import Derived, check_affordable, chosen_names, elements, require_type
 
 GATE_ORIGIN = "gate distortion"
 Mode = Literal["low-pass", "band-pass"]

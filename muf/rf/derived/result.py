@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import Array, InputError, Quantity, Result, groups_of, stored_as, suggestion, warn
-from . import grids
-from .reference import Reference
-from .sparameters import SParameters
+from ...engine import Array, InputError, Quantity, Result, groups_of, stored_as, suggestion, warn
+from .. import grids
+from ..reference import Reference
+from ..sparameters import SParameters
 
 _CLEAR = 3.0  # standard uncertainties; a divisor nearer to zero than this defeats first order
 _LARGEST_BYTES = 2**30  # of one result; making its table takes several times as much

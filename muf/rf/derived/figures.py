@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from ..engine import (
+from ...engine import (
     Array,
     Complex,
     InputError,
@@ -23,11 +23,11 @@ from ..engine import (
     warn,
     with_form,
 )
-from . import grids
-from .derived import Derived, chosen_names, near_zero, require_type, warn_near_zero
-from .matrices import Matrix, cascade_matrix, stacked
-from .networks import transformed
-from .sparameters import PORTS, SParameters
+from .. import grids
+from ..matrices import Matrix, cascade_matrix, stacked
+from ..networks import transformed
+from ..sparameters import PORTS, SParameters
+from .result import Derived, chosen_names, near_zero, require_type, warn_near_zero
 
 _MATRICES = {
     "z": "V = Z I, in ohms, with the currents flowing into the ports.",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from ..engine import (
+from ...engine import (
     Array,
     InputError,
     Quantity,
@@ -19,11 +19,11 @@ from ..engine import (
     stored_as,
     warn,
 )
-from . import grids
-from .derived import elements, require_type
-from .networks import check_same_impedance
-from .reference import Reference
-from .sparameters import SParameters
+from .. import grids
+from ..networks import check_same_impedance
+from ..reference import Reference
+from ..sparameters import SParameters
+from .result import elements, require_type
 
 STATISTICS = ("en_re", "en_im", "distance", "limit")
 _ROUNDING = 1e-12  # an error or an uncertainty below this is none

@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 import xarray as xr
 
-from ..engine import Array, Complex, Index, InputError, Quantity, Real, apply, named_group, stack, vector_count, warn
-from .derived import Derived, check_affordable, near_zero, require_type
+from ...engine import Array, Complex, Index, InputError, Quantity, Real, apply, named_group, stack, vector_count, warn
+from ..power import dbm_from_watts
+from ..reference import RELATIVE_WAVES, UNPHASED_WAVES, Impedance, Reference
+from ..waves import Waves, phase_turns
 from .figures import current_and_voltage
-from .power import dbm_from_watts
-from .reference import RELATIVE_WAVES, UNPHASED_WAVES, Impedance, Reference
-from .waves import Waves, phase_turns
+from .result import Derived, check_affordable, near_zero, require_type
 
 States = int | str | Sequence[int | str] | Array  # values of the coordinate `state`
 

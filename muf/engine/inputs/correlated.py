@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .arrays import as_pairs, digest, from_pairs, real_size, refuse_units
-from .errors import InputError, located, suggestion
-from .first_order.terms import Term
-from .inputs import (
+from ..arrays import as_pairs, digest, from_pairs, real_size, refuse_units
+from ..errors import InputError, located, suggestion
+from ..first_order.terms import Term
+from ..mechanism import Mechanism
+from ..quantity import Quantity
+from .distributions import (
     as_labelled,
     check_dof,
     check_names,
@@ -20,8 +22,6 @@ from .inputs import (
     value_in_budget,
     with_labels,
 )
-from .mechanism import Mechanism
-from .quantity import Quantity
 
 
 def from_covariance(

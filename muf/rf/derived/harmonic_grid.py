@@ -5,8 +5,8 @@ import math
 import numpy as np
 import xarray as xr
 
-from ..engine import Array, Complex, Index, InputError, Quantity, Real, digest, drawn_like, normal, rearranged, stack
-from . import grids
+from ...engine import Array, Complex, Index, InputError, Quantity, Real, digest, drawn_like, normal, rearranged, stack
+from .. import grids
 
 DC_ORIGIN = "DC extrapolation"
 REGRID_ORIGIN = "regridding"

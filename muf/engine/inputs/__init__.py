@@ -1,0 +1,1 @@
+"""The ways in which an uncertain input is made."""

@@ -1,0 +1,1 @@
+"""What is derived from corrected S-parameters and waves: figures, time responses, waveforms and verification."""
