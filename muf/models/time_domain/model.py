@@ -36,12 +36,15 @@ _SAME_BIAS = 0.01  # of the scale of a swept voltage, which is three times its s
 _SAME_STEP = 0.02  # of the narrowest step of a voltage: nearer to a measured value, nothing is interpolated
 
 
-def _sweep_responses(evaluators: list[Evaluator], incident: list[Complex], flat: Real) -> tuple[Array, ...]:
-    """b, v_dc and i_dc along each fundamental's sweep of incident waves, one sweep after another."""
-    parameters = flat.reshape(-1, flat.shape[-1])
-    responses = [evaluator(parameters)(a[None]) for evaluator, a in zip(evaluators, incident, strict=True)]
+def _sweep_responses(devices: list[Device], incident: list[Complex], *parameters: Real) -> tuple[Array, ...]:
+    """b, v_dc and i_dc along each fundamental's sweep of incident waves, one sweep after another.
+
+    The devices share their parameters.
+    """
+    batch, values = protocol.with_one_batch_axis(parameters, [parameter.ndim for parameter in devices[0].parameters])
+    responses = [device.bind(*values)(a[None]) for device, a in zip(devices, incident, strict=True)]
     joined = (np.concatenate(parts, axis=1) for parts in zip(*responses, strict=True))
-    return tuple(part.reshape(*flat.shape[:-1], *part.shape[1:]) for part in joined)
+    return tuple(part.reshape(*batch, *part.shape[1:]) for part in joined)
 
 
 @stored_as("time-domain model")
@@ -228,18 +231,20 @@ class TimeDomainModel(Result):
                 stencil = Stencil.around(measured, wanted)
                 at_nodes = [self.at(**{name: node})._device(fundamental) for node in stencil.nodes]
                 device = with_error_between(self, name, stencil, device, at_nodes)
+        return self._with_error(device, fundamental)
+
+    def _with_error(self, device: Device, fundamental: int) -> Device:
+        """The device with the model's own error, as it is at the measured bias that is nearest to the chosen one."""
         if not self.model_error:
             return device
-        return self.model_error.added_to(device, self.name, self._nearest_setting(self.model_error, fundamental))
-
-    def _nearest_setting(self, error: ModelError, fundamental: int) -> dict[str, float]:
-        """This fundamental, with the measured values of the stepped voltages that are nearest to the chosen ones."""
+        volts = {name: self._centres.values[supply] for name, supply in self._swept.items()} | self._bias
 
         def distance(setting: dict[str, float]) -> float:
-            return sum(((setting[name] - self._bias[name]) / np.ptp(steps)) ** 2 for name, steps in self._steps.items())
+            return sum(((setting[name] - volts[name]) / np.ptp(steps)) ** 2 for name, steps in self._steps.items())
 
         freq_hz = self._signals.fundamentals[fundamental]
-        return min((sizes.setting for sizes in error.sweeps if sizes.setting["freq_hz"] == freq_hz), key=distance)
+        settings = [sizes.setting for sizes in self.model_error.sweeps if sizes.setting["freq_hz"] == freq_hz]
+        return self.model_error.added_to(device, self.name, min(settings, key=distance))
 
     def _device(self, fundamental: int) -> Device:
         signals = self._signals
@@ -286,10 +291,12 @@ class TimeDomainModel(Result):
             "freq_hz": ("point", np.repeat(self.fundamentals, [len(sweep) for sweep in sweeps])),
             "drive_dbm": ("point", np.round(dbm_from_wave(a[:, 0, 0].real), 6)),
         }
+        devices = [self._with_error(self._device(fundamental), fundamental) for fundamental in positions]
+        parameters = devices[0].operands(0)
         b, v_dc, i_dc = apply(
-            partial(_sweep_responses, [self._evaluator(fundamental) for fundamental in positions], sweeps),
-            self.parameters,
-            mixes=["parameter"],
+            partial(_sweep_responses, devices, sweeps),
+            *parameters,
+            mixes=[dim for parameter in parameters for dim in parameter.dims],
             returns=[dims, ("point", "supply"), ("point", "supply")],
             coords=wave_coords | {"supply": list(signals.supplies)},
         )

@@ -48,6 +48,13 @@ def test_the_misfit_moves_out_of_the_model_fit_which_keeps_its_id():
     assert with_error.budget("origin")["model fit"].mean() < 0.4 * without.u().mean()
 
 
+def test_the_tabulated_response_is_as_uncertain_as_a_prediction():
+    model = fitted()
+    a = np.stack([model[name].nominal.values for name in ("A11", "A21", "A12", "A22")], axis=-1).reshape(-1, 2, 2)
+    predicted = muf.predict(model, muf.Waves.from_arrays(1e9, a, a))["B21"]
+    np.testing.assert_allclose(model["B21"].u(), predicted.u(), rtol=1e-4)
+
+
 def test_the_error_is_known_by_the_fit_and_not_by_the_name():
     assert fitted(name="other").model_error.identity == fitted().model_error.identity
     others = fitted(), fitted(units=5), fitted(muf.fit_td_mtd)

@@ -12,6 +12,7 @@ import muf
 from muf.engine.arrays import as_pairs
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*outside the fitted")
+OWN_ORIGINS = ("model form", "interpolation")
 
 
 def rms(values):
@@ -49,7 +50,7 @@ def test_the_spread_is_that_of_real_retraining(source, options):
                 miscalibrated(clean, 1 + 0.05 * x, 0.005 * y, 1 + 0.003 * z)
                 for x, y, z in zip(draws[:, 0], *pairs.T, strict=True)
             ]
-        prediction = predicted(waves, **options)
+        prediction = predicted(waves, model_error=False, **options)
     with muf.settings(samples=0):
         seeds = options | {"iterations": 50}
         again = [as_pairs(predicted(other, seed=seed, **seeds).nominal.values) for seed, other in enumerate(others)]
@@ -110,8 +111,11 @@ def test_noise_counts_once_whether_declared_or_not(declared):
         fits = (noisy(scattered(100, harmonics=1), 1e-4, seed, declared) for seed in range(5))
         predictions = [predicted(waves, units=5, iterations=25) for waves in fits]
     errors = [as_pairs(b21.nominal.values - truth) for b21 in predictions]
-    assert rms([b21.u() for b21 in predictions]) == pytest.approx(rms(errors), rel=0.25)
-    share = rms([b21.budget("origin")["model fit"] for b21 in predictions]) / rms([b21.u() for b21 in predictions])
+    budgets = [b21.budget("origin") for b21 in predictions]
+    of_noise = rms([np.sqrt(sum(by[origin] ** 2 for origin in by if origin not in OWN_ORIGINS)) for by in budgets])
+    assert of_noise == pytest.approx(rms(errors), rel=0.25)
+    assert rms([b21.u() for b21 in predictions]) < 2 * rms(errors)
+    share = rms([by["model fit"] for by in budgets]) / of_noise
     assert share < 0.5 if declared else share == pytest.approx(1)
 
 
