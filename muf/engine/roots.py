@@ -116,7 +116,7 @@ def complex_root(
         As in `iterate`.
     """
 
-    def newton_step(unknowns: Complex, moving: Array) -> Complex:
+    def newton_step(unknowns: Array, moving: Array) -> Array:
         z = unknowns[..., 0]
         error = imbalance(z)
         by_re, by_im = ((imbalance(z + unit * difference) - error) / difference for unit in (1, 1j))
