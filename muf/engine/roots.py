@@ -117,7 +117,7 @@ def complex_root(
     """
 
     def newton_step(unknowns: Array, moving: Array) -> Array:
-        z = unknowns[..., 0]
+        z = np.asarray(unknowns[..., 0], complex)
         error = imbalance(z)
         by_re, by_im = ((imbalance(z + unit * difference) - error) / difference for unit in (1, 1j))
         step = ((error.conj() * by_im).imag + 1j * (by_re.conj() * error).imag) / (by_re.conj() * by_im).imag
