@@ -132,8 +132,10 @@ def test_against_ngspice(data, run, name, dut, nmse_db, limit_db):
     error = pout.nominal.to_series() - expected["pout_dbm"]
     measured(f"{name}: output power against ngspice (dB)", error.abs().max(skipna=False), limit_db)
     if name == "td_phd":  # the other lacks the harmonic loads, and says so
-        ratio = error / pout.budget("origin")["model fit"].to_series()
-        measured(f"{name}: that error over the model fit's u, rms", np.sqrt((ratio**2).mean()), 1.5)
+        budget = pout.budget("origin")
+        u_of_model = np.sqrt(sum(budget[origin] ** 2 for origin in ("model fit", "model form", "interpolation")))
+        ratio = error / u_of_model.to_series()
+        measured(f"{name}: that error over the model's own u, rms", np.sqrt((ratio**2).mean()), 1.5)
     implied = 10 / np.log(10) * 0.024 * (1 - expected["slope"]).abs()
     error = pout.budget("origin")["power calibration"].to_series() - implied
     measured(f"{name}: u from the power calibration against the slope (dB)", error.abs().max(skipna=False), 0.01)
