@@ -67,7 +67,7 @@ def networks():
     from calibration.test_contract import Lab
 
     lab = Lab(noise=1e-4)
-    calibration = lab.trl()
+    calibration = lab.multiline_trl()
     device = calibration.correct(lab.raw(lab.analyser.device))
     terms = 1 * np.eye(4)[[2, 3, 0, 1]] + 0.01j * np.arange(16).reshape(4, 4)
     certificate = muf.SParameters.from_arrays(GRID, lab.analyser.device)
@@ -91,6 +91,8 @@ def models():
             waves = replace(waves, a=waves.a * meter, b=waves.b * meter)
             fit = {"own basis": lambda one: muf.fit_basis(one, own_terms)}.get(name, family.fit)
             found[name] = muf.fit_td_phd(waves, units=3, iterations=30) if "network" in name else fit(waves)
+    cubic = FAMILIES["Cardiff"]
+    found["misfitting"] = muf.fit_hot_s(cubic.stimulus(cubic.respond))  # its prediction shows the model's own error
     stage = muf.simulate([found["QPHD"]], [-12, -8], loads={"near": [0.05j]})
     return found | {
         "waves": stage.waves("stage 1", drive_dbm=-8),

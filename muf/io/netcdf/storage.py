@@ -47,7 +47,7 @@ from ...engine import (
 )
 from . import safe_write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _PAIR, _ROW, _SAMPLE = "muf_pair", "muf_row", "muf_sample"
 _JSON = ("description", "mechanisms", "quantities", "dimensions", "coordinates", "ensemble", "terms")
 _MODULUS = 2**64

@@ -16,7 +16,7 @@ from .evaluation import Evaluator
 
 # These factors on a standard uncertainty were set on the devices of benchmarks/model_error.py.
 _MIDWAY = 0.25  # over the error of leaving a drive out, at a corner
-_OF_SMOOTH_CURVE = 0.6  # that over again, where longer polynomials do far better than parabolas
+_OF_SMOOTH_CURVE = 0.8  # that over again, where longer polynomials do far better than parabolas
 _END_STEP = 2.0  # the polynomials of the first and last step have all their other nodes on one side
 _OVER_PARABOLAS = 1.6  # the most by which long polynomials are taken to err more than parabolas
 _ALL_IN_AMPLITUDE = 2  # on a squared error, which is a mean over two parts, where one of them may hold it all
