@@ -29,6 +29,8 @@ _MOST_GAIN = 0.1
 _LEAST_TRANSMISSION = 0.003  # of a thru, which is -50 dB
 _MOST_ADVANCE_DEG = 30.0  # over the whole band; an error in the standards' offsets may give a little
 _MOST_TURN_DEG = 45.0  # of a reflect against its estimate, from one frequency to the next
+_MOST_LEAKAGE = 0.2  # of the thru's transmission
+_WIDER_THAN_A_WAVEGUIDE = 4  # a sweep's highest frequency over its lowest
 _MOST_SENSOR_REFLECTION = 0.6
 # Drift alone leaves a few percent of non-reciprocity, so less counts only where the switch terms can be its cause.
 _MOST_NONRECIPROCITY = 0.1
@@ -110,7 +112,10 @@ def check_terms(terms: Quantity, ports: Sequence[int]) -> None:
         )
     for index, port in enumerate(ports):
         if (np.abs(port_terms(values, index)[1]) > 1).mean() > 0.5:
-            warn(f"port {port} has a source match above 1, which no real port has: are two standards swapped?")
+            warn(
+                f"port {port} has a source match above 1, which no real port has: are two standards swapped? "
+                "Or was one of them connected twice?"
+            )
 
 
 def check_imbalance(twelve: Quantity, thru: str) -> None:
@@ -121,6 +126,26 @@ def check_imbalance(twelve: Quantity, thru: str) -> None:
             f"at {failure[0]} the thru {thru} does not agree with the reflection standards: `imbalance` is "
             f"{failure[1]:.2g} away from 1. Is the thru an adapter or a line that is not defined as one, or the wrong "
             f"file? Are two standards swapped at one port? {_NOT_COVERED}"
+        )
+
+
+def check_isolation(isolation: SParameters, thru: SParameters) -> None:
+    """With the ports apart, far less gets across than through the thru."""
+    leak, passed = (_median(np.abs(standard["S21"].nominal.values)) for standard in (isolation, thru))
+    if leak > _MOST_LEAKAGE * passed:
+        warn(
+            f"the isolation {isolation.source} transmits {leak / passed:.0%} of what the thru does, which is no "
+            f"leakage: give the measurement with a load on each port. {_NOT_COVERED}"
+        )
+
+
+def check_definitions(raw: Complex, known: Complex, sources: Sequence[str]) -> None:
+    """Warn of a standard that is defined by its own reading. Both arrays are (standard, frequency)."""
+    copied = (raw == known).all(axis=1) & (known != known[:, :1]).any(axis=1)
+    if copied.any() and _median(np.abs(raw - known)[~copied]) > _LEAST_READING:
+        warn(
+            f"the definition of {sources[copied.argmax()]} equals its raw reading: a definition holds what the "
+            f"standard truly is, as its certificate gives it. {_NOT_COVERED}"
         )
 
 
@@ -162,6 +187,18 @@ def _nonreciprocity(line: Complex, thru: Complex, switch: Complex | None = None,
 def _median(values: Sequence[Real] | Real) -> float:
     finite = np.asarray(values)[np.isfinite(values)]
     return float(np.median(finite)) if len(finite) else 0.0
+
+
+def check_not_corrected(raw: SParameters, corrected: Quantity) -> None:
+    """An analyser's two directions differ, so a two-port that is reciprocal only before its correction is not raw."""
+    with np.errstate(all="ignore"):
+        before, after = (np.abs(s.nominal.values[:, 0, 1] / s.nominal.values[:, 1, 0] - 1) for s in (raw.s, corrected))
+    transmits = np.abs(raw.s.nominal.values[:, 1, 0]) > _LEAST_TRANSMISSION
+    if (transmits & (before < _MOST_NONRECIPROCITY / 5) & (after > _MOST_NONRECIPROCITY)).mean() > 0.5:
+        warn(
+            f"{raw.source} is reciprocal as it was read, but once corrected its S12 and S21 differ by "
+            f"{_median(after):.0%}: was it saved with the analyser's correction on? {_NOT_COVERED}"
+        )
 
 
 def _noise_of_lines(by_line: Sequence[Sequence[Quantity]], thru: SParameters, isolating: SParameters) -> float:
@@ -268,6 +305,22 @@ def check_solved_thru(raw: Quantity, terms: Quantity, source: str, delay: float 
             "ns, so the sign of S21 and S12 is likely wrong at some frequencies. If it turns by over 90 degrees from "
             "one frequency to the next, give its `delay`; or else check the offsets of the reflection standards"
         )
+    elif delay is not None and _misled_by_delay(grid, steps, s21 * np.exp(2j * np.pi * grid * delay)):
+        warn(
+            f"the phase of the thru {source} does not follow its `delay` of {delay * 1e9:.3g} ns, so the sign of S21 "
+            "and S12 is in doubt: check that value and its unit"
+        )
+
+
+def _misled_by_delay(freq_hz: Real, steps: Real, relative: Complex) -> bool:
+    """Whether a thru's S21 over its estimate, `relative`, turns quickly or extrapolates to -1 at DC."""
+    if np.rad2deg(np.abs(np.median(steps))) > _MOST_TURN_DEG:
+        return True
+    usable = np.isfinite(relative)
+    if usable.sum() < 4 or gaps(freq_hz).any() or freq_hz[-1] < _WIDER_THAN_A_WAVEGUIDE * freq_hz[0]:
+        return False
+    phase = np.unwrap(np.angle(relative[usable]))
+    return bool(np.cos(np.polynomial.polynomial.polyfit(freq_hz[usable] / freq_hz[-1], phase, 1)[0]) < -0.5)
 
 
 def check_reflect_sign(freq_hz: Real, beta: Real, relative: Complex, estimate: complex, what: str) -> None:

@@ -179,7 +179,9 @@ class Calibration(Result):
                 "or corrected already?"
             )
         if not port and raw.ports > 1 and len(self.ports) > 1:
-            return SParameters(model.correct_network(raw), self.reference, raw.source, switch_free=True)
+            network = model.correct_network(raw)
+            consistency.check_not_corrected(raw, network)
+            return SParameters(network, self.reference, raw.source, switch_free=True)
         reflection_port = port or self.ports[0]
         s = model.correct_reflection(raw, reflection_port)
         if port is None and raw.ports != len(self.ports):

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..engine import Array, Complex, InputError, Quantity, Real, as_quantity, suggestion
+from ..engine import Array, Complex, InputError, Quantity, Real, as_quantity, suggestion, warn
 from ..rf import units
 from ..rf.matrices import Matrix
 from ..rf.sparameters import SParameters
@@ -108,6 +108,7 @@ class Kind:
         return "" if symbol in ("dB", "deg") else symbol
 
 
+_USUAL_RADIANS = np.pi * np.array([0.25, 0.5, 1])
 _LINE = {
     "degrees": units.DEGREE,
     "freq_hz": units.HERTZ,
@@ -201,6 +202,8 @@ class Part:
         for key, value in self.values.items():
             if key != "gamma":
                 kind.units[key].check(f"the {self.what}'s {key}", value.nominal.item(), value.u().item())
+        for slip in likely_slips(self):
+            warn(slip)
         if most == 2 and len(self.nodes) == 1:
             self.nodes = (*self.nodes, GROUND)
 
@@ -239,3 +242,13 @@ def _as_text(value: Any) -> str:
         return " ".join(map(_as_text, value))
     value = as_quantity(value)
     return format(value, "" if value.mechanisms else ".6g")
+
+
+def likely_slips(part: Part) -> list[str]:
+    """What is allowed in an ideal part, but hardly ever meant."""
+    slips = []
+    if "degrees" in part.values and np.isclose(part.values["degrees"].nominal.item(), _USUAL_RADIANS, 3e-3).any():
+        slips.append(f"the {part.what}'s `degrees` is a simple fraction of pi: is it in radians?")
+    if "value" in part.values and part.nodes[1:] == part.nodes[:1]:
+        slips.append(f"both ends of the {part.what} are at '{part.nodes[0]}'; for one to ground, name only one node")
+    return slips

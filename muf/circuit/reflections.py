@@ -9,6 +9,7 @@ import xarray as xr
 from ..engine import InputError, Quantity, as_quantity, stack, warn
 
 DIMS = {"load": "load", "source": "generator"}  # a budget has a dimension "source" of its own
+_MOST_PASSIVE = 1.01  # the parts of a full reflection may be rounded up
 
 
 def _values(given: Any, what: str, harmonics: int, rest_matched: bool = False) -> list[Any]:
@@ -22,6 +23,8 @@ def _values(given: Any, what: str, harmonics: int, rest_matched: bool = False) -
     nominal = [value.nominal.values if isinstance(value, Quantity) else np.asarray(value) for value in values]
     if not all(value.dtype.kind in "iufc" and not value.ndim and np.isfinite(value) for value in nominal):
         raise InputError(f"{what} is {given!r}; expected one finite reflection for each harmonic")
+    if (size := abs(nominal[0])) > _MOST_PASSIVE:  # a harmonic is often injected
+        warn(f"{what} reflects {size:.3g}, which only an active one can: is that a VSWR, an impedance or in dB?")
     if any(nominal[harmonics:]):
         warn(f"{what} reflects above harmonic {harmonics}, where the circuit has no waves")
     return (values + [0] * harmonics)[:harmonics]

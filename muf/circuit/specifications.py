@@ -330,6 +330,18 @@ def _risks(value: Quantity, axes: int, sign: int, bound: float) -> tuple[Quantit
     return riskiest, Quantity(riskiest.nominal.copy(data=np.where(total < _NEGLIGIBLE, 0, total)))
 
 
+def _check_bounds(limit: Limit) -> None:
+    """Warn of a bound in another convention than its metric's, which nearly any result would pass."""
+    if limit.metric.endswith("_pct") and limit.min is not None and 0 < limit.min < 1:
+        warn(f"{limit.metric} is in percent, so its min is {limit.min:g}%: did you mean {100 * limit.min:g}?")
+    if "return_loss" in limit.metric and (bound := min(limit.min or 0, limit.max or 0)) < 0:
+        warn(f"{limit.metric} is positive for a passive port: for {bound:g} dB or better, write min = {-bound:g}")
+    if limit.metric.endswith("_dbc") and (limit.max or 0) > 0:
+        warn(
+            f"{limit.metric} is negative for a harmonic below the carrier, but its max is {limit.max:g}: check the sign"
+        )
+
+
 def _metric_of_limit(result: Result, limit: Limit) -> Quantity:
     """Check a limit, and give the real values that it bounds."""
     given = [bound for bound in (limit.min, limit.max) if bound is not None]
@@ -338,6 +350,7 @@ def _metric_of_limit(result: Result, limit: Limit) -> Quantity:
         raise InputError(f"min is {limit.min!r} and max is {limit.max!r}; expected one or both, finite and in order")
     if limit.metric not in result:
         raise InputError(f"there is no metric '{limit.metric}'; {suggestion(limit.metric, result.names)}")
+    _check_bounds(limit)
     parts = parts_of(select(result[limit.metric], dict(limit.at)))
     if limit.part not in parts:
         raise InputError(f"{limit.metric} has no part '{limit.part}'; expected one of: {', '.join(parts)}")

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from ..engine import InputError, as_quantity, digest, normal
+from ..rf import units
 from ..rf.scatter import scatter_of, topped_up
 from ..rf.waves import Waves
 
@@ -51,6 +52,7 @@ def dc_errors(
         gain = as_quantity(gain)
         if gain.ndim or gain.is_complex or not gain.nominal.item() > 0:
             raise InputError(f"the {what}'s gain is {gain}; expected one positive value, near 1")
+        units.FACTOR.check(f"the {what}'s gain", gain.nominal.item(), gain.u().item())
         if noise:
             zero = 0 * readings.nominal.fillna(0)
             error = normal(f"DC {what} noise", zero, noise, origin=ORIGIN, id=f"dc {what} noise:{content}")

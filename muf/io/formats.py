@@ -12,7 +12,7 @@ import numpy as np
 
 from ..engine import Real, warn
 from ..models.tabulated.model import Tabulated
-from ..rf import grids
+from ..rf import grids, units
 from ..rf.across_frequency import with_correlation
 from ..rf.readings import WaveSweep
 from ..rf.sparameters import SParameters
@@ -46,7 +46,6 @@ FORMATS = (
     wnp.BINARY,
 )
 _HIGHEST_HZ = 5e12  # above any analyser, and below a microwave file's MHz or Hz taken for GHz
-_LOWEST_HZ = 2e3  # below the top of any sweep, and above its GHz taken for Hz
 
 
 def open_source(
@@ -86,7 +85,7 @@ def _check_unit(freq_hz: Real, path: Path, has_option: bool) -> None:
     """Warn of frequencies that no analyser has, as other programs' files often state the wrong unit."""
     if freq_hz.max() > _HIGHEST_HZ:
         slip, unit = "say GHz and hold Hz", "Hz"
-    elif 0 < freq_hz.max() < _LOWEST_HZ:
+    elif 0 < freq_hz.max() < units.LOWEST_SWEEP_HZ:
         slip, unit = "hold GHz where Hz are expected", "GHz"
     else:
         return

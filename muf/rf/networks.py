@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from ..engine import Complex, InputError, Quantity, apply, warn
-from . import grids, transforms
+from . import grids, transforms, units
 from .derived.result import require_type, warn_near_zero
 from .matrices import Matrix
 from .reference import Impedance, Reference
@@ -214,6 +214,8 @@ def renormalise(network: SParameters, impedance: Impedance) -> SParameters:
             f"found {np.size(impedance)} impedances for {network.source}; expected one, or one for each of its "
             f"{network.ports} port(s)"
         )
+    for ohms in reference.ohms:
+        units.OHM.check("the new impedance", ohms)
     new = np.broadcast_to(np.array(reference.ohms, complex), network.ports)
     return SParameters(
         transformed(network, transforms.impedance_change(old, new)), reference, network.source, modes=network.modes

@@ -21,7 +21,7 @@ from ..engine import (
     refuse_units,
     stored_as,
 )
-from . import grids
+from . import grids, units
 from .reference import Impedance, Reference
 
 DIMS = ("freq_hz", "to_port", "from_port")
@@ -87,6 +87,8 @@ class SParameters(Result):
         grid, values = np.atleast_1d(np.asarray(freq_hz, float)), as_quantity(s)
         name = fields.get("source", "the S-parameters")
         grids.check_rising(grid, name)
+        if "source" not in fields:  # a file is judged as it is read
+            units.check_sweep(grid)
         ports = values.shape[-1] if values.ndim == 3 else 1
         if values.shape not in ((len(grid),), (len(grid), ports, ports)):
             raise InputError(f"{name}: found shape {values.shape}; expected ({len(grid)}, ports, ports)")

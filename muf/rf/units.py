@@ -26,7 +26,8 @@ class Unit:
 
     A value is plausible if it is zero, or if its size lies from `least` to `most`. A negative `least` bounds the value
     itself. A standard uncertainty is plausible up to `most_u`, or up to the share `most_share` of its value. `usual`
-    holds the units in which data sheets give such numbers. A kind that has no range says why, in `exemption`.
+    holds the units in which data sheets give such numbers. A kind that has no range says why, in `exemption`. A value
+    below -`most_negative` has likely been given the wrong sign.
     """
 
     symbol: str
@@ -36,6 +37,7 @@ class Unit:
     usual: Spellings = ()
     most_share: float = 0.5
     exemption: str = ""
+    most_negative: float = math.inf
 
     @property
     def has_range(self) -> bool:
@@ -65,6 +67,8 @@ class Unit:
                 if not value.imag and not self.implausible(value * factor)
             ]
             return f"{self._with_symbol(value)} is implausible; expected {expected}. {self._advice(likely)}"
+        if value.real < -self.most_negative:
+            return f"{self._with_symbol(value)} is implausible; expected a positive value: check its sign"
         if not self._fits_u(value, u):
             likely = [f"{u:g}{spelling}" for spelling, factor in self.usual if self._fits_u(value, u * factor)]
             return (
@@ -127,7 +131,7 @@ WATT = _prefixed("W", "mu", 1e-12, 30)
 
 # Time and frequency
 SECOND = _prefixed("s", "pn", 1e-16, 1e-3, 1e-10)
-OFFSET_DELAY = _prefixed("s", "pn", 1e-16, 2e-8, 1e-11)
+OFFSET_DELAY = replace(_prefixed("s", "pn", 1e-16, 2e-8, 1e-11), most_negative=1e-11)  # a probe's open has a little
 HOUR = Unit("h", 0, 1000, usual=((" min", 1 / 60), (" s", 1 / 3600)))
 HERTZ = _prefixed("Hz", "GM", 1e5, 1e13)
 
@@ -143,7 +147,7 @@ GAP = _prefixed("m", "um", 0, 1e-3, 5e-4)
 # Electrical values
 OHM = Unit("ohm", 0.1, 1e4, 5)
 RESISTANCE = Unit("ohm", 1e-6, math.inf, 5)
-OFFSET_LOSS = _prefixed("ohm/s", "G", 1e6, 1e12, 5e9)
+OFFSET_LOSS = replace(_prefixed("ohm/s", "G", 1e6, 1e12, 5e9), most_negative=0)
 CONDUCTIVITY = _prefixed("S/m", "M", 1e4, math.inf)
 FARAD_PER_METRE = Unit("F/m", 1e-12, 1e-8, 0, ((" pF/m", 1e-12), (" pF/cm", 1e-10)))
 FARAD = _prefixed("F", "pn", 1e-18, 1e-2, 1e-12)
@@ -160,6 +164,15 @@ SHORT_INDUCTANCE = (
     _prefixed("H", "p", 1e-17, 5e-9, 2e-10),
     *(_coefficient("H", power, 1e-10 / 1e9**power, -15 - 9 * power, "p") for power in (1, 2, 3)),
 )
+
+LOWEST_SWEEP_HZ = 2e3  # below the top of any sweep, and above its GHz taken for Hz
+
+
+def check_sweep(freq_hz: Array) -> None:
+    """Warn of frequencies from Python that are too low to be in Hz."""
+    if freq_hz.size and 0 < freq_hz.max() < LOWEST_SWEEP_HZ:
+        warn(f"freq_hz reaches only {freq_hz.max():g} Hz, which is implausible: is it in GHz or MHz?")
+
 
 Seconds = Annotated[float, SECOND]
 Hertz = Annotated[float, HERTZ]

@@ -20,6 +20,7 @@ from ..engine import (
     refuse_units,
     stored_as,
 )
+from . import units
 from .reference import Reference
 
 DIMS = ("state", "harmonic", "port")
@@ -128,6 +129,8 @@ class Waves(Result):
                 "and both or neither of v_dc and i_dc, of (state, port)"
             )
         refuse_units([freq_hz, labels])
+        if "source" not in fields:  # a file is judged as it is read
+            units.check_sweep(np.asarray(freq_hz, float))
         coords: dict[str, Any] = {"state": np.arange(shape[0])}
         for name, values in {**(labels or {}), "freq_hz": np.asarray(freq_hz, float)}.items():
             if np.shape(values) not in ((), shape[:1]):

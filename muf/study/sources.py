@@ -24,6 +24,7 @@ from ..io.laboratory import measured
 from ..io.parsing.options import Options
 from ..rf import readings, units
 from ..rf.readings import Reading, WaveSweep
+from ..rf.reference import Reference
 from ..rf.scatter import warn_of_like_values
 from ..rf.sparameters import SParameters
 from ..rf.waves import Waves
@@ -36,6 +37,14 @@ class _Entry:
     paths: list[Path]
     repeats: list[Reading]
     contents: list[str]
+
+    @property
+    def plane(self) -> str | None:
+        """The reference plane that the first file states, if any."""
+        first = self.repeats[0]
+        return (
+            None if isinstance(first, WaveSweep) or first.reference.plane == Reference.plane else first.reference.plane
+        )
 
 
 class Sources:
@@ -111,6 +120,28 @@ class Sources:
                         f"{path} has the noise {noise:g} here and {level:g} under {declared_by}; "
                         "noise belongs to the file, so give it one value"
                     )
+
+    def _standards(self) -> dict[str, _Entry]:
+        return {key: entry for key, entry in self._entries.items() if key.startswith("calibration")}
+
+    def same_as(self, key: str) -> list[str]:
+        """The keys of the calibration that share a file's numbers with this measurement."""
+        return [
+            other for other, entry in self._standards().items() if {*entry.contents} & {*self._entries[key].contents}
+        ]
+
+    def check_raw(self, key: str, corrected_to: Reference) -> None:
+        """Warn if a measurement states a reference plane, as only corrected data do, and the standards state none.
+
+        The standards of a saved calibration are not known, so only its own plane, in `corrected_to`, counts there.
+        """
+        standards = self._standards().values()
+        plane = self._entries[key].plane
+        if plane and (not any(entry.plane for entry in standards) if standards else plane == corrected_to.plane):
+            warn(
+                f"{self._entries[key].paths[0]} is corrected already, to the plane '{plane}', and is now corrected "
+                "again. Unless this is a second tier, give the raw file, or leave out [calibration]"
+            )
 
     def content(self, key: str) -> str:
         return readings.content_digest(*self._entries[key].repeats)

@@ -4,13 +4,11 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 
-import numpy as np
-
-from ..engine import InputError, fields_of, located
-from ..rf import units
+from ..engine import InputError, fields_of, located, warn
+from ..rf.reference import RELATIVE_WAVES
 from ..rf.scatter import warn_of_few_repeats
 from ..rf.waves import Waves
-from . import schema
+from . import device_checks, schema
 from .sections.calibration import BenchSection, calibrate, calibration_files
 from .sections.circuits import build_circuit, circuit_of, with_device
 from .sections.derived import Inputs
@@ -19,6 +17,10 @@ from .sections.standards import Context, Files
 from .sources import Sources
 
 Stage = Callable[[str], AbstractContextManager[None]]
+_FILE_SLIPS = "that the file's header names its true format (RI, MA or DB), and that its data are corrected"
+_CORRECTED_SLIPS = (
+    "the standards, the device's port, and that its file is raw and was read with the standards' settings"
+)
 
 
 def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str], results: dict[str, Any]) -> None:
@@ -27,6 +29,8 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
     `stage(key)` is entered around the work of each study key. Assumptions are added to `notes`.
     """
     with stage("reading"):
+        if (coverage := study.uncertainty.coverage) < 0.5:
+            warn(f"uncertainty.coverage: intervals of {coverage:.0%} mostly miss; did you mean {1 - coverage:g}?")
         for key, files, noise in _measurements(study):
             sources.declare(key, files, noise)
         bench = study.bench.build(sources) if study.bench else None
@@ -46,11 +50,19 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
             with located(f"dut.{name}"):
                 if (dut.port or dut.relative) and not calibration:
                     raise InputError("`port` and `relative` say how a correction applies, but there is no calibration")
+                if calibration:
+                    sources.check_raw(f"dut.{name}", calibration.reference)
+                    notes += [
+                        f"Device {name} is the same measurement as {standard}, so its result is no independent check."
+                        for standard in sources.same_as(f"dut.{name}")
+                    ]
                 if bench and connected:
                     raw = bench.apply(raw, connected, hours=dut.hours, port=dut.port, name=name)
                 results[name] = calibration.correct(raw, dut.port, relative=dut.relative) if calibration else raw
-                if isinstance(results[name], Waves) and not dut.relative:
-                    units.WAVE.check("the largest wave", np.nan_to_num(np.abs(results[name].b.nominal.values)).max())
+                if isinstance(results[name], Waves):
+                    device_checks.check_waves(results[name], absolute=results[name].reference.waves != RELATIVE_WAVES)
+                else:
+                    device_checks.check_network(results[name], _CORRECTED_SLIPS if calibration else _FILE_SLIPS)
                 if dut.dc:
                     results[name] = dut.dc.applied(results[name], sources.content(f"dut.{name}"))
             warn_of_few_repeats(fields_of(results[name]).values())
@@ -63,6 +75,8 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
             continue
         with stage(f"derived.{name}"), located(f"derived.{name}"):
             results[name] = derived.build(Inputs(name, results, sources, notes))
+            if derived.kind == "deembed":
+                device_checks.check_network(results[name], "that the fixture is the right file, and is removed once")
     for name, check in study.verify.items():
         with stage(f"verify.{name}"), located(f"verify.{name}"):
             results[name] = check.build(Inputs(name, results, sources, notes))

@@ -10,6 +10,7 @@ from ...rf import grids
 from ...rf.matrices import stacked
 from ...rf.sparameters import SParameters
 from ...rf.units import Ohms
+from ..consistency import check_definitions
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, port_slice, reflection_at_plane
 from ..error_models import OnePortBox
@@ -54,6 +55,7 @@ def solve_port(
     check_distinct(grid, nominal_known, "the standards' definitions")
     if not (spread_of_three(nominal_raw) > 1e-6 * np.abs(nominal_raw).max(axis=0)).any():
         raise InputError(f"the standards' measurements at port {port} coincide; is one file given for two of them?")
+    check_definitions(nominal_raw, nominal_known, [standard.source for standard in standards])
     names = list(TERMS[port_slice(port - 1)])
     terms = apply(solve, raw, known, returns=["term"], coords={"term": names})
     directivity, match, tracking = terms.nominal.values.T

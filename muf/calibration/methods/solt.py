@@ -8,7 +8,7 @@ from ...engine import Array, Complex, apply
 from ...rf.matrices import Matrix, stacked, unstacked
 from ...rf.sparameters import PORTS, SParameters, converted
 from ...rf.units import Ohms
-from ..consistency import check_imbalance
+from ..consistency import check_imbalance, check_isolation
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, TWELVE, reflection_at_plane
 from ..error_models import TwelveTerms
@@ -99,6 +99,7 @@ def solt(
     thru_definition = definition_of(thru, measured.freq_hz, 2)
     if (isolation := converted(isolation)) is not None:
         isolation.require_ports(2, "an isolation measurement")
+        check_isolation(isolation, measured)
     terms, twelve = apply(
         solve,
         port_1_terms.drop_vars("term"),

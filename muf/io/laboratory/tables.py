@@ -13,6 +13,8 @@ from ...rf.across_frequency import check_correlation, with_correlation
 from ..files.limits import HARMONICS
 from ..parsing.delimited import read_table
 
+_LEAST_COMB_U_DEG = 0.06  # the best certificates give a few tenths of a degree, and 3 degrees are 0.05 radians
+
 
 def read_power_readings(path: str | PathLike[str]) -> xr.DataArray:
     """Read what a power meter showed during a power calibration.
@@ -79,6 +81,8 @@ def read_comb(path: str | PathLike[str], *, correlation: float | None = None) ->
         warn(
             f"{path}, line {table.lines[abs(gamma).argmax()]}: the comb's reflection has gain; is it in dB or degrees?"
         )
+    if 0 < u.max() < _LEAST_COMB_U_DEG and 0 < abs(phase).max() <= 2 * np.pi:
+        warn(f"{path}: no phase is beyond 2 pi, and no u_deg above {u.max():.2g}: are they in radians, not degrees?")
     identity = digest(np.rint(freq_hz), phase[order], u[order], gamma[order])
     phases, gammas = (xr.DataArray(column[order], {"freq_hz": freq_hz}, "freq_hz") for column in (phase, gamma))
     uncertain = normal("comb phase", phases, u[order], origin="phase calibration", id=f"comb:{identity}")

@@ -342,6 +342,8 @@ def _read(source: Source) -> SParameters:
     table, ohms = np.array([record.numbers for record in records]), _port_ohms(options, keywords, ports, path)
     with np.errstate(over="ignore"):
         freq_hz = table[:, 0] * source.options.hertz(options.unit)
+    if options.form == "ma" and (table[:, 1::2] < 0).all(axis=0).any():
+        warn(f"{place(0)}: a size is negative, but the format is MA: are the data in DB or RI?")
     s = _matrices(_elements(without_overloads(table[:, 1:]), options.form), layout)
     if "[mixed-mode order]" in keywords:
         modes = sort_modes(s, ohms, keywords["[mixed-mode order]"], path)

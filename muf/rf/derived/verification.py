@@ -205,6 +205,8 @@ def verify(
     for network in (corrected, certificate):
         require_type(network, SParameters, "a verification")
     coverage = coverage_or_default(coverage)
+    if corrected.source == certificate.source != SParameters.source:
+        warn(f"{corrected.source} is its own certificate, so passing proves nothing")
     names = _certified_names(corrected, certificate, port)
     places = grids.find(corrected.freq_hz, certificate.freq_hz)
     shared = places >= 0

@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import create_model
 
-from ...circuit.parts import KINDS, Part, kind_named
-from ...engine import InputError, Quantity, located, suggestion, without_warnings
+from ...circuit.parts import KINDS, Part, kind_named, likely_slips
+from ...engine import InputError, Quantity, located, suggestion, warn, without_warnings
 from ...io.laboratory.definitions import read_definition
 from ...io.parsing import values
 from ...io.parsing.values import Value
@@ -179,6 +179,8 @@ def build_parts(
                         arguments[parameter] = value.quantity(f"{name}.{parameter}", origin, value_key, content)
                 with without_warnings():  # reading the study has judged these values, under their keys
                     parts[name] = Part(entry.name, *entry.nodes, **arguments)
+                for slip in likely_slips(parts[name]):
+                    warn(f"{name}: {slip}")
                 sources.exact.checked(Kind.PART, f"{name} of {circuit}", parts[name])
     return parts
 

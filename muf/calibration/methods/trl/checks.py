@@ -13,6 +13,8 @@ from .branches import LEAST_PHASE_DEG, MOST_LENGTH_ERROR_DEG, MOST_MISFIT, Diagn
 from .standards import Line, Reflect
 
 _MOST_MODEL_ERROR_DEG = 5.0
+_MOST_SPEED_RATIO = 3.5  # between the lines and their estimate; no common substrate slows a wave more
+_MOST_IMPEDANCE_RATIO = 6
 _MOST_WAVELENGTHS = 300  # an air line of 300 mm has 110, at 110 GHz
 
 
@@ -106,6 +108,28 @@ def check_gamma(grid: Real, gamma: Complex, estimate: Complex, from_kit: bool, l
         )
     else:
         _check_turns(estimate.imag, gamma.imag * length_span, good)
+        _check_speed(estimate.imag[good], gamma.imag[good])
+
+
+def _check_speed(estimate: Real, beta: Real) -> None:
+    """Lengths that are all wrong by one factor fit each other, and only the speed of the wave shows them."""
+    usable = np.isfinite(beta) & (estimate > 0)
+    ratio = np.median(beta[usable] / estimate[usable]) if usable.any() else 1.0
+    if not 1 / _MOST_SPEED_RATIO < abs(ratio) < _MOST_SPEED_RATIO:
+        warn(
+            f"the lines' ereff comes out {ratio**2:.2g} times its estimate: check the lengths' unit. If they are "
+            "wrong, so are gamma, any moved plane and any impedance from a capacitance"
+        )
+
+
+def check_impedance(line_ohms: Complex, ohms: float) -> None:
+    """Warn if the impedance that follows from the lines' capacitance is far from the reference impedance."""
+    solved = np.abs(line_ohms[np.isfinite(line_ohms)])
+    if len(solved) and not 1 / _MOST_IMPEDANCE_RATIO < np.median(solved) / abs(ohms) < _MOST_IMPEDANCE_RATIO:
+        warn(
+            f"the `capacitance` gives the lines an impedance of {np.median(solved):.3g} ohm, far from {ohms:g}: "
+            "check its unit, and that of the lengths. 1 pF/cm is 100 pF/m"
+        )
 
 
 def _compare_with_kit(grid: Real, error_deg: Real, good: Array) -> None:

@@ -157,6 +157,7 @@ def multiline_trl(
         impedance = impedance or kit_lines[0].ports.ohms
     elif capacitance is not None:
         line_impedance = apply(planar_impedance, along_frequency(grid), gamma, as_quantity(capacitance))
+        checks.check_impedance(line_impedance.nominal.values, impedance or 50.0)
     if line_impedance is None and impedance is not None:
         raise InputError(f"referring to {impedance} ohm needs a kit, line_impedance or capacitance")
     if line_impedance is None:
