@@ -232,7 +232,11 @@ def test_one_id_with_other_data_is_warned_of(tmp_path):
 
 @pytest.mark.parametrize(
     "devices",
-    [(0.3 * THRU, THRU, THRU * 0 - np.eye(2)), (0.1 * THRU, 0.03 * THRU), (9.5 * THRU, 10 * THRU, 10.5 * THRU)],
+    [
+        (0.3 * THRU, THRU, THRU * 0 - np.eye(2)),
+        (0.1 * THRU, 0.03 * THRU),
+        [gain * np.tril(THRU) for gain in (9.5, 10, 10.5)],
+    ],
 )
 def test_repeats_that_are_not_one_device(tmp_path, devices):
     saved(tmp_path, devices, ".s2p")
