@@ -253,7 +253,7 @@ class _Request:
         coords = {"drive_dbm": self.drives, "port": [1, 2], **names}
         results = apply(analysis, *arguments, mixes=mixes, returns=[DIMS[name] for name in kept], coords=coords)
         quantities = {name: self._label_devices(value, devices) for name, value in zip(kept, results, strict=True)}
-        quantities["metrics"] = _with_bounded_return_loss(quantities["metrics"], quantities["a"], quantities["b"])
+        quantities["metrics"] = _with_bounded_levels(quantities["metrics"], quantities["a"], quantities["b"])
         diagnostics.warn_about_nulls(quantities["metrics"], quantities["b"], where)
         marks = {"doubts": doubts.labelled(flags, quantities["metrics"].nominal.isel(quantity=0, drop=True))}
         if "figures" in quantities:
@@ -333,13 +333,19 @@ class _Request:
         return {"quantity": list(swept), "figure": list(figures)}
 
 
-def _with_bounded_return_loss(metrics: Quantity, a: Quantity, b: Quantity) -> Quantity:
-    """The same metrics, in which the return loss has the intervals of the reflection's size."""
-    is_return_loss = metrics.coords["quantity"].values == "return_loss_db"
-    if not is_return_loss.any():
+def _with_bounded_levels(metrics: Quantity, a: Quantity, b: Quantity) -> Quantity:
+    """The same metrics, in which the return loss and each harmonic's level have the intervals of a wave's size."""
+    names = metrics.coords["quantity"].values.tolist()
+    if "return_loss_db" not in names:
         return metrics
-    reflection = b.isel(harmonic=0, port=0) / a.isel(harmonic=0, port=0)
-    form = form_of(-decibels(reflection.transpose(*metrics.dims[:-1])))
-    if form is None:
-        return metrics
-    return with_form(metrics, np.where(is_return_loss, form[..., None], np.zeros((), FORM)))
+    levels = {"return_loss_db": -decibels(b.isel(harmonic=0, port=0) / a.isel(harmonic=0, port=0))}
+    for place in range(1, b.sizes["harmonic"]):
+        levels[f"h{place + 1}_dbc"] = decibels(b.isel(harmonic=place, port=1) / b.isel(harmonic=0, port=1))
+    forms = np.zeros(metrics.shape, FORM)
+    for name, level in levels.items():
+        level = level.transpose(*metrics.dims[:-1])
+        with np.errstate(invalid="ignore"):
+            mismatch_db = metrics.nominal.values[..., names.index(name)] - level.nominal.values
+        if (form := form_of(level + np.nan_to_num(mismatch_db, posinf=0, neginf=0))) is not None:
+            forms[..., names.index(name)] = form
+    return with_form(metrics, forms)

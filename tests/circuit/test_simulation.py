@@ -7,6 +7,7 @@ from support.virtual import network, tickled
 
 import muf
 from muf.bench.amplifier import Amplifier
+from muf.rf.reference import Reference
 
 DRIVES = np.array([-21.0, -17.3, -13, -11.5])
 METER_DB = 10 / np.log(10) * 0.024
@@ -130,3 +131,32 @@ def test_samples_that_fail_are_counted(model):
     with pytest.warns(muf.MufWarning, match="samples are not finite|do not converge into z at -10 dBm") as caught:
         assert np.isfinite(circuit.table().query("quantity == 'gain_db'")["u_mc"]).all()
     assert len(caught) == 2
+
+
+@pytest.mark.filterwarnings("ignore::muf.MufWarning")
+@pytest.mark.parametrize("method", ["linear", "monte-carlo"])
+def test_a_harmonic_within_its_uncertainty_of_zero_has_only_a_bound(method):
+    class Doubler:
+        name, reference, fundamentals = "doubler", Reference(), np.array([1e9])
+
+        def __init__(self, second):
+            self.second = second
+
+        def device(self, freq_hz):
+            def bind(second):
+                def respond(a):
+                    b = np.zeros_like(a)
+                    b[..., 0, 1], b[..., 1, 1] = a[..., 0, 0], second[:, None] * a[..., 0, 0]
+                    return muf.Response(b, *np.zeros((2, *a.shape[:2], 0)))
+
+                return respond
+
+            return muf.Device((self.second,), bind, lambda a, b: [], harmonics=2, ports=2, supplies=())
+
+    def interval(size):
+        level = muf.simulate([Doubler(muf.normal("second", size + 0j, 1e-3))], 0, loads={"z": [0, 0.6]})["h2_dbc"]
+        return [end.item() - 10 * np.log10(1 - 0.6**2) for end in level.interval(0.95, method)]
+
+    low, high = interval(5e-4)
+    assert low == -np.inf and 20 * np.log10(2e-3) < high < 20 * np.log10(3.2e-3)
+    assert interval(0.02) == pytest.approx(20 * np.log10([0.01804, 0.02196]), abs=0.1)
