@@ -47,7 +47,7 @@ class Core(NDArrayOperatorsMixin):
 
     def _with_form(self, form: Array | None) -> Self:
         """Finish a quantity that has just been made."""
-        self._form = None if form is None else np.broadcast_to(form, self.shape)
+        self._form = None if form is None or self._ensemble is None else np.broadcast_to(form, self.shape)
         return self
 
     @property

@@ -83,6 +83,7 @@ def build(study: schema.Study, sources: Sources, stage: Stage, notes: list[str],
     for name, model in study.model.items():
         with stage(f"model.{name}"), located(f"model.{name}"):
             results[name] = model.build(name, results, sources)
+            notes += getattr(results[name], "assumptions", [])
             if getattr(results[name], "model_error", None) is None:
                 notes.append(
                     f'Model {name} lacks the terms "model form" and "interpolation", so the intervals of what it '

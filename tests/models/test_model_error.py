@@ -208,3 +208,8 @@ def test_wide_steps_of_drive_do_not_blank_a_load_pull(data):
     assert (
         np.isfinite(pull["pout_dbm"].nominal).all() and pull["pout_dbm"].budget("origin")["interpolation"].min() > 0.005
     )
+
+
+def test_a_study_says_that_two_loads_do_not_test_the_three_port_form(data):
+    notes = muf.run_study(data / "rtl_transistor" / "study.toml", samples=0).notes
+    assert sum("measured at only 2 loads" in note for note in notes) == 1

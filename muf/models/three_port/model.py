@@ -43,6 +43,7 @@ from .equations import Spline, abscissa
 NAMES = ("S11", "S12", "S21", "S22", "S13", "S23", "S31", "S32", "S33")
 USED, STRAY, BEYOND = 0, 1, 2
 _CURVE_POINTS = 41
+_FEW_LOADS = 5
 
 
 def setting_in_words(freq_hz: float, bias: dict[str, Any]) -> str:
@@ -302,6 +303,18 @@ class ThreePort(Biased, Result):
         points = np.flatnonzero(self._label("freq_hz") == protocol.measured_fundamental(self, freq_hz))
         self._check_one_bias(points)
         return self.fits[points[0]]
+
+    @property
+    def assumptions(self) -> list[str]:
+        """What a study should state about this model."""
+        loads = min(len(fit.loads) for fit in self.fits)
+        if loads > _FEW_LOADS:
+            return []
+        return [
+            f"Model {self.name} was measured at only {loads} loads, so at others the device is taken to follow the "
+            "three-port form. A misfit that noise hides at the measured loads is not in the intervals: use "
+            "`validate_on` with another load to test that."
+        ]
 
     def _fields(self) -> dict[str, Quantity]:
         return {
