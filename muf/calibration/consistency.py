@@ -323,6 +323,19 @@ def _misled_by_delay(freq_hz: Real, steps: Real, relative: Complex) -> bool:
     return bool(np.cos(np.polynomial.polynomial.polyfit(freq_hz[usable] / freq_hz[-1], phase, 1)[0]) < -0.5)
 
 
+def check_line_delay(freq_hz: Real, squared: Complex, source: str) -> None:
+    """A line lags the thru more as the frequency rises. `squared` is its S21 S12, or not a number where in doubt.
+
+    Coarse steps may pass for an advance, so only small and even ones count.
+    """
+    steps = np.rad2deg(_steps(freq_hz, squared))
+    if len(steps) < 3:
+        return
+    step = np.median(steps)
+    if _COVERAGE * np.median(np.abs(steps - step)) < step < _MOST_TURN_DEG and step * len(steps) > 1:
+        warn(f"the line {source} comes out shorter than the thru: are their files swapped? {_NOT_COVERED}")
+
+
 def check_reflect_sign(freq_hz: Real, beta: Real, relative: Complex, estimate: complex, what: str) -> None:
     """Test the sign that was chosen for a reflect, whose solved value over its estimate is `relative`.
 

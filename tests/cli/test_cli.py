@@ -190,7 +190,7 @@ def test_default_folder_and_first_order_alone(tmp_path, run, monkeypatch):
 def test_warnings_go_to_standard_error(tmp_path, run):
     study = write_study(tmp_path)
     study.write_bytes(f"# 25 µm\n{TRL}{PAD}".encode("cp1252"))
-    write(tmp_path / "pad.s2p", "1 0 0 1 0 1 0 0 0")
+    write(tmp_path / "pad.s2p", "1 0 0 1 0 0.5 0 0 0")
     (tmp_path / "study").mkdir()
     write(tmp_path / "study" / "report.html", "old")
     outcome = run(study, "--no-report", "--samples", 10)

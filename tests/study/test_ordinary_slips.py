@@ -199,3 +199,19 @@ def test_an_offset_delay_of_the_wrong_sign_is_named(tmp_path):
 
     assert not warnings_of(kit, -1)
     assert "check its sign" in warnings_of(kit, -29)
+
+
+def test_a_line_and_a_thru_that_are_swapped_in_rtl_are_named():
+    def table(transmission, loads):
+        gamma, t = np.repeat(loads, 5), np.tile(transmission, len(loads))
+        a, b = np.stack([t**0, t * gamma], -1), np.stack([t**2 * gamma, t], -1)
+        labels = {"load": np.repeat(np.arange(len(loads)), 5)}
+        return muf.Waves.from_arrays(np.tile(FREQ[:5], len(loads)), a[:, None], b[:, None], labels=labels)
+
+    def calibrate(pair):
+        short = muf.SParameters.from_arrays(FREQ[:5], -np.ones(5))
+        muf.rtl(*pair, muf.Standard(short, -1))
+
+    thru, line = (table(s21[:5], [0.1, 0.9j, -0.8]) for s21 in (delayed(0), delayed(60e-12) * 0.99))
+    assert not warnings_of(calibrate, (thru, line))
+    assert "files swapped" in warnings_of(calibrate, (line, thru))

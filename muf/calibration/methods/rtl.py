@@ -28,7 +28,7 @@ from ...rf import grids, transforms
 from ...rf.matrices import Matrix
 from ...rf.units import OHM, Ohms
 from ...rf.waves import Waves
-from ..consistency import check_one_way_line
+from ..consistency import check_line_delay, check_one_way_line
 from ..correction import Calibration, calibration_from
 from ..error_boxes import TERMS, correct_waves, terms_from_matrices, wave_matrices
 from ..error_models import OneWayBoxes
@@ -322,6 +322,8 @@ def rtl(
         terms, _ = OneWayBoxes(terms=terms).transformed_terms(stack([change, change], "port"))
     leaked = Quantity(xr.DataArray(np.zeros(2), dims="wave")) if leakage is None else leakage
     good = phase_deg >= LEAST_PHASE_DEG
+    for (source, _), squared in zip(line_ratios, squares, strict=True):
+        check_line_delay(grid, np.where(good, squared, np.nan), source)
     _check_loads(grid, terms, leaked, thru_ratios, line_ratios, good, termination_repeatability)
     return calibration_from(
         OneWayBoxes.stored_method,
