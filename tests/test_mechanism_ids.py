@@ -28,7 +28,8 @@ def test_a_study_keeps_its_mechanisms_and_their_draws(path, file, tmp_path):
     expected = json.loads(study.with_name("expected.json").read_text("utf-8"))
     mechanisms, run = freeze_studies.mechanisms_of(study)
     pinned, samples = expected["mechanisms"], freeze_studies.first_samples(run)
-    if study.parent.name in TOPPED_UP:
+    is_first = path.name == "studies-1.tar.xz"
+    if is_first and study.parent.name in TOPPED_UP:
         result, names = TOPPED_UP[study.parent.name]
         gained = [identity for identity, (name, *_) in mechanisms.items() if name.startswith(names)]
         assert gained and not set(gained) & set(pinned)
@@ -36,7 +37,7 @@ def test_a_study_keeps_its_mechanisms_and_their_draws(path, file, tmp_path):
         del samples[result], expected["first samples"][result]
     # The id of a fit's own error follows the fit's last digits, so it holds only on a processor that rounds alike.
     comparable = expected["arithmetic"] == freeze_studies.arithmetic()
-    if not comparable and study.parent.name.startswith("model-"):
+    if not comparable and (study.parent.name.startswith("model-") or not is_first):
         pytest.skip("this processor rounds differently from the one that froze these fits")
     fits = set() if comparable else {identity for identity in (*pinned, *mechanisms) if identity.startswith("fit:")}
     # A model's own error is on by default. It adds mechanisms, and must leave the others as they are.

@@ -121,7 +121,7 @@ def complex_root(
         error = imbalance(z)
         by_re, by_im = ((imbalance(z + unit * difference) - error) / difference for unit in (1, 1j))
         step = ((error.conj() * by_im).imag + 1j * (by_re.conj() * error).imag) / (by_re.conj() * by_im).imag
-        return step[..., None]
+        return np.asarray(step)[..., None]
 
     return iterate(newton_step, start[..., None], tolerance=tolerance, most_steps=most_steps).roots[..., 0]
 

@@ -16,7 +16,8 @@ from .evaluation import Evaluator
 
 # These factors on a standard uncertainty were set on the devices of benchmarks/model_error.py.
 _MIDWAY = 0.25  # over the error of leaving a drive out, at a corner
-_OF_SMOOTH_CURVE = 0.8  # that over again, where longer polynomials do far better than parabolas
+_OF_SMOOTH_CURVE = 0.7  # that over again, where longer polynomials do far better than parabolas
+_MOSTLY_IN_ONE_PART = 1.2  # a wave errs mostly in its amplitude, or mostly in its phase
 _END_STEP = 2.0  # the polynomials of the first and last step have all their other nodes on one side
 _OVER_PARABOLAS = 1.6  # the most by which long polynomials are taken to err more than parabolas
 _ALL_IN_AMPLITUDE = 2  # on a squared error, which is a mean over two parts, where one of them may hold it all
@@ -81,15 +82,15 @@ def _suddenness(gain: Real, drive: Real) -> Real:
 def _likely_squares(states: States, evaluator: Evaluator, table: list[Real], probes: Complex, noise: Real) -> Real:
     """(point, member, channel): the squared error of leaving each point out, without what noise and chance add.
 
-    Long polynomials magnify noise and a sharp corner. So parabolas say how large the error can be, and how large it is
-    likely to be where noise hides it.
+    Long polynomials magnify noise and a sharp corner. So the error is also limited by that of parabolas, which
+    stands in for it where noise hides it.
     """
     long, noise_share = _left_out_drives(evaluator, table, probes, noise)
-    least, most = np.maximum(1 - 3 * noise_share, 0) * long, (1 + noise_share) * long
+    most = (1 + 2 * noise_share) * long
     parabolas = replace(evaluator, stencil_size=min(evaluator.stencil_size, 3))
     short, noise_share = _left_out_drives(parabolas, table, probes, noise)
     short = np.maximum(1 - 1.5 * noise_share, 0) * short
-    squares = np.minimum(np.clip(short, least, most), _OVER_PARABOLAS**2 * short)
+    squares = np.minimum(most, _OVER_PARABOLAS**2 * short)
     convergence = states.mean(squares) / np.maximum(states.mean(short), 1e-200)
     squares = squares * np.clip(2 * convergence, _OF_SMOOTH_CURVE**2, 1)[:, None]
     at_knee = (
@@ -156,6 +157,7 @@ def interpolation_errors(states: States, evaluator: Evaluator, table: list[Real]
     left_out = _likely_squares(states, evaluator, table, probes, noise)
     # Such an error is in proportion to the steps on both sides. An end takes its neighbour's.
     between = states.by_patch(left_out, states.reach)
+    between[..., : states.wave_count] *= _MOSTLY_IN_ONE_PART**2
     steps_db = np.diff(20 * np.log10(states.drive))
     if len(steps_db) > 1:
         inner = between[1:-1] * (_MIDWAY / (steps_db[:-1] * steps_db[1:]))[:, None, None] ** 2
