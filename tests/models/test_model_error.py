@@ -10,6 +10,7 @@ import pytest
 
 import muf
 from muf.bench.transistor import rings
+from muf.engine import without_warnings
 
 DRIVES = np.arange(-20.0, -1, 3)
 
@@ -213,3 +214,15 @@ def test_wide_steps_of_drive_do_not_blank_a_load_pull(data):
 def test_a_study_says_that_two_loads_do_not_test_the_three_port_form(data):
     notes = muf.run_study(data / "rtl_transistor" / "study.toml", samples=0).notes
     assert sum("measured at only 2 loads" in note for note in notes) == 1
+
+
+def test_one_unlucky_tone_among_many_drives_is_no_misfit():
+    """A linear device with noise, of which one tone's states happen to get twice their share."""
+    drives, tones = np.geomspace(0.002, 0.02, 40), 0.1 * np.r_[0, 1j ** np.arange(4), 0.5 * 1j ** np.arange(4)]
+    a = (drives[:, None, None] * np.column_stack([tones**0, tones])).reshape(-1, 1, 2)
+    noise = np.random.default_rng(0).normal(scale=1e-6, size=(*a.shape, 2)) @ [1, 1j]
+    noise[1:5] = 2e-6 * (1 + 1j) * np.array([1, -1, 1, -1])[:, None, None]
+    b = muf.normal("noise", a @ np.array([[0.2, 4], [0, 0.3]]) + noise, 1e-6)
+    with muf.settings(samples=0), without_warnings():
+        budget = pout_dbm(muf.fit_x_parameters(muf.Waves.from_arrays(1e9, a, b)), [-5], [0.3]).budget("origin")
+    assert budget["model form"].item() < budget["noise"].item()

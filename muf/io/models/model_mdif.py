@@ -94,6 +94,11 @@ def _lines(
                 block, {"AN_1_1": rows_of_sweep[:, size]} | columns(channels, rows_of_sweep[:, size]), outer | variables
             )
 
+    if samples and model.model_error and model.model_error.is_noticeable:
+        warn(
+            f'{path} holds the uncertainty of the coefficients, but cannot hold "model form" and "interpolation", so '
+            "what it predicts is too certain. A .nc file keeps them"
+        )
     copies, drawn, notes = take_apart(table, samples, path, "drives") if samples else ([], (), Notes())
     yield f"! Written by muf {__version__}. Waves are RMS, in sqrt(W), with the phase of A11 taken out."
     yield from note_lines("notes", replace(notes, reference=model.reference).text())

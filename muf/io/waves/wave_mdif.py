@@ -273,7 +273,7 @@ def _read(source: Source) -> Waves:
         warn(f"{path}: the rows at 0 Hz are not used; for DC readings, name v1, i1, v2 and i2 in `columns`")
     labels, awr = _labels(blocks, used), head.name.upper() == "ABWAVES"
     scale = (options.scale or SCALES["peak"]) if awr else _scale(a[:, 0, 0], labels, path, options.scale)
-    scaled = Waves.from_arrays(freq_hz, a * scale, b * scale, labels=labels)
+    scaled = Waves.from_arrays(freq_hz, a * scale, b * scale, labels=labels, source=str(path))
     along = {name: coordinate.variable for name, coordinate in scaled.a.coords.items() if coordinate.dims == ("state",)}
     waves = [wave.assign_coords(harmonic=numbers[rows].astype(int)) for wave in (scaled.a, scaled.b)]
     dc = [Quantity(xr.DataArray(readings, along | {"supply": supplied}, ("state", "supply"))) for readings in supplies]

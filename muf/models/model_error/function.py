@@ -114,6 +114,14 @@ class ModelError:
     def __repr__(self) -> str:
         return f"<ModelError {self.identity}>"
 
+    @property
+    def is_noticeable(self) -> bool:
+        """Whether the form misses some wave by more than the rounding of a file would."""
+        return any(
+            (sizes.form.values[..., :2].max(axis=(1, 2)) > 1e-5 * sizes.largest_wave.values).any()
+            for sizes in self.sweeps
+        )
+
     def at(self, setting: Mapping[str, Any]) -> ErrorSizes:
         """The sizes at a measured fundamental and bias."""
         return next(

@@ -147,7 +147,11 @@ class States:
         """
         next_degree = max(np.sqrt(2 * terms) - 0.45, 2)
         power = float(min(next_degree, 4))
-        growth = np.maximum.accumulate(np.sqrt(growth) * (self.radii / self.reach)[..., None] ** power)
+        growth = np.sqrt(growth) * (self.radii / self.reach)[..., None] ** power
+        # It is read at up to twice the drive, and must not be less there than at the drive itself.
+        growth = np.array(
+            [growth[(self.drive <= drive) & (self.drive >= drive / 2)].max(axis=0) for drive in self.drive]
+        )
         return ErrorSizes(
             setting=dict(setting),
             position=float(position),

@@ -24,6 +24,7 @@ _KERNEL_WIDTH, _KERNEL_CENTRES, _MOST_SHAPES = 0.7, 150, 40  # of the smooth sha
 _USUAL_LOAD = 0.35  # of the largest wave: how far from the bench's load a model of small tones is used
 _LEAST_FREEDOM = 0.05
 _SAME_STATE = 0.01  # of each input's reach: states nearer to each other than this are repeats
+_BEYOND_CHANCE = 6  # times the noise's mean square, which a tone's few states then all but never reach
 _CLEARLY = 3  # standard deviations
 _ROUNDING = 1e-5  # of an output: a misfit below this may be that of a file's digits
 
@@ -191,7 +192,7 @@ class Residuals:
         nonlinear = np.abs(slopes[:, 1::2] + 1j * slopes[:, 2::2]) / 2
         tones = states.reach * states.drive[:, None]
         expected = (nonlinear * (tones**2 / _largest_wave(data)[:, None])[..., None]) ** 2
-        return _SECOND_ORDER_FACTOR**2 * np.clip(expected, np.maximum(seen - 3 * noise, 0), seen + noise)
+        return _SECOND_ORDER_FACTOR**2 * np.clip(expected, np.maximum(seen - _BEYOND_CHANCE * noise, 0), seen + noise)
 
 
 def _largest_wave(data: Measurements) -> Real:

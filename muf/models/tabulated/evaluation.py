@@ -19,6 +19,7 @@ from .forms import Form, drive_exponents
 
 _DENSE_POINTS = 48  # up to this many, one product with the whole table is quicker than picking each case's nodes
 _NEWTON_STEPS = 30
+_MOST_EXTRAPOLATED = 0.15  # of the gain, between the lowest drive and the small-signal limit
 _SMALL_SIGNAL_SPAN_DB = 2.0  # the least between the two drives of that line, or it would magnify their noise
 
 
@@ -42,7 +43,8 @@ class Evaluator:
     exponents: (term, output), the power of |A11| that takes each coefficient to its gain.
     stencil_size: the number of nodes of each interpolating polynomial.
     frames: (point, 3), the centre and spread of the measured loads, as `Form.columns` takes them.
-    second_node: the point that, with the first, sets the small-signal limit.
+    second_node: the point that, with the first, sets the small-signal limit. It is 0 where the lowest drive is too
+        far into compression for that, and the gains then keep their first values.
     """
 
     form: Form
@@ -68,9 +70,24 @@ class Evaluator:
             noise_from_drive = gains * exponents * (independent_u(drive) / axis)[:, None, None]
             noise = np.hypot(independent_u(coefficients) * scale, noise_from_drive)
             smoother = smoothing.choose(axis, gains.reshape(len(axis), -1), noise.reshape(len(axis), -1))
+        load = 0j if frames is None else complex(*frames[0, :2])
         if frames is None:
             frames = np.ones((len(axis), 3))
-        return Evaluator(form, shape, exponents, interpolation.stencil_size(axis), smoother, frames, _second_node(axis))
+        stencil_size = interpolation.stencil_size(axis)
+        evaluator = Evaluator(form, shape, exponents, stencil_size, smoother, frames, _second_node(axis))
+        if evaluator._nears_small_signal(coefficients.nominal.values, axis, load):
+            return evaluator
+        return replace(evaluator, second_node=0)
+
+    def _nears_small_signal(self, coefficients: Real, axis: Real, load: complex) -> bool:
+        """Whether the lowest drive is so nearly linear that the table shows the limit. `load` is a usual A21/|A11|."""
+        drives = axis[0] * np.array([1, 1e-3])
+        a = np.zeros((1, 2, *self.shape), complex)
+        a[0, :, 0, :2] = np.outer(drives, [1, load])[:, : self.shape[1]]
+        with np.errstate(all="ignore"):
+            b = self(coefficients[None], axis[None], np.zeros((1, len(axis), 0)))(a).b
+        lowest, limit = b[0, :, 0] / drives[:, None]
+        return bool(np.linalg.norm(limit - lowest) < _MOST_EXTRAPOLATED * np.linalg.norm(lowest))
 
     def of_points(self, points: Index, axis: Real) -> "Evaluator":
         """The evaluator, without smoothing, of a table that holds only these points. `axis` is their drives."""
@@ -85,7 +102,7 @@ class Evaluator:
             stencil_size,
             None,
             self.frames[points],
-            _second_node(axis),
+            _second_node(axis) if self.second_node else 0,
             renormalisation,
         )
 

@@ -1,5 +1,6 @@
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -96,7 +97,9 @@ def test_a_stack_from_another_program(tmp_path):
 def test_a_fitted_amplifier_reaches_a_study_through_a_file(data, tmp_path):
     with muf.settings(samples=20), warnings.catch_warnings(action="ignore"):
         model = muf.run_study(data / "nvna_amplifier" / "study.toml", samples=20).results["amp"]
-        muf.save(model, tmp_path / "a.xnp", samples=True)
+        with pytest.warns(muf.MufWarning, match='cannot hold "model form"'):
+            muf.save(model, tmp_path / "a.xnp", samples=True)
+        model = replace(model, model_error=None)
         ours, theirs = (
             muf.simulate_chain([stage, stage], [-19, -10])["pout_dbm"]
             for stage in (model, muf.load(tmp_path / "a.xnp"))
