@@ -221,8 +221,13 @@ def test_one_unlucky_tone_among_many_drives_is_no_misfit():
     drives, tones = np.geomspace(0.002, 0.02, 40), 0.1 * np.r_[0, 1j ** np.arange(4), 0.5 * 1j ** np.arange(4)]
     a = (drives[:, None, None] * np.column_stack([tones**0, tones])).reshape(-1, 1, 2)
     noise = np.random.default_rng(0).normal(scale=1e-6, size=(*a.shape, 2)) @ [1, 1j]
+
+    def misfit_db():
+        b = muf.normal("noise", a @ np.array([[0.2, 4], [0, 0.3]]) + noise, 1e-6)
+        with muf.settings(samples=0), without_warnings():
+            pout = pout_dbm(muf.fit_x_parameters(muf.Waves.from_arrays(1e9, a, b)), [-22, -5], [0.3])
+        return pout.budget("origin")["model form"].values
+
+    usual = misfit_db()
     noise[1:5] = 2e-6 * (1 + 1j) * np.array([1, -1, 1, -1])[:, None, None]
-    b = muf.normal("noise", a @ np.array([[0.2, 4], [0, 0.3]]) + noise, 1e-6)
-    with muf.settings(samples=0), without_warnings():
-        budget = pout_dbm(muf.fit_x_parameters(muf.Waves.from_arrays(1e9, a, b)), [-5], [0.3]).budget("origin")
-    assert budget["model form"].item() < budget["noise"].item()
+    assert (misfit_db() < 1.5 * usual).all()
