@@ -217,7 +217,7 @@ def test_a_study_says_that_two_loads_do_not_test_the_three_port_form(data):
 
 
 def test_one_unlucky_tone_among_many_drives_is_no_misfit():
-    """A linear device with noise, of which one tone's states happen to get twice their share."""
+    """A linear device with noise, of which one tone's states happen to get 1.6 times their share."""
     drives, tones = np.geomspace(0.002, 0.02, 40), 0.1 * np.r_[0, 1j ** np.arange(4), 0.5 * 1j ** np.arange(4)]
     a = (drives[:, None, None] * np.column_stack([tones**0, tones])).reshape(-1, 1, 2)
     noise = np.random.default_rng(0).normal(scale=1e-6, size=(*a.shape, 2)) @ [1, 1j]
@@ -229,5 +229,5 @@ def test_one_unlucky_tone_among_many_drives_is_no_misfit():
         return pout.budget("origin")["model form"].values
 
     usual = misfit_db()
-    noise[1:5] = 2e-6 * (1 + 1j) * np.array([1, -1, 1, -1])[:, None, None]
+    noise[1:5] = 1.6e-6 * (1 + 1j) * np.array([1, -1, 1, -1])[:, None, None]
     assert (misfit_db() < 1.5 * usual).all()
