@@ -219,10 +219,12 @@ def test_exports_do_not_pass_for_the_interpolated_model(tmp_path):
     model = cardiff().at(vgs=-1.3, freq_hz=BAND[1])
     with pytest.raises(muf.InputError, match=r"no coefficients of its own at vgs = -1\.3"):
         muf.save(model, tmp_path / "loads.xnp", loads=[0, 0.1])
-    with pytest.warns(muf.MufWarning, match=r"at its measured values, and not at vgs = -1\.3"):
-        muf.save(
-            replace(model.to_x_parameters(), reference=model.reference.at(50)), tmp_path / "model.xnp", samples=True
-        )
+    linear = replace(model.to_x_parameters(), reference=model.reference.at(50))
+    with (
+        pytest.warns(muf.MufWarning, match=r"at its measured values, and not at vgs = -1\.3"),
+        pytest.warns(muf.MufWarning, match='cannot hold "model form"'),
+    ):
+        muf.save(linear, tmp_path / "model.xnp", samples=True)
     states = CABLED.waves([BAND[1]], [-1.3], drives_dbm=[-13], loads=np.zeros(1))
     assert b21_error(muf.load(tmp_path / "model.xnp", at={"vgs": -1.3}), states) < 0.005
 
