@@ -351,7 +351,7 @@ def test_a_stored_result_that_xarray_copied(tmp_path):
     stored = {"x": muf.normal("x", xr.DataArray([1.0, 2.0], labels, "name"), 0.1), "y": muf.normal("y", 1j, 0.1)}
     muf.save(stored, tmp_path / "a.nc")
     with xr.open_datatree(tmp_path / "a.nc") as tree:
-        tree.to_netcdf(tmp_path / "b.nc")
+        tree.to_netcdf(tmp_path / "b.nc", engine="h5netcdf")
     for name, copy in muf.load(tmp_path / "b.nc").items():
         xr.testing.assert_identical(copy.nominal, stored[name].nominal)
         assert not (copy - stored[name]).real.u().any()
