@@ -1,6 +1,6 @@
 """Invented devices, each of which one family of models describes exactly. Waves are (..., harmonic, port).
 
-A model's intervals do not cover its form, so only on such a device must they hold the truth as often as they say.
+Such a device leaves no misfit, so a model's intervals must hold its truth just as often as they say.
 """
 
 import numpy as np
